@@ -1,0 +1,127 @@
+"""Backbones: modules that turn (B, 3, H, W) images into a list of feature maps, finest first.
+
+Each keeps its network in `.body`, under the names its ImageNet weights have.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+import torchvision
+from torch import Tensor, nn
+from torchvision.models.feature_extraction import create_feature_extractor
+
+from detr.layers import conv_block
+from detr.resnet import RESNETS, FrozenResNet
+
+_PROBE = 256
+
+
+class _Residual(nn.Sequential):
+    def forward(self, input: Tensor) -> Tensor:
+        return input + super().forward(input)
+
+
+class TinyBackbone(nn.Module):
+    """A few convolutions to train from scratch: stride 4, then halved at each further width."""
+
+    def __init__(self, widths: Sequence[int], levels: int) -> None:
+        super().__init__()
+        if len(widths) < levels:
+            raise ValueError(f"{levels} feature levels need as many widths, not {tuple(widths)}")
+        self.levels = levels
+        self.body = nn.ModuleList([conv_block(3, widths[0], stride=4, kernel=4)])
+        for a, b in pairwise(widths):
+            self.body.append(nn.Sequential(conv_block(a, b, 2), _Residual(*conv_block(b, b))))
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        features = []
+        for stage in self.body:
+            x = stage(x)
+            features.append(x)
+        return features[-self.levels :]
+
+
+class LibraryBackbone(nn.Module):
+    """The last `levels` scales of a convolutional torchvision or timm classifier."""
+
+    def __init__(self, name: str, levels: int) -> None:
+        super().__init__()
+        self.levels = levels
+        self.body = _torchvision_body(name) if is_torchvision(name) else _timm_body(name)
+        # Layers past the last feature map never get a gradient, which DDP does not allow.
+        self.eval()
+        torch.stack([f.sum() for f in self(torch.zeros(1, 3, _PROBE, _PROBE))]).sum().backward()
+        for parameter in self.parameters():
+            parameter.requires_grad_(parameter.grad is not None).grad = None
+        self.train()
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        found = self.body(images)
+        return list(found.values() if isinstance(found, dict) else found)[-self.levels :]
+
+
+def is_torchvision(name: str) -> bool:
+    """Whether torchvision has this classifier. Other names, and `timm/<name>`, are timm's."""
+    return name in torchvision.models.list_models(torchvision.models)
+
+
+def _torchvision_body(name: str) -> nn.Module:
+    network = torchvision.models.get_model(name).eval()
+    last_at_size: dict[int, str] = {}
+
+    def note(path: str, output: object) -> None:
+        if isinstance(output, Tensor) and output.ndim == 4:
+            height, width = output.shape[-2:]
+            if height == width > _PROBE // 64 and "pool" not in path:
+                last_at_size[height] = path
+
+    hooks = [
+        module.register_forward_hook(lambda _, __, out, path=path: note(path, out))
+        for path, module in network.named_modules()
+        if path and path.count(".") < 2
+    ]
+    try:
+        with torch.no_grad():
+            network(torch.zeros(1, 3, _PROBE, _PROBE))
+    except AssertionError as error:
+        raise ValueError(f"{name} takes one image size only, so it is no backbone") from error
+    for hook in hooks:
+        hook.remove()
+    if not last_at_size or name.startswith("swin"):
+        raise ValueError(f"{name} has no convolutional feature maps, so it is no backbone")
+    return create_feature_extractor(network, list(last_at_size.values())[-2:])
+
+
+def _timm_body(name: str) -> nn.Module:
+    import timm
+
+    name = name.removeprefix("timm/")
+    if not timm.is_model(name):
+        raise ValueError(f"'{name}' is not 'tiny', a torchvision model or a timm model")
+    return timm.create_model(name, features_only=True)
+
+
+def build_backbone(
+    name: str,
+    levels: int = 1,
+    *,
+    freeze_at: int = 2,
+    dilation: bool = False,
+    widths: Sequence[int] = (32, 64, 96),
+) -> nn.Module:
+    """A randomly initialised backbone. `widths` is for `tiny`; the other options for ResNets."""
+    if name in RESNETS:
+        return FrozenResNet(name, levels, freeze_at, dilation)
+    if dilation:
+        raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
+    return TinyBackbone(widths, levels) if name == "tiny" else LibraryBackbone(name, levels)
+
+
+def describe(backbone: nn.Module) -> tuple[list[int], list[int]]:
+    """The channels and the stride of each of a backbone's feature maps."""
+    training = backbone.training
+    with torch.no_grad():
+        features = backbone.eval()(torch.zeros(1, 3, _PROBE, _PROBE))
+    backbone.train(training)
+    return [f.shape[1] for f in features], [round(_PROBE / f.shape[-1]) for f in features]

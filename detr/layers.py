@@ -1,0 +1,78 @@
+"""Small building blocks."""
+
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+_SMALLEST_CONVOLUTION = 1 << 23  # multiply-adds; below this, setting a convolution up costs more
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear`, run as a 1x1 convolution for large float32 inputs on a CPU.
+
+    PyTorch sends matrix products to MKL and convolutions to oneDNN. Only oneDNN uses AVX-512 on
+    AMD processors, where it is about three times as fast.
+    """
+    if (
+        torch.compiler.is_compiling()
+        or x.device.type != "cpu"
+        or x.dtype != torch.float32
+        or torch.is_autocast_enabled("cpu")
+        or x.numel() * len(weight) < _SMALLEST_CONVOLUTION
+    ):
+        return F.linear(x, weight, bias)
+    pixels = x.reshape(1, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
+    out = F.conv2d(pixels, weight[:, :, None, None], bias)
+    return out.permute(0, 2, 3, 1).reshape(*x.shape[:-1], len(weight))
+
+
+class Linear(nn.Linear):
+    def forward(self, input: Tensor) -> Tensor:
+        return linear(input, self.weight, self.bias)
+
+
+def dropout(x: Tensor, rate: float) -> Tensor:
+    """Dropout for training. A CPU draws random numbers one by one, so there each 64-bit draw
+    decides four elements, and `rate` is rounded to a multiple of 2^-16."""
+    if rate == 0:
+        return x
+    if x.device.type != "cpu" or torch.compiler.is_compiling():
+        return F.dropout(x, rate)
+    bits = torch.empty((x.numel() + 3) // 4, dtype=torch.int64).random_(-(2**63), None)
+    dropped = min(round(rate * 2**16), 2**16 - 1)
+    kept = bits.view(torch.int16)[: x.numel()].view(x.shape).ge_(dropped - 2**15)
+    return x * kept.to(x.dtype).mul_(2**16 / (2**16 - dropped))
+
+
+class Dropout(nn.Dropout):
+    def forward(self, input: Tensor) -> Tensor:
+        return dropout(input, self.p * self.training)
+
+
+class MLP(nn.Module):
+    """Linear layers of the given widths, with ReLU between them."""
+
+    def __init__(self, *widths: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(Linear(a, b) for a, b in pairwise(widths))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for index, layer in enumerate(self.layers):
+            x = layer(x.relu() if index else x)
+        return x
+
+    def start_at_zero(self) -> "MLP":
+        for parameter in self.layers[-1].parameters():
+            nn.init.zeros_(parameter)
+        return self
+
+
+def conv_block(inputs: int, outputs: int, stride: int = 1, kernel: int = 3) -> nn.Sequential:
+    """Convolution, batch norm and ReLU."""
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, kernel, stride, (kernel - stride + 1) // 2, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    )

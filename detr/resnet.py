@@ -1,0 +1,61 @@
+"""torchvision's ResNets with frozen batch norm folded into the convolutions."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+import torchvision
+from torch import Tensor, nn
+from torchvision.ops import FrozenBatchNorm2d
+
+RESNETS = ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
+_STAGES = ("layer1", "layer2", "layer3", "layer4")
+
+
+def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
+    """`norm(conv(x))` in one pass over the feature map. Gradients still reach `conv.weight`."""
+    scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+    shift = norm.bias - norm.running_mean * scale
+    weight = conv.weight * scale[:, None, None, None]
+    return F.conv2d(x, weight, shift, conv.stride, conv.padding, conv.dilation, conv.groups)
+
+
+def _residual(block: Any, x: Tensor) -> Tensor:
+    y = _conv_norm(block.conv2, block.bn2, _conv_norm(block.conv1, block.bn1, x).relu_())
+    if hasattr(block, "conv3"):
+        y = _conv_norm(block.conv3, block.bn3, y.relu_())
+    if block.downsample is not None:
+        x = _conv_norm(block.downsample[0], block.downsample[1], x)
+    return y.add_(x).relu_()
+
+
+class FrozenResNet(nn.Module):
+    """Gives the last `levels` stages' feature maps.
+
+    `freeze_at` counts frozen stages from the stem (2: the stem and `layer1`). `dilation` is DC5:
+    the last stage keeps stride 16.
+    """
+
+    def __init__(self, name: str, levels: int, freeze_at: int, dilation: bool) -> None:
+        super().__init__()
+        if dilation and name in RESNETS[:2]:
+            raise ValueError(f"dilation (DC5) needs resnet50 or deeper, not {name}")
+        self.levels = levels
+        self.body: Any = torchvision.models.get_model(
+            name,
+            norm_layer=FrozenBatchNorm2d,
+            replace_stride_with_dilation=[False, False, dilation],
+        )
+        del self.body.fc
+        for stage in ("conv1", *_STAGES)[:freeze_at]:
+            getattr(self.body, stage).requires_grad_(False)
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        body = self.body
+        x = torch.relu_(body.maxpool(_conv_norm(body.conv1, body.bn1, images)))
+        features: list[Tensor] = []
+        for stage in _STAGES:
+            for block in getattr(body, stage):
+                x = _residual(block, x)
+            features = [*features, x][-self.levels :]
+        return features

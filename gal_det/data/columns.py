@@ -1,0 +1,110 @@
+"""Which of a table's columns a model reads, and how. Fitted on the training split alone."""
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from gal_det.data.tables import Table
+from gal_det.errors import UserError, some
+
+log = logging.getLogger(__name__)
+
+MOST_CATEGORIES = 200
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|idx|row|key|no|nr)$|^unnamed)|[a-z]I[dD]$")
+
+
+class Column(TypedDict):
+    """Plain values, for a checkpoint."""
+
+    name: str
+    position: int  # in the table it was fitted on
+    categories: list[str]  # empty for a numeric column
+    centre: float
+    scale: float
+    has_missing: bool
+
+
+def _column(table: Table, name: str, **known: Any) -> Column:
+    return Column(
+        name=name,
+        position=table.columns.index(name),
+        categories=known.get("categories", []),
+        centre=float(known.get("centre", 0)),
+        scale=float(known.get("scale") or 1),
+        has_missing=bool(table.frame[name].isna().any()),
+    )
+
+
+def _is_id(name: str, values: np.ndarray) -> bool:
+    """Distinct whole numbers under a name like `id`, or counting up under no name."""
+    if len(values) < 5 or (values % 1).any() or len(np.unique(values)) < len(values):
+        return False
+    unnamed = name == "column_1" and bool((np.diff(values) > 0).all())
+    return unnamed or _ID_NAME.search(name) is not None
+
+
+def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
+    """The column, or why it is left out."""
+    if table.frame[name].isna().all():
+        return "empty"
+    if not categorical and table.is_numeric(name):
+        values = table.numbers(name)
+        values = values[~np.isnan(values)]
+        if _is_id(name, values):
+            return "an id"
+        low, centre, high = np.percentile(values, [25, 50, 75])
+        return _column(table, name, centre=centre, scale=(high - low) / 1.349 or values.std())
+    counts = table.words(name).value_counts().sort_index()
+    if not categorical and len(counts) > max(10, counts.sum() / 2):
+        return "free text, dates or ids"
+    commonest = counts.sort_values(ascending=False, kind="stable").index[:MOST_CATEGORIES]
+    return _column(table, name, categories=sorted(commonest))
+
+
+def fit_features(table: Table, names: Sequence[str], categorical: Sequence[str]) -> list[Column]:
+    """Numbers are centred on their median and scaled by their quartiles, which outliers do not
+    move. Logs what became of each column."""
+    categorical = [table.find(name, "DATASETS.CATEGORICAL") for name in categorical]
+    fitted = {name: _fit_feature(table, name, name in categorical) for name in names}
+    columns = [column for column in fitted.values() if not isinstance(column, str)]
+    for title, listed in (
+        ("Numbers", [c["name"] for c in columns if not c["categories"]]),
+        (
+            "Categories",
+            [f"{c['name']} ({len(c['categories'])})" for c in columns if c["categories"]],
+        ),
+        ("With missing values", [c["name"] for c in columns if c["has_missing"]]),
+        ("Left out", [f"{name} ({why})" for name, why in fitted.items() if isinstance(why, str)]),
+    ):
+        if listed:
+            log.info("%s: %s", title, some(listed, 40))
+    if not columns:
+        raise UserError(f"{table.source} has no column to predict from, besides the target.")
+    return columns
+
+
+def fit_targets(table: Table, names: Sequence[str]) -> list[Column]:
+    values = {name: table.numbers(name) for name in names}
+    if empty := [name for name, column in values.items() if np.isnan(column).all()]:
+        raise UserError(f"{table.source}: the target {some(empty)} has no values.")
+    return [_column(table, n, centre=np.nanmean(v), scale=np.nanstd(v)) for n, v in values.items()]
+
+
+def encode(table: Table, columns: Sequence[Column], role: str) -> np.ndarray:
+    """(rows, columns) raw numbers. A category is its index; an unseen one, or a gap, is NaN."""
+    encoded = []
+    for column in columns:
+        name = table.find(column["name"], role)
+        if not column["categories"]:
+            encoded.append(table.numbers(name))
+            continue
+        words = table.words(name)
+        codes = words.map({word: index for index, word in enumerate(column["categories"])})
+        unseen = words[codes.isna() & words.notna()].unique()
+        if len(unseen) and len(column["categories"]) < MOST_CATEGORIES:
+            log.warning("Unseen categories in '%s' count as missing: %s", name, some(unseen))
+        encoded.append(codes.to_numpy(dtype=float, na_value=np.nan))
+    return np.stack(encoded, axis=1)

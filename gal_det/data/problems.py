@@ -1,0 +1,43 @@
+"""What is wrong with a data set, gathered so that all of it is told at once."""
+
+import logging
+from dataclasses import dataclass, field
+
+from gal_det.errors import UserError, some
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Problems:
+    """The places of each kind of problem. Warnings were mended; errors stop a run."""
+
+    warnings: dict[str, list[str]] = field(default_factory=dict)
+    errors: dict[str, list[str]] = field(default_factory=dict)
+
+    def warn(self, what: str, where: object) -> None:
+        self.warnings.setdefault(what, []).append(str(where))
+
+    def fail(self, what: str, where: object) -> None:
+        self.errors.setdefault(what, []).append(str(where))
+
+    def settle(self) -> None:
+        """Log the warnings and raise the errors, with a count and the first places of each."""
+        for what, places in self.warnings.items():
+            log.warning("%s (%d): %s", what, len(places), some(places, 2))
+        if self.errors:
+            lines = (f"{what} ({len(at)}): {some(at, 3)}" for what, at in self.errors.items())
+            raise UserError("\n".join(lines) + "\n`gal-det check-data` lists every problem.")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a user may tell the readers; see `DATASETS` in config.py."""
+
+    image_root: str = ""
+    box_format: str = "auto"
+    skip_bad_images: bool = False
+    missing: tuple[str, ...] = ()
+    decimal: str = "auto"
+    header: str = "auto"
+    check_images: int = 2000

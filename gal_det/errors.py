@@ -1,0 +1,34 @@
+"""Errors that are shown as a short message, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class UserError(ValueError):
+    """A problem the user can mend. The message names the file or key, the cause and the remedy."""
+
+
+class DivergedError(UserError):
+    """The loss or the weights stopped being finite."""
+
+
+class RankError(RuntimeError):
+    """Another process of the run failed. The message holds its traceback."""
+
+
+class StoppedError(Exception):
+    """A signal ended the run. The argument is its number."""
+
+
+def suggest(word: str, options: Iterable[str]) -> str:
+    """A question offering the nearest option, with a leading space; empty if none is near."""
+    by_folded = {option.casefold(): option for option in options}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]}?" if nearest else ""
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

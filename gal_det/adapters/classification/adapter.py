@@ -1,0 +1,183 @@
+"""Image classification behind the adapter protocol."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from tabulate import tabulate
+from torch import Tensor, nn
+
+from gal_det.adapters import pictures, weights
+from gal_det.adapters.classification.feed import LabelFeed, Transform
+from gal_det.adapters.classification.models import build_classifier
+from gal_det.adapters.pixels import Normalise, image_inputs
+from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.data.images import read_image
+from gal_det.data.labelled import LabelledImages, unlabelled_arrays
+from gal_det.errors import UserError, some
+from gal_det.files import write_json
+
+log = logging.getLogger(__name__)
+
+
+class Ranked(NamedTuple):
+    labels: list[int]  # the five likeliest
+    loss: float  # NaN for a class that the model does not have
+
+
+@dataclass
+class Classification:
+    class_names: list[str]
+    network: dict[str, Any]  # arguments of `build_classifier`
+    transform: Transform
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    smoothing: float = 0.0
+    cache_mb: int = 0
+    metric: str = "top1"
+    higher_is_better: bool = True
+    test_batch: int = 256
+    normalise: Normalise = field(init=False)
+
+    def __post_init__(self) -> None:
+        if len(self.class_names) < 2:
+            raise UserError(
+                f"Classification needs two classes, but there is only {self.class_names}."
+            )
+        self.normalise = Normalise(self.mean, self.std)
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        sizes = {"size": self.transform.size, "centre_crop": self.transform.test_crop}
+        return {
+            "class_names": self.class_names,
+            "class_ids": list(range(len(self.class_names))),
+            "preprocessing": {"mean": list(self.mean), "std": list(self.std), **sizes},
+        }
+
+    def build_model(self) -> nn.Module:
+        model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
+        return model.to(memory_format=torch.channels_last)
+
+    def imagenet_weights(self) -> Mapping[str, Tensor]:
+        return weights.imagenet_weights(self.network["name"])
+
+    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        layers = [(n, m) for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)]
+        name, last = [(n, m) for n, m in layers if len(m.weight) == len(self.class_names)][-1]
+        return {f"{name}.{key}": self.class_names for key in last.state_dict()}
+
+    def _loss(self, logits: Tensor, labels: Tensor, count: float) -> Tensor:
+        return (
+            F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.smoothing) / count
+        )
+
+    def build_criterion(self, wrap: Wrap) -> nn.Module:
+        return RowCriterion(wrap(self._loss, len(self.class_names)))
+
+    def feed(self, data: LabelledImages, *, training: bool = False) -> LabelFeed:
+        unknown = [name for name in data.class_names if name not in self.class_names]
+        if len(unknown) == len(data.class_names):
+            raise UserError(
+                f"The model's classes ({some(self.class_names)}) and the data's ({some(unknown)})"
+                " have no name in common. Rename them, or fine-tune."
+            )
+        if unknown:
+            log.warning(
+                "Classes that the model was not trained on count as wrong: %s", some(unknown)
+            )
+        return LabelFeed(data.with_classes(self.class_names), self.transform, self.cache_mb)
+
+    def _run(self, model: nn.Module, pixels: Any) -> Tensor:
+        return model(self.normalise(pixels).contiguous(memory_format=torch.channels_last))
+
+    def losses(
+        self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
+    ) -> dict[str, Tensor]:
+        return criterion(self._run(model, *batch.inputs), batch.targets, len(counts) / parts)
+
+    def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
+        logits, classes = self._run(model, *batch.inputs), len(self.class_names)
+        losses = F.cross_entropy(logits, batch.targets.clamp(max=classes - 1), reduction="none")
+        losses = losses.where(batch.targets < classes, torch.nan)
+        return list(map(Ranked, logits.topk(min(5, classes)).indices.tolist(), losses.tolist()))
+
+    def score(self, feed: LabelFeed, predictions: list[Ranked]) -> Evaluation:
+        hits = np.array([p.labels for p in predictions]) == feed.data.labels[:, None]
+        loss = float(np.nanmean([p.loss for p in predictions]))
+        top1, top5 = 100 * float(hits[:, 0].mean()), 100 * float(hits.any(axis=1).mean())
+        text = tabulate(
+            [[top1, top5, loss]], ["top1", "top5", "loss"], floatfmt=(".2f", ".2f", ".4f")
+        )
+        return Evaluation({"top1": top1, "top5": top5, "loss": loss}, loss, text)
+
+    def illustrate(self, feed: LabelFeed, predictions: list[Ranked], folder: Path) -> None:
+        names = feed.data.class_names
+        counts = np.zeros((len(names), len(names)), dtype=int)
+        np.add.at(counts, (feed.data.labels, np.array([p.labels[0] for p in predictions])), 1)
+        table = {
+            "classes": names,
+            "rows": "true",
+            "columns": "predicted",
+            "counts": counts.tolist(),
+        }
+        write_json(folder / "confusion_matrix.json", table, indent=None)
+        side = min(max(3.5, 2 + 0.45 * len(names)), 9)
+        with pictures.figure(1, 1, (side + 1, side)) as (canvas, (axes,)):
+            canvas.colorbar(axes.imshow(counts, cmap="Blues", vmin=0), label="images", shrink=0.8)
+            axes.set(xlabel="predicted", ylabel="true")
+            if len(names) <= 30:
+                axes.set_xticks(range(len(names)), names, rotation=45, ha="right")
+                axes.set_yticks(range(len(names)), names)
+                for (row, column), count in np.ndenumerate(counts):
+                    colour = "white" if count > counts.max() / 2 else "black"
+                    axes.text(column, row, count or "", ha="center", va="center", c=colour, size=8)
+            pictures.save_figure(canvas, folder / "confusion_matrix.png")
+
+    def predict(
+        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
+    ) -> list[dict[str, Any]]:
+        items: list[tuple[str | None, str | Image.Image]] = []
+        for given in inputs:
+            if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".npz":
+                arrays = enumerate(unlabelled_arrays(Path(given)))
+                items += [(f"{given}[{i}]", Image.fromarray(array)) for i, array in arrays]
+            else:
+                items += [(i if isinstance(i, str) else None, i) for i in image_inputs([given])]
+        records = []
+        tiles: list[tuple[Image.Image, str]] = []
+        for name, item in items:
+            image = read_image(item) if isinstance(item, str) else item
+            pixels = torch.from_numpy(self.transform.centre(image)).permute(2, 0, 1)[None]
+            scores = self._run(model, pixels.to(device_of(model)))[0].softmax(0)
+            best = scores.topk(min(5, len(scores)))
+            top = {self.class_names[k]: p for p, k in zip(*(x.tolist() for x in best), strict=True)}
+            label, score = next(iter(top.items()))
+            about = {"file_name": name, "category_id": int(best.indices[0])}
+            records.append({**about, "category": label, "score": score, "top5": top})
+            if folder is not None and len(tiles) < 48:
+                tiles.append((pictures.fit(image, 160), f"{score:.2f} {label}"))
+        if folder is not None:
+            pictures.save_sheet(tiles, 8, folder / "predictions.png")
+        return records
+
+    def export(self, model: nn.Module) -> Export:
+        size = self.transform.size
+        module = nn.Sequential(self.normalise, model, nn.Softmax(dim=1)).eval()
+        shapes = [(2, 3, size, size), (1, 3, size, size), (3, 3, size + 32, size + 64)]
+        axes = {0: "batch", 2: "height", 3: "width"}
+        try:
+            module(torch.zeros(shapes[2]))
+        except (AssertionError, RuntimeError):
+            log.warning(
+                "%s takes one image size only, so that size is fixed.", self.network["name"]
+            )
+            shapes, axes = shapes[:2], {0: axes[0]}
+        return Export(module, [torch.rand(s) * 255 for s in shapes], axes, "images", ["scores"])

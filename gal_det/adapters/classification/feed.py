@@ -1,0 +1,96 @@
+"""Batches of labelled images."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from gal_det.adapters.pixels import PixelCache
+from gal_det.adapters.protocol import Batch
+from gal_det.data.labelled import LabelledImages
+
+
+@dataclass(frozen=True)
+class Transform:
+    """See `INPUT` in config.py. Images are (size, size, 3) uint8 arrays."""
+
+    size: int
+    test_crop: float = 1.0
+    flip: str = "none"
+    shift: int = 0
+    resized_crop: bool = False
+    rand_augment: str = ""
+    erasing: float = 0.0
+
+    def centre(self, image: Image.Image) -> np.ndarray:
+        half, x, y = min(image.size) * self.test_crop / 2, image.width / 2, image.height / 2
+        box = (x - half, y - half, x + half, y + half)
+        return np.array(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box))
+
+    @cached_property
+    def _library_steps(self) -> list[Any]:
+        from timm.data import RandomResizedCropAndInterpolation, rand_augment_transform
+        from torchvision.transforms import v2
+
+        crop = RandomResizedCropAndInterpolation(self.size) if self.resized_crop else None
+        steps: list[Any] = [crop or (lambda image: Image.fromarray(self.centre(image)))]
+        if self.rand_augment:
+            shift = {"translate_const": int(0.45 * self.size)}
+            steps.append(rand_augment_transform(self.rand_augment, shift))
+        return [*steps, v2.PILToTensor(), v2.RandomErasing(self.erasing, value=127)]
+
+    @property
+    def is_heavy(self) -> bool:
+        return bool(self.resized_crop or self.rand_augment or self.erasing)
+
+    def heavy(self, image: Any, seed: int) -> np.ndarray:
+        """timm's and torchvision's transforms draw from the global generators."""
+        random.seed(seed + 1)
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        for step in self._library_steps:
+            image = step(image)
+        return image.permute(1, 2, 0).numpy()
+
+    def light(self, images: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
+        """Flip and shift a batch. Each image's seed, a random number itself, gives the choices."""
+        edge = (self.shift, self.shift)
+        padded = np.pad(images, ((0, 0), edge, edge, (0, 0)), mode="reflect")
+        for index, seed in enumerate(seeds):
+            y, x = divmod((seed >> 2) % (2 * self.shift + 1) ** 2, 2 * self.shift + 1)
+            image = padded[index, y : y + self.size, x : x + self.size]
+            if seed & 1 and self.flip in ("horizontal", "both"):
+                image = image[:, ::-1]
+            images[index] = image[::-1] if seed & 2 and self.flip in ("vertical", "both") else image
+        return images
+
+
+class LabelFeed:
+    groups = None
+
+    def __init__(self, data: LabelledImages, transform: Transform, cache_mb: int) -> None:
+        self.data, self.transform = data, transform
+        self._cache = PixelCache(len(data) * transform.size**2, cache_mb)
+
+    def name(self, index: int) -> str:
+        return self.data.name(index)
+
+    def _centre(self, index: int) -> np.ndarray:
+        return self.transform.centre(self.data.image(index))
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        if seeds and self.transform.is_heavy:
+            pairs = zip(indices, seeds, strict=True)
+            images = np.stack([self.transform.heavy(self.data.image(i), s) for i, s in pairs])
+        else:
+            images = np.stack([self._cache.get(index, self._centre) for index in indices])
+        if seeds:
+            images = self.transform.light(images, seeds)
+        pixels = torch.from_numpy(images).permute(0, 3, 1, 2).contiguous()
+        labels = torch.from_numpy(self.data.labels[list(indices)])
+        return Batch((pixels,), labels, [1] * len(indices))

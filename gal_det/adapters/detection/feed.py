@@ -1,0 +1,84 @@
+"""Batches of images and boxes."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from detr import Targets
+from gal_det.adapters.detection.augment import Augmentation, fitted_size
+from gal_det.adapters.pixels import PixelCache
+from gal_det.adapters.protocol import Batch
+from gal_det.data.boxes import BoxSet
+from gal_det.data.images import Size, read_image
+
+
+def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+    """(3, h, w) images padded to one size, and a mask that is true on padding, if there is any."""
+    height, width = (max(image.shape[axis] for image in images) for axis in (1, 2))
+    if all(image.shape[1:] == (height, width) for image in images):
+        return torch.stack([image.contiguous() for image in images]), None
+    batch = images[0].new_zeros(len(images), 3, height, width)
+    padding = torch.ones(len(images), height, width, dtype=torch.bool, device=batch.device)
+    for index, image in enumerate(images):
+        batch[index, :, : image.shape[1], : image.shape[2]] = image
+        padding[index, : image.shape[1], : image.shape[2]] = False
+    return batch, padding
+
+
+class BoxFeed:
+    """With an `augmentation` for training; else images are resized to `test_size`: the shorter
+    side and the longest. Labels from `classes` on are unknown to the model, and are no targets."""
+
+    def __init__(
+        self,
+        data: BoxSet,
+        classes: int,
+        augmentation: Augmentation | None,
+        test_size: tuple[int, int],
+        *,
+        grouped: bool = True,
+        cache_mb: int = 0,
+    ) -> None:
+        self.data, self.classes = data, classes
+        self.augmentation, self.test_size = augmentation, test_size
+        self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
+        sample = range(0, len(data), len(data) // 200 + 1)
+        pixels = np.mean([np.prod(self._decoded_size(index)) for index in sample]) * len(data)
+        self._cache = PixelCache(float(pixels), cache_mb)
+
+    def name(self, index: int) -> str:
+        return self.data.file(index)
+
+    def _decoded_size(self, index: int) -> Size:
+        size = self.data.size(index)
+        if self.augmentation is None:
+            return fitted_size(size, *self.test_size)
+        return self.augmentation.needed_size(size)
+
+    def _decode(self, index: int) -> np.ndarray:
+        size, labelled = self._decoded_size(index), self.data.size(index)
+        return np.array(read_image(self.data.file(index), size, labelled))
+
+    def sample(self, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
+        """A (3, H, W) uint8 image, its labels, and its boxes as relative centres and sizes."""
+        image = torch.from_numpy(self._cache.get(index, self._decode)).permute(2, 0, 1)
+        corners, labels = self.data.objects(index)
+        corners = corners / np.tile(self.data.sizes[index], 2)
+        if self.augmentation is not None and seed is not None:
+            image, boxes, keep = self.augmentation(image, corners, seed)
+        else:
+            keep = labels < self.classes
+            low, high = np.hsplit(corners[keep].clip(0, 1), 2)
+            boxes = np.hstack([(low + high) / 2, (high - low).clip(min=1e-6)])
+        return image, torch.from_numpy(labels[keep]), torch.from_numpy(boxes).float()
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        pairs = zip_longest(indices, seeds or ())
+        images, labels, boxes = zip(
+            *(self.sample(index, seed) for index, seed in pairs), strict=True
+        )
+        targets = Targets.pad(labels, boxes)
+        return Batch(stack_images(images), targets, targets.counts)

@@ -1,0 +1,117 @@
+"""All that the engine knows of a task."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Loss = Callable[..., Tensor]
+Wrap = Callable[[Loss, int], Loss]
+"""Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
+
+
+class Batch(NamedTuple):
+    inputs: tuple[Tensor | None, ...]
+    targets: Any  # a tensor, or anything else with `to(device)`
+    counts: list[int]  # per sample, how many rows it adds to the loss
+
+    def to(self, device: torch.device) -> "Batch":
+        inputs = tuple(x if x is None else x.to(device, non_blocking=True) for x in self.inputs)
+        return Batch(inputs, self.targets.to(device), self.counts)
+
+
+class Feed(Protocol):
+    """A split, ready to be batched."""
+
+    @property
+    def data(self) -> Any: ...
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        """Per sample, a number that the samples of one batch had better share."""
+
+    def name(self, index: int) -> str: ...
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        """With `seeds`, each sample is augmented, depending on its own seed alone."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    results: dict[str, float | None]  # None where a figure is not defined
+    loss: float | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Export:
+    """A model with its pre- and post-processing, for ONNX."""
+
+    module: nn.Module
+    examples: list[Tensor]  # the first is traced; the others, of other shapes, are the check
+    free_axes: dict[int, str]
+    input_name: str
+    output_names: list[str]
+
+
+class Adapter(Protocol):
+    metric: str  # the key in `Evaluation.results` that ranks models
+    higher_is_better: bool
+    test_batch: int
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What was learned from the data, in plain types: class names and ids, preprocessing."""
+
+    def build_model(self) -> nn.Module:
+        """Randomly initialised. Parameters under `backbone.` get the backbone's learning rate."""
+
+    def imagenet_weights(self) -> Mapping[str, Tensor]: ...
+
+    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        """The tensors that have a row per class, and each one's row names."""
+
+    def build_criterion(self, wrap: Wrap) -> nn.Module: ...
+
+    def feed(self, data: Any, *, training: bool = False) -> Feed: ...
+
+    def losses(
+        self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
+    ) -> dict[str, Tensor]:
+        """Terms to be summed, for one of the `parts` of a step whose samples have these `counts`.
+        The mean over the parts must be the loss of the whole."""
+
+    def infer(self, model: nn.Module, batch: Batch) -> list[Any]:
+        """One picklable prediction per sample."""
+
+    def score(self, feed: Any, predictions: list[Any]) -> Evaluation: ...
+
+    def illustrate(self, feed: Any, predictions: list[Any], folder: Path) -> None:
+        """Write the pictures and files that show a finished model's predictions."""
+
+    def predict(
+        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
+    ) -> list[dict[str, Any]]:
+        """Records for users' files; with a `folder`, pictures or tables of them are put there."""
+
+    def export(self, model: nn.Module) -> Export: ...
+
+
+class RowCriterion(nn.Module):
+    """For tasks with one row per sample. `loss(z, targets, count)` divides by the count."""
+
+    def __init__(self, loss: Loss) -> None:
+        super().__init__()
+        self.loss = loss
+
+    def forward(self, z: Tensor, targets: Tensor, count: float) -> dict[str, Tensor]:
+        with torch.autocast(z.device.type, enabled=False):
+            return {"loss": self.loss(z.float(), targets, count)}
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next(model.parameters()).device

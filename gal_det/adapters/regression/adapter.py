@@ -1,0 +1,188 @@
+"""Regression on tables behind the adapter protocol."""
+
+import csv
+import io
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from tabulate import tabulate
+from torch import Tensor, nn
+
+from gal_det.adapters import pictures
+from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.adapters.regression.model import InTargetUnits, Regressor
+from gal_det.data.columns import Column, encode
+from gal_det.data.numbers import is_number
+from gal_det.data.problems import ReadOptions
+from gal_det.data.tables import Table, from_frame, read_table, without_missing
+from gal_det.errors import UserError
+from gal_det.files import write_text
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TableFeed:
+    data: Table
+    features: Tensor
+    targets: np.ndarray  # in their own units
+    standardised: Tensor
+    groups: None = None
+
+    def name(self, index: int) -> str:
+        return f"{self.data.source} line {self.data.frame.index[index]}"
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        rows = torch.tensor(indices)
+        return Batch((self.features[rows],), self.standardised[rows], [1] * len(rows))
+
+
+def _squared_error(predicted: Tensor, true: Tensor, count: float) -> Tensor:
+    return (predicted - true).square().sum() / (count * predicted.shape[1])
+
+
+def _as_text(cell: object) -> object:
+    """Keeps a spreadsheet from taking a cell for a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky and not is_number(str(cell)) else cell
+
+
+@dataclass
+class Regression:
+    features: list[Column]
+    targets: list[Column]
+    hidden: tuple[int, ...]
+    options: ReadOptions
+    metric: str = "MSE"
+    higher_is_better: bool = False
+    test_batch: int = 256
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        preprocessing = {"features": self.features, "targets": self.targets}
+        return {"class_names": [], "class_ids": [], "preprocessing": preprocessing}
+
+    def build_model(self) -> nn.Module:
+        return Regressor(self.features, self.targets, self.hidden)
+
+    def imagenet_weights(self) -> Mapping[str, Tensor]:
+        raise UserError('There are no ImageNet weights for tables. Set MODEL.WEIGHTS "".')
+
+    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        return {}
+
+    def build_criterion(self, wrap: Wrap) -> nn.Module:
+        return RowCriterion(wrap(_squared_error, len(self.targets)))
+
+    def _target_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([c["centre"] for c in self.targets]), np.array(
+            [c["scale"] for c in self.targets]
+        )
+
+    def _encode(self, table: Table) -> Tensor:
+        return torch.from_numpy(encode(table, self.features, "an input of the model")).float()
+
+    def feed(self, data: Table, *, training: bool = False) -> TableFeed:
+        data = data.with_values_in([column["name"] for column in self.targets])
+        targets = encode(data, self.targets, "the target")
+        centre, scale = self._target_scale()
+        return TableFeed(
+            data, self._encode(data), targets, torch.tensor((targets - centre) / scale).float()
+        )
+
+    def losses(
+        self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
+    ) -> dict[str, Tensor]:
+        return criterion(model(*batch.inputs), batch.targets, len(counts) / parts)
+
+    def _values(self, model: nn.Module, features: Any) -> list[list[float]]:
+        centre, scale = self._target_scale()
+        return (model(features).cpu().numpy() * scale + centre).tolist()
+
+    def infer(self, model: nn.Module, batch: Batch) -> list[list[float]]:
+        return self._values(model, *batch.inputs)
+
+    def score(self, feed: TableFeed, predictions: list[list[float]]) -> Evaluation:
+        """With several targets, each figure is the mean of theirs, which follow it."""
+        errors = np.array(predictions) - feed.targets
+        squared, variance = np.square(errors).mean(axis=0), feed.targets.var(axis=0)
+        r2 = 1 - squared / np.where(variance > 0, variance, np.nan)
+        figures = {"MAE": np.abs(errors).mean(axis=0), "MSE": squared, "R2": r2}
+        names = [column["name"] for column in self.targets]
+        results = {key: values.mean() for key, values in figures.items()}
+        if len(names) > 1:
+            results |= {f"{k}-{n}": v[i] for i, n in enumerate(names) for k, v in figures.items()}
+        text = tabulate(
+            zip(names, *figures.values(), strict=True), ["target", *figures], floatfmt=".5g"
+        )
+        loss = float((squared / np.square(self._target_scale()[1])).mean())
+        return Evaluation(
+            {k: None if np.isnan(v) else float(v) for k, v in results.items()}, loss, text
+        )
+
+    def illustrate(self, feed: TableFeed, predictions: list[list[float]], folder: Path) -> None:
+        shown = self.targets[:12]
+        with pictures.figure(len(shown), 3, (4.5, 4.2)) as (canvas, panels):
+            for index, (axes, column) in enumerate(zip(panels, shown, strict=True)):
+                true = feed.targets[:, index]
+                opacity = max(0.15, min(0.8, 300 / len(true)))
+                axes.scatter(true, np.array(predictions)[:, index], s=9, alpha=opacity, lw=0)
+                axes.axline((true.mean(), true.mean()), slope=1, color="black", lw=0.8)
+                axes.set(title=column["name"], xlabel="true", ylabel="predicted")
+            pictures.save_figure(canvas, folder / "predicted_against_true.png")
+
+    def _read(self, item: Any) -> Table:
+        if isinstance(item, pd.DataFrame):
+            return without_missing(from_frame(item, "the data frame"), self.options.missing)
+        if not isinstance(item, str | os.PathLike):
+            raise UserError(
+                f"Cannot predict on a {type(item).__name__}. Give a path or a DataFrame."
+            )
+        table = read_table(Path(item), replace(self.options, header="auto"))
+        targets = sorted(column["position"] for column in self.targets)
+        width = max(column["position"] for column in self.features + self.targets) + 1
+        if not table.has_header and len(table.columns) == width - len(targets):  # no target in it
+            names = [f"column_{i + 1}" for i in range(width) if i not in targets]
+            return replace(table, frame=table.frame.set_axis(names, axis=1))
+        return table
+
+    def predict(
+        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
+    ) -> list[dict[str, Any]]:
+        names = [column["name"] for column in self.targets]
+        records, frames = [], []
+        for table in map(self._read, inputs):
+            chunks = self._encode(table).split(4096)
+            values = [row for x in chunks for row in self._values(model, x.to(device_of(model)))]
+            for number, row in enumerate(values, 1):
+                predicted = dict(zip(names, row, strict=True))
+                records.append({"file_name": table.source, "row": number, **predicted})
+            added = pd.DataFrame(values, table.frame.index, [f"predicted_{name}" for name in names])
+            frames.append(table.frame.assign(**added))
+        if folder is not None:
+            frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
+            rows = [frame.columns, *frame.itertuples(index=False)]
+            csv.writer(text).writerows(map(_as_text, row) for row in rows)
+            write_text(folder / "predictions.csv", text.getvalue())
+        return records
+
+    def export(self, model: nn.Module) -> Export:
+        def rows(count: int) -> Tensor:
+            columns = [
+                torch.randint(len(c["categories"]), (count,)).float()
+                if c["categories"]
+                else torch.randn(count) * c["scale"] + c["centre"]
+                for c in self.features
+            ]
+            values = torch.stack(columns, dim=1)
+            return values.masked_fill(torch.rand_like(values) < 0.1, torch.nan)
+
+        examples = [rows(count) for count in (2, 1, 33)]
+        return Export(InTargetUnits(model), examples, {0: "batch"}, "features", ["predictions"])

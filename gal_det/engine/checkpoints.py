@@ -1,0 +1,74 @@
+"""Checkpoint files. They hold tensors and plain types only, and loading one runs no code."""
+
+import argparse
+import pickle
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gal_det.errors import UserError
+from gal_det.files import replacing
+
+FORMAT_VERSION = 1
+
+
+class DamagedError(UserError):
+    """The file is cut short or corrupt."""
+
+
+def save(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        torch.save({"format_version": FORMAT_VERSION, **content}, file)
+
+
+def _read(path: Path) -> Any:
+    if path.suffix == ".safetensors":
+        from safetensors.torch import load_file
+
+        return load_file(path)
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load does not look at the checksums
+                raise ValueError("a checksum is wrong")
+    # The published DETR training checkpoints keep their arguments in a Namespace.
+    with torch.serialization.safe_globals([argparse.Namespace]), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+
+def load(path: Path) -> dict[str, Any]:
+    """One of our checkpoints; or, of anyone else's file, just `{"model": weights}`."""
+    if not path.is_file():
+        hint = " Download it first." if str(path).startswith("http") else " Check the path."
+        raise UserError(f"The checkpoint {path} is not a file.{hint}")
+    try:
+        content = _read(path)
+    except Exception as error:  # a damaged file can fail anywhere in the unpickler
+        named = re.search(r"GLOBAL (\S+)", str(error))
+        if isinstance(error, pickle.UnpicklingError) and named:
+            raise UserError(
+                f"{path} holds a Python object ({named[1]}), and loading that could run code. Save"
+                " just its tensors, with torch.save(model.state_dict(), ...)."
+            ) from error
+        raise DamagedError(f"{path} is damaged, or is no PyTorch checkpoint.") from error
+
+    if isinstance(content, dict) and "format_version" in content:
+        if content["format_version"] != FORMAT_VERSION:
+            raise UserError(
+                f"{path} has format version {content['format_version']}, and this gal-det reads up"
+                f" to {FORMAT_VERSION}. Upgrade gal-det."
+            )
+        return content
+    for key in ("model", "state_dict"):
+        if isinstance(content, dict) and isinstance(content.get(key), dict):
+            content = content[key]
+    found = content.items() if isinstance(content, dict) else ()
+    weights = {str(k).removeprefix("module."): v for k, v in found if isinstance(v, Tensor)}
+    if not weights:
+        raise UserError(f"{path} holds no weights. Give a checkpoint or a saved state_dict.")
+    return {"model": weights}

@@ -1,0 +1,88 @@
+"""What the user sees: log lines and a progress bar."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from logging.handlers import MemoryHandler
+from pathlib import Path
+
+log = logging.getLogger("gal_det")
+
+
+class _Printer(logging.Handler):
+    """Looks the stream up each time, since the progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not (getattr(record, "replaced_by_bar", False) and sys.stdout.isatty()):
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            print(prefix + record.getMessage(), flush=True)
+
+
+def log_to_terminal(enabled: bool = True) -> None:
+    log.handlers = [_Printer() if enabled else logging.NullHandler()]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+@contextmanager
+def deferred_log_file() -> Iterator[Callable[[Path], None]]:
+    """Gives a function that starts a log file, which then also gets the lines from before."""
+    held = MemoryHandler(capacity=1)
+    log.addHandler(held)
+
+    def start(path: Path) -> None:
+        file = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+        file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%F %T"))
+        held.setTarget(file)
+        held.flush()
+
+    try:
+        yield start
+    finally:
+        log.removeHandler(held)
+        if held.target is not None:
+            held.target.close()
+
+
+@contextmanager
+def progress(first: int, total: int, shown: bool) -> Iterator[Callable[[int, str | None], None]]:
+    """Gives a function of the steps done and, now and then, a status. On a terminal it moves a
+    bar; elsewhere, and in the log file, a status becomes a line every few seconds."""
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
+
+    columns = BarColumn(), MofNCompleteColumn(), TextColumn("ETA"), TimeRemainingColumn()
+    bar = Progress(
+        *columns,
+        TextColumn("{task.description}", markup=False),
+        refresh_per_second=2,
+        transient=True,
+        disable=not (shown and sys.stdout.isatty()),
+    )
+    task = bar.add_task("", total=total, completed=first)
+    started, printed = time.monotonic(), -1e9
+
+    def advance(done: int, status: str | None) -> None:
+        nonlocal printed
+        bar.update(task, completed=done, description=status)
+        now = time.monotonic()
+        if status and (now - printed >= 10 or done == total):
+            printed = now
+            eta = timedelta(seconds=round((now - started) / (done - first) * (total - done)))
+            log.info(
+                "step %d/%d  %s  ETA %s", done, total, status, eta, extra={"replaced_by_bar": True}
+            )
+
+    if bar.disable:
+        yield advance
+    else:
+        with bar:
+            yield advance

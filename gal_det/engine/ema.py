@@ -1,0 +1,24 @@
+"""An exponential moving average of a model."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+
+
+def _floats(model: nn.Module) -> list[Tensor]:
+    return [tensor for tensor in model.state_dict().values() if tensor.is_floating_point()]
+
+
+class MovingAverage:
+    """Averages parameters and buffers alike. The decay starts low, so that the first steps'
+    weights do not linger in a short run."""
+
+    def __init__(self, model: nn.Module, decay: float) -> None:
+        self.model = copy.deepcopy(model).eval().requires_grad_(False)
+        self.decay = decay
+        self._own, self._followed = _floats(self.model), _floats(model)
+
+    def update(self, step: int) -> None:
+        decay = min(self.decay, (1 + step) / (10 + step))
+        torch._foreach_lerp_(self._own, self._followed, 1 - decay)

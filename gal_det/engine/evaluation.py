@@ -1,0 +1,52 @@
+"""Running a model over a split, on all ranks."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from gal_det.adapters.protocol import Adapter, Evaluation, Feed
+from gal_det.engine.sampling import Order, load
+from gal_det.engine.world import World
+from gal_det.errors import StoppedError
+
+
+@torch.no_grad()
+def evaluate(
+    adapter: Adapter,
+    model: nn.Module,
+    feed: Feed,
+    world: World,
+    workers: int = 0,
+    *,
+    pictures: Path | None = None,
+    signalled: Callable[[], int] = int,
+) -> Evaluation:
+    """Each sample is counted once, in the same batch whatever the number of ranks."""
+    samples, size = range(len(feed.data)), adapter.test_batch
+    batches = [[Order(list(samples[start : start + size]))] for start in samples[::size]]
+    world.share_buffers(model)
+    training = model.training
+    model.eval()
+    mine: dict[int, Any] = {}
+    with closing(load(feed, batches[world.rank :: world.size], workers, world.device)) as loaded:
+        for ((order, batch),) in loaded:
+            if signalled():
+                break
+            mine.update(zip(order.indices, adapter.infer(model, batch), strict=True))
+    model.train(training)
+
+    signals, shares = zip(*world.gather((signalled(), mine)), strict=True)
+    if max(signals):
+        raise StoppedError(max(signals))
+    evaluation: Any = None
+    if world.is_main:
+        found = {index: prediction for share in shares for index, prediction in share.items()}
+        predictions = [found[index] for index in samples]
+        evaluation = adapter.score(feed, predictions)
+        if pictures is not None:
+            adapter.illustrate(feed, predictions, pictures)
+    return world.from_main(evaluation)

@@ -1,0 +1,139 @@
+"""A run's `OUTPUT_DIR`. Only the main rank has one."""
+
+import json
+import logging
+import math
+import os
+import re
+import shutil
+import sys
+import time
+from pathlib import Path
+from typing import IO, Any
+
+from gal_det.engine import checkpoints
+from gal_det.errors import UserError
+from gal_det.files import write_text
+
+log = logging.getLogger(__name__)
+
+BEST, FINAL = "model_best.pth", "model_final.pth"
+
+
+def read_metrics(folder: Path) -> list[dict[str, Any]]:
+    path = folder / "metrics.json"
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+class RunFolder:
+    def __init__(self, path: Path, kept: int = 3) -> None:
+        self.path, self.kept = path, kept
+        self._metrics = path / "metrics.json"
+        self._lock: IO[str] | None = None
+        self._board: Any = None
+
+    def numbered(self) -> dict[int, Path]:
+        """The periodic checkpoints by their step, oldest first."""
+        found = ((re.fullmatch(r"model_(\d+)", p.stem), p) for p in self.path.glob("model_*.pth"))
+        return dict(sorted((int(name[1]) + 1, path) for name, path in found if name))
+
+    def checkpoint_files(self) -> list[Path]:
+        named = [self.path / name for name in (BEST, FINAL)]
+        return [*self.numbered().values(), *filter(Path.exists, named)]
+
+    def newest(self) -> tuple[Path, dict[str, Any]] | None:
+        """The most advanced checkpoint that is whole."""
+        numbered, final, damaged = self.numbered(), self.path / FINAL, []
+        best: tuple[Path, dict[str, Any]] | None = None
+        for step, path in [(math.inf, final), *reversed(numbered.items())]:
+            # A finished run that was then extended has numbered checkpoints past its final one.
+            if path.exists() and (best is None or step > best[1]["step"]):
+                try:
+                    content = checkpoints.load(path)
+                except checkpoints.DamagedError:
+                    log.warning("%s is damaged; falling back to the checkpoint before it", path)
+                    damaged.append(path)
+                    continue
+                if "training" not in content:
+                    raise UserError(
+                        f"{path} is not from this engine, so it cannot be resumed here."
+                    )
+                best = path, content
+        if best is None and damaged:
+            raise UserError(
+                f"Every checkpoint in {self.path} is damaged. Restore one, or start again with"
+                " --overwrite."
+            )
+        return best
+
+    def lock(self) -> None:
+        """Keep other runs out until `close`, or until this process ends, however it does."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / ".lock").open("a")
+        except OSError as error:
+            raise UserError(
+                f"OUTPUT_DIR: cannot write in {self.path}: {error.strerror}."
+            ) from error
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        for _ in range(30):  # the ranks of a killed run take a moment to go
+            try:
+                return fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                time.sleep(0.1)
+            except OSError:  # a network file system without locks
+                return
+        raise UserError(f"Another run is using {self.path}. Choose another OUTPUT_DIR.")
+
+    def clear(self) -> None:
+        """Remove what an earlier run left, and nothing else."""
+        for path in (*self.checkpoint_files(), self.path / "last_checkpoint"):
+            path.unlink(missing_ok=True)
+        shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
+
+    def rewind(self, step: int, metrics_size: int) -> None:
+        """Forget what was logged after the checkpoint that the run goes on from."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        if self.metrics_size() > metrics_size:
+            os.truncate(self._metrics, metrics_size)
+        for path in (self.path / "results.json", *self.path.glob(".*.partial")):
+            path.unlink(missing_ok=True)
+        self._board = SummaryWriter(self.path / "tensorboard", purge_step=step or None)
+
+    def metrics_size(self) -> int:
+        return self._metrics.stat().st_size if self._metrics.exists() else 0
+
+    def log(self, row: dict[str, Any]) -> None:
+        row = {
+            key: value for key, value in row.items() if value is not None and math.isfinite(value)
+        }
+        try:
+            with self._metrics.open("a") as file:
+                file.write(json.dumps(row, sort_keys=True) + "\n")
+        except OSError as error:
+            raise UserError(
+                f"Cannot write {self._metrics}: {error.strerror}. Free some space, then --resume."
+            ) from error
+        for key, value in row.items():
+            if key != "iteration":
+                self._board.add_scalar(key, value, row["iteration"])
+
+    def save(self, content: dict[str, Any], name: str | None = None) -> None:
+        """Without a name it is numbered, as in Detectron2, by the last step counted from 0."""
+        name = name or f"model_{content['step'] - 1:07d}.pth"
+        checkpoints.save(self.path / name, content)
+        if name != BEST:
+            write_text(self.path / "last_checkpoint", name)
+            # Any past this step are damaged, and must not crowd out the good ones.
+            good = [path for step, path in self.numbered().items() if step <= content["step"]]
+            for path in good[: -self.kept]:
+                path.unlink()
+
+    def close(self) -> None:
+        for handle in (self._board, self._lock):
+            if handle is not None:
+                handle.close()

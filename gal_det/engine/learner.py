@@ -1,0 +1,111 @@
+"""One optimisation step, and the state it changes."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from gal_det.adapters.protocol import Adapter, Batch
+from gal_det.engine.ema import MovingAverage
+from gal_det.engine.solver import Solver
+from gal_det.engine.world import World
+from gal_det.gal import GAL
+
+
+class _Losses(nn.Module):
+    """The model and the criterion as one module, so that DDP averages the GAL head's gradient."""
+
+    def __init__(self, adapter: Adapter, model: nn.Module, criterion: nn.Module) -> None:
+        super().__init__()
+        self.adapter, self.model, self.criterion = adapter, model, criterion
+
+    def forward(self, batch: Batch, counts: list[int], parts: int) -> dict[str, Tensor]:
+        return self.adapter.losses(self.model, self.criterion, batch, counts, parts)
+
+
+def find_gal(module: nn.Module) -> GAL | None:
+    return next((part for part in module.modules() if isinstance(part, GAL)), None)
+
+
+class Learner:
+    """`clip` and `ema_decay` of 0 are off; a `precision` of None is float32."""
+
+    def __init__(
+        self,
+        adapter: Adapter,
+        model: nn.Module,
+        criterion: nn.Module,
+        solver: Solver,
+        world: World,
+        *,
+        clip: float = 0.0,
+        precision: torch.dtype | None = None,
+        ema_decay: float = 0.0,
+    ) -> None:
+        self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
+        self.clip, self.precision = clip, precision
+        self._losses: nn.Module = _Losses(adapter, model, criterion).to(world.device).train()
+        if world.size > 1:
+            self._losses = DistributedDataParallel(self._losses, broadcast_buffers=False)
+        self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        self.optimizer = solver.build(model.named_parameters(), criterion.parameters())
+        self.scaler = torch.amp.GradScaler(world.device.type, enabled=precision == torch.float16)
+        self.average = MovingAverage(model, ema_decay) if ema_decay else None
+        self.gal = find_gal(criterion)
+        if self.gal is not None:
+            self.gal.bind(self.optimizer)
+
+    @property
+    def evaluated(self) -> nn.Module:
+        """The model that is evaluated and saved under "model"."""
+        return self.model if self.average is None else self.average.model
+
+    def step(
+        self, number: int, batches: Sequence[Batch], counts: list[int], lr_factor: float
+    ) -> list[dict[str, Tensor]]:
+        """Learn from this process's `batches` of a step whose samples have these `counts`. Gives
+        each batch's figures, still on the device."""
+        for group in self.optimizer.param_groups:
+            group["lr"] = group["initial_lr"] * lr_factor
+        device, figures = self.world.device.type, []
+        for index, batch in enumerate(batches, 1):
+            accumulating = self.world.size > 1 and index < len(batches)
+            with self._losses.no_sync() if accumulating else nullcontext():  # type: ignore[operator]
+                with torch.autocast(device, self.precision, enabled=self.precision is not None):
+                    losses = self._losses(batch, counts, self.world.size * len(batches))
+                total = torch.stack(list(losses.values())).sum()
+                self.scaler.scale(total / len(batches)).backward()
+            figures.append(
+                {"total_loss": total, **losses} if len(losses) > 1 else {"total_loss": total}
+            )
+            if self.gal is not None and self.gal.stats is not None:
+                figures[-1]["gal/remainder"] = self.gal.stats.remainder.abs()
+                figures[-1]["gal/acceptance"] = self.gal.stats.accepted
+        if self.clip:
+            self.scaler.unscale_(self.optimizer)
+            nn.utils.clip_grad_norm_(self._trained, self.clip, foreach=True)
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        self._losses.zero_grad()
+        if self.average is not None:
+            self.average.update(number)
+        return [{key: value.detach() for key, value in each.items()} for each in figures]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "model": self.model.state_dict(),
+            "criterion": self.criterion.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "scaler": self.scaler.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any], evaluated: dict[str, Tensor]) -> None:
+        self.evaluated.load_state_dict(evaluated)
+        self.model.load_state_dict(state["model"])
+        self.criterion.load_state_dict(state["criterion"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        if state["scaler"]:
+            self.scaler.load_state_dict(state["scaler"])

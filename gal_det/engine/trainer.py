@@ -1,0 +1,232 @@
+"""The training loop."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+
+from gal_det.adapters.protocol import Evaluation, Feed
+from gal_det.engine import console
+from gal_det.engine.curves import draw_curves
+from gal_det.engine.evaluation import evaluate
+from gal_det.engine.folder import BEST, FINAL, RunFolder
+from gal_det.engine.hardware import seed_device
+from gal_det.engine.learner import Learner
+from gal_det.engine.sampling import Sampler, load
+from gal_det.engine.signals import on_stop_signal
+from gal_det.engine.solver import Schedule
+from gal_det.engine.window import Window, diverged
+from gal_det.errors import DivergedError, StoppedError
+from gal_det.files import write_json
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Periods are in steps; 0 is never."""
+
+    schedule: Schedule
+    batch: int
+    seed: int
+    accumulate: int = 1
+    workers: int = 0
+    log_period: int = 20
+    eval_period: int = 0
+    checkpoint_period: int = 0
+    patience: int = 0
+
+
+@dataclass
+class Progress:
+    """Where a run stands. With the learner's state, it is all that resuming needs."""
+
+    step: int = 0  # steps done
+    best: float | None = None
+    stale: int = 0  # evaluations since the best
+    evaluation_due: bool = False
+    row: dict[str, Any] = field(default_factory=dict)  # for metrics.json, not yet written
+    metrics_size: int = 0
+    results: dict[str, float | None] | None = None  # once finished
+
+    def is_over(self, steps: int, patience: int) -> bool:
+        return self.step >= steps or 0 < patience <= self.stale
+
+
+@dataclass
+class Trainer:
+    """`folder` is None on all ranks but the main one. `header` goes into every checkpoint."""
+
+    learner: Learner
+    plan: Plan
+    train: Feed
+    val: Feed | None
+    test: Feed
+    folder: RunFolder | None
+    header: dict[str, Any]
+    progress: Progress = field(default_factory=Progress)
+    _signal: int = 0
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
+        self.progress = Progress(**checkpoint["training"]["progress"] | {"results": None})
+
+    def run(self) -> dict[str, float | None]:
+        """Train to the end, and give the final model's test results."""
+        progress, plan = self.progress, self.plan
+        if self.folder:
+            self.folder.rewind(progress.step, progress.metrics_size)
+        with on_stop_signal(lambda number: setattr(self, "_signal", number)):
+            try:
+                with console.progress(
+                    progress.step, plan.schedule.steps, bool(self.folder)
+                ) as show:
+                    self._review()
+                    if not self._is_over():
+                        self._train(show)
+                return self._finish()
+            except StoppedError:
+                if progress.step:
+                    self._save()
+                    log.info("Stopped and saved after step %d. Go on with --resume.", progress.step)
+                self.learner.world.add_up([0])  # no rank leaves before it is on disk
+                raise
+
+    def _is_over(self) -> bool:
+        return self.progress.is_over(self.plan.schedule.steps, self.plan.patience)
+
+    def _train(self, show: Callable[[int, str | None], None]) -> None:
+        plan, progress, learner, world = self.plan, self.progress, self.learner, self.learner.world
+        sampler = Sampler(len(self.train.data), plan.batch, plan.seed, self.train.groups)
+        mine = range(world.rank * plan.accumulate, (world.rank + 1) * plan.accumulate)
+        steps = range(progress.step, plan.schedule.steps)
+        orders = sampler.orders(steps, world.size * plan.accumulate, mine)
+        window = Window(self.train, world)
+
+        def is_time(period: int) -> bool:
+            return period > 0 and progress.step % period == 0
+
+        def flush() -> str:
+            progress.row = window.flush(learner.gal) | {
+                "lr": learner.optimizer.param_groups[0]["lr"]
+            }
+            return "loss {total_loss:.4g}  lr {lr:.2g}  {time:.3f} s/step".format(**progress.row)
+
+        with closing(load(self.train, orders, plan.workers, world.device)) as loaded:
+            for step, parts in zip(steps, loaded, strict=True):
+                # One message tells every rank the whole batch's counts, and whether to stop.
+                message = [0] * (plan.batch + world.size)
+                for order, batch in parts:
+                    message[order.offset : order.offset + len(batch.counts)] = batch.counts
+                message[plan.batch + world.rank] = self._signal
+                message = world.add_up(message)
+                if number := max(message[plan.batch :]):
+                    if window:
+                        flush()
+                        self._write_row()
+                    raise StoppedError(number)
+
+                seed_device(hash((plan.seed, step, world.rank)) % 2**63, world.device)
+                batches = [batch for _, batch in parts]
+                figures = learner.step(step, batches, message[: plan.batch], plan.schedule(step))
+                progress.step += 1
+                window.add(progress.step, [order for order, _ in parts], figures)
+
+                progress.evaluation_due = is_time(plan.eval_period) and not self._is_over()
+                periods = (plan.log_period, plan.eval_period, plan.checkpoint_period)
+                if not (self._is_over() or any(map(is_time, periods))):
+                    show(progress.step, None)
+                    continue
+                show(progress.step, flush())
+                self._review()
+                if self._is_over():
+                    break
+                if is_time(plan.checkpoint_period):
+                    self._save()
+                window.restart_clock()
+
+    def _review(self) -> None:
+        """Evaluate if that is due, and log. The last row waits for the final results."""
+        if self.progress.evaluation_due:
+            self._rank(self._evaluate("val" if self.val else "test"))
+        if not self._is_over():
+            self._write_row()
+
+    def _evaluate(self, split: str, final: bool = False) -> Evaluation:
+        learner = self.learner
+        self._check_weights()
+        evaluation = evaluate(
+            learner.adapter,
+            learner.evaluated,
+            getattr(self, split),
+            learner.world,
+            self.plan.workers,
+            pictures=self.folder.path if self.folder and final else None,
+            signalled=lambda: self._signal,
+        )
+        figures = {**evaluation.results, "loss": evaluation.loss}
+        self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
+        return evaluation
+
+    def _rank(self, evaluation: Evaluation) -> None:
+        """Keep the model if it is the best so far."""
+        progress, adapter = self.progress, self.learner.adapter
+        score, sign = evaluation.results[adapter.metric], 1 if adapter.higher_is_better else -1
+        better = progress.best is None or (
+            score is not None and sign * score > sign * progress.best
+        )
+        progress.evaluation_due = False
+        progress.stale = 0 if better else progress.stale + 1
+        shown = "n/a" if score is None else f"{score:.4g}"
+        split = "val" if self.val else "test"
+        log.info(
+            "step %d  %s %s %s%s", progress.step, split, adapter.metric, shown, " (best)" * better
+        )
+        if better:
+            progress.best = score
+            self._save(BEST)
+
+    def _finish(self) -> dict[str, float | None]:
+        progress = self.progress
+        early = progress.step < self.plan.schedule.steps
+        if early:
+            log.info("Stopping early: no new best in %d evaluations", progress.stale)
+        try:
+            val = self._evaluate("val") if self.val and not early else None
+            test = self._evaluate("test", final=True)
+        except (StoppedError, DivergedError):
+            raise
+        except Exception:  # say, an unreadable test image: the training must not be lost
+            self._save()
+            raise
+        if not early:
+            self._rank(val or test)
+        self._write_row()
+        progress.results = test.results
+        if self.folder:
+            draw_curves(self.folder.path, self.learner.adapter.metric)
+            write_json(self.folder.path / "results.json", test.results)
+        self._save(FINAL)  # last, since it is what marks the run as finished
+        log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
+        return test.results
+
+    def _write_row(self) -> None:
+        row, self.progress.row = self.progress.row, {}
+        if row and self.folder:
+            self.folder.log({"iteration": self.progress.step - 1, **row})
+
+    def _check_weights(self) -> None:
+        if not torch.stack([p.isfinite().all() for p in self.learner.model.parameters()]).all():
+            raise diverged(f"the weights are not finite after step {self.progress.step}")
+
+    def _save(self, name: str | None = None) -> None:
+        self._check_weights()
+        if self.folder:
+            self.progress.metrics_size = self.folder.metrics_size()
+            training = self.learner.state_dict() | {"progress": asdict(self.progress)}
+            weights = self.learner.evaluated.state_dict()
+            content = {"step": self.progress.step, "model": weights, "training": training}
+            self.folder.save(self.header | content, name)

@@ -1,0 +1,51 @@
+"""The processes of one run, and the little they tell each other besides gradients."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    """`group` is always gloo, so that these messages never wait for a GPU."""
+
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+    group: Any = None
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def add_up(self, numbers: list[int]) -> list[int]:
+        if self.size == 1:
+            return numbers
+        total = torch.tensor(numbers)
+        dist.all_reduce(total, group=self.group)
+        return total.tolist()
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def from_main(self, value: T) -> T:
+        box = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(box, 0, group=self.group)
+        return box[0]
+
+    def share_buffers(self, module: nn.Module) -> None:
+        """Give every rank the main one's batch-norm statistics."""
+        if self.size > 1:
+            for buffer in module.buffers():
+                if buffer.numel():
+                    dist.broadcast(buffer, 0)

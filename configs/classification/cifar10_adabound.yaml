@@ -1,0 +1,13 @@
+# The paper's CIFAR-10 run with AdaBound.
+_BASE_: cifar10_sgd.yaml
+OUTPUT_DIR: output/cifar10_adabound
+SOLVER:
+  OPTIMIZER: adabound
+  BASE_LR: 0.001
+  WEIGHT_DECAY: 0.0005
+  ADABOUND:
+    FINAL_LR: 0.1
+    GAMMA: 0.001
+GAL:
+  ALPHA: 0.01
+  BETA: 10.0

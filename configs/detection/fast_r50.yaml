@@ -1,0 +1,23 @@
+# The fast variant on an ImageNet ResNet-50, for a GPU. Not run to the end: treat it as a start.
+_BASE_: detr_r50.yaml
+OUTPUT_DIR: output/fast_r50
+MODEL:
+  BACKBONE:
+    LEVELS: 2
+  DETR:
+    PROPOSALS: true
+    CLASS_LOSS: focal
+    CLASS_WEIGHT: 2.0
+    ENC_LAYERS: 2
+    DEC_LAYERS: 4
+    DIM_FEEDFORWARD: 1024
+    NUM_OBJECT_QUERIES: 300
+    DROPOUT: 0.0
+SOLVER:
+  EPOCHS: 36.0
+  LR_SCHEDULER_NAME: WarmupCosineLR
+  BASE_LR: 0.0002
+  WARMUP_ITERS: 200
+  EMA_DECAY: 0.999
+  AMP:
+    ENABLED: true

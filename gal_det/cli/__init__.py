@@ -1,0 +1,31 @@
+"""The `gal-det` command. Each subcommand's module is imported only when it runs."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from gal_det.cli.arguments import parse
+from gal_det.errors import RankError, StoppedError, UserError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 2 for a user's mistake, 128 plus its number after a signal."""
+    args = parse(sys.argv[1:] if argv is None else argv)
+    from gal_det.engine.console import log_to_terminal
+
+    log_to_terminal()
+    try:
+        import_module(f"gal_det.cli.{args.command.replace('-', '_')}").run(args)
+    except (UserError, RankError) as error:
+        print(f"gal-det: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"gal-det: error: {error.filename}: {error.strerror}.", file=sys.stderr)
+        return 2
+    except StoppedError as stop:
+        return 128 + int(stop.args[0])
+    except KeyboardInterrupt:
+        return 130
+    return 0

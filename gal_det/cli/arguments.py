@@ -1,0 +1,116 @@
+"""The command line."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from gal_det import __version__
+
+
+def _add_overrides(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="KEY VALUE", help="config overrides")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config-file",
+        metavar="C",
+        help="a YAML file, or a shipped config such as detection/detr_r50.yaml (default:"
+        " detection/demo.yaml; with --data, a CPU config for that kind of data)",
+    )
+    parser.add_argument(
+        "--data", metavar="PATH", help="a data set; its format and splits are found"
+    )
+    _add_overrides(parser)
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--output", type=Path, required=True, metavar="DIR")
+
+
+def _add_checkpoint(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("checkpoint", metavar="CHECKPOINT")
+    parser.add_argument("--config-file", metavar="C", help="needed for a published DETR checkpoint")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="gal-det",
+        description="Detection, classification and regression with Gradient Adjustment Learning.",
+    )
+    parser.add_argument("--version", action="version", version=f"gal-det {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    train = command("train", "train a model, or evaluate one")
+    _add_run(train)
+    train.add_argument("--eval-only", action="store_true", help="evaluate MODEL.WEIGHTS")
+    again = train.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from OUTPUT_DIR's checkpoint")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in OUTPUT_DIR")
+    train.add_argument("--engine", choices=["native", "detectron2"], default="native")
+    train.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per machine")
+    train.add_argument("--num-machines", type=int, default=1, metavar="M")
+    train.add_argument("--machine-rank", type=int, default=0, metavar="R")
+    train.add_argument("--dist-url", default="auto", metavar="URL", help="tcp://<machine 0>:<port>")
+
+    predict = command("predict", "run a checkpoint on images, folders or tables")
+    _add_checkpoint(predict)
+    predict.add_argument("inputs", nargs="+", metavar="INPUT")
+    _add_output(predict)
+    predict.add_argument(
+        "--threshold", type=float, default=0.3, metavar="T", help="a detection's least score (0.3)"
+    )
+
+    evaluate = command("evaluate", "score a COCO results file")
+    evaluate.add_argument("truth", type=Path, metavar="TRUTH.json")
+    evaluate.add_argument("detections", type=Path, metavar="DETECTIONS.json")
+    _add_output(evaluate)
+    evaluate.add_argument(
+        "--max-detections", type=int, default=100, metavar="N", help="counted per image (100)"
+    )
+
+    compare = command("compare", "find out whether GAL helps, on paired seeds")
+    _add_run(compare)
+    _add_output(compare)
+    compare.add_argument("--seeds", type=int, metavar="N", help="default: COMPARE.SEEDS")
+    compare.add_argument(
+        "--arm", action="append", default=[], metavar="'NAME: KEY VALUE ...'", help="a further arm"
+    )
+    compare.add_argument(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="'KEY VALUE VALUE ...'",
+        help="an arm per value",
+    )
+    compare.add_argument("--jobs", type=int, metavar="J", help="runs at once (one per GPU or core)")
+    compare.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per run")
+
+    check = command("check-data", "count, check and draw a data set")
+    check.add_argument("path", metavar="PATH")
+    check.add_argument(
+        "--output",
+        type=Path,
+        default=Path("output/check-data"),
+        metavar="DIR",
+        help="for the picture",
+    )
+    _add_overrides(check)
+
+    export = command("export", "write a checkpoint's model as ONNX")
+    _add_checkpoint(export)
+    export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx")
+
+    toy = command("toy", "draw optimizers' paths on the paper's toy surface")
+    _add_output(toy)
+    toy.add_argument("--seeds", type=int, default=5, metavar="N")
+
+    if not argv or argv[0] not in commands.choices:
+        return parser.parse_args(argv)
+    # Unlike parse_args, this lets overrides stand on both sides of a flag.
+    return commands.choices[argv[0]].parse_intermixed_args(
+        argv[1:], argparse.Namespace(command=argv[0])
+    )

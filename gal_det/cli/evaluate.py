@@ -1,0 +1,24 @@
+"""`gal-det evaluate`."""
+
+from argparse import Namespace
+
+from gal_det.adapters.detection.scoring import as_text, average_precision
+from gal_det.data.coco import read_coco, read_results
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.errors import UserError
+from gal_det.files import write_json
+
+
+def run(args: Namespace) -> None:
+    if args.max_detections < 1:
+        raise UserError("--max-detections must be at least 1.")
+    problems = Problems()
+    truth = read_coco(args.truth, ReadOptions(), problems, with_images=False)
+    if not problems.errors:
+        found = read_results(args.detections, truth, problems)
+        if (most := truth.objects_per_image().max()) > args.max_detections:
+            problems.warn(f"Up to {most} objects in an image; raise --max-detections", args.truth)
+    problems.settle()
+    scores = average_precision(truth, found, args.max_detections)
+    write_json(args.output / "results.json", scores)
+    print(as_text(scores))

@@ -1,0 +1,14 @@
+"""`gal-det export`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from gal_det.errors import UserError
+from gal_det.runs.export import export_onnx
+from gal_det.runs.predictor import Predictor
+
+
+def run(args: Namespace) -> None:
+    if args.output.resolve() == Path(args.checkpoint).resolve():
+        raise UserError(f"--output {args.output} is the checkpoint itself. Name an .onnx file.")
+    export_onnx(Predictor(args.checkpoint, args.config_file, "cpu"), args.output)

@@ -1,0 +1,67 @@
+"""The config that a command line asks for."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from fvcore.common.config import CfgNode
+
+from gal_det.data.discover import NAMES, discover, resolve
+from gal_det.runs.configs import from_plain, load_config, pairs, set_values
+from gal_det.runs.models import read_checkpoint
+
+log = logging.getLogger(__name__)
+
+_FOR_OWN_DATA = {
+    "detection": "detection/fast_tiny.yaml",
+    "classification": "classification/small_cnn.yaml",
+    "regression": "regression/table.yaml",
+}
+
+
+def _implied(
+    data: str | None, given: dict[str, str], earlier_run: bool, evaluating: bool
+) -> CfgNode:
+    """Without a config file: the checkpoint's, the earlier run's, one for the data, or the demo."""
+    if evaluating and (weights := given.get("MODEL.WEIGHTS")):
+        content = read_checkpoint(weights)
+        if "config" in content:
+            return from_plain(content["config"], weights)
+    saved = Path(given.get("OUTPUT_DIR", ""), "config.yaml").expanduser()
+    if earlier_run and "OUTPUT_DIR" in given and saved.is_file():
+        cfg = load_config(saved)
+        cfg.MODEL.WEIGHTS = "" if evaluating else cfg.MODEL.WEIGHTS
+        return cfg
+    name = _FOR_OWN_DATA[discover(resolve(data)).task] if data else "detection/demo.yaml"
+    log.info("Config: %s", name)
+    return load_config(name)
+
+
+def settings(
+    config_file: str | None,
+    data: str | None,
+    overrides: Sequence[str],
+    *,
+    resume: bool = False,
+    eval_only: bool = False,
+) -> CfgNode:
+    given = pairs(overrides)
+    cfg = (
+        load_config(config_file)
+        if config_file
+        else _implied(data, given, resume or eval_only, eval_only)
+    )
+    if data:
+        cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST = (data,), (), ()
+        cfg.DATASETS.IMAGE_ROOT = ""
+    set_values(cfg, given)
+    # Saved with absolute paths, a run can be resumed or evaluated from any folder.
+    for key in ("TRAIN", "VAL", "TEST"):
+        cfg.DATASETS[key] = tuple(map(_absolute, cfg.DATASETS[key]))
+    cfg.DATASETS.IMAGE_ROOT = cfg.DATASETS.IMAGE_ROOT and _absolute(cfg.DATASETS.IMAGE_ROOT)
+    return cfg
+
+
+def _absolute(entry: str) -> str:
+    is_path = entry not in NAMES and Path(entry.partition("#")[0]).expanduser().exists()
+    return str(Path(entry).expanduser().absolute()) if is_path else entry

@@ -1,0 +1,1 @@
+"""The edge: configs and checkpoints become typed objects here. Nothing below gets `cfg`."""

@@ -1,0 +1,129 @@
+"""Reading configs: files with `_BASE_`, shipped configs, and `KEY VALUE` overrides."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from fvcore.common.config import CfgNode
+
+from gal_det.config import get_cfg
+from gal_det.data.text import read_yaml
+from gal_det.errors import UserError, suggest
+from gal_det.runs.values import convert
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in tree.items():
+        key = f"{prefix}{name}"
+        flat.update(flatten(value, key + ".") if isinstance(value, Mapping) else {key: value})
+    return flat
+
+
+DEFAULTS = flatten(get_cfg())
+
+
+def as_plain(tree: Any) -> Any:
+    """A config as dicts and lists."""
+    if isinstance(tree, Mapping):
+        return {key: as_plain(value) for key, value in tree.items()}
+    return list(tree) if isinstance(tree, tuple) else tree
+
+
+def as_yaml(cfg: CfgNode) -> str:
+    return yaml.safe_dump(
+        as_plain(cfg), sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+
+
+def shipped_folder() -> Path:
+    """`configs/`: inside the package once installed from a wheel, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def find_config(name: str | Path, beside: Path = Path()) -> Path:
+    shipped = shipped_folder()
+    for path in (beside / Path(name).expanduser(), shipped / str(name).removeprefix("configs/")):
+        if path.is_file():
+            return path
+    names = [path.relative_to(shipped).as_posix() for path in shipped.rglob("*.yaml")]
+    raise UserError(
+        f"The config {name} is neither a file nor a shipped config.{suggest(str(name), names)}"
+    )
+
+
+def set_values(cfg: CfgNode, values: Mapping[str, Any], source: str = "") -> None:
+    """Set dotted keys. `source` names the file they come from."""
+    place = f"{source}: " if source else ""
+    for key, value in values.items():
+        if key not in DEFAULTS:
+            if inside := [known for known in DEFAULTS if known.startswith(f"{key}.")]:
+                if value is None:
+                    continue
+                raise UserError(f"{place}{key} is a group of keys, such as {inside[0]}.")
+            same_end = [
+                known for known in DEFAULTS if known.endswith("." + key.upper().split(".")[-1])
+            ]
+            hint = suggest(key, same_end) or suggest(key, DEFAULTS)
+            hint = hint or (
+                f" Did you mean {same_end[0]}?" if same_end else " See gal_det/config.py."
+            )
+            raise UserError(f"{place}{key} is not a config key.{hint}")
+        *groups, name = key.split(".")
+        node = cfg
+        for group in groups:
+            node = node[group]
+        try:
+            node[name] = convert(key, value, DEFAULTS[key])
+        except UserError as error:
+            raise UserError(f"{place}{error}") from None
+
+
+def _chain(path: Path, seen: tuple[Path, ...] = ()) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """A file's bases and then itself, each with its own keys."""
+    if path.resolve() in seen:
+        raise UserError(f"{path} is its own _BASE_, directly or through others. Break the circle.")
+    document = read_yaml(path) or {}
+    if not isinstance(document, dict):
+        raise UserError(f"{path} is not a config: it must hold KEY: value lines.")
+    bases = document.pop("_BASE_", None) or []
+    for base in bases if isinstance(bases, list) else [bases]:
+        try:
+            found = find_config(str(base).replace("\\", "/"), path.parent)
+        except UserError as error:
+            raise UserError(f"{path}, _BASE_: {error}") from None
+        yield from _chain(found, (*seen, path.resolve()))
+    yield path, flatten(document)
+
+
+def merge_file(cfg: CfgNode, name: str | Path) -> None:
+    for path, values in _chain(find_config(name)):
+        set_values(cfg, values, str(path))
+
+
+def pairs(words: Sequence[str]) -> dict[str, str]:
+    """`KEY VALUE ...`, or `KEY=VALUE`, from a command line."""
+    found, rest = {}, iter(words)
+    for word in rest:
+        key, equals, value = word.partition("=")
+        following = value if equals else next(rest, None)
+        if following is None:
+            raise UserError(f"{key} has no value. Overrides come in pairs: KEY VALUE.")
+        found[key] = following
+    return found
+
+
+def from_plain(tree: Mapping[str, Any], source: str) -> CfgNode:
+    """The config in a checkpoint. Keys added since it was saved keep their defaults."""
+    cfg = get_cfg()
+    set_values(cfg, flatten(tree), source)
+    return cfg
+
+
+def load_config(name: str | Path, overrides: Sequence[str] = ()) -> CfgNode:
+    cfg = get_cfg()
+    merge_file(cfg, name)
+    set_values(cfg, pairs(overrides))
+    return cfg

@@ -1,0 +1,90 @@
+"""Export to ONNX, checked against PyTorch."""
+
+import contextlib
+import io
+import json
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gal_det.errors import UserError
+from gal_det.files import replacing
+from gal_det.runs.predictor import Predictor
+
+log = logging.getLogger(__name__)
+
+_TOLERANCE = 1e-3
+
+
+def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
+    """The largest difference, as a share of each output's range. Outputs that come as several
+    arrays are ranked lists, in which near ties may swap: each entry is held to its closest."""
+    if [a.shape for a in ours] != [b.shape for b in theirs]:
+        return np.inf
+    scales = [max(float(np.abs(a).max()), 1e-6) for a in ours]
+    if len(ours) == 1:
+        return float(np.abs(ours[0] - theirs[0]).max()) / scales[0]
+    a, b = (
+        np.concatenate([np.atleast_3d(x) / s for x, s in zip(side, scales, strict=True)], axis=2)
+        for side in (ours, theirs)
+    )
+    best = a[:, : max(a.shape[1] // 2, 1)]  # ties at the end of the list may fall off it
+    return float(np.abs(best[:, :, None] - b[:, None]).max(axis=3).min(axis=2).max())
+
+
+def export_onnx(predictor: Predictor, path: Path) -> None:
+    """The file takes raw input, has no GAL head, and is written only if it passes the check."""
+    try:
+        import onnxruntime
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise UserError(
+            f"Export needs {error.name}. In a gal-det checkout, run: pip install '.[export]'"
+        ) from error
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        spec = predictor.adapter.export(predictor.model)
+    module = spec.module.eval()
+    axes = dict.fromkeys(spec.free_axes, torch.export.Dim.DYNAMIC)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), torch.no_grad():
+        warnings.simplefilter("ignore")
+        program: Any = torch.onnx.export(
+            module,
+            (spec.examples[0],),
+            input_names=[spec.input_name],
+            output_names=spec.output_names,
+            dynamic_shapes=(axes,),
+            dynamo=True,
+            verbose=False,
+        )
+    model = program.model_proto
+    for axis, name in spec.free_axes.items():
+        model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
+    for key, value in {"task": predictor.task, **predictor.adapter.facts}.items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
+    content = model.SerializeToString()
+
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    worst = 0.0
+    for example in spec.examples:
+        with torch.no_grad():
+            wanted = module(example)
+        ours = [x.numpy() for x in (wanted if isinstance(wanted, tuple) else [wanted])]
+        difference = _difference(ours, session.run(None, {spec.input_name: example.numpy()}))
+        if not difference <= _TOLERANCE:
+            raise UserError(
+                f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"
+                f" {tuple(example.shape)}, so {path} was not written."
+            )
+        worst = max(worst, difference)
+    with replacing(path) as file:
+        file.write(content)
+    log.info(
+        "Wrote %s: %s -> %s. At %d input shapes onnxruntime differs from PyTorch by at most %.1g.",
+        *(path, spec.input_name, ", ".join(spec.output_names), len(spec.examples), worst),
+    )

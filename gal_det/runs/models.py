@@ -1,0 +1,79 @@
+"""Models with their weights: to train from, or as they were trained."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import torch
+from fvcore.common.config import CfgNode
+from torch import nn
+
+from detr import published
+from gal_det.adapters.protocol import Adapter
+from gal_det.adapters.weights import load_exactly, load_what_fits
+from gal_det.engine import checkpoints
+from gal_det.errors import UserError
+from gal_det.runs.configs import from_plain
+from gal_det.runs.tasks import build_adapter
+
+log = logging.getLogger(__name__)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """A published DETR comes with our tensor names, and with COCO's classes if it has them."""
+    content = checkpoints.load(Path(path).expanduser())
+    if published.is_published(content["model"]):
+        weights = published.rename(content["model"])
+        content = {"model": weights}
+        if classes := published.coco_classes(len(weights.get("class_embed.bias", ()))):
+            content |= {"class_ids": list(classes), "class_names": list(classes.values())}
+    return content
+
+
+def load_start(source: str, adapter: Adapter, model: nn.Module) -> None:
+    """Put `MODEL.WEIGHTS` into a model that is about to be trained."""
+    content: dict[str, Any] = (
+        {"model": adapter.imagenet_weights()} if source == "imagenet" else read_checkpoint(source)
+    )
+    rows, classes = adapter.class_rows(model), content.get("class_names")
+    load_what_fits(model, content["model"], source, rows, classes)
+
+
+def warn_of_scratch(cfg: CfgNode, model: nn.Module, samples: int) -> None:
+    if cfg.TASK == "detection" and not cfg.MODEL.DETR.PROPOSALS and samples < 10_000:
+        log.warning(
+            "Plain DETR needs some ten thousand images to learn detection from scratch, and there"
+            " are %d: AP may stay near 0. Use detection/fast_tiny.yaml (CPU) or"
+            " detection/fast_r50.yaml (GPU), or fine-tune a trained DETR with MODEL.WEIGHTS.",
+            samples,
+        )
+    if not cfg.MODEL.WEIGHTS and not next(model.parameters()).requires_grad:
+        log.warning("MODEL.BACKBONE.FREEZE_AT keeps random weights frozen; set it to 0.")
+
+
+def adopt_model_keys(cfg: CfgNode, content: dict[str, Any], source: str) -> None:
+    """Our checkpoints know their model: take its keys, whatever the config says."""
+    if "config" not in content:
+        return
+    saved = from_plain(content["config"], source)
+    if saved.TASK != cfg.TASK:
+        raise UserError(f"{source} is a {saved.TASK} model, but the config's TASK is {cfg.TASK}.")
+    for key in saved.MODEL.keys() - {"DEVICE", "WEIGHTS"}:
+        cfg.MODEL[key] = saved.MODEL[key]
+
+
+def trained_model(
+    cfg: CfgNode, content: dict[str, Any], source: str, device: torch.device
+) -> tuple[Adapter, nn.Module]:
+    """The model in a checkpoint, in `eval()` on the device."""
+    if "class_names" not in content:
+        raise UserError(
+            f"{source} does not name its classes: it is neither a gal-det checkpoint nor a COCO"
+            " DETR. It can still start a training run, as MODEL.WEIGHTS."
+        )
+    adopt_model_keys(cfg, content, source)
+    adapter = build_adapter(cfg, content)
+    with torch.random.fork_rng(devices=[]):
+        model = adapter.build_model()
+    load_exactly(model, content["model"], source)
+    return adapter, model.to(device).eval()

@@ -1,0 +1,118 @@
+"""From a config to the engine's plain arguments."""
+
+import logging
+import math
+import warnings
+
+import torch
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Loss, Wrap
+from gal_det.engine.hardware import autocast_dtype
+from gal_det.engine.sampling import steps_per_epoch
+from gal_det.engine.solver import Schedule, Solver
+from gal_det.engine.trainer import Plan
+from gal_det.errors import UserError
+from gal_det.gal import GAL
+
+log = logging.getLogger(__name__)
+
+
+def build_solver(cfg: CfgNode) -> Solver:
+    solver, lookahead = cfg.SOLVER, cfg.SOLVER.LOOKAHEAD
+    return Solver(
+        name=solver.OPTIMIZER,
+        lr=solver.BASE_LR,
+        weight_decay=solver.WEIGHT_DECAY,
+        momentum=solver.MOMENTUM,
+        betas=solver.BETAS,
+        eps=solver.EPS,
+        final_lr=solver.ADABOUND.FINAL_LR,
+        gamma=solver.ADABOUND.GAMMA,
+        lookahead=(lookahead.K, lookahead.ALPHA) if lookahead.ENABLED else None,
+        backbone_multiplier=solver.BACKBONE_MULTIPLIER,
+        decay_norm_and_bias=solver.DECAY_NORM_AND_BIAS,
+    )
+
+
+def build_plan(cfg: CfgNode, samples: int, ranks: int) -> Plan:
+    solver = cfg.SOLVER
+    if ranks * solver.ACCUMULATE > solver.IMS_PER_BATCH:
+        raise UserError(
+            f"SOLVER.IMS_PER_BATCH ({solver.IMS_PER_BATCH}) is the batch of all processes together,"
+            f" and too small for {ranks} of them with SOLVER.ACCUMULATE {solver.ACCUMULATE}."
+        )
+
+    def in_steps(epochs: float) -> int:
+        return math.ceil(round(epochs * steps_per_epoch(samples, solver.IMS_PER_BATCH), 6))
+
+    steps = solver.MAX_ITER or in_steps(solver.EPOCHS)
+    milestones = solver.STEPS or map(in_steps, solver.STEP_EPOCHS)
+    if solver.STEP_EVERY_EPOCHS and not (solver.STEPS or solver.STEP_EPOCHS):
+        milestones = range(
+            in_steps(solver.STEP_EVERY_EPOCHS), steps, in_steps(solver.STEP_EVERY_EPOCHS)
+        )
+    schedule = Schedule(
+        steps=steps,
+        cosine=solver.LR_SCHEDULER_NAME == "WarmupCosineLR",
+        milestones=tuple(sorted(milestones)),
+        gamma=solver.GAMMA,
+        warmup=solver.WARMUP_ITERS or in_steps(solver.WARMUP_EPOCHS),
+        warmup_factor=solver.WARMUP_FACTOR,
+    )
+    eval_period = cfg.TEST.EVAL_PERIOD or in_steps(cfg.TEST.EVAL_EPOCHS)
+    if solver.PATIENCE and not eval_period:
+        raise UserError(
+            "SOLVER.PATIENCE counts evaluations: set TEST.EVAL_PERIOD or TEST.EVAL_EPOCHS."
+        )
+    return Plan(
+        schedule=schedule,
+        batch=solver.IMS_PER_BATCH,
+        seed=cfg.SEED,
+        accumulate=solver.ACCUMULATE,
+        workers=cfg.DATALOADER.NUM_WORKERS,
+        log_period=solver.LOG_PERIOD,
+        eval_period=eval_period,
+        checkpoint_period=solver.CHECKPOINT_PERIOD,
+        patience=solver.PATIENCE,
+    )
+
+
+def clip_value(cfg: CfgNode) -> float:
+    return cfg.SOLVER.CLIP_GRADIENTS.CLIP_VALUE * cfg.SOLVER.CLIP_GRADIENTS.ENABLED
+
+
+def precision(cfg: CfgNode, device: torch.device) -> torch.dtype | None:
+    return autocast_dtype(cfg.SOLVER.AMP.DTYPE, device) if cfg.SOLVER.AMP.ENABLED else None
+
+
+def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
+    def wrap(loss: Loss, dim: int) -> Loss:
+        options = cfg.GAL
+        if not options.ENABLED:
+            return loss
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            gal = GAL(
+                loss,
+                dim,
+                options.HIDDEN,
+                options.ALPHA,
+                options.BETA,
+                head=options.HEAD,
+                policy=options.POLICY,
+                objective=options.OBJECTIVE,
+                bias=options.BIAS,
+                activation=options.ACTIVATION,
+                normalize=options.NORMALIZE,
+                seed=max(cfg.SEED, 0) + 2**31,  # not the model's own numbers
+                parts=ranks * cfg.SOLVER.ACCUMULATE,
+                sync=ranks > 1,
+            )
+        for warning in caught:
+            log.warning("GAL: %s", warning.message)
+        size = sum(parameter.numel() for parameter in gal.head.parameters())
+        log.info("GAL: %s head of %s parameters, %s", options.HEAD, f"{size:,}", gal.extra_repr())
+        return gal
+
+    return wrap

@@ -1,0 +1,166 @@
+"""From a config to data and an adapter."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Adapter
+from gal_det.data.problems import ReadOptions
+from gal_det.data.splits import Sources, Splits, load_splits
+from gal_det.errors import UserError, some
+
+log = logging.getLogger(__name__)
+
+Facts = Mapping[str, Any]
+
+
+def read_options(cfg: CfgNode) -> ReadOptions:
+    data = cfg.DATASETS
+    return ReadOptions(
+        image_root=data.IMAGE_ROOT,
+        box_format=data.BOX_FORMAT,
+        skip_bad_images=data.SKIP_BAD_IMAGES,
+        missing=data.MISSING,
+        decimal=data.DECIMAL,
+        header=data.HEADER,
+    )
+
+
+def read_splits(cfg: CfgNode, *, test_only: bool = False) -> Splits:
+    data = cfg.DATASETS
+    sources = Sources(
+        data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED
+    )
+    return load_splits(sources, cfg.TASK, read_options(cfg), test_only=test_only)
+
+
+def learn_facts(cfg: CfgNode, train: Any) -> Facts:
+    """What the training split decides about the model: see `Adapter.facts`."""
+    if cfg.TASK != "regression":
+        return {"class_names": train.class_names, "class_ids": getattr(train, "class_ids", None)}
+    from gal_det.data.columns import fit_features, fit_targets
+
+    if not cfg.DATASETS.TARGET:
+        raise UserError(
+            f"Name the column to predict with DATASETS.TARGET. {train.source} has"
+            f" {some(train.columns, 30)}."
+        )
+    targets = [train.find(name, "DATASETS.TARGET") for name in cfg.DATASETS.TARGET]
+    ignored = [train.find(name, "DATASETS.IGNORE") for name in cfg.DATASETS.IGNORE]
+    names = [name for name in train.columns if name not in targets + ignored]
+    log.info("Target: %s", some(targets, 30))
+    fitted = {"targets": fit_targets(train, targets)}
+    return {
+        "preprocessing": fitted | {"features": fit_features(train, names, cfg.DATASETS.CATEGORICAL)}
+    }
+
+
+def build_detection(cfg: CfgNode, facts: Facts) -> Any:
+    from detr import Architecture, HungarianMatcher
+    from gal_det.adapters.detection.adapter import Detection
+    from gal_det.adapters.detection.augment import Augmentation
+
+    model, detr, backbone, image = cfg.MODEL, cfg.MODEL.DETR, cfg.MODEL.BACKBONE, cfg.INPUT
+    try:
+        architecture = Architecture(
+            width=detr.HIDDEN_DIM,
+            heads=detr.NHEADS,
+            hidden=detr.DIM_FEEDFORWARD,
+            encoder_layers=detr.ENC_LAYERS,
+            decoder_layers=detr.DEC_LAYERS,
+            queries=detr.NUM_OBJECT_QUERIES,
+            dropout=detr.DROPOUT,
+            proposals=detr.PROPOSALS,
+            class_loss=detr.CLASS_LOSS,
+        )
+    except ValueError as error:
+        raise UserError(f"MODEL.DETR.HIDDEN_DIM and NHEADS: {error}.") from error
+    return Detection(
+        class_names=list(facts["class_names"]),
+        class_ids=list(facts["class_ids"]),
+        architecture=architecture,
+        backbone={
+            "name": backbone.NAME,
+            "levels": backbone.LEVELS,
+            "freeze_at": backbone.FREEZE_AT,
+            "dilation": backbone.DILATION,
+            "widths": backbone.WIDTHS,
+        },
+        matcher=HungarianMatcher(
+            detr.CLASS_WEIGHT, detr.L1_WEIGHT, detr.GIOU_WEIGHT, detr.CLASS_LOSS
+        ),
+        criterion={
+            "no_object_weight": detr.NO_OBJECT_WEIGHT,
+            "auxiliary": detr.DEEP_SUPERVISION,
+            "box_loss_on_all_layers": cfg.GAL.AUX_LAYERS,
+        },
+        augmentation=Augmentation(
+            shorter=image.MIN_SIZE_TRAIN,
+            longest=image.MAX_SIZE_TRAIN,
+            flip=image.RANDOM_FLIP,
+            crop_sides=image.CROP.SIZE if image.CROP.ENABLED else None,
+            crop_resize=image.CROP.RESIZE,
+            zoom=image.ZOOM,
+            colour=image.COLOR_JITTER,
+            fill=model.PIXEL_MEAN,
+        ),
+        test_size=(image.MIN_SIZE_TEST, image.MAX_SIZE_TEST),
+        mean=model.PIXEL_MEAN,
+        std=model.PIXEL_STD,
+        limit=cfg.TEST.DETECTIONS_PER_IMAGE,
+        grouped=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
+        cache_mb=cfg.DATALOADER.CACHE_MB,
+    )
+
+
+def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
+    from gal_det.adapters.classification.adapter import Classification
+    from gal_det.adapters.classification.feed import Transform
+
+    network, image = cfg.MODEL.CLASSIFIER, cfg.INPUT
+    if image.RAND_AUGMENT and not image.RAND_AUGMENT.startswith("rand"):
+        raise UserError("INPUT.RAND_AUGMENT must be in timm's notation, such as rand-m9-mstd0.5.")
+    return Classification(
+        class_names=list(facts["class_names"]),
+        network={
+            "name": network.NAME,
+            "widths": network.WIDTHS,
+            "dropout": network.DROPOUT,
+            "drop_path": network.DROP_PATH,
+        },
+        transform=Transform(
+            size=image.SIZE,
+            test_crop=image.TEST_CROP,
+            flip=image.RANDOM_FLIP,
+            shift=image.SHIFT,
+            resized_crop=image.RANDOM_RESIZED_CROP,
+            rand_augment=image.RAND_AUGMENT,
+            erasing=image.RANDOM_ERASING,
+        ),
+        mean=cfg.MODEL.PIXEL_MEAN,
+        std=cfg.MODEL.PIXEL_STD,
+        smoothing=network.LABEL_SMOOTHING,
+        cache_mb=cfg.DATALOADER.CACHE_MB,
+    )
+
+
+def _regression(cfg: CfgNode, facts: Facts) -> Adapter:
+    from gal_det.adapters.regression.adapter import Regression
+
+    columns, hidden = facts["preprocessing"], cfg.MODEL.REGRESSOR.HIDDEN
+    return Regression(columns["features"], columns["targets"], hidden, read_options(cfg))
+
+
+_BUILDERS = {
+    "detection": build_detection,
+    "classification": _classification,
+    "regression": _regression,
+}
+
+
+def build_adapter(cfg: CfgNode, facts: Facts) -> Adapter:
+    adapter: Adapter = _BUILDERS[cfg.TASK](cfg, facts)
+    adapter.test_batch = cfg.TEST.IMS_PER_BATCH or adapter.test_batch
+    return adapter

@@ -1,0 +1,97 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from support import make_arrays, make_table
+
+from gal_det.cli import main
+from gal_det.data import digits
+
+os.environ["OMP_NUM_THREADS"] = "1"  # for the programs that tests start
+os.environ["HF_HUB_OFFLINE"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Each test has its own working folder and seed, and logs where `caplog` sees it."""
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    log = logging.getLogger("gal_det")
+    log.handlers, log.propagate = [], True
+    log.setLevel(logging.INFO)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("GAL_DET_TEST_DATA"):
+        pytest.skip("GAL_DET_TEST_DATA is not set")
+    return Path(os.environ["GAL_DET_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data") / "scenes"
+    digits.write_scenes(folder, train=24, test=7)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tasks(scenes, tmp_path_factory):
+    """Per task, the arguments of a run that takes about a second."""
+    folder = tmp_path_factory.mktemp("data")
+    small = "MODEL.BACKBONE.WIDTHS 8,8,16 MODEL.DETR.HIDDEN_DIM 16 MODEL.DETR.DIM_FEEDFORWARD 16"
+    short = (
+        "SOLVER.MAX_ITER 4 SOLVER.IMS_PER_BATCH 4 SOLVER.WARMUP_ITERS 2 SOLVER.AMP.ENABLED False"
+    )
+    each = {
+        "detection": ("detection/demo.yaml", scenes, small),
+        "classification": (
+            "classification/demo.yaml",
+            make_arrays(folder / "set.npz"),
+            "MODEL.CLASSIFIER.WIDTHS 4,8 GAL.HIDDEN 8 INPUT.SHIFT 1",
+        ),
+        "regression": (
+            "regression/table.yaml",
+            make_table(folder / "set.csv"),
+            "DATASETS.TARGET price MODEL.REGRESSOR.HIDDEN 16 GAL.HIDDEN 8",
+        ),
+    }
+    return {
+        task: ["--config-file", config, "--data", str(data), *f"{keys} {short}".split()]
+        for task, (config, data, keys) in each.items()
+    }
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process, checks its exit status and gives what it printed."""
+
+    def run(*words, status=0):
+        found = main([str(word) for word in words])
+        printed = capsys.readouterr()
+        assert found == status, printed.out + printed.err
+        assert "Traceback" not in printed.err or status == 1
+        return printed.out + printed.err
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained(tasks, tmp_path_factory):
+    """Gives the folder of a task's finished run. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("runs")
+
+    def run(task):
+        if not (folder / task).exists():
+            assert main(["train", *tasks[task], "OUTPUT_DIR", str(folder / task)]) == 0
+        return folder / task
+
+    return run

@@ -1,0 +1,100 @@
+"""Data and checks that several test files use."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from PIL import Image
+
+from gal_det.data.problems import ReadOptions
+from gal_det.data.splits import Sources, load_splits
+
+ROOT = Path(__file__).parents[1]
+TASKS = ("detection", "classification", "regression")
+
+
+def make_image(path, size=(64, 48), seed=0, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    blocks = np.random.default_rng(seed).integers(0, 255, (4, 4, 3), dtype=np.uint8)
+    Image.fromarray(blocks).resize(size).save(path, **options)
+    return path
+
+
+def make_arrays(path, classes=3, count=30, side=8):
+    rng = np.random.default_rng(0)
+    arrays = {"class_names": [f"class {index}" for index in range(classes)]}
+    for split in ("train", "test"):
+        labels = np.arange(count) % classes
+        images = (
+            rng.integers(0, 60, (count, side, side, 3))
+            + (labels * 190 // classes)[:, None, None, None]
+        )
+        arrays |= {
+            f"{split}_images": images.astype(np.uint8),
+            f"{split}_labels": labels.astype(np.uint8),
+        }
+    np.savez(path, **arrays)
+    return path
+
+
+def houses(rows=60):
+    rng = np.random.default_rng(0)
+    area, age = rng.uniform(30, 200, rows).round(1), rng.integers(0, 90, rows).astype(float)
+    town = rng.choice(["Köln", "Bonn", "Bad Ems"], rows)
+    price = (3 * area - age + 100 * (town == "Köln")).round(2)
+    age[::11] = np.nan
+    return pd.DataFrame({"area": area, "age": age, "town": town, "price": price})
+
+
+def make_table(path):
+    houses().to_csv(path, index=False)
+    return path
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def write_json(path, value):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(value))
+    return path
+
+
+def load(path, task="detection", **options):
+    return load_splits(Sources([str(path)]), task, ReadOptions(**options))
+
+
+def checkpoint(folder, name="model_final.pth"):
+    return torch.load(Path(folder, name), weights_only=True)
+
+
+def assert_same_run(a, b, tolerance=0.0):
+    """The same evaluated weights, trained weights and GAL head."""
+    ours, theirs = checkpoint(a), checkpoint(b)
+    for part in (
+        lambda c: c["model"],
+        lambda c: c["training"]["model"],
+        lambda c: c["training"]["criterion"],
+    ):
+        torch.testing.assert_close(part(ours), part(theirs), rtol=0, atol=tolerance)
+
+
+def start(*words, program=("-m", "gal_det"), **options):
+    command = [sys.executable, *map(str, (*program, *words))]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def finish(process, status=0):
+    try:
+        printed = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == status, printed
+    return printed

@@ -10,18 +10,25 @@ def corners(boxes: Tensor) -> Tensor:
     return torch.cat([centre - half, centre + half], dim=-1)
 
 
-def overlaps(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """IoU and generalised IoU of (..., 4) boxes. Of each pair, `b` must have an area."""
-    ax0, ay0, ax1, ay1 = corners(a).movedim(-1, 0).contiguous()
-    bx0, by0, bx1, by1 = corners(b).movedim(-1, 0).contiguous()
-    shared_width = (torch.minimum(ax1, bx1) - torch.maximum(ax0, bx0)).clamp(min=0)
-    shared_height = (torch.minimum(ay1, by1) - torch.maximum(ay0, by0)).clamp(min=0)
-    shared = shared_width * shared_height
-    union = a[..., 2] * a[..., 3] + b[..., 2] * b[..., 3] - shared
-    hull_width = torch.maximum(ax1, bx1) - torch.minimum(ax0, bx0)
-    hull_height = torch.maximum(ay1, by1) - torch.minimum(ay0, by0)
+def compare(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """IoU, generalised IoU and L1 distance of (..., 4) boxes with equally many axes. Of each pair,
+    `b` must have an area."""
+    # With the coordinates first, every operation runs over long contiguous rows.
+    a, b = a.movedim(-1, 0).contiguous(), b.movedim(-1, 0).contiguous()
+    a_size, b_size = a[2:], b[2:]
+    gaps = (a - b).abs()
+    # Two intervals share their mean length less this, and span their mean length plus this.
+    excess = torch.maximum(gaps[:2], gaps[2:] / 2)
+    mean_size = (a_size + b_size) / 2
+    shared = _area((mean_size - excess).clamp(min=0))
+    union = _area(a_size) + _area(b_size) - shared
     iou = shared / union
-    return iou, iou - 1 + union / (hull_width * hull_height)
+    return iou, iou - 1 + union / _area(mean_size + excess), gaps.sum(0)
+
+
+def _area(size: Tensor) -> Tensor:
+    width, height = size.unbind()
+    return width * height
 
 
 def refine(boxes: Tensor, deltas: Tensor) -> Tensor:

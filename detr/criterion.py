@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr.boxes import overlaps
+from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
 from detr.model import Outputs
 
@@ -22,9 +22,8 @@ class BoxLoss:
     giou_weight: float = 2.0
 
     def __call__(self, predicted: Tensor, true: Tensor, count: float) -> Tensor:
-        distance = (predicted - true).abs().sum()
-        mismatch = (1 - overlaps(predicted, true)[1]).sum()
-        return (self.l1_weight * distance + self.giou_weight * mismatch) / count
+        _, giou, distance = compare(predicted, true)
+        return (self.l1_weight * distance + self.giou_weight * (1 - giou)).sum() / count
 
 
 class SetCriterion(nn.Module):
@@ -106,7 +105,7 @@ class SetCriterion(nn.Module):
             total = matched + self.no_object_weight * (len(counts) * queries - matched)
             loss = _cross_entropy(logits, found, labels, self.no_object_weight) / (total or 1)
         else:
-            quality = overlaps(predicted.detach(), true)[0]
+            quality = compare(predicted.detach(), true)[0]
             loss = _focal(logits, found, labels, quality) / (max(sum(counts), 1) * copies)
         return self.matcher.class_weight * loss, predicted, true
 

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from detr.boxes import overlaps
+from detr.boxes import compare
 from detr.model import ClassLoss
 
 
@@ -60,12 +60,11 @@ class HungarianMatcher:
             x = logits.gather(-1, labels)
             p = x.sigmoid()
             wrong_class = 0.25 * (1 - p).square() * F.softplus(-x) - 0.75 * p * p * F.softplus(x)
-        predicted, true = boxes[:, :, None], targets.boxes[None, :, :, None]
-        distance = sum((predicted[..., i] - true[..., i]).abs() for i in range(4))
+        _, giou, distance = compare(boxes[:, :, None], targets.boxes[None, :, :, None])
         return (
             self.class_weight * wrong_class.transpose(-1, -2)
             + self.l1_weight * distance
-            - self.giou_weight * overlaps(predicted, true)[1]
+            - self.giou_weight * giou
         )
 
     @torch.no_grad()

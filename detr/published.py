@@ -44,8 +44,7 @@ def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     for name, tensor in weights.items():
         for pattern, replacement in _FROM_DETR:
             name = re.sub(pattern, replacement, name)
-        if not name.startswith(("criterion.", "pixel_")):
-            renamed[name] = tensor
+        renamed[name] = tensor
     return renamed
 
 

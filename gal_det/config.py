@@ -28,7 +28,7 @@ def _model(cfg: CfgNode) -> None:
     backbone.LEVELS = 1  # 2 gives the decoder the last feature map but one, merged with the last
     backbone.FREEZE_AT = 2  # ResNets: 1 freezes the stem, 2 the first stage as well, ...
     backbone.DILATION = False  # ResNets: DC5, a last stage of stride 16
-    backbone.WIDTHS = (32, 48, 96, 128)  # tiny: channels at stride 4, 8, 16, ...
+    backbone.WIDTHS = (16, 48, 96, 128)  # tiny: channels at stride 4, 8, 16, ...
 
     model.DETR = detr = CfgNode()
     detr.HIDDEN_DIM = 256
@@ -96,6 +96,7 @@ def _input(cfg: CfgNode) -> None:
     image.CROP.RESIZE = (400, 500, 600)  # the shorter side before the crop
     image.CROP.SIZE = (384, 600)  # the least and the most of each side
     image.ZOOM = (1.0, 1.0)  # the least and the most magnification inside the same frame
+    image.SPLICE = 0.0  # the probability of replacing one side of an image with another's
     image.COLOR_JITTER = 0.0  # brightness varies by this share, each channel by a third of it
 
     # Classification
@@ -174,5 +175,6 @@ def _test(cfg: CfgNode) -> None:
 def _compare(cfg: CfgNode) -> None:
     cfg.COMPARE = compare = CfgNode()
     compare.SEEDS = 5  # SEED, SEED + 1, ...
-    compare.ARMS = ()  # beside baseline, gal and noise: "name: KEY VALUE ..." each
+    compare.SPLIT = "test"  # or val, while you are still choosing settings
+    compare.ARMS = ()  # further arms: "name: KEY VALUE ..." or "name vs other: KEY VALUE ..."
     compare.SWEEPS = ()  # one arm per value: "KEY VALUE VALUE ..." each

@@ -1,6 +1,7 @@
 """Data and checks that several test files use."""
 
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -98,3 +99,38 @@ def finish(process, status=0):
         process.kill()
     assert process.returncode == status, printed
     return printed
+
+
+def make_folders(root):
+    for split in ("train", "val"):
+        for name in ("ant", "bee"):
+            for index in range(3):
+                make_image(
+                    root / split / name / f"{index}.jpg", (40 + 9 * index, 50), len(name) + index
+                )
+    return root
+
+
+def make_cifar(folder, classes, binary=False):
+    """Writes the official layout; gives the images and labels that each batch file has."""
+    folder.mkdir(parents=True)
+    images = np.random.default_rng(0).integers(0, 256, (4, 32, 32, 3), np.uint8)
+    rows, labels = images.transpose(0, 3, 1, 2).reshape(4, -1), [0, classes - 1, 3, 3]
+    names, ten = [f"name{index}" for index in range(classes)], classes == 10
+    for file in (
+        [*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"] if ten else ["train", "test"]
+    ):
+        if binary:
+            before = [labels] if ten else [[1] * 4, labels]
+            np.column_stack([*before, rows]).astype(np.uint8).tofile(folder / f"{file}.bin")
+        else:
+            batch = {b"data": rows, b"labels" if ten else b"fine_labels": labels}
+            (folder / file).write_bytes(pickle.dumps(batch, 2))
+    if binary:
+        (folder / ("batches.meta.txt" if ten else "fine_label_names.txt")).write_text(
+            "\n".join(names)
+        )
+    else:
+        meta = {"label_names" if ten else "fine_label_names": names}
+        (folder / ("batches.meta" if ten else "meta")).write_bytes(pickle.dumps(meta, 2))
+    return images, labels

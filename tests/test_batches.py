@@ -1,10 +1,12 @@
 """Sampling, augmentation and schedules."""
 
+import random
+
 import numpy as np
 import pytest
 import torch
 
-from gal_det.adapters.detection.augment import Augmentation, fitted_size
+from gal_det.adapters.detection.augment import Augmentation, fitted_size, splice
 from gal_det.data.digits import source_digits
 from gal_det.engine.sampling import Sampler
 from gal_det.engine.solver import Schedule
@@ -24,6 +26,7 @@ def test_sizes_are_detrs(size, wanted):
     "options",
     [
         {"flip": "both"},
+        {"flip": "both", "splice": 1},
         {"flip": "horizontal", "crop_sides": (96, 150), "crop_resize": (100, 150)},
         {"zoom": (0.5, 2.0), "colour": 0.1},
     ],
@@ -33,17 +36,21 @@ def test_boxes_stay_on_their_pixels(options):
     image[:, 30:70, 40:110] = 255
     augment, kept = Augmentation((100, 140), 300, **options), 0
     for seed in range(40):
-        out, boxes, keep = augment(
-            image, np.array([[40 / 200, 30 / 120, 110 / 200, 70 / 120]]), seed
-        )
-        if keep[0]:
+        rng, source = random.Random(seed), np.array([[40 / 200, 30 / 120, 110 / 200, 70 / 120]])
+        out, labels, boxes = augment(image, np.zeros(1), source, rng)
+        if augment.splice:
+            empty = augment(
+                torch.zeros(3, 90, 100, dtype=torch.uint8), np.zeros(0), source[:0], rng
+            )
+            out, labels, boxes = splice(*rng.sample([(out, labels, boxes), empty], 2), rng)
+        if len(labels):
             kept += 1
-            rows, columns = (out[0] > 127).nonzero().T
+            rows, columns = (out[0] > 130).nonzero().T
             drawn = [columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]
             centre, half = boxes[0, :2], boxes[0, 2:] / 2
             corners = np.r_[centre - half, centre + half] * (out.shape[:0:-1] * 2)
             assert corners == pytest.approx(np.array(drawn), abs=1)
-    assert kept > 30
+    assert kept > (15 if augment.splice else 30)
 
 
 def test_an_epoch_has_every_sample_and_batches_keep_to_a_group():

@@ -15,7 +15,7 @@ def test_every_default_is_valid():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_bases_encodings_and_exponents(encoding):
-    text = "_BASE_: detection/demo.yaml\r\nOUTPUT_DIR: größe\r\nSOLVER:\r\n  BASE_LR: 1e-4\r\n  STEPS: (10, 20)\r\n"
+    text = f"_BASE_: {DEMO}\r\nOUTPUT_DIR: größe\r\nSOLVER:\r\n  BASE_LR: 1e-4\r\n  STEPS: (10, 20)"
     Path("a.yaml").write_bytes(text.encode(encoding))
     cfg = load_config("a.yaml")
     assert (cfg.OUTPUT_DIR, cfg.SOLVER.BASE_LR, cfg.SOLVER.STEPS) == ("größe", 1e-4, (10, 20))

@@ -8,7 +8,7 @@ from torchvision import ops
 
 from detr import DETR, Architecture, HungarianMatcher, Outputs, SetCriterion, Targets, postprocess
 from detr.backbone import build_backbone, describe
-from detr.boxes import corners, overlaps
+from detr.boxes import compare, corners
 from detr.layers import dropout, linear
 
 
@@ -26,7 +26,8 @@ def some_targets(counts):
 
 def test_overlaps_equal_torchvisions():
     a, b = torch.rand(9, 4), torch.rand(7, 4)
-    iou, giou = overlaps(a[:, None], b[None])
+    iou, giou, distance = compare(a[:, None], b[None])
+    torch.testing.assert_close(distance, torch.cdist(a, b, p=1))
     torch.testing.assert_close(iou, ops.box_iou(corners(a), corners(b)))
     torch.testing.assert_close(giou, ops.generalized_box_iou(corners(a), corners(b)))
 

@@ -48,7 +48,7 @@ def draw_boxes(
     image = image.copy()
     pen, font = ImageDraw.Draw(image), _font(max(11, max(image.size) // 50))
     pixels = (boxes * (image.size * 2)).tolist()
-    for box, label in zip(pixels, labels, strict=True):
+    for box, label in zip(pixels[::-1], labels[::-1], strict=True):
         pen.rectangle(
             box, outline=COLOURS[label % len(COLOURS)], width=max(2, max(image.size) // 400)
         )

@@ -72,7 +72,7 @@ def load_what_fits(
     their_classes: Sequence[str] | None,
 ) -> None:
     """Keeps tensors of the same shape, class rows by name and the first queries; logs the rest."""
-    own = model.state_dict()
+    own = {k: v for k, v in model.state_dict().items() if not k.startswith("criterion.")}
     if not own.keys() & weights.keys() and (backbone := _as_backbone(weights, own)):
         body = model.get_submodule("backbone")
         load_exactly(body, {k.removeprefix("backbone."): v for k, v in backbone.items()}, source)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.config import get_cfg
 from gal_det.data.discover import NAMES, discover, resolve
-from gal_det.runs.configs import from_plain, load_config, pairs, set_values
+from gal_det.runs.configs import flatten, from_plain, load_config, merge_file, pairs, set_values
 from gal_det.runs.models import read_checkpoint
 
 log = logging.getLogger(__name__)
@@ -44,13 +45,14 @@ def settings(
     *,
     resume: bool = False,
     eval_only: bool = False,
+    defaults: CfgNode | None = None,
 ) -> CfgNode:
     given = pairs(overrides)
-    cfg = (
-        load_config(config_file)
-        if config_file
-        else _implied(data, given, resume or eval_only, eval_only)
-    )
+    cfg = defaults or get_cfg()
+    if config_file:
+        merge_file(cfg, config_file)
+    else:
+        set_values(cfg, flatten(_implied(data, given, resume or eval_only, eval_only)))
     if data:
         cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST = (data,), (), ()
         cfg.DATASETS.IMAGE_ROOT = ""

@@ -27,8 +27,18 @@ def _work(cfg: CfgNode, args: Namespace, world: World) -> None:
 
 def run(args: Namespace) -> None:
     cluster = Cluster(args.num_gpus, args.num_machines, args.machine_rank, args.dist_url)
+    defaults = None
+    if args.engine == "detectron2":
+        from gal_det.d2.run import default_config
+
+        defaults = default_config()
     cfg = settings(
-        args.config_file, args.data, args.overrides, resume=args.resume, eval_only=args.eval_only
+        args.config_file,
+        args.data,
+        args.overrides,
+        resume=args.resume,
+        eval_only=args.eval_only,
+        defaults=defaults,
     )
     keep_freed_memory()
     launch(partial(_work, cfg, args), cluster, cfg.MODEL.DEVICE)

@@ -126,11 +126,14 @@ def arrange(
         first = next(filter(None, row.cells))
         return (short and _is_word(first)) or (first.startswith("# ") and len(row.cells) != width)
 
+    def is_title(row: Row, below: Row) -> bool:
+        """Several words right above numbers are a header, even if they are too few."""
+        if not any(map(is_number, below.cells)):
+            return is_prose(row) or row.filled < below.filled
+        return is_prose(row) and (row.filled == 1 or is_prose(below))
+
     rows = list(rows)
-    while len(rows) > 1 and (
-        is_prose(rows[0])
-        or (rows[0].filled < rows[1].filled and not any(map(is_number, rows[1].cells)))
-    ):
+    while len(rows) > 1 and is_title(rows[0], rows[1]):
         notes.append(f"line {rows.pop(0).line} is a title")
     while len(rows) > 2 and (
         is_prose(rows[-1]) or re.fullmatch(r"(grand )?(totals?|sum):?", rows[-1].cells[0].lower())

@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 from typing import IO, Any
 
+from torch.utils.tensorboard import SummaryWriter
+
 from gal_det.engine import checkpoints
 from gal_det.errors import UserError
 from gal_det.files import write_text
@@ -55,9 +57,7 @@ class RunFolder:
                     damaged.append(path)
                     continue
                 if "training" not in content:
-                    raise UserError(
-                        f"{path} is not from this engine, so it cannot be resumed here."
-                    )
+                    raise UserError(f"{path} holds only weights; start from it with MODEL.WEIGHTS.")
                 best = path, content
         if best is None and damaged:
             raise UserError(
@@ -94,15 +94,12 @@ class RunFolder:
             path.unlink(missing_ok=True)
         shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
 
-    def rewind(self, step: int, metrics_size: int) -> None:
+    def rewind(self, metrics_size: int) -> None:
         """Forget what was logged after the checkpoint that the run goes on from."""
-        from torch.utils.tensorboard import SummaryWriter
-
         if self.metrics_size() > metrics_size:
             os.truncate(self._metrics, metrics_size)
         for path in (self.path / "results.json", *self.path.glob(".*.partial")):
             path.unlink(missing_ok=True)
-        self._board = SummaryWriter(self.path / "tensorboard", purge_step=step or None)
 
     def metrics_size(self) -> int:
         return self._metrics.stat().st_size if self._metrics.exists() else 0
@@ -118,6 +115,8 @@ class RunFolder:
             raise UserError(
                 f"Cannot write {self._metrics}: {error.strerror}. Free some space, then --resume."
             ) from error
+        if self._board is None:  # it forgets the events from this step on
+            self._board = SummaryWriter(self.path / "tensorboard", purge_step=row["iteration"])
         for key, value in row.items():
             if key != "iteration":
                 self._board.add_scalar(key, value, row["iteration"])

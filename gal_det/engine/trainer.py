@@ -78,7 +78,7 @@ class Trainer:
         """Train to the end, and give the final model's test results."""
         progress, plan = self.progress, self.plan
         if self.folder:
-            self.folder.rewind(progress.step, progress.metrics_size)
+            self.folder.rewind(progress.metrics_size)
         with on_stop_signal(lambda number: setattr(self, "_signal", number)):
             try:
                 with console.progress(

@@ -58,6 +58,12 @@ def set_values(cfg: CfgNode, values: Mapping[str, Any], source: str = "") -> Non
     """Set dotted keys. `source` names the file they come from."""
     place = f"{source}: " if source else ""
     for key, value in values.items():
+        if key not in DEFAULTS and key in flatten(cfg):  # one of Detectron2's own
+            try:
+                cfg.merge_from_list([key, value])
+            except ValueError as error:
+                raise UserError(f"{place}{key}: {error}") from None
+            continue
         if key not in DEFAULTS:
             if inside := [known for known in DEFAULTS if known.startswith(f"{key}.")]:
                 if value is None:

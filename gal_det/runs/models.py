@@ -13,7 +13,7 @@ from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.weights import load_exactly, load_what_fits
 from gal_det.engine import checkpoints
 from gal_det.errors import UserError
-from gal_det.runs.configs import from_plain
+from gal_det.runs.configs import flatten, from_plain, set_values
 from gal_det.runs.tasks import build_adapter
 
 log = logging.getLogger(__name__)
@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """A published DETR comes with our tensor names, and with COCO's classes if it has them."""
     content = checkpoints.load(Path(path).expanduser())
+    # A stock Detectron2 trainer saves the GAL head among the model's tensors.
+    content["model"] = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
     if published.is_published(content["model"]):
         weights = published.rename(content["model"])
         content = {"model": weights}
@@ -51,27 +53,27 @@ def warn_of_scratch(cfg: CfgNode, model: nn.Module, samples: int) -> None:
         log.warning("MODEL.BACKBONE.FREEZE_AT keeps random weights frozen; set it to 0.")
 
 
-def adopt_model_keys(cfg: CfgNode, content: dict[str, Any], source: str) -> None:
+def adopt_model(cfg: CfgNode, content: dict[str, Any], source: str) -> None:
     """Our checkpoints know their model: take its keys, whatever the config says."""
+    if "class_names" not in content:
+        raise UserError(
+            f"{source} does not name its classes: it is neither a gal-det checkpoint nor a COCO"
+            " DETR. It can still start a training run, as MODEL.WEIGHTS."
+        )
     if "config" not in content:
         return
     saved = from_plain(content["config"], source)
     if saved.TASK != cfg.TASK:
         raise UserError(f"{source} is a {saved.TASK} model, but the config's TASK is {cfg.TASK}.")
-    for key in saved.MODEL.keys() - {"DEVICE", "WEIGHTS"}:
-        cfg.MODEL[key] = saved.MODEL[key]
+    kept = ("MODEL.DEVICE", "MODEL.WEIGHTS")
+    set_values(cfg, {k: v for k, v in flatten(saved.MODEL, "MODEL.").items() if k not in kept})
 
 
 def trained_model(
     cfg: CfgNode, content: dict[str, Any], source: str, device: torch.device
 ) -> tuple[Adapter, nn.Module]:
     """The model in a checkpoint, in `eval()` on the device."""
-    if "class_names" not in content:
-        raise UserError(
-            f"{source} does not name its classes: it is neither a gal-det checkpoint nor a COCO"
-            " DETR. It can still start a training run, as MODEL.WEIGHTS."
-        )
-    adopt_model_keys(cfg, content, source)
+    adopt_model(cfg, content, source)
     adapter = build_adapter(cfg, content)
     with torch.random.fork_rng(devices=[]):
         model = adapter.build_model()

@@ -32,14 +32,20 @@ def refuse_to_overwrite(folder: RunFolder) -> None:
         )
 
 
-def find_checkpoint(folder: RunFolder | None, world: World) -> dict[str, Any] | None:
+def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> dict[str, Any] | None:
     """The main rank chooses; the others read the same file."""
     path, content = (folder.newest() if folder else None) or (None, None)
     chosen: Path | None = world.from_main(path)
     if chosen is None:
         log.info("There is no checkpoint to resume from: starting at the beginning")
         return None
-    return content or checkpoints.load(chosen)
+    content = content or checkpoints.load(chosen)
+    if content["engine"] != engine:
+        raise UserError(
+            f"{chosen} was trained with --engine {content['engine']}. Resume it there, or start a"
+            " new run from its weights with MODEL.WEIGHTS."
+        )
+    return content
 
 
 def check_config(cfg: CfgNode, checkpoint: dict[str, Any]) -> None:

@@ -104,6 +104,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> Any:
             crop_resize=image.CROP.RESIZE,
             zoom=image.ZOOM,
             colour=image.COLOR_JITTER,
+            splice=image.SPLICE,
             fill=model.PIXEL_MEAN,
         ),
         test_size=(image.MIN_SIZE_TEST, image.MAX_SIZE_TEST),

@@ -67,7 +67,7 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
     with run_folder(cfg, world) as (folder, start_log):
         if folder and not (resume or overwrite):
             resuming.refuse_to_overwrite(folder)
-        checkpoint = resuming.find_checkpoint(folder, world) if resume else None
+        checkpoint = resuming.find_checkpoint(folder, world, "native") if resume else None
         if checkpoint:
             resuming.check_config(cfg, checkpoint)
         elif cfg.SEED < 0:
@@ -104,7 +104,9 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
             if cfg.MODEL.WEIGHTS in ("", "imagenet"):
                 models.warn_of_scratch(cfg, model, samples)
         learner = build_learner(cfg, adapter, model, world)
-        trainer = Trainer(learner, plan, train_feed, val_feed, test_feed, folder, header)
+        trainer = Trainer(
+            learner, plan, train_feed, val_feed, test_feed, folder, header | {"engine": "native"}
+        )
         if checkpoint:
             trainer.resume(checkpoint)
         if folder:

@@ -23,6 +23,7 @@ _CHOICES = {
     "SOLVER.OPTIMIZER": OPTIMIZERS,
     "SOLVER.LR_SCHEDULER_NAME": ("WarmupMultiStepLR", "WarmupCosineLR"),
     "SOLVER.AMP.DTYPE": ("auto", "bfloat16", "float16"),
+    "COMPARE.SPLIT": ("test", "val"),
     "GAL.HEAD": HEADS,
     "GAL.POLICY": POLICIES,
     "GAL.OBJECTIVE": OBJECTIVES,
@@ -37,7 +38,7 @@ _RANGES: tuple[tuple[str, str, Callable[[float], bool]], ...] = (
     (r"LEVELS", "1 or 2", lambda x: x in (1, 2)),
     (r"TEST_FRACTION", "between 0 and 1", lambda x: 0 < x < 1),
     (r"TEST_CROP", "above 0 and at most 1", lambda x: 0 < x <= 1),
-    (r"ALPHA|ERASING|WARMUP_FACTOR|JITTER", "from 0 to 1", lambda x: 0 <= x <= 1),
+    (r"ALPHA|ERASING|WARMUP_FACTOR|JITTER|SPLICE", "from 0 to 1", lambda x: 0 <= x <= 1),
     (
         r"DROPOUT|DROP_PATH|SMOOTHING|FRACTION|EMA_DECAY|MOMENTUM|BETAS",
         "at least 0 and below 1",

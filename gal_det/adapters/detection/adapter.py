@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,12 +81,14 @@ class Detection:
             "preprocessing": {"mean": list(self.mean), "std": list(self.std), **sizes},
         }
 
-    def build_model(self) -> DETR:
+    def build_backbone(self) -> nn.Module:
         try:
-            backbone = build_backbone(**self.backbone)
+            return build_backbone(**self.backbone)
         except ValueError as error:
             raise UserError(f"MODEL.BACKBONE: {error}.") from error
-        return DETR(backbone, len(self.class_names), self.architecture)
+
+    def build_model(self) -> DETR:
+        return DETR(self.build_backbone(), len(self.class_names), self.architecture)
 
     def imagenet_weights(self) -> Mapping[str, Tensor]:
         return weights.imagenet_weights(self.backbone["name"])
@@ -132,7 +134,7 @@ class Detection:
             cache_mb=self.cache_mb,
         )
 
-    def run(self, model: nn.Module, pixels: Any, padding: Any = None) -> Outputs:
+    def run(self, model: Callable[..., Outputs], pixels: Any, padding: Any = None) -> Outputs:
         images = self.normalise(pixels)
         return model(
             images if padding is None else images.masked_fill_(padding[:, None], 0), padding
@@ -148,7 +150,7 @@ class Detection:
         best = postprocess(outputs, unit, self.architecture.class_loss, self.limit)
         real = np.array(self.class_names) != UNUSED_CLASS
         each = []
-        for scores, labels, corners in zip(*(x.cpu().numpy() for x in best), strict=True):
+        for scores, labels, corners in zip(*(x.detach().cpu().numpy() for x in best), strict=True):
             corners = corners.clip(0, 1)
             keep = real[labels] & (corners[:, 2:] > corners[:, :2]).all(axis=1) & (scores >= 0)
             each.append(Found(scores[keep], labels[keep], corners[keep]))

@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,23 @@ from torchvision.transforms.v2.functional import resize
 
 from gal_det.data.images import Size
 
-_LEAST_VISIBLE = 0.3  # of a box that the zoom cuts off
+_LEAST_VISIBLE = 0.3  # of a box that the zoom or a splice cuts off
+
+Sample = tuple[Tensor, np.ndarray, np.ndarray]
+"""A (3, H, W) uint8 image, its labels, and its boxes as centre and size in shares of it."""
+
+
+def _cut(points: np.ndarray, low: Any, high: Any, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2, 2) corners clipped to a window, for those that keep over `least` of their area."""
+    visible = points.clip(low, high)
+    inside, whole = (np.diff(x, axis=1).prod(axis=(1, 2)) for x in (visible, points))
+    keep = inside > least * whole
+    return visible[keep], keep
+
+
+def centred(points: np.ndarray) -> np.ndarray:
+    """(n, 2, 2) corners as (n, 4) centres and sizes."""
+    return np.hstack([points.mean(axis=1), (points[:, 1] - points[:, 0]).clip(min=1e-6)])
 
 
 def fitted_size(size: Size, shorter: int, longest: int) -> Size:
@@ -35,6 +52,7 @@ class Augmentation:
     crop_resize: tuple[int, ...] = ()
     zoom: tuple[float, float] = (1.0, 1.0)
     colour: float = 0.0
+    splice: float = 0.0
     fill: tuple[float, ...] = (0, 0, 0)
 
     def needed_size(self, size: Size) -> Size:
@@ -45,14 +63,12 @@ class Augmentation:
         return size if scale >= 1 else (round(size[0] * scale), round(size[1] * scale))
 
     def __call__(
-        self, image: Tensor, boxes: np.ndarray, seed: int
-    ) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """A (3, H, W) uint8 image and (n, 4) corners in shares of it, augmented.
+        self, image: Tensor, labels: np.ndarray, corners: np.ndarray, rng: random.Random
+    ) -> Sample:
+        """Augment an image, whose (n, 4) `corners` are in shares of it.
 
-        Gives the image, the boxes that are left as centre and size, and a mask of which those are.
         Crop and zoom choose a window of the source, so the pixels are resampled only once.
         """
-        rng = random.Random(seed)
         size = np.array([image.shape[2], image.shape[1]])
         start, extent = np.zeros(2), size.astype(float)
         if self.crop_sides and rng.random() < 0.5:
@@ -85,15 +101,35 @@ class Augmentation:
         out = torch.tensor(self.fill).byte()[:, None, None].expand(3, frame[1], frame[0]).clone()
         out[:, place[1] : end[1], place[0] : end[0]] = seen
 
-        points = boxes.clip(0, 1).reshape(-1, 2, 2) * size
-        visible = points.clip(low, high)
         least = _LEAST_VISIBLE if self.zoom != (1, 1) else 0
-        keep = np.diff(visible, axis=1).prod(axis=(1, 2)) > least * np.diff(points, axis=1).prod(
-            axis=(1, 2)
-        )
-        points = ((visible[keep] - low) / (high - low) * (end - place) + place) / frame
-        centres, sizes = points.mean(axis=1), points[:, 1] - points[:, 0]
+        visible, keep = _cut(corners.clip(0, 1).reshape(-1, 2, 2) * size, low, high, least)
+        boxes = centred(((visible - low) / (high - low) * (end - place) + place) / frame)
         for axis, name in enumerate(("horizontal", "vertical")):
             if self.flip in (name, "both") and rng.random() < 0.5:
-                out, centres[:, axis] = out.flip(-1 - axis), 1 - centres[:, axis]
-        return out, np.hstack([centres, sizes.clip(min=1e-6)]), keep
+                out, boxes[:, axis] = out.flip(-1 - axis), 1 - boxes[:, axis]
+        return out, labels[keep], boxes
+
+
+def splice(first: Sample, second: Sample, rng: random.Random) -> Sample:
+    """The first sample, with the part beyond a random line taken from the second."""
+    axis = rng.randrange(2)
+    frames = [np.array(image.shape[:0:-1]) for image, _, _ in (first, second)]
+    start, end = np.zeros(2, dtype=int), np.minimum(*frames)
+    start[axis] = rng.uniform(0.25, 0.75) * end[axis]
+    stop = frames[0].copy()
+    stop[axis] = start[axis]
+    image = first[0].clone()
+    image.narrow(-1 - axis, start[axis], frames[0][axis] - start[axis]).fill_(128)
+    window = (slice(None), slice(start[1], end[1]), slice(start[0], end[0]))
+    image[window] = second[0][window]
+    labels, boxes = [], []
+    for (_, own_labels, own), frame, low, high in zip(
+        (first, second), frames, (0, start), (stop, end), strict=True
+    ):
+        points = (
+            np.stack([own[:, :2] - own[:, 2:] / 2, own[:, :2] + own[:, 2:] / 2], axis=1) * frame
+        )
+        visible, keep = _cut(points, low, high, _LEAST_VISIBLE)
+        labels.append(own_labels[keep])
+        boxes.append(centred(visible / frames[0]))
+    return image, np.concatenate(labels), np.concatenate(boxes)

@@ -1,5 +1,6 @@
 """Batches of images and boxes."""
 
+import random
 from collections.abc import Sequence
 from itertools import zip_longest
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from detr import Targets
-from gal_det.adapters.detection.augment import Augmentation, fitted_size
+from gal_det.adapters.detection.augment import Augmentation, centred, fitted_size, splice
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
 from gal_det.data.boxes import BoxSet
@@ -62,18 +63,24 @@ class BoxFeed:
         size, labelled = self._decoded_size(index), self.data.size(index)
         return np.array(read_image(self.data.file(index), size, labelled))
 
-    def sample(self, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
-        """A (3, H, W) uint8 image, its labels, and its boxes as relative centres and sizes."""
+    def _source(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
         image = torch.from_numpy(self._cache.get(index, self._decode)).permute(2, 0, 1)
         corners, labels = self.data.objects(index)
-        corners = corners / np.tile(self.data.sizes[index], 2)
-        if self.augmentation is not None and seed is not None:
-            image, boxes, keep = self.augmentation(image, corners, seed)
+        known = labels < self.classes
+        return image, labels[known], corners[known] / np.tile(self.data.sizes[index], 2)
+
+    def sample(self, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
+        """A (3, H, W) uint8 image, its labels, and its boxes as relative centres and sizes."""
+        image, labels, corners = self._source(index)
+        if self.augmentation is None or seed is None:
+            boxes = centred(corners.clip(0, 1).reshape(-1, 2, 2))
         else:
-            keep = labels < self.classes
-            low, high = np.hsplit(corners[keep].clip(0, 1), 2)
-            boxes = np.hstack([(low + high) / 2, (high - low).clip(min=1e-6)])
-        return image, torch.from_numpy(labels[keep]), torch.from_numpy(boxes).float()
+            rng = random.Random(seed)
+            image, labels, boxes = self.augmentation(image, labels, corners, rng)
+            if rng.random() < self.augmentation.splice:
+                other = self.augmentation(*self._source(rng.randrange(len(self.data))), rng)
+                image, labels, boxes = splice((image, labels, boxes), other, rng)
+        return image, torch.from_numpy(labels), torch.from_numpy(boxes).float()
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         pairs = zip_longest(indices, seeds or ())

@@ -1,0 +1,101 @@
+"""Data sets to and from Detectron2's `DatasetCatalog`."""
+
+import random
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from detectron2.config import CfgNode
+from detectron2.data import DatasetCatalog, MetadataCatalog
+from detectron2.structures import Boxes, BoxMode, Instances
+
+from detr.boxes import corners
+from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.data.box_checks import checked, float_column
+from gal_det.data.boxes import BoxSet
+from gal_det.data.discover import NAMES
+from gal_det.data.images import pack_paths
+from gal_det.data.problems import Problems
+from gal_det.data.splits import Splits
+from gal_det.errors import UserError
+from gal_det.runs import tasks
+
+
+def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
+    records, problems = DatasetCatalog.get(name), Problems()
+    names = list(MetadataCatalog.get(name).thing_classes)
+    ids = MetadataCatalog.get(name).get("thing_dataset_id_to_contiguous_id") or range(len(names))
+    owners = [index for index, record in enumerate(records) for _ in record.get("annotations", ())]
+    notes = [note for record in records for note in record.get("annotations", ())]
+    boxes = [BoxMode.convert(list(n["bbox"]), n["bbox_mode"], BoxMode.XYWH_ABS) for n in notes]
+    raw = BoxSet(
+        files=pack_paths(record["file_name"] for record in records),
+        image_ids=[record.get("image_id", index) for index, record in enumerate(records)],
+        sizes=np.array([(record.get("width", 0), record.get("height", 0)) for record in records]),
+        images=np.array(owners, dtype=np.int64),
+        boxes=float_column(boxes, 4),
+        labels=np.array([note["category_id"] for note in notes], dtype=np.int64),
+        crowd=np.array([note.get("iscrowd", 0) for note in notes], dtype=bool),
+        areas=np.zeros(len(notes)),
+        class_names=names,
+        class_ids=list(ids),
+    )
+    data = checked(
+        raw, lambda row: raw.file(owners[row]), "xywh", tasks.read_options(cfg), problems
+    )
+    problems.settle()
+    return data
+
+
+def read_splits(cfg: CfgNode, test_only: bool) -> Splits:
+    """Names that only the catalog knows come from there; all else is read natively."""
+    groups = cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST
+    entries = [entry for group in groups for entry in group]
+    if not any(entry in DatasetCatalog and entry not in NAMES for entry in entries):
+        return tasks.read_splits(cfg, test_only=test_only)
+    if not cfg.DATASETS.TEST or not all(entry in DatasetCatalog for entry in entries):
+        raise UserError(
+            "With a registered data set, DATASETS.TRAIN and TEST must both be registered."
+        )
+    sets = [[_from_catalog(name, cfg) for name in group] for group in groups]
+    return Splits(*(reduce(BoxSet.join, group) if group else None for group in sets))
+
+
+def register(name: str, data: BoxSet) -> str:
+    """Put a data set into the catalog, in place of any of that name."""
+    records: list[dict[str, Any]] = [
+        {"file_name": data.file(i), "image_id": i, "width": w, "height": h, "annotations": []}
+        for i, (w, h) in enumerate(data.sizes.tolist())
+    ]
+    columns = (column.tolist() for column in (data.images, data.boxes, data.labels, data.crowd))
+    for image, box, label, crowd in zip(*columns, strict=True):
+        note = {
+            "bbox": box,
+            "bbox_mode": BoxMode.XYWH_ABS,
+            "category_id": label,
+            "iscrowd": int(crowd),
+        }
+        records[image]["annotations"].append(note)
+    for catalog in (DatasetCatalog, MetadataCatalog):
+        catalog.pop(name, None)
+    DatasetCatalog.register(name, lambda: records)
+    MetadataCatalog.get(name).thing_classes = data.class_names
+    return name
+
+
+@dataclass
+class Mapper:
+    """Turns a record of `register` into a model's input, with the native engine's augmentation."""
+
+    feed: BoxFeed
+
+    def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
+        image, labels, boxes = self.feed.sample(record["image_id"], random.getrandbits(31))
+        height, width = image.shape[1:]
+        pixels = Boxes(corners(boxes) * boxes.new_tensor([width, height] * 2))
+        return {
+            **record,
+            "image": image,
+            "instances": Instances((height, width), gt_boxes=pixels, gt_classes=labels),
+        }

@@ -1,0 +1,140 @@
+"""DETR with GAL as a Detectron2 meta-architecture."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.data import DatasetCatalog, MetadataCatalog
+from detectron2.modeling import BACKBONE_REGISTRY, META_ARCH_REGISTRY, build_backbone
+from detectron2.structures import Boxes, Instances
+from detectron2.utils import comm
+from detectron2.utils.events import get_event_storage, has_event_storage
+from torch import Tensor, nn
+from torchvision.ops import box_convert
+
+from detr import DETR, Targets
+from detr.published import resnet_name
+from gal_det.adapters.detection.feed import stack_images
+from gal_det.adapters.protocol import device_of
+from gal_det.engine.learner import find_gal
+from gal_det.engine.window import gal_figures
+from gal_det.errors import UserError
+from gal_det.runs import recipe
+from gal_det.runs.tasks import build_detection
+
+
+class RegisteredBackbone(nn.Module):
+    """The coarsest feature maps of a backbone from Detectron2's registry."""
+
+    def __init__(self, cfg: CfgNode) -> None:
+        super().__init__()
+        self.body = build_backbone(cfg)
+        shapes = self.body.output_shape()
+        self.names = sorted(shapes, key=lambda name: shapes[name].stride)[
+            -cfg.MODEL.BACKBONE.LEVELS :
+        ]
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        features = self.body(images)
+        return [features[name] for name in self.names]
+
+    def use_native_names(self) -> None:
+        """Save and load a ResNet's tensors under torchvision's names, as the native engine does."""
+        pairs = [(name, resnet_name(name)) for name in self.body.state_dict()]
+
+        def rename(state: dict[str, Tensor], prefix: str, back: bool) -> None:
+            for old, new in (pair[::-1] if back else pair for pair in pairs):
+                if f"{prefix}body.{old}" in state:
+                    state[f"{prefix}body.{new}"] = state.pop(f"{prefix}body.{old}")
+
+        self.register_state_dict_post_hook(lambda _, state, at, __: rename(state, at, False))
+        self.register_load_state_dict_pre_hook(lambda _, state, at, *__: rename(state, at, True))
+
+
+def _catalog_classes(cfg: CfgNode) -> dict[str, Any]:
+    count, names = cfg.MODEL.DETR.NUM_CLASSES, None
+    for name in (*cfg.DATASETS.TRAIN, *cfg.DATASETS.TEST)[:1] if not count else ():
+        if name in DatasetCatalog and MetadataCatalog.get(name).get("thing_classes") is None:
+            DatasetCatalog.get(name)  # a COCO set learns its classes when it is first read
+        names = MetadataCatalog.get(name).get("thing_classes")
+    if not (names or count):
+        raise UserError("Set MODEL.DETR.NUM_CLASSES, or register the data set with thing_classes.")
+    names = names or [str(index) for index in range(count)]
+    return {"class_names": names, "class_ids": range(len(names))}
+
+
+@META_ARCH_REGISTRY.register()
+class GalDetr(DETR):
+    """Its tensors have the native model's names, plus `criterion.*` for the GAL head."""
+
+    def __init__(self, cfg: CfgNode, classes: Mapping[str, Any] | None = None) -> None:
+        adapter = build_detection(cfg, classes or _catalog_classes(cfg))
+        registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
+        backbone = RegisteredBackbone(cfg) if registered else adapter.build_backbone()
+        super().__init__(backbone, len(adapter.class_names), adapter.architecture)
+        self.adapter, self.cfg = adapter, cfg
+        self.criterion = adapter.build_criterion(recipe.gal_wrapper(cfg, comm.get_world_size()))
+        device = torch.device(cfg.MODEL.DEVICE)
+        # Detectron2's mixed precision is for CUDA only.
+        self.cpu_precision = recipe.precision(cfg, device) if device.type == "cpu" else None
+        # Until a trainer binds its optimizer, GAL follows the rate that Detectron2 logs.
+        self._logged_rate = torch.optim.SGD([torch.zeros(1)], cfg.SOLVER.BASE_LR)
+        if gal := find_gal(self):
+            gal.bind(self._logged_rate)
+
+    def forward(self, inputs: list[dict[str, Any]]) -> Any:  # type: ignore[override]
+        """In training, weighted losses and nothing else, since Detectron2 sums every entry."""
+        device = device_of(self)
+        pixels, padding = stack_images([item["image"].to(device) for item in inputs])
+        pixels = pixels.flip(1) if self.cfg.INPUT.FORMAT == "BGR" else pixels
+        if not self.training:
+            found = self.adapter.found(self.adapter.run(super().forward, pixels, padding))
+            return [
+                {"instances": _instances(*pair, device)} for pair in zip(found, inputs, strict=True)
+            ]
+
+        storage = get_event_storage() if has_event_storage() else None
+        if storage is not None and "lr" in storage.latest():
+            self._logged_rate.param_groups[0]["lr"] = storage.latest()["lr"][0]
+        targets = _targets([item["instances"] for item in inputs]).to(device)
+        counts = comm.all_gather(targets.counts)
+        with torch.autocast("cpu", self.cpu_precision) if self.cpu_precision else nullcontext():
+            outputs = self.adapter.run(super().forward, pixels, padding)
+        losses = self.criterion(outputs, targets, [n for rank in counts for n in rank], len(counts))
+        gal = find_gal(self.criterion)
+        if storage is not None and gal and gal.stats and (storage.iter + 1) % 20 == 0:
+            each = {
+                "gal/remainder": gal.stats.remainder.abs(),
+                "gal/acceptance": gal.stats.accepted,
+            }
+            storage.put_scalars(**each, **gal_figures(gal), smoothing_hint=False)
+        return losses
+
+
+def _targets(images: list[Instances]) -> Targets:
+    labels, boxes = [], []
+    for objects in images:
+        objects = objects[objects.gt_boxes.nonempty()]
+        corners = objects.gt_boxes.tensor
+        labels.append(objects.gt_classes)
+        boxes.append(
+            box_convert(
+                corners / corners.new_tensor(objects.image_size[::-1] * 2), "xyxy", "cxcywh"
+            )
+        )
+    return Targets.pad(labels, boxes)
+
+
+def _instances(found: Any, item: dict[str, Any], device: torch.device) -> Instances:
+    height, width = (
+        item.get("height", item["image"].shape[1]),
+        item.get("width", item["image"].shape[2]),
+    )
+    return Instances(
+        (height, width),
+        pred_boxes=Boxes(torch.from_numpy(found.corners * ([width, height] * 2))),
+        scores=torch.from_numpy(found.scores),
+        pred_classes=torch.from_numpy(found.labels),
+    ).to(device)

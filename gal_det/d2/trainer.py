@@ -1,0 +1,167 @@
+"""A `DefaultTrainer` with DETR's recipe."""
+
+import math
+import weakref
+from typing import Any
+
+import torch
+from detectron2.checkpoint import DetectionCheckpointer
+from detectron2.config import CfgNode
+from detectron2.data import (
+    DatasetCatalog,
+    build_detection_test_loader,
+    build_detection_train_loader,
+)
+from detectron2.engine import AMPTrainer, DefaultTrainer, SimpleTrainer, TrainerBase, hooks
+from detectron2.evaluation import COCOEvaluator, inference_on_dataset
+from detectron2.utils import comm
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.d2 import catalog
+from gal_det.d2.model import GalDetr, RegisteredBackbone
+from gal_det.engine.ema import MovingAverage
+from gal_det.engine.learner import find_gal
+from gal_det.errors import UserError
+from gal_det.runs import recipe, tasks
+from gal_det.runs.models import load_start
+
+
+def build_model(cfg: CfgNode, classes: tasks.Facts) -> GalDetr:
+    model = GalDetr(cfg, classes)
+    if isinstance(model.backbone, RegisteredBackbone):
+        model.backbone.use_native_names()
+    return model.to(cfg.MODEL.DEVICE)
+
+
+def evaluate(cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str) -> dict[str, float | None]:
+    """`COCOEvaluator`'s figures, on every rank."""
+    name = catalog.register(f"gal_det_{split}", feed.data)
+    loader = build_detection_test_loader(
+        DatasetCatalog.get(name),
+        mapper=catalog.Mapper(feed),
+        num_workers=cfg.DATALOADER.NUM_WORKERS,
+    )
+    evaluator = COCOEvaluator(
+        name,
+        ["bbox"],
+        output_dir=f"{cfg.OUTPUT_DIR}/inference/{split}/{comm.get_rank()}",
+        max_dets_per_image=cfg.TEST.DETECTIONS_PER_IMAGE,
+        allow_cached_coco=False,
+    )
+    results = comm.all_gather(inference_on_dataset(model, loader, evaluator))[0]["bbox"]
+    return {key: None if math.isnan(value) else value for key, value in results.items()}
+
+
+class GalTrainer(DefaultTrainer):
+    """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
+    DETR's augmentation, data sets by path, and DDP on CPUs. The step is the stock one."""
+
+    def __init__(self, cfg: CfgNode) -> None:
+        TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
+        if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
+            raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
+        if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
+            raise UserError(
+                "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
+            )
+        splits = catalog.read_splits(cfg, test_only=False)
+        self.detector = model = build_model(cfg, tasks.learn_facts(cfg, splits.train))
+        self.feeds = {
+            split: model.adapter.feed(data, training=split == "train")
+            for split, data in vars(splits).items()
+            if data is not None
+        }
+        self.plan = recipe.build_plan(cfg, len(splits.train), comm.get_world_size())
+        self.cfg, self.start_iter, self.max_iter = cfg, 0, self.plan.schedule.steps
+        self.average: MovingAverage | None = None
+
+        optimizer = self.build_optimizer(cfg, model)
+        loader = build_detection_train_loader(
+            DatasetCatalog.get(catalog.register("gal_det_train", self.feeds["train"].data)),
+            mapper=catalog.Mapper(self.feeds["train"]),
+            total_batch_size=cfg.SOLVER.IMS_PER_BATCH,
+            aspect_ratio_grouping=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
+            num_workers=cfg.DATALOADER.NUM_WORKERS,
+        )
+        shared = comm.get_world_size() > 1
+        wrapped = DistributedDataParallel(model, broadcast_buffers=False) if shared else model
+        device = torch.device(cfg.MODEL.DEVICE)
+        if device.type == "cuda" and (precision := recipe.precision(cfg, device)):
+            self._trainer = AMPTrainer(wrapped, loader, optimizer, precision=precision)
+        else:
+            self._trainer = SimpleTrainer(wrapped, loader, optimizer)
+        self.scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda i: self.plan.schedule(i)
+        )
+        self.checkpointer = DetectionCheckpointer(
+            model, cfg.OUTPUT_DIR, trainer=weakref.proxy(self)
+        )
+        self.register_hooks(self.build_hooks())
+
+    @classmethod
+    def build_optimizer(cls, cfg: CfgNode, model: GalDetr) -> torch.optim.Optimizer:
+        own = [(n, p) for n, p in model.named_parameters() if not n.startswith("criterion.")]
+        optimizer = recipe.build_solver(cfg).build(own, model.criterion.parameters())
+        if gal := find_gal(model):
+            gal.bind(optimizer)
+
+        def clip(stepping: Any, *_: object) -> None:
+            # Under a GradScaler, a fused optimizer's gradients are still scaled here.
+            scale = getattr(stepping, "grad_scale", None)
+            limit = recipe.clip_value(cfg) * (1 if scale is None else float(scale))
+            nn.utils.clip_grad_norm_([p for _, p in own], limit, foreach=True)
+
+        if recipe.clip_value(cfg):
+            getattr(optimizer, "_base_optimizer", optimizer).register_step_pre_hook(clip)
+        return optimizer
+
+    @property
+    def evaluated(self) -> nn.Module:
+        return self.detector if self.average is None else self.average.model
+
+    def resume_or_load(self, resume: bool = True) -> None:
+        """`MODEL.WEIGHTS` is read as in the native engine."""
+        if resume and self.checkpointer.has_checkpoint():
+            super().resume_or_load(resume=True)
+        elif self.cfg.MODEL.WEIGHTS:
+            load_start(self.cfg.MODEL.WEIGHTS, self.detector.adapter, self.detector)
+
+    def _start_average(self) -> None:
+        if self.cfg.SOLVER.EMA_DECAY and self.average is None:
+            self.average = MovingAverage(self.detector, self.cfg.SOLVER.EMA_DECAY)
+
+    def run_step(self) -> None:
+        self._start_average()
+        super().run_step()
+        if self.average is not None:
+            self.average.update(self.iter)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"average": self.average and self.average.model.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._start_average()
+        if self.average is not None:
+            self.average.model.load_state_dict(state["average"])
+
+    def evaluate(self, split: str) -> dict[str, float | None]:
+        return evaluate(self.cfg, self.evaluated, self.feeds[split], split)
+
+    def build_hooks(self) -> list[Any]:
+        def scores() -> dict[str, dict[str, float]]:
+            results = self.evaluate("val" if "val" in self.feeds else "test")
+            return {"bbox": {key: value for key, value in results.items() if value is not None}}
+
+        listed = [
+            hooks.IterationTimer(),
+            hooks.LRScheduler(),
+            hooks.EvalHook(self.plan.eval_period, scores),
+        ]
+        if comm.is_main_process():
+            period = self.plan.checkpoint_period or self.max_iter + 1
+            listed.append(hooks.PeriodicCheckpointer(self.checkpointer, period))
+            listed.append(hooks.PeriodicWriter(self.build_writers(), self.plan.log_period))
+        return listed

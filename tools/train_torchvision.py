@@ -1,0 +1,110 @@
+#!/usr/bin/env python3
+"""Trains a torchvision detector from scratch for a given time, as a yardstick for fast_tiny.yaml.
+
+It gets that config's data, augmentation, optimizer, moving average and scoring; the cosine schedule
+runs over the time instead of over steps.
+"""
+
+import argparse
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import torch
+from torchvision.models import detection
+from torchvision.models.detection.backbone_utils import resnet_fpn_backbone
+
+from detr.boxes import corners
+from gal_det.adapters.detection.adapter import Found
+from gal_det.cli.settings import settings
+from gal_det.engine.ema import MovingAverage
+from gal_det.engine.hardware import keep_freed_memory
+from gal_det.engine.sampling import Sampler
+from gal_det.runs import recipe, tasks
+
+MODELS = ("ssdlite", "faster_rcnn_mobilenet", "fcos_resnet18")
+
+
+def build(name: str, classes: int, shorter: int, longest: int) -> Any:
+    size = {"min_size": shorter, "max_size": longest}
+    if name == "ssdlite":
+        return detection.ssdlite320_mobilenet_v3_large(num_classes=classes, weights_backbone=None)
+    if name == "faster_rcnn_mobilenet":
+        return detection.fasterrcnn_mobilenet_v3_large_320_fpn(
+            num_classes=classes, weights_backbone=None, box_batch_size_per_image=64, **size
+        )
+    backbone = resnet_fpn_backbone(
+        backbone_name="resnet18",
+        weights=None,
+        norm_layer=torch.nn.BatchNorm2d,
+        trainable_layers=5,
+        returned_layers=[3, 4],
+    )
+    anchors = detection.anchor_utils.AnchorGenerator(((16,), (32,), (64,)), ((1.0,),) * 3)
+    head = detection.fcos.FCOSHead(backbone.out_channels, 1, classes, num_convs=1)
+    return detection.FCOS(
+        backbone, classes, anchor_generator=anchors, head=head, score_thresh=0.05, **size
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", choices=MODELS, required=True)
+    parser.add_argument("--seconds", type=float, required=True)
+    parser.add_argument("--data", required=True)
+    parser.add_argument("overrides", nargs="*", metavar="KEY VALUE")
+    args = parser.parse_args()
+    keep_freed_memory()
+    cfg = settings("detection/fast_tiny.yaml", args.data, args.overrides)
+    splits = tasks.read_splits(cfg)
+    adapter = tasks.build_detection(cfg, tasks.learn_facts(cfg, splits.train))
+    train, test = adapter.feed(splits.train, training=True), adapter.feed(splits.test)
+    torch.manual_seed(cfg.SEED)
+    model = build(args.model, len(adapter.class_names) + 1, *adapter.test_size)
+    model.to(memory_format=torch.channels_last)
+    optimizer = recipe.build_solver(cfg).build(model.named_parameters())
+    average, precision = (
+        MovingAverage(model, cfg.SOLVER.EMA_DECAY),
+        recipe.precision(cfg, torch.device("cpu")),
+    )
+
+    sampler = Sampler(len(train.data), cfg.SOLVER.IMS_PER_BATCH, cfg.SEED, train.groups)
+    start = time.monotonic()
+    for step, (order,) in enumerate(sampler.orders(range(10**9), 1, range(1))):
+        done = (time.monotonic() - start) / args.seconds
+        if done >= 1:
+            break
+        for group in optimizer.param_groups:
+            group["lr"] = group["initial_lr"] * min(20 * done, (1 + math.cos(math.pi * done)) / 2)
+        samples = list(map(train.sample, order.indices, order.seeds or ()))
+        targets = [
+            {"labels": labels + 1, "boxes": corners(boxes) * torch.tensor(image.shape[:0:-1] * 2)}
+            for image, labels, boxes in samples
+        ]
+        with torch.autocast("cpu", precision, enabled=precision is not None):
+            loss = sum(model([image / 255 for image, _, _ in samples], targets).values())
+        torch.as_tensor(loss).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.clip_value(cfg))
+        optimizer.step()
+        optimizer.zero_grad()
+        average.update(step)
+
+    found = []
+    for index in range(len(test.data)):
+        image = test.sample(index, None)[0]
+        with torch.no_grad():
+            (out,) = average.model([image / 255])
+        real = out["labels"] > 0
+        shares = out["boxes"][real] / torch.tensor(image.shape[:0:-1] * 2)
+        found.append(
+            Found(out["scores"][real].numpy(), out["labels"][real].numpy() - 1, shares.numpy())
+        )
+    print(f"{args.model} after {step} steps:\n{adapter.score(test, found).text}")
+
+
+if __name__ == "__main__":
+    main()

@@ -3,7 +3,9 @@
 Each keeps its network in `.body`, under the names its ImageNet weights have.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import torch
@@ -43,22 +45,29 @@ class TinyBackbone(nn.Module):
 
 
 class LibraryBackbone(nn.Module):
-    """The last `levels` scales of a convolutional torchvision or timm classifier."""
+    """The last `levels` scales of a torchvision or timm classifier."""
 
     def __init__(self, name: str, levels: int) -> None:
         super().__init__()
-        self.levels = levels
-        self.body = _torchvision_body(name) if is_torchvision(name) else _timm_body(name)
+        self.levels, self.channels_last = levels, False
+        for body in _torchvision_bodies(name) if is_torchvision(name) else _timm_bodies(name):
+            self.body = body.eval()
+            with suppress(AssertionError, RuntimeError):
+                features = self(torch.zeros(1, 3, 200, 200))
+                break
+        else:
+            raise ValueError(f"{name} takes one image size only, so it cannot be a backbone")
+        self.channels_last = features[-1].shape[2] != features[-1].shape[3]
         # Layers past the last feature map never get a gradient, which DDP does not allow.
-        self.eval()
-        torch.stack([f.sum() for f in self(torch.zeros(1, 3, _PROBE, _PROBE))]).sum().backward()
+        torch.stack([feature.sum() for feature in features]).sum().backward()
         for parameter in self.parameters():
             parameter.requires_grad_(parameter.grad is not None).grad = None
         self.train()
 
     def forward(self, images: Tensor) -> list[Tensor]:
         found = self.body(images)
-        return list(found.values() if isinstance(found, dict) else found)[-self.levels :]
+        features = list(found.values() if isinstance(found, dict) else found)[-self.levels :]
+        return [f.permute(0, 3, 1, 2) for f in features] if self.channels_last else features
 
 
 def is_torchvision(name: str) -> bool:
@@ -66,40 +75,39 @@ def is_torchvision(name: str) -> bool:
     return name in torchvision.models.list_models(torchvision.models)
 
 
-def _torchvision_body(name: str) -> nn.Module:
+def _torchvision_bodies(name: str) -> Iterator[nn.Module]:
+    """The network up to the last layer of each of its two coarsest scales, if it has scales."""
     network = torchvision.models.get_model(name).eval()
     last_at_size: dict[int, str] = {}
 
     def note(path: str, output: object) -> None:
-        if isinstance(output, Tensor) and output.ndim == 4:
-            height, width = output.shape[-2:]
-            if height == width > _PROBE // 64 and "pool" not in path:
-                last_at_size[height] = path
+        if isinstance(output, Tensor) and output.ndim == 4 and output.shape[2] > 1:
+            last_at_size[output.shape[2]] = path
 
     hooks = [
         module.register_forward_hook(lambda _, __, out, path=path: note(path, out))
         for path, module in network.named_modules()
-        if path and path.count(".") < 2
+        if path and path.count(".") < 2 and not re.search("pool|permute|classifier", path)
     ]
-    try:
-        with torch.no_grad():
-            network(torch.zeros(1, 3, _PROBE, _PROBE))
-    except AssertionError as error:
-        raise ValueError(f"{name} takes one image size only, so it is no backbone") from error
+    with suppress(AssertionError, RuntimeError), torch.no_grad():
+        network(torch.zeros(1, 3, _PROBE, _PROBE))
     for hook in hooks:
         hook.remove()
-    if not last_at_size or name.startswith("swin"):
-        raise ValueError(f"{name} has no convolutional feature maps, so it is no backbone")
-    return create_feature_extractor(network, list(last_at_size.values())[-2:])
+    if len(last_at_size) > 1:
+        yield create_feature_extractor(network, list(last_at_size.values())[-2:])
 
 
-def _timm_body(name: str) -> nn.Module:
+def _timm_bodies(name: str) -> Iterator[nn.Module]:
+    """The feature extractor; then with the options that free a transformer's image size."""
     import timm
 
     name = name.removeprefix("timm/")
     if not timm.is_model(name):
         raise ValueError(f"'{name}' is not 'tiny', a torchvision model or a timm model")
-    return timm.create_model(name, features_only=True)
+    free = ({}, {"dynamic_img_size": True, "dynamic_img_pad": True}, {"strict_img_size": False})
+    for options in free:
+        with suppress(TypeError, RuntimeError):
+            yield timm.create_model(name, features_only=True, **options)
 
 
 def build_backbone(

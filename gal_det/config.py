@@ -24,7 +24,7 @@ def _model(cfg: CfgNode) -> None:
     model.PIXEL_STD = (58.395, 57.12, 57.375)
 
     model.BACKBONE = backbone = CfgNode()
-    backbone.NAME = "resnet50"  # tiny, or a convolutional model of torchvision or timm
+    backbone.NAME = "resnet50"  # tiny, or a model of torchvision or timm that takes any size
     backbone.LEVELS = 1  # 2 gives the decoder the last feature map but one, merged with the last
     backbone.FREEZE_AT = 2  # ResNets: 1 freezes the stem, 2 the first stage as well, ...
     backbone.DILATION = False  # ResNets: DC5, a last stage of stride 16

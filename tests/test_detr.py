@@ -1,6 +1,7 @@
 import itertools
 
 import pytest
+import timm
 import torch
 import torch.nn.functional as F
 import torchvision
@@ -10,6 +11,7 @@ from detr import DETR, Architecture, HungarianMatcher, Outputs, SetCriterion, Ta
 from detr.backbone import build_backbone, describe
 from detr.boxes import compare, corners
 from detr.layers import dropout, linear
+from gal_det.adapters.weights import load_what_fits
 
 
 def small(**options):
@@ -62,9 +64,23 @@ def test_folded_resnets_equal_torchvisions(name, dilation, stride):
     assert frozen == {"conv1", "layer1"}
 
 
-@pytest.mark.parametrize("name", ["mobilenet_v3_small", "regnet_x_400mf", "timm/convnext_atto"])
+@pytest.mark.parametrize(
+    "name", ["mobilenet_v3_small", "regnet_x_400mf", "swin_t", "timm/convnext_atto"]
+)
 def test_library_backbones_give_their_last_two_scales(name):
-    assert describe(build_backbone(name, 2))[1] == [16, 32]
+    backbone = build_backbone(name, 2)
+    assert describe(backbone)[1] == [16, 32]
+    holder = torch.nn.ModuleDict({"backbone": backbone})
+    library = timm.create_model if "/" in name else torchvision.models.get_model
+    classifier = library(name.removeprefix("timm/"))
+    load_what_fits(holder, classifier.state_dict(), "its classifier", {}, None)
+    assert torch.equal(next(backbone.parameters()), next(classifier.parameters()))
+
+
+def test_a_transformer_backbone_is_freed_of_its_image_size_or_refused():
+    assert build_backbone("test_vit")(torch.zeros(1, 3, 64, 90))[0].shape[2:] == (4, 6)
+    with pytest.raises(ValueError, match="one image size"):
+        build_backbone("vit_b_32")
 
 
 @pytest.mark.parametrize("class_loss", ["softmax", "focal"])

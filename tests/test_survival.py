@@ -221,3 +221,15 @@ def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, task):
     )
     cli("train", "--resume", *data, "OUTPUT_DIR", "out", "SOLVER.MAX_ITER", saved["step"] + 1)
     assert checkpoint("out")["step"] == saved["step"] + 1
+
+
+def test_a_failing_evaluation_does_not_lose_the_training(cli, tasks, trained, scenes, monkeypatch):
+    image = Path(shutil.copytree(scenes, "data"), "test/00003.png")
+    step = learner.Learner.step
+    with monkeypatch.context() as patch:
+        patch.setattr(learner.Learner, "step", lambda *a: (image.write_text(""), step(*a))[1])
+        words = ["train", *tasks["detection"], "--data", "data", "OUTPUT_DIR", "out"]
+        assert "00003.png" in cli(*words, status=2)
+    shutil.copy(scenes / "test/00003.png", image)
+    assert "Resuming after step 4" in cli(*words, "--resume")
+    assert_same_run("out", trained("detection"))

@@ -59,6 +59,7 @@ FORMS = {
         houses().assign(house_id=np.arange(60) * 7, note=[f"seen on day {n}" for n in range(60)])
     ),
     "an empty column": as_csv(houses().assign(unused=None)),
+    "full-width digits": as_csv().replace("1", "１"),
     "currency": as_csv(houses().assign(price=houses().price.map("${:,.2f}".format))),
 }
 
@@ -113,6 +114,16 @@ def test_a_stray_word_does_not_make_a_column_categorical():
 def test_ambiguous_tables_are_refused(text, said):
     with pytest.raises(UserError, match=said):
         read(text)
+
+
+def test_minus_signs():
+    assert read("a,b\n5.5-,1\n(2),1\n−3,1\n").numbers("a").tolist() == [-5.5, -2, -3]
+
+
+def test_utf8_with_a_stray_byte_is_not_taken_for_a_code_page():
+    Path("a.csv").write_bytes("a,b\nKöln,1\nMünchen,2\n".encode() + b"K\xf6ln,3\n")
+    with pytest.raises(UserError, match="a byte in line 4"):
+        read_table(Path("a.csv"), ReadOptions())
 
 
 def test_the_decimal_mark_can_be_given():

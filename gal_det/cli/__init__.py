@@ -1,5 +1,6 @@
 """The `gal-det` command. Each subcommand's module is imported only when it runs."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -14,6 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from gal_det.engine.console import log_to_terminal
 
     log_to_terminal()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         import_module(f"gal_det.cli.{args.command.replace('-', '_')}").run(args)
     except (UserError, RankError) as error:

@@ -42,7 +42,7 @@ def looks_like_coco(path: Path) -> bool:
 
 def clean_name(name: object) -> str:
     """A class name without stray spaces, and with its accents encoded one way."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\0", "").split())
 
 
 def _id(value: object) -> Id:
@@ -105,7 +105,7 @@ def _classes(
     for category in categories:
         if category.get("id") is None:
             raise UserError(f"{path}: the category {category.get('name')} has no 'id'.")
-        key, name = _id(category["id"]), clean_name(category.get("name", category["id"]))
+        key, name = _id(category["id"]), clean_name(category.get("name") or category["id"])
         is_parent = name in parents and clean_name(category.get("supercategory")) != name
         if used and key not in used and is_parent:
             problems.warn("Unused super-categories are no classes", f"{path} category {name}")

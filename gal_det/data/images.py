@@ -134,6 +134,19 @@ def _inspect(path: str) -> Header | UserError:
         return error
 
 
+def _inspect_all(files: Iterable[str]) -> list[Header | UserError]:
+    with warnings.catch_warnings(), ThreadPoolExecutor(os.cpu_count()) as pool:
+        warnings.simplefilter("ignore")  # Pillow warns of what is reported here
+        return list(pool.map(_inspect, files))
+
+
+def refuse_unreadable(files: Iterable[str]) -> None:
+    if errors := [found for found in _inspect_all(files) if isinstance(found, UserError)]:
+        raise UserError(
+            "\n".join([*map(str, errors[:20]), f"Mend or remove these ({len(errors)})."])
+        )
+
+
 def bad_image(where: object, options: ReadOptions, problems: Problems) -> None:
     if options.skip_bad_images:
         problems.warn("Missing or unreadable images are left out", where)
@@ -154,14 +167,10 @@ def inspect_images(
     sample = range(0, len(files), 1 if everything else len(files) // 100 + 1)
     chosen = sorted({*sample, *needed})
     headers: dict[int, Header | None] = {}
-    with warnings.catch_warnings(), ThreadPoolExecutor(os.cpu_count()) as pool:
-        warnings.simplefilter("ignore")  # Pillow warns of what is reported here
-        for index, found in zip(
-            chosen, pool.map(_inspect, (files[i] for i in chosen)), strict=True
-        ):
-            if isinstance(found, UserError):
-                bad_image(found, options, problems)
-            headers[index] = None if isinstance(found, UserError) else found
+    for index, found in zip(chosen, _inspect_all(files[i] for i in chosen), strict=True):
+        if isinstance(found, UserError):
+            bad_image(found, options, problems)
+        headers[index] = None if isinstance(found, UserError) else found
     return headers
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 _DECORATION = re.compile(r"^[$€£¥]\s*|(?<=^[-+])[$€£¥]|\s*[$€£¥%]$")
+_PLAIN = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full width
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -19,8 +20,10 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def parse(cell: str, decimal: str) -> float:
     """NaN if the cell is no number with this decimal mark. Currency and percent signs are left
-    out, and (5) is −5."""
-    text = cell.replace("\u2212", "-").removeprefix("'")
+    out, and (5) and 5- are −5."""
+    text = cell.translate(_PLAIN).removeprefix("'")
+    if text.endswith("-"):
+        text = "-" + text[:-1]
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     text = _DECORATION.sub("", text)

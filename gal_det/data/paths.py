@@ -10,7 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
 
-from gal_det.data.images import is_image
+from gal_det.data.images import is_image, refuse_unreadable
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
@@ -63,6 +63,7 @@ def expand_inputs(inputs: Sequence[str | Path]) -> list[str]:
         if not found:
             raise UserError(f"There are no images in {item}.")
         files += found
+    refuse_unreadable(files)  # now, rather than after an hour's predictions
     return files
 
 
@@ -153,5 +154,6 @@ def locate_images(names: Sequence[str], annotations: Path, image_root: str) -> l
             file if len(claimed[file]) == 1 or file == prefix + name else None
             for name, file in zip(names, files, strict=True)
         ]
-    log.info("Images of %s: in %s", annotations, folder)
+    if not image_root:
+        log.info("The images of %s are in %s", annotations.name, folder)
     return files

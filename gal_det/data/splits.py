@@ -64,7 +64,8 @@ def load_splits(
                 f"{name} is data for {layout.task} ({layout.format}), but the config's TASK is"
                 f" {task}. Use one of the configs in {layout.task}/."
             )
-        log.info("%s: read as %s, with the splits %s", name, layout.format, some(layout.splits))
+        splits = f", with the splits {some(layout.splits)}" if len(layout.splits) > 1 else ""
+        log.info("%s: read as %s%s", name, layout.format, splits)
         return layout
 
     def parse(entry: str) -> tuple[Layout, str | None]:

@@ -6,6 +6,7 @@ import io
 import json
 import logging
 import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -36,7 +37,7 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
-    if max(even, odd) > 4 * min(even, odd):
+    if max(even, odd) > max(4 * min(even, odd), len(head[:512]) / 16):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -46,7 +47,13 @@ def _guess_code_page(data: bytes, path: Path) -> str:
         name = declared[1].decode()
         if not name.lower().startswith("utf"):
             return name
-    sample = b"\n".join(line for line in data[: 64 << 20].splitlines() if not line.isascii())
+    lines = b" ".join(line for line in data.splitlines() if not line.isascii())
+    found = re.finditer(rb"\w{0,20}[\x80-\xff][^\s\",;<>]{0,200}", lines)
+    sample = b" ".join(word[0] for word in islice(found, 5000))
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall(r"[\xa0-\u017f]", as_utf8)) >= max(as_utf8.count("\ufffd"), 1):
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise UserError(f"{path} is UTF-8, except for a byte in line {line}. Retype that line.")
     encoding = "cp1252"  # a detector cannot tell it from its neighbours by a few accents
     if _NOT_WESTERN.search(sample.decode(encoding, errors="replace")):
         from charset_normalizer import from_bytes
@@ -71,7 +78,7 @@ def read_text(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> str:
             head = file.read(1024)
             encoding = marked_encoding(head)
             if b"\0" in head and not encoding:
-                raise UserError(f"{path} is a binary file, not text. Check the path.")
+                raise UserError(f"{path} holds zero bytes, so it is not text. Check the path.")
             file.seek(0)
             data = file.read()
         try:

@@ -21,9 +21,21 @@ class DamagedError(UserError):
     """The file is cut short or corrupt."""
 
 
+def _on_cpu(value: Any, copies: dict[tuple[Any, ...], Tensor]) -> Any:
+    """So that the file loads where there is no GPU. What was one tensor stays one."""
+    if isinstance(value, Tensor) and not value.is_cpu:
+        key = value.data_ptr(), value.shape, value.stride()
+        if key not in copies:
+            copies[key] = value.cpu()
+        return copies[key]
+    if isinstance(value, dict):
+        return {key: _on_cpu(item, copies) for key, item in value.items()}
+    return value
+
+
 def save(path: Path, content: dict[str, Any]) -> None:
     with replacing(path) as file:
-        torch.save({"format_version": FORMAT_VERSION, **content}, file)
+        torch.save({"format_version": FORMAT_VERSION, **_on_cpu(content, {})}, file)
 
 
 def _read(path: Path) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import nn
 from gal_det.adapters.protocol import Adapter, Evaluation, Feed
 from gal_det.engine.sampling import Order, load
 from gal_det.engine.world import World
-from gal_det.errors import StoppedError
+from gal_det.errors import StoppedError, UserError
 
 
 @torch.no_grad()
@@ -32,18 +33,22 @@ def evaluate(
     training = model.training
     model.eval()
     mine: dict[int, Any] = {}
+    failure = None
     with closing(load(feed, batches[world.rank :: world.size], workers, world.device)) as loaded:
-        for ((order, batch),) in loaded:
-            if signalled():
-                break
-            mine.update(zip(order.indices, adapter.infer(model, batch), strict=True))
+        try:
+            for ((order, batch),) in takewhile(lambda _: not signalled(), loaded):
+                mine.update(zip(order.indices, adapter.infer(model, batch), strict=True))
+        except UserError as error:  # raised on the main rank, which may want to save first
+            failure = error
     model.train(training)
 
-    signals, shares = zip(*world.gather((signalled(), mine)), strict=True)
+    signals, failures, shares = zip(*world.gather((signalled(), failure, mine)), strict=True)
     if max(signals):
         raise StoppedError(max(signals))
     evaluation: Any = None
     if world.is_main:
+        for failure in filter(None, failures):
+            raise failure
         found = {index: prediction for share in shares for index, prediction in share.items()}
         predictions = [found[index] for index in samples]
         evaluation = adapter.score(feed, predictions)

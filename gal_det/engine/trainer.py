@@ -19,7 +19,7 @@ from gal_det.engine.sampling import Sampler, load
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.solver import Schedule
 from gal_det.engine.window import Window, diverged
-from gal_det.errors import DivergedError, StoppedError
+from gal_det.errors import StoppedError
 from gal_det.files import write_json
 
 log = logging.getLogger(__name__)
@@ -158,15 +158,21 @@ class Trainer:
     def _evaluate(self, split: str, final: bool = False) -> Evaluation:
         learner = self.learner
         self._check_weights()
-        evaluation = evaluate(
-            learner.adapter,
-            learner.evaluated,
-            getattr(self, split),
-            learner.world,
-            self.plan.workers,
-            pictures=self.folder.path if self.folder and final else None,
-            signalled=lambda: self._signal,
-        )
+        try:
+            evaluation = evaluate(
+                learner.adapter,
+                learner.evaluated,
+                getattr(self, split),
+                learner.world,
+                self.plan.workers,
+                pictures=self.folder.path if self.folder and final else None,
+                signalled=lambda: self._signal,
+            )
+        except StoppedError:
+            raise
+        except Exception:  # say, an unreadable test image: the training must not be lost
+            self._save()
+            raise
         figures = {**evaluation.results, "loss": evaluation.loss}
         self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
         return evaluation
@@ -194,14 +200,8 @@ class Trainer:
         early = progress.step < self.plan.schedule.steps
         if early:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
-        try:
-            val = self._evaluate("val") if self.val and not early else None
-            test = self._evaluate("test", final=True)
-        except (StoppedError, DivergedError):
-            raise
-        except Exception:  # say, an unreadable test image: the training must not be lost
-            self._save()
-            raise
+        val = self._evaluate("val") if self.val and not early else None
+        test = self._evaluate("test", final=True)
         if not early:
             self._rank(val or test)
         self._write_row()

@@ -3,16 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 
 from gal_det.gal.heads import HEADS, build_head
-from gal_det.gal.precision import widen
-from gal_det.gal.remainder import evaluate, expand
+from gal_det.gal.precision import widen, without_autocast
+from gal_det.gal.remainder import Float64Loss, expand
 from gal_det.gal.stats import Stats
 
 OBJECTIVES = ("paper", "released", "relative")
@@ -33,7 +34,8 @@ class _SendGradients(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         to_z, to_v = ctx.saved_tensors
-        return scale, to_z * scale.sum(), to_v * scale.sum(), None, None
+        factor = scale.reshape(())
+        return scale, to_z * factor, to_v * factor, None, None
 
 
 class GAL(nn.Module):
@@ -142,36 +144,34 @@ class GAL(nn.Module):
 
         rows = z.detach().reshape(-1, self.dim)
         weight = next(self.head.parameters(), None)
-        with torch.autocast(z.device.type, enabled=False):
+        with without_autocast(z.device):
             v = self.head(rows.to(torch.float32 if weight is None else weight.dtype))
-        shape = z.shape
         with torch.no_grad():
             to_z, to_v = self._gradients(
-                lambda x: self.criterion(x.view(shape), *targets, **options),
+                Float64Loss(partial(self.criterion, **options), z.shape, targets),
                 widen(rows),
                 widen(v),
                 self.beta * self._learning_rate(lr) / self.parts,
             )
         # Kept in 32 bits at least: a loss scale is applied only in the backward pass.
-        to_z = to_z.to(torch.promote_types(z.dtype, torch.float32)).to(z.device).view(shape)
+        to_z = to_z.to(torch.promote_types(z.dtype, torch.float32)).to(z.device).view(z.shape)
         to_v = to_v.to(torch.promote_types(v.dtype, torch.float32)).to(v.device)
         return _SendGradients.apply(loss, z, v, to_z, to_v)
 
     def _gradients(
-        self, criterion: Callable[[Tensor], Tensor], z: Tensor, v: Tensor, rate: float
+        self, loss: Float64Loss, z: Tensor, v: Tensor, rate: float
     ) -> tuple[Tensor, Tensor]:
         """What to add to the gradient of `z`, and the objective's gradient for `v`."""
-        start = evaluate(criterion, z)
+        start = loss.at(z)
         gradient = start.gradient
-        v_length = v.norm(dim=-1, keepdim=True)
-        inverse = torch.where(v_length > 0, 1 / v_length, 0)
+        inverse = vector_norm(v, dim=-1, keepdim=True).reciprocal_().nan_to_num_(posinf=0)
         unit = v * inverse
-        length = gradient.norm(dim=-1, keepdim=True)
+        length = vector_norm(gradient, dim=-1, keepdim=True)
         length = self.alpha * (length if self.normalize else length.sign() * self.parts)
         adjustment = length * unit
 
-        end = evaluate(criterion, z - rate * (gradient + adjustment))
-        plain_end = cache(lambda: evaluate(criterion, z - rate * gradient))
+        end = loss.at(z.add(gradient + adjustment, alpha=-rate))
+        plain_end = cache(lambda: loss.at(z.add(gradient, alpha=-rate)))
         first_order, remainder = expand(start, end)
         plain = expand(start, plain_end())[1] if self.objective == "relative" else remainder
         rows: Tensor | int = max(len(z), 1) * self.parts
@@ -186,12 +186,12 @@ class GAL(nn.Module):
         if self.objective == "released":
             slope = slope + (1 - 1 / rows) * gradient
             value = value + (1 - 1 / rows) * first_order
-        factor = -rate * value.sign()
+        factor = value.sign() * (-rate if self.dim > 1 else 0)  # one output has no other direction
         if self.objective == "relative":
             divisor = self.alpha * plain.abs()
             factor = torch.where(divisor > 0, factor / divisor, 0)
-        across = slope - unit * (slope * unit).sum(-1, keepdim=True)
-        to_v = across * (factor * length * inverse * (self.dim > 1))
+        across = slope.addcmul_(unit, (slope * unit).sum(-1, keepdim=True), value=-1)
+        to_v = across.mul_(inverse.mul_(length).mul_(factor))
 
         change = first_order + remainder  # ℓ(z + Δ) − ℓ(z), without the rounding of either
         if self.policy in ("le", "lt"):
@@ -200,7 +200,7 @@ class GAL(nn.Module):
             accepted = torch.full_like(change, self.policy == "always", dtype=torch.bool)
         self.stats = Stats(remainder, accepted, start, end, unit, plain_end)
         # A tentative step may leave the loss's domain; that must not poison the head.
-        return torch.where(accepted, adjustment, 0), torch.where(change.isfinite(), to_v, 0)
+        return torch.where(accepted, adjustment, 0), to_v.nan_to_num_(0, 0, 0)
 
     def _learning_rate(self, lr: float | None) -> float:
         if lr is None:

@@ -1,6 +1,8 @@
 """Running any criterion in float64."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _NARROWING = (Tensor.float, Tensor.half, Tensor.bfloat16)
+_CASTS = frozenset((*_NARROWING, Tensor.to, Tensor.type))
 
 
 def has_float64(device: torch.device) -> bool:
@@ -20,6 +23,18 @@ def widen(tensor: Tensor) -> Tensor:
     """A detached float64 copy; on the CPU if the tensor's device has no float64."""
     tensor = tensor.detach()
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    on = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else nullcontext()
+
+
+def _fits(value: Any, leader: Tensor) -> bool:
+    if isinstance(value, Tensor):
+        same_kind = value.dtype == leader.dtype or not value.dtype.is_floating_point
+        return same_kind and value.device == leader.device
+    return type(value) not in (list, tuple) or all(_fits(item, leader) for item in value)
 
 
 def _follow(value: Any, leader: Tensor) -> Any:
@@ -47,8 +62,10 @@ class Float64Mode(TorchFunctionMode):
     """Widens whatever meets a float64 tensor, and keeps that tensor from being narrowed.
 
     Class weights, soft targets and tensors captured by a closure are usually float32, and many
-    losses refuse to mix them with float64 inputs.
+    losses refuse to mix them with float64 inputs. `intervened` tells whether it had to.
     """
+
+    intervened = False
 
     def __torch_function__(
         self,
@@ -61,6 +78,9 @@ class Float64Mode(TorchFunctionMode):
         leader = _float64_in((*args, *kwargs.values()))
         if leader is None:
             return func(*args, **kwargs)
+        if func not in _CASTS and all(map(_fits, (*args, *kwargs.values()), repeat(leader))):
+            return func(*args, **kwargs)
+        self.intervened = True
         if func in _NARROWING:
             return leader
         name = getattr(func, "__name__", "")

@@ -1,12 +1,14 @@
 """The Taylor remainder of a loss, accurate far below the rounding of the loss itself."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from gal_det.gal.precision import Float64Mode
+from gal_det.gal.precision import Float64Mode, widen, without_autocast
 
 _ROUNDING = 8 * torch.finfo(torch.float64).eps
 
@@ -19,15 +21,29 @@ class Point(NamedTuple):
     gradient: Tensor
 
 
-def evaluate(criterion: Callable[[Tensor], Tensor], z: Tensor) -> Point:
-    with torch.enable_grad(), torch.autocast(z.device.type, enabled=False):
-        leaf = z.detach().requires_grad_()
-        with Float64Mode():
-            loss = criterion(leaf).reshape(())
-        if not loss.requires_grad:  # some criteria give a bare zero for an empty batch
-            return Point(z, loss, torch.zeros_like(z))
-        (gradient,) = torch.autograd.grad(loss, leaf, materialize_grads=True)
-    return Point(z, loss.detach(), gradient)
+class Float64Loss:
+    """A criterion of one batch, evaluated in float64 at several points."""
+
+    def __init__(
+        self, criterion: Callable[..., Tensor], shape: torch.Size, targets: Sequence[Any]
+    ) -> None:
+        self.criterion, self.shape = criterion, shape
+        self.targets = [
+            widen(x) if isinstance(x, Tensor) and x.is_floating_point() else x for x in targets
+        ]
+        self._needs_mode = True  # it is slow, and the first evaluation shows whether it is needed
+
+    def at(self, z: Tensor) -> Point:
+        with torch.enable_grad(), without_autocast(z.device):
+            leaf, mode = z.view(self.shape).detach().requires_grad_(), Float64Mode()
+            with mode if self._needs_mode else nullcontext():
+                loss = self.criterion(leaf, *self.targets)
+            self._needs_mode = mode.intervened
+            gradient = None
+            if loss.requires_grad:  # some criteria give a bare zero for an empty batch
+                (gradient,) = torch.autograd.grad(loss, leaf, allow_unused=True)
+        gradient = torch.zeros_like(z) if gradient is None else gradient.reshape(z.shape)
+        return Point(z, loss.detach().reshape(()), gradient)
 
 
 def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
@@ -39,11 +55,11 @@ def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
     """
     step = end.z - start.z
     first_order = (start.gradient * step).sum()
-    subtracted = end.loss - start.loss - first_order
-    trapezoid = ((end.gradient - start.gradient) * step).sum() / 2
+    subtracted = (end.loss - start.loss).sub_(first_order)
+    trapezoid = (end.gradient - start.gradient).mul_(step).sum().mul_(0.5)
     # A loss is often a small difference of terms of order 1 or |z| (log-sum-exp, 1 − IoU).
-    scale = 1 + start.loss.abs() + (start.gradient * start.z).abs().sum()
-    unresolved = (subtracted - trapezoid).abs() <= _ROUNDING * scale
+    scale = vector_norm(start.gradient * start.z, 1).add_(start.loss.abs()).add_(1)
+    unresolved = (subtracted - trapezoid).abs_() <= scale.mul_(_ROUNDING)
     return first_order, torch.where(unresolved, trapezoid, subtracted)
 
 

@@ -1,6 +1,7 @@
 """Small building blocks."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -33,22 +34,29 @@ class Linear(nn.Linear):
         return linear(input, self.weight, self.bias)
 
 
-def dropout(x: Tensor, rate: float) -> Tensor:
-    """Dropout for training. A CPU draws random numbers one by one, so there each 64-bit draw
-    decides four elements, and `rate` is rounded to a multiple of 2^-16."""
-    if rate == 0:
-        return x
-    if x.device.type != "cpu" or torch.compiler.is_compiling():
-        return F.dropout(x, rate)
-    bits = torch.empty((x.numel() + 3) // 4, dtype=torch.int64).random_(-(2**63), None)
-    dropped = min(round(rate * 2**16), 2**16 - 1)
-    kept = bits.view(torch.int16)[: x.numel()].view(x.shape).ge_(dropped - 2**15)
-    return x * kept.to(x.dtype).mul_(2**16 / (2**16 - dropped))
+class _CpuDropout(torch.autograd.Function):
+    """A CPU draws random numbers one by one, so here each 64-bit draw decides four elements, and
+    the rate is rounded to a multiple of 2^-16. The mask is kept as bytes."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, rate: float) -> Tensor:
+        bits = torch.empty((x.numel() + 3) // 4, dtype=torch.int64).random_(-(2**63), None)
+        dropped = min(round(rate * 2**16), 2**16 - 1)
+        kept = bits.view(torch.int16)[: x.numel()].view(x.shape).ge_(dropped - 2**15).byte()
+        ctx.save_for_backward(kept)
+        ctx.scale = 2**16 / (2**16 - dropped)
+        return kept.to(x.dtype).mul_(x).mul_(ctx.scale)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0].to(gradient.dtype).mul_(gradient).mul_(ctx.scale), None
 
 
 class Dropout(nn.Dropout):
     def forward(self, input: Tensor) -> Tensor:
-        return dropout(input, self.p * self.training)
+        if self.training and self.p and input.is_cpu and not torch.compiler.is_compiling():
+            return _CpuDropout.apply(input, self.p)
+        return super().forward(input)
 
 
 class MLP(nn.Module):

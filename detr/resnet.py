@@ -13,9 +13,12 @@ _STAGES = ("layer1", "layer2", "layer3", "layer4")
 
 
 def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
-    """`norm(conv(x))` in one pass over the feature map. Gradients still reach `conv.weight`."""
+    """`norm(conv(x))`, with the norm folded into the kernel. Gradients still reach the kernel."""
     scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
     shift = norm.bias - norm.running_mean * scale
+    if torch.is_grad_enabled() and x[:, 0].numel() < 2 * conv.weight[0].numel():
+        # Deep in the network the kernel outweighs the map, and a folded copy would be kept too.
+        return conv(x).mul_(scale[:, None, None]).add_(shift[:, None, None])
     weight = conv.weight * scale[:, None, None, None]
     return F.conv2d(x, weight, shift, conv.stride, conv.padding, conv.dilation, conv.groups)
 

@@ -53,7 +53,8 @@ class EncoderLayer(nn.Module):
         return self.norm1(x + self.dropout(self.self_attn(placed, placed, x, bias)))
 
     def feed_forward(self, x: Tensor) -> Tensor:
-        return x + self.dropout(self.linear2(self.dropout(self.linear1(x).relu())))
+        hidden = self.dropout(self.linear1(x)).relu()  # in this order, one wide tensor is kept
+        return x + self.dropout(self.linear2(hidden))
 
     def forward(self, x: Tensor, position: Tensor, bias: Tensor | None) -> Tensor:
         return self.norm2(self.feed_forward(self.attend_to_self(x, position, bias)))

@@ -10,7 +10,7 @@ from torchvision import ops
 from detr import DETR, Architecture, HungarianMatcher, Outputs, SetCriterion, Targets, postprocess
 from detr.backbone import build_backbone, describe
 from detr.boxes import compare, corners
-from detr.layers import dropout, linear
+from detr.layers import Dropout, linear
 from gal_det.adapters.weights import load_what_fits
 
 
@@ -39,7 +39,9 @@ def test_the_cpu_linear_and_dropout_do_what_torchs_do():
     torch.testing.assert_close(
         linear(x, weight, bias), F.linear(x, weight, bias), atol=1e-4, rtol=0
     )
-    kept = dropout(torch.ones(50_001, 4), 0.1)
+    ones = torch.ones(50_001, 4, requires_grad=True)
+    kept = Dropout(0.1)(ones)
+    assert torch.equal(torch.autograd.grad(kept.sum(), ones)[0], kept)
     torch.testing.assert_close(
         (kept == 0).float().mean(0), torch.full((4,), 0.1), atol=0.005, rtol=0
     )
@@ -58,7 +60,9 @@ def test_folded_resnets_equal_torchvisions(name, dilation, stride):
     backbone = build_backbone(name, dilation=dilation)
     backbone.body.load_state_dict(reference.state_dict(), strict=False)
     wanted = torch.nn.Sequential(*list(reference.eval().children())[:-2])(images)
-    torch.testing.assert_close(backbone(images)[0], wanted, atol=1e-3, rtol=1e-3)
+    for gradients in (True, False):
+        with torch.set_grad_enabled(gradients):
+            torch.testing.assert_close(backbone(images)[0], wanted, atol=1e-3, rtol=1e-3)
     assert describe(backbone)[1] == [stride]
     frozen = {n.split(".")[1] for n, p in backbone.named_parameters() if not p.requires_grad}
     assert frozen == {"conv1", "layer1"}

@@ -1,6 +1,7 @@
 """Detection data as tools write it. Every form must give the clean form's boxes."""
 
 import json
+import re
 import shutil
 import struct
 import zlib
@@ -133,12 +134,16 @@ def test_coco_and_voc_layouts(images, labels, options):
 
 
 @pytest.mark.parametrize("given", ["set", "set/Annotations"])
-def test_voc_with_split_lists(given):
+def test_voc_with_split_lists(given, caplog):
     lay_out("JPEGImages", "Annotations/*.xml")
     for split, own in OBJECTS.items():
         write(f"ImageSets/Main/{split}.txt", "\r\n".join(own), "utf-8-sig")
     write("ImageSets/Main/no_train.txt", "a -1")
+    Path("set/Annotations/b é.xml").unlink()  # labelling tools write none for a background image
+    make_image(Path("set/JPEGImages/forgotten.jpg"))
     assert_clean(load(given))
+    assert "count as background (1): b é" in caplog.text
+    assert re.search(r"left out \(1\): .*forgotten", caplog.text)
 
 
 @pytest.mark.parametrize(
@@ -295,12 +300,13 @@ def test_a_lone_file_gets_a_seeded_split(caplog):
     assert "holding out 1 of 3" in caplog.text
 
 
-def test_namesakes_in_other_splits_are_not_taken():
-    lay_out("{s}", "annotations/{s}.json")
+@pytest.mark.parametrize("labels", ["annotations/{s}.json", "annotations/{s}/*.xml"])
+def test_namesakes_in_other_splits_are_not_taken(labels):
+    lay_out("{s}", labels)
     shutil.copytree("set/train", "set/val", dirs_exist_ok=True)
     assert Path(load("set").train.file(0)).parent.name == "train"
-    Path("set/train/a.jpg").unlink()
-    with pytest.raises(UserError, match=r"a\.jpg"):
+    shutil.rmtree("set/train")
+    with pytest.raises(UserError, match=r"Missing or unreadable.*\(3\)"):
         load("set")
 
 

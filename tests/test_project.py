@@ -7,8 +7,9 @@ import shutil
 import zipfile
 from pathlib import Path
 
-from gal_det.runs.configs import DEFAULTS
 from support import ROOT, finish, start
+
+from gal_det.runs.configs import DEFAULTS
 
 # A part may import only from parts of a lower level.
 LEVELS = {"detr": 0, "gal": 0, "errors": 0, "config": 0, "files": 1, "data": 2, "adapters": 3}

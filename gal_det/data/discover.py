@@ -132,7 +132,8 @@ def _voc(annotations: list[Path], given: Path, has_images: bool) -> Layout:
             splits.setdefault(split_named(file.parent.relative_to(given)) or "train", []).append(
                 file
             )
-    readers = {s: partial(voc.read_voc, files, root) for s, files in splits.items() if files}
+    known = annotations + [file for files in splits.values() for file in files]
+    readers = {s: partial(voc.read_voc, files, known, root) for s, files in splits.items() if files}
     return Layout("detection", "Pascal VOC", dict(readers))
 
 

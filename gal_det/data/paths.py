@@ -81,18 +81,22 @@ class ImageIndex:
         for file in filter(is_image, walk(folder)):
             self._by_stem[os.path.splitext(_parts(file)[0])[0]].append(file)
 
-    def find(self, name: str, near: Path | None = None) -> str | None:
+    def find(self, name: str, near: Path) -> str | None:
         """Among namesakes: the best match of `name`'s folders, then of `near`'s."""
         wanted = _parts(name)
         stem = os.path.splitext(wanted[0])[0] if is_image(wanted[0]) else wanted[0]
         found = self._by_stem.get(stem) or self._by_stem.get(unquote(stem))
+        # Splits often number their images alike, so one's image never stands in for another's.
+        if found and (split := split_named(Path(*near.parts[-2:]))):
+            inside = {file: Path(file).parent.relative_to(self.folder) for file in found}
+            found = [file for file in found if split_named(inside[file]) in (None, split)]
         if not found or len(found) == 1:
             return found[0] if found else None
 
         def closeness(file: str) -> tuple[int, bool, int, bool]:
             parts = _parts(file)
             same_tail = sum(takewhile(bool, map(str.__eq__, parts[1:], wanted[1:])))
-            same_folders = len(set(parts[1:]) & set(_parts(str(near or ""))[1:]))
+            same_folders = len(set(parts[1:]) & set(_parts(str(near))))
             return same_tail, parts[0] == wanted[0], same_folders, "jpegimages" in parts
 
         best, second = sorted(found, key=closeness, reverse=True)[:2]

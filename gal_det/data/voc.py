@@ -14,24 +14,21 @@ from gal_det.data.images import bad_image, is_image, pack_paths
 from gal_det.data.paths import ImageIndex
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.text import read_text, read_xml
-from gal_det.errors import UserError, some
+from gal_det.errors import UserError
 
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")
+_LEFT_OUT = "Images with no XML file and in no split list are left out"
 
 
 def listed_files(split_list: Path, annotations: Sequence[Path]) -> list[Path]:
-    """The annotation files that a split list names, by stem or by image path."""
+    """The XML files that a split list names, by stem or by image path; some may not exist."""
     by_stem = {file.stem.casefold(): file for file in annotations}
     stems = []
     for line in filter(None, map(str.strip, read_text(split_list).split("\n"))):
         name = line.replace("\\", "/").rpartition("/")[2]
         stems.append(os.path.splitext(name)[0] if is_image(name) or name.endswith(".xml") else name)
-    if missing := [stem for stem in stems if stem.casefold() not in by_stem]:
-        raise UserError(
-            f"{split_list} lists images that have no XML file: {some(missing)}. Add the files or"
-            " remove the lines."
-        )
-    return list(dict.fromkeys(by_stem[stem.casefold()] for stem in stems))
+    folder = annotations[0].parent
+    return list(dict.fromkeys(by_stem.get(s.casefold(), folder / f"{s}.xml") for s in stems))
 
 
 def _text(element: Element, path: str) -> str:
@@ -39,23 +36,34 @@ def _text(element: Element, path: str) -> str:
 
 
 def read_voc(
-    annotations: Sequence[Path], root: Path, options: ReadOptions, problems: Problems
+    annotations: Sequence[Path],
+    others: Sequence[Path],
+    root: Path,
+    options: ReadOptions,
+    problems: Problems,
 ) -> BoxSet:
     """Coordinates are taken as written, with no one-pixel shift. Objects marked `difficult` count
-    like any other, as they do in VOC sets converted to COCO or YOLO."""
+    like any other, as they do in VOC sets converted to COCO or YOLO. `others` are all the
+    set's XML files, by which images without one are told."""
     index = ImageIndex(Path(options.image_root) if options.image_root else root)
     files, sizes, owners, boxes, names, places = [], [], [], [], [], []
+    taken: set[str | None] = set()
     for number, path in enumerate(annotations):
-        document = read_xml(path)
+        document = read_xml(path) if path.exists() else Element("annotation")
+        if not path.exists():
+            problems.warn("Listed images without an XML file count as background", path.stem)
         if document.tag != "annotation":
             raise UserError(
                 f"{path} is not a Pascal VOC file: it starts with <{document.tag}>, not"
                 " <annotation>. Export the data as COCO, Pascal VOC or YOLO."
             )
+        near = path.absolute().parent.relative_to(root.absolute())
         # The file's own name comes first: <filename> is often stale after renaming.
-        file = index.find(path.stem, path) or index.find(_text(document, "filename"), path)
-        if file is None:
+        file = index.find(path.stem, near) or index.find(_text(document, "filename"), near)
+        if file is None or file in taken:
+            file = None
             bad_image(f"the image of {path}", options, problems)
+        taken.add(file)
         files.append(file or "")
         sizes.append((_text(document, "size/width"), _text(document, "size/height")))
         for count, item in enumerate(document.iterfind("object"), 1):
@@ -65,6 +73,12 @@ def read_voc(
             names.append(clean_name(_text(item, "name")))
             if not names[-1]:
                 problems.fail("Objects without a <name>; give them a class", places[-1])
+    annotated = {path.stem.casefold() for path in others}
+    taken.update(problems.warnings.get(_LEFT_OUT, ()))  # splits may share a folder
+    for folder in sorted({os.path.dirname(file) for file in files if file}):
+        for file in sorted(filter(is_image, (entry.path for entry in os.scandir(folder)))):
+            if file not in taken and Path(file).stem.casefold() not in annotated:
+                problems.warn(_LEFT_OUT, file)
     class_names = sorted(set(names))
     label_of = {name: label for label, name in enumerate(class_names)}
     corners = float_column(boxes, 4)

@@ -15,7 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from gal_det.engine import checkpoints
 from gal_det.errors import UserError
-from gal_det.files import write_text
+from gal_det.files import write_json, write_text
 
 log = logging.getLogger(__name__)
 
@@ -131,6 +131,14 @@ class RunFolder:
             good = [path for step, path in self.numbered().items() if step <= content["step"]]
             for path in good[: -self.kept]:
                 path.unlink()
+
+    def restore_finished(self, results: dict[str, float | None]) -> None:
+        """Write what a finished run's folder lacks, as after a kill in its last moment."""
+        last = self.path / "last_checkpoint"
+        if not last.exists() or last.read_text() != FINAL:
+            write_text(last, FINAL)
+        if not (self.path / "results.json").exists():
+            write_json(self.path / "results.json", results)
 
     def close(self) -> None:
         for handle in (self._board, self._lock):

@@ -89,8 +89,8 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
                     (f"{k} {v:.4g}" for k, v in progress.results.items() if v is not None), 3
                 )
                 log.info("The run in %s is finished already: %s", cfg.OUTPUT_DIR, shown)
-                if folder and not (folder.path / "results.json").exists():
-                    write_json(folder.path / "results.json", progress.results)
+                if folder:
+                    folder.restore_finished(progress.results)
                 return progress.results
             log.info("Resuming after step %d", progress.step)
         if plan.patience and val_feed is None:

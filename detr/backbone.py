@@ -104,8 +104,8 @@ def _timm_bodies(name: str) -> Iterator[nn.Module]:
     name = name.removeprefix("timm/")
     if not timm.is_model(name):
         raise ValueError(f"'{name}' is not 'tiny', a torchvision model or a timm model")
-    free = ({}, {"dynamic_img_size": True, "dynamic_img_pad": True}, {"strict_img_size": False})
-    for options in free:
+    dynamic = {"dynamic_img_size": True, "dynamic_img_pad": True}
+    for options in ({}, dynamic, {"strict_img_size": False}):
         with suppress(TypeError, RuntimeError):
             yield timm.create_model(name, features_only=True, **options)
 

@@ -8,16 +8,18 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 _SMALLEST_CONVOLUTION = 1 << 23  # multiply-adds; below this, setting a convolution up costs more
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """`F.linear`, run as a 1x1 convolution for large float32 inputs on a CPU.
+    """`F.linear`, run as a 1x1 convolution for large float32 inputs on a CPU with AVX-512.
 
     PyTorch sends matrix products to MKL and convolutions to oneDNN. Only oneDNN uses AVX-512 on
-    AMD processors, where it is about three times as fast.
+    AMD processors, where it is about three times as fast. Without AVX-512 it is the slower one.
     """
     if (
-        torch.compiler.is_compiling()
+        not _HAS_AVX512
+        or torch.compiler.is_compiling()
         or x.device.type != "cpu"
         or x.dtype != torch.float32
         or torch.is_autocast_enabled("cpu")

@@ -71,11 +71,14 @@ def tasks(scenes, tmp_path_factory):
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, request):
     """Runs the command in this process, checks its exit status and gives what it printed."""
 
     def run(*words, status=0):
-        found = main([str(word) for word in words])
+        with pytest.MonkeyPatch.context() as patch:
+            if request.node.get_closest_marker("no_curves"):
+                patch.setattr("gal_det.engine.trainer.draw_curves", lambda *_: None)
+            found = main([str(word) for word in words])
         printed = capsys.readouterr()
         assert found == status, printed.out + printed.err
         assert "Traceback" not in printed.err or status == 1

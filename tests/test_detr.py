@@ -34,7 +34,8 @@ def test_overlaps_equal_torchvisions():
     torch.testing.assert_close(giou, ops.generalized_box_iou(corners(a), corners(b)))
 
 
-def test_the_cpu_linear_and_dropout_do_what_torchs_do():
+def test_the_cpu_linear_and_dropout_do_what_torchs_do(monkeypatch):
+    monkeypatch.setattr("detr.layers._HAS_AVX512", True)
     x, weight, bias = torch.randn(2, 200, 128), torch.randn(256, 128), torch.randn(256)
     torch.testing.assert_close(
         linear(x, weight, bias), F.linear(x, weight, bias), atol=1e-4, rtol=0

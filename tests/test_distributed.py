@@ -11,6 +11,8 @@ from gal_det.engine.folder import read_metrics
 from gal_det.engine.launch import Cluster, launch
 from gal_det.errors import RankError
 
+pytestmark = pytest.mark.no_curves
+
 
 def free_port():
     with socket.socket() as probe:

@@ -7,6 +7,8 @@ from support import houses, make_cifar, make_folders, read_json
 from gal_det.runs.configs import load_config, shipped_folder
 from gal_det.study.arms import build_arms
 
+pytestmark = pytest.mark.no_curves
+
 CONFIGS = sorted(
     p.relative_to(shipped_folder()).as_posix() for p in shipped_folder().rglob("*.yaml")
 )

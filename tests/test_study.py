@@ -58,6 +58,7 @@ def test_verdicts_follow_the_metrics_direction_and_equal_gaps_are_weak_evidence(
         )
 
 
+@pytest.mark.no_curves
 def test_compare(cli, tasks):
     words = [
         "compare",
@@ -113,6 +114,7 @@ def test_compare(cli, tasks):
 
 
 @pytest.mark.parametrize("task", ["detection", "classification"])
+@pytest.mark.no_curves
 def test_arms_are_paired_on_every_task(cli, tasks, task):
     cli("compare", *tasks[task], "GAL.ALPHA", 0, "--seeds", 2, "--jobs", 1, "--output", "out")
     losses = [

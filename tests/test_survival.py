@@ -16,6 +16,8 @@ from support import TASKS, assert_same_run, checkpoint, finish, make_arrays, rea
 from gal_det.engine import learner
 from gal_det.engine.folder import read_metrics
 
+pytestmark = pytest.mark.no_curves
+
 OFTEN = ["SOLVER.CHECKPOINT_PERIOD", 3, "TEST.EVAL_PERIOD", 8, "SOLVER.LOG_PERIOD", 2]
 STATEFUL = ["SOLVER.EMA_DECAY", 0.9, "MODEL.DETR.DROPOUT", 0.1, "MODEL.CLASSIFIER.DROPOUT", 0.1]
 
@@ -48,7 +50,7 @@ def interrupt_at(monkeypatch, step, number=signal.SIGTERM):
 @pytest.mark.parametrize(
     ("task", "ranks"), [("detection", 2), ("classification", 1), ("regression", 1)]
 )
-def test_killed_and_resumed_equals_uninterrupted(tasks, task, ranks):
+def test_killed_and_resumed_equals_uninterrupted(cli, tasks, task, ranks):
     steps = {"detection": 24, "classification": 60, "regression": 90}[task]
     words = [
         "train",
@@ -61,14 +63,14 @@ def test_killed_and_resumed_equals_uninterrupted(tasks, task, ranks):
         steps,
     ]
     words += ["DATALOADER.NUM_WORKERS", 1, "--resume", "OUTPUT_DIR"]
-    finish(start(*words, "whole"))
+    cli(*words, "whole")
     process = start(*words, "cut")
     wait_for_checkpoint(process, "cut")
     time.sleep(random.Random(task).uniform(0, 0.05))
     children = psutil.Process(process.pid).children(recursive=True)
     process.kill()  # the parent alone: its ranks and workers must follow by themselves
     assert process.wait() == -signal.SIGKILL
-    assert "Resuming after step" in finish(start(*words, "cut"))
+    assert "Resuming after step" in cli(*words, "cut")
     assert_same_run("whole", "cut")
     assert logged("whole") == logged("cut")
     assert len(list(Path("cut").glob("model_0*"))) == 3
@@ -216,9 +218,11 @@ def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, task):
         "OUTPUT_DIR",
         "scored",
     )
-    assert read_json("scored/results.json") == pytest.approx(
-        read_json("out/results.json"), rel=1e-3, abs=1e-2
+    now, then = (
+        {key: value for key, value in read_json(f"{run}/results.json").items() if value is not None}
+        for run in ("scored", "out")
     )
+    assert now == pytest.approx(then, rel=1e-3, abs=1e-2)
     cli("train", "--resume", *data, "OUTPUT_DIR", "out", "SOLVER.MAX_ITER", saved["step"] + 1)
     assert checkpoint("out")["step"] == saved["step"] + 1
 

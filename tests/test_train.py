@@ -51,6 +51,7 @@ def test_alpha_zero_equals_gal_off_and_gal_changes_the_run(cli, tasks, trained, 
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.no_curves
 def test_workers_cache_and_evaluation_do_not_change_a_run_but_the_seed_does(
     cli, tasks, trained, task
 ):
@@ -83,6 +84,7 @@ def test_accumulation_equals_one_large_batch(cli, tasks, trained):
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.no_curves
 def test_mixed_precision_is_close_to_float32(cli, tasks, trained, dtype):
     cli(
         "train",
@@ -99,6 +101,7 @@ def test_mixed_precision_is_close_to_float32(cli, tasks, trained, dtype):
     assert mixed == pytest.approx(full, rel=0.1)
 
 
+@pytest.mark.no_curves
 def test_ema_clipping_and_the_backbone_rate(cli, tasks):
     sgd = [
         *tasks["detection"],
@@ -118,13 +121,15 @@ def test_ema_clipping_and_the_backbone_rate(cli, tasks):
     assert torch.cat([move.flatten() for move in moves.values()]).norm() == pytest.approx(
         0.5, rel=1e-3
     )
+    average = checkpoint("step")["model"]
     for name, move in moves.items():
         torch.testing.assert_close(
             slow[name] - first[name], move * (0.1 if "backbone" in name else 1)
         )
-        torch.testing.assert_close(checkpoint("step")["model"][name], first[name] + 0.9 * move)
+        torch.testing.assert_close(average[name], first[name] + 0.9 * move)
 
 
+@pytest.mark.no_curves
 def test_early_stopping_and_the_best_model_follow_the_validation_split(cli, tasks):
     keys = [
         "SOLVER.MAX_ITER",

@@ -147,6 +147,8 @@ def run_on_detectron2(
             folder.rewind(checkpoint["training"]["metrics_size"] if checkpoint else 0)
             start_log(folder.path / "log.txt")
             write_text(folder.path / "config.yaml", as_yaml(native))
+            if checkpoint:
+                log.info("Resuming after step %d", start)
             progress = logging.getLogger("detectron2.utils.events")
             progress.setLevel(logging.INFO)
             progress.handlers = logging.getLogger("gal_det").handlers[:]

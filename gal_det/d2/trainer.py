@@ -16,13 +16,13 @@ from detectron2.engine import AMPTrainer, DefaultTrainer, SimpleTrainer, Trainer
 from detectron2.evaluation import COCOEvaluator, inference_on_dataset
 from detectron2.utils import comm
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel
 
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.d2 import catalog
 from gal_det.d2.model import GalDetr, RegisteredBackbone
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.learner import find_gal
+from gal_det.engine.world import data_parallel
 from gal_det.errors import UserError
 from gal_det.runs import recipe, tasks
 from gal_det.runs.models import load_start
@@ -85,8 +85,7 @@ class GalTrainer(DefaultTrainer):
             aspect_ratio_grouping=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
             num_workers=cfg.DATALOADER.NUM_WORKERS,
         )
-        shared = comm.get_world_size() > 1
-        wrapped = DistributedDataParallel(model, broadcast_buffers=False) if shared else model
+        wrapped = data_parallel(model) if comm.get_world_size() > 1 else model
         device = torch.device(cfg.MODEL.DEVICE)
         if device.type == "cuda" and (precision := recipe.precision(cfg, device)):
             self._trainer = AMPTrainer(wrapped, loader, optimizer, precision=precision)

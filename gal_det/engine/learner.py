@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from gal_det.adapters.protocol import Adapter, Batch
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.solver import Solver
-from gal_det.engine.world import World
+from gal_det.engine.world import World, data_parallel
 from gal_det.gal import GAL
 
 
@@ -49,7 +48,7 @@ class Learner:
         self.clip, self.precision = clip, precision
         self._losses: nn.Module = _Losses(adapter, model, criterion).to(world.device).train()
         if world.size > 1:
-            self._losses = DistributedDataParallel(self._losses, broadcast_buffers=False)
+            self._losses = data_parallel(self._losses)
         self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.optimizer = solver.build(model.named_parameters(), criterion.parameters())
         self.scaler = torch.amp.GradScaler(world.device.type, enabled=precision == torch.float16)

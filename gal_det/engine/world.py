@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 
 T = TypeVar("T")
 
@@ -49,3 +50,10 @@ class World:
             for buffer in module.buffers():
                 if buffer.numel():
                     dist.broadcast(buffer, 0)
+
+
+def data_parallel(module: nn.Module) -> DistributedDataParallel:
+    """DDP that leaves each rank its own batch statistics. The option's name changed in 2.13."""
+    name = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
+    options: dict[str, Any] = {name: False}
+    return DistributedDataParallel(module, **options)

@@ -70,7 +70,8 @@ def test_killed_and_resumed_equals_uninterrupted(cli, tasks, task, ranks):
     children = psutil.Process(process.pid).children(recursive=True)
     process.kill()  # the parent alone: its ranks and workers must follow by themselves
     assert process.wait() == -signal.SIGKILL
-    assert "Resuming after step" in cli(*words, "cut")
+    cli(*words, "cut")
+    assert "Resuming after step" in Path("cut/log.txt").read_text()
     assert_same_run("whole", "cut")
     assert logged("whole") == logged("cut")
     assert len(list(Path("cut").glob("model_0*"))) == 3

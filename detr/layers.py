@@ -8,7 +8,18 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 _SMALLEST_CONVOLUTION = 1 << 23  # multiply-adds; below this, setting a convolution up costs more
-_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
+_INSTRUCTIONS = torch.backends.cpu.get_cpu_capability()
+
+
+def is_float32_on(instructions: str, x: Tensor) -> bool:
+    """Whether `x` is worked on in float32, uncompiled, by a CPU whose widest are these."""
+    return (
+        instructions == _INSTRUCTIONS
+        and not torch.compiler.is_compiling()
+        and x.is_cpu
+        and x.dtype == torch.float32
+        and not torch.is_autocast_enabled("cpu")
+    )
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
@@ -17,14 +28,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     PyTorch sends matrix products to MKL and convolutions to oneDNN. Only oneDNN uses AVX-512 on
     AMD processors, where it is about three times as fast. Without AVX-512 it is the slower one.
     """
-    if (
-        not _HAS_AVX512
-        or torch.compiler.is_compiling()
-        or x.device.type != "cpu"
-        or x.dtype != torch.float32
-        or torch.is_autocast_enabled("cpu")
-        or x.numel() * len(weight) < _SMALLEST_CONVOLUTION
-    ):
+    if not is_float32_on("AVX512", x) or x.numel() * len(weight) < _SMALLEST_CONVOLUTION:
         return F.linear(x, weight, bias)
     pixels = x.reshape(1, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
     out = F.conv2d(pixels, weight[:, :, None, None], bias)

@@ -8,6 +8,8 @@ import torchvision
 from torch import Tensor, nn
 from torchvision.ops import FrozenBatchNorm2d
 
+from detr.convolution import conv3x3, pays
+
 RESNETS = ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
 _STAGES = ("layer1", "layer2", "layer3", "layer4")
 
@@ -16,11 +18,14 @@ def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
     """`norm(conv(x))`, with the norm folded into the kernel. Gradients still reach the kernel."""
     scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
     shift = norm.bias - norm.running_mean * scale
-    if torch.is_grad_enabled() and x[:, 0].numel() < 2 * conv.weight[0].numel():
-        # Deep in the network the kernel outweighs the map, and a folded copy would be kept too.
-        return conv(x).mul_(scale[:, None, None]).add_(shift[:, None, None])
-    weight = conv.weight * scale[:, None, None, None]
-    return F.conv2d(x, weight, shift, conv.stride, conv.padding, conv.dilation, conv.groups)
+    if pays(conv, x):
+        y = conv3x3(x, conv.weight, conv.stride[0])
+    elif torch.is_grad_enabled() and x[:, 0].numel() < 2 * conv.weight[0].numel():
+        y = conv(x)  # deep in the network the kernel outweighs the map, and a folded copy is kept
+    else:
+        weight = conv.weight * scale[:, None, None, None]
+        return F.conv2d(x, weight, shift, conv.stride, conv.padding, conv.dilation, conv.groups)
+    return y.mul_(scale[:, None, None]).add_(shift[:, None, None])
 
 
 def _residual(block: Any, x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchvision import ops
 from detr import DETR, Architecture, HungarianMatcher, Outputs, SetCriterion, Targets, postprocess
 from detr.backbone import build_backbone, describe
 from detr.boxes import compare, corners
+from detr.convolution import conv3x3
 from detr.layers import Dropout, linear
 from gal_det.adapters.weights import load_what_fits
 
@@ -35,7 +36,7 @@ def test_overlaps_equal_torchvisions():
 
 
 def test_the_cpu_linear_and_dropout_do_what_torchs_do(monkeypatch):
-    monkeypatch.setattr("detr.layers._HAS_AVX512", True)
+    monkeypatch.setattr("detr.layers._INSTRUCTIONS", "AVX512")
     x, weight, bias = torch.randn(2, 200, 128), torch.randn(256, 128), torch.randn(256)
     torch.testing.assert_close(
         linear(x, weight, bias), F.linear(x, weight, bias), atol=1e-4, rtol=0
@@ -67,6 +68,25 @@ def test_folded_resnets_equal_torchvisions(name, dilation, stride):
     assert describe(backbone)[1] == [stride]
     frozen = {n.split(".")[1] for n, p in backbone.named_parameters() if not p.requires_grad}
     assert frozen == {"conv1", "layer1"}
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("size", [(8, 12), (1, 1), (7, 10), (13, 2)])
+def test_the_avx2_convolution_and_its_gradients_equal_torchs(size, stride):
+    x, weight = torch.randn(2, 5, *size).requires_grad_(), torch.randn(7, 5, 3, 3).requires_grad_()
+    ours, theirs = conv3x3(x, weight, stride), F.conv2d(x, weight, None, stride, 1)
+    gradient = torch.randn_like(theirs)
+    found, wanted = ((y, *torch.autograd.grad(y, (x, weight), gradient)) for y in (ours, theirs))
+    for a, b in zip(found, wanted, strict=True):
+        torch.testing.assert_close(a, b, rtol=0, atol=1e-5 * b.abs().max().item())
+
+
+def test_a_resnet_gives_the_same_on_the_avx2_path(monkeypatch):
+    backbone, images, results = build_backbone("resnet18"), torch.randn(2, 3, 136, 152), []
+    for instructions in ("AVX2", "DEFAULT"):
+        monkeypatch.setattr("detr.layers._INSTRUCTIONS", instructions)
+        results.append(backbone(images)[0])
+    assert 0 < (results[0] - results[1]).abs().max() < 1e-5 * results[1].abs().max()
 
 
 @pytest.mark.parametrize(

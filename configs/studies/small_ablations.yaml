@@ -2,7 +2,7 @@
 # Add --data PATH, for CIFAR-100.
 _BASE_: small_cifar100.yaml
 SOLVER:
-  EPOCHS: 3.0
+  EPOCHS: 2.0
 TEST:
   EVAL_EPOCHS: 1.0
 COMPARE:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.grad import conv2d_input
 
 from detr.layers import is_float32_on
 
@@ -72,7 +73,7 @@ class _Convolution(torch.autograd.Function):
 def _to_input(gradient: Tensor, x: Tensor, weight: Tensor, stride: int) -> Tensor:
     if stride == 1:
         return _winograd(gradient, weight.flip(2, 3).transpose(0, 1))
-    return torch.nn.grad.conv2d_input(x.shape, weight, gradient, stride, 1)
+    return conv2d_input(x.shape, weight, gradient, stride, 1)
 
 
 def _to_weight(gradient: Tensor, x: Tensor, stride: int) -> Tensor:

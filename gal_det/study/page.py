@@ -20,9 +20,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; mar
 .verdict { font-size: 1.15em; background: #eef3f8; border-left: 4px solid #1f77b4;
   padding: .7em 1em }
 .wide { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
-th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right }
-:is(th, td):is(:first-child, :last-child) { text-align: left }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9em }
+th, td { padding: .3em .6em; border-bottom: 1px solid #ddd; text-align: right }
+td { white-space: nowrap }
+:is(th, td):is(:first-child, :last-child) { text-align: left; white-space: normal }
 img { max-width: 100% }
 small { color: #555 }
 """

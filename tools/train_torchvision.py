@@ -9,6 +9,7 @@ import argparse
 import math
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,11 @@ MODELS = ("ssdlite", "faster_rcnn_mobilenet", "fcos_resnet18")
 def build(name: str, classes: int, shorter: int, longest: int) -> Any:
     size = {"min_size": shorter, "max_size": longest}
     if name == "ssdlite":
-        return detection.ssdlite320_mobilenet_v3_large(num_classes=classes, weights_backbone=None)
+        # With its own momentum of 0.03, batch statistics lag too far behind in a short run.
+        norm = partial(torch.nn.BatchNorm2d, eps=1e-3, momentum=0.2)
+        return detection.ssdlite320_mobilenet_v3_large(
+            num_classes=classes, weights_backbone=None, norm_layer=norm
+        )
     if name == "faster_rcnn_mobilenet":
         return detection.fasterrcnn_mobilenet_v3_large_320_fpn(
             num_classes=classes, weights_backbone=None, box_batch_size_per_image=64, **size

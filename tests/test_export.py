@@ -9,6 +9,8 @@ from support import houses
 
 from gal_det import Predictor
 
+pytestmark = pytest.mark.no_curves
+
 
 def export(cli, folder):
     cli("export", folder / "model_final.pth", "--output", "model.onnx")

@@ -34,6 +34,13 @@ def wait_for_checkpoint(process, folder):
         time.sleep(0.005)
 
 
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def interrupt_at(monkeypatch, step, number=signal.SIGTERM):
     """Sends this process a signal during one step of the next run."""
     original = learner.Learner.step
@@ -75,7 +82,12 @@ def test_killed_and_resumed_equals_uninterrupted(cli, tasks, task, ranks):
     assert_same_run("whole", "cut")
     assert logged("whole") == logged("cut")
     assert len(list(Path("cut").glob("model_0*"))) == 3
-    assert not [child for child in children if child.is_running() and child.status() != "zombie"]
+    alive = children
+    for _ in range(200):  # a loader worker looks for its parent every 5 seconds
+        if not (alive := [child for child in alive if is_alive(child)]):
+            break
+        time.sleep(0.1)
+    assert not alive
 
 
 @pytest.mark.parametrize(

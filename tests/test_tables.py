@@ -15,6 +15,8 @@ from gal_det.data.problems import ReadOptions
 from gal_det.data.tables import read_table
 from gal_det.errors import UserError
 
+pytestmark = pytest.mark.no_curves
+
 
 def read(text, encoding="utf-8", **options):
     Path("a.csv").write_bytes(text.encode(encoding))

@@ -42,6 +42,7 @@ def test_a_run_leaves_its_files(trained, task):
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.no_curves
 def test_alpha_zero_equals_gal_off_and_gal_changes_the_run(cli, tasks, trained, task):
     cli("train", *tasks[task], "GAL.ALPHA", 0, "GAL.AUX_LAYERS", True, "OUTPUT_DIR", "zero")
     cli("train", *tasks[task], "GAL.ENABLED", False, "OUTPUT_DIR", "off")

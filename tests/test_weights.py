@@ -14,6 +14,8 @@ from detr import DETR, Architecture
 from detr.backbone import build_backbone
 from gal_det import Predictor
 
+pytestmark = pytest.mark.no_curves
+
 FROZEN = ["SOLVER.BASE_LR", 0, "SOLVER.MAX_ITER", 1, "SOLVER.EMA_DECAY", 0, "OUTPUT_DIR", "out"]
 CONFIG = """
 _BASE_: detection/detr_r50.yaml

@@ -14,7 +14,7 @@ from torch.nn.grad import conv2d_input
 
 from detr.layers import is_float32_on
 
-_POINTS = (0, 1, -1, 2, -0.5)  # and infinity; these round less than the usual ±2
+_POINTS = (0, 1, -1, 2, -0.5)  # and infinity
 
 
 def _evaluation(terms: int) -> Tensor:

@@ -12,7 +12,7 @@ _INSTRUCTIONS = torch.backends.cpu.get_cpu_capability()
 
 
 def is_float32_on(instructions: str, x: Tensor) -> bool:
-    """Whether `x` is worked on in float32, uncompiled, by a CPU whose widest are these."""
+    """Whether `x` runs in float32, uncompiled, on a CPU with this widest instruction set."""
     return (
         instructions == _INSTRUCTIONS
         and not torch.compiler.is_compiling()

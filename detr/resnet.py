@@ -21,7 +21,8 @@ def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
     if pays(conv, x):
         y = conv3x3(x, conv.weight, conv.stride[0])
     elif torch.is_grad_enabled() and x[:, 0].numel() < 2 * conv.weight[0].numel():
-        y = conv(x)  # deep in the network the kernel outweighs the map, and a folded copy is kept
+        # Deep in the network the kernel outweighs the map, and a folded copy would be kept too.
+        y = conv(x)
     else:
         weight = conv.weight * scale[:, None, None, None]
         return F.conv2d(x, weight, shift, conv.stride, conv.padding, conv.dilation, conv.groups)

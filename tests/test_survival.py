@@ -82,12 +82,11 @@ def test_killed_and_resumed_equals_uninterrupted(cli, tasks, task, ranks):
     assert_same_run("whole", "cut")
     assert logged("whole") == logged("cut")
     assert len(list(Path("cut").glob("model_0*"))) == 3
-    alive = children
     for _ in range(200):  # a loader worker looks for its parent every 5 seconds
-        if not (alive := [child for child in alive if is_alive(child)]):
+        if not any(map(is_alive, children)):
             break
         time.sleep(0.1)
-    assert not alive
+    assert not [child for child in children if is_alive(child)]
 
 
 @pytest.mark.parametrize(

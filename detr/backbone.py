@@ -4,15 +4,17 @@ Each keeps its network in `.body`, under the names its ImageNet weights have.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torchvision
 from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor
 
+from detr.freezing import Freezing, freeze
 from detr.layers import conv_block
 from detr.resnet import RESNETS, FrozenResNet
 
@@ -25,16 +27,18 @@ class _Residual(nn.Sequential):
 
 
 class TinyBackbone(nn.Module):
-    """A few convolutions to train from scratch: stride 4, then halved at each further width."""
+    """A few convolutions to train from scratch: stride 4, then halved at each further width, each
+    time followed by `depth` residual ones."""
 
-    def __init__(self, widths: Sequence[int], levels: int) -> None:
+    def __init__(self, widths: Sequence[int], levels: int, depth: int = 1) -> None:
         super().__init__()
         if len(widths) < levels:
             raise ValueError(f"{levels} feature levels need as many widths, not {tuple(widths)}")
         self.levels = levels
         self.body = nn.ModuleList([conv_block(3, widths[0], stride=4, kernel=4)])
         for a, b in pairwise(widths):
-            self.body.append(nn.Sequential(conv_block(a, b, 2), _Residual(*conv_block(b, b))))
+            stage = nn.Sequential(conv_block(a, b, 2))
+            self.body.append(stage.extend(_Residual(*conv_block(b, b)) for _ in range(depth)))
 
     def forward(self, x: Tensor) -> list[Tensor]:
         features = []
@@ -45,18 +49,21 @@ class TinyBackbone(nn.Module):
 
 
 class LibraryBackbone(nn.Module):
-    """The last `levels` scales of a torchvision or timm classifier."""
+    """`levels` scales of a torchvision or timm classifier, the coarsest but for `skip`."""
 
-    def __init__(self, name: str, levels: int) -> None:
+    def __init__(self, name: str, levels: int, skip: int = 0) -> None:
         super().__init__()
         self.levels, self.channels_last = levels, False
-        for body in _torchvision_bodies(name) if is_torchvision(name) else _timm_bodies(name):
+        bodies = _torchvision_bodies if is_torchvision(name) else _timm_bodies
+        for body in bodies(name, levels, skip):
             self.body = body.eval()
             with suppress(AssertionError, RuntimeError):
                 features = self(torch.zeros(1, 3, 200, 200))
                 break
         else:
             raise ValueError(f"{name} takes one image size only, so it cannot be a backbone")
+        if len(features) < levels:
+            raise ValueError(f"{name} has {len(features)} feature levels, not {levels}")
         self.channels_last = features[-1].shape[2] != features[-1].shape[3]
         # Layers past the last feature map never get a gradient, which DDP does not allow.
         torch.stack([feature.sum() for feature in features]).sum().backward()
@@ -75,8 +82,8 @@ def is_torchvision(name: str) -> bool:
     return name in torchvision.models.list_models(torchvision.models)
 
 
-def _torchvision_bodies(name: str) -> Iterator[nn.Module]:
-    """The network up to the last layer of each of its two coarsest scales, if it has scales."""
+def _torchvision_bodies(name: str, levels: int, skip: int) -> Iterator[nn.Module]:
+    """The network up to the last layer of each of the wanted scales, if it has scales."""
     network = torchvision.models.get_model(name).eval()
     last_at_size: dict[int, str] = {}
 
@@ -93,11 +100,12 @@ def _torchvision_bodies(name: str) -> Iterator[nn.Module]:
         network(torch.zeros(1, 3, _PROBE, _PROBE))
     for hook in hooks:
         hook.remove()
-    if len(last_at_size) > 1:
-        yield create_feature_extractor(network, list(last_at_size.values())[-2:])
+    if len(last_at_size) > 1 + skip:
+        scales = list(last_at_size.values())[: len(last_at_size) - skip]
+        yield create_feature_extractor(network, scales[-max(levels, 2) :])
 
 
-def _timm_bodies(name: str) -> Iterator[nn.Module]:
+def _timm_bodies(name: str, levels: int, skip: int) -> Iterator[nn.Module]:
     """The feature extractor; then with the options that free a transformer's image size."""
     import timm
 
@@ -107,23 +115,50 @@ def _timm_bodies(name: str) -> Iterator[nn.Module]:
     dynamic = {"dynamic_img_size": True, "dynamic_img_pad": True}
     for options in ({}, dynamic, {"strict_img_size": False}):
         with suppress(TypeError, RuntimeError):
-            yield timm.create_model(name, features_only=True, **options)
+            body = timm.create_model(name, features_only=True, **options)
+            yield _without_coarsest(body, name, skip, options) if skip else body
+
+
+def _without_coarsest(body: Any, name: str, skip: int, options: Mapping[str, bool]) -> nn.Module:
+    import timm
+
+    kept = tuple(body.feature_info.out_indices)[:-skip]
+    if not kept:
+        raise ValueError(f"{name} has too few feature levels to leave out {skip}")
+    body = timm.create_model(name, features_only=True, out_indices=kept, **options)
+    if hasattr(body, "_stage_out_idx"):  # EfficientNets and MobileNets would still run every stage
+        body.blocks = body.blocks[: max(body._stage_out_idx)]
+    return body
 
 
 def build_backbone(
     name: str,
     levels: int = 1,
     *,
-    freeze_at: int = 2,
+    freeze_at: int | None = None,
     dilation: bool = False,
     widths: Sequence[int] = (32, 64, 96),
+    depth: int = 1,
+    skip: int = 0,
+    freeze_norm: bool = False,
+    freeze_depthwise: bool = False,
 ) -> nn.Module:
-    """A randomly initialised backbone. `widths` is for `tiny`; the other options for ResNets."""
+    """A randomly initialised backbone, without its `skip` coarsest scales.
+
+    `widths` and `depth` are for `tiny`, and `dilation` for ResNets. Their batch norm is always
+    frozen, and unless `freeze_at` is given, so are their first two stages.
+    """
     if name in RESNETS:
-        return FrozenResNet(name, levels, freeze_at, dilation)
+        return FrozenResNet(name, levels, 2 if freeze_at is None else freeze_at, dilation, skip)
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
-    return TinyBackbone(widths, levels) if name == "tiny" else LibraryBackbone(name, levels)
+    backbone: nn.Module
+    if name == "tiny":
+        backbone = TinyBackbone(widths[: max(len(widths) - skip, 0)], levels, depth)
+    else:
+        backbone = LibraryBackbone(name, levels, skip)
+    freeze(backbone, Freezing(freeze_at or 0, freeze_norm, freeze_depthwise))
+    return backbone
 
 
 def describe(backbone: nn.Module) -> tuple[list[int], list[int]]:

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from detr.architecture import Outputs
 from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
-from detr.model import Outputs
 
 __all__ = ["BoxLoss", "SetCriterion", "Targets"]
 
@@ -84,6 +84,8 @@ class SetCriterion(nn.Module):
                     ("loss_proposal", cells.logits, 1),
                     ("loss_dense", cells.dense_logits, self.dense_matches),
                 ):
+                    if scores is None:
+                        continue
                     classes, *pairs = self._match(
                         scores[None], cells.boxes[None], targets, counts, copies
                     )

@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from detr.architecture import ClassLoss
 from detr.boxes import compare
-from detr.model import ClassLoss
 
 
 class Targets(NamedTuple):

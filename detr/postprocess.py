@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from detr.architecture import ClassLoss, Outputs
 from detr.boxes import corners
-from detr.model import ClassLoss, Outputs
 
 
 class Detections(NamedTuple):

@@ -39,31 +39,36 @@ def _residual(block: Any, x: Tensor) -> Tensor:
 
 
 class FrozenResNet(nn.Module):
-    """Gives the last `levels` stages' feature maps.
+    """Gives the last `levels` stages' feature maps, once the `skip` coarsest are left out.
 
     `freeze_at` counts frozen stages from the stem (2: the stem and `layer1`). `dilation` is DC5:
     the last stage keeps stride 16.
     """
 
-    def __init__(self, name: str, levels: int, freeze_at: int, dilation: bool) -> None:
+    def __init__(
+        self, name: str, levels: int, freeze_at: int, dilation: bool, skip: int = 0
+    ) -> None:
         super().__init__()
         if dilation and name in RESNETS[:2]:
             raise ValueError(f"dilation (DC5) needs resnet50 or deeper, not {name}")
-        self.levels = levels
+        if levels + skip > len(_STAGES):
+            raise ValueError(f"{name} has {len(_STAGES)} feature levels, not {levels + skip}")
+        self.levels, self._stages = levels, _STAGES[: len(_STAGES) - skip]
         self.body: Any = torchvision.models.get_model(
             name,
             norm_layer=FrozenBatchNorm2d,
             replace_stride_with_dilation=[False, False, dilation],
         )
-        del self.body.fc
-        for stage in ("conv1", *_STAGES)[:freeze_at]:
+        for unused in ("fc", *_STAGES[len(self._stages) :]):
+            delattr(self.body, unused)
+        for stage in ("conv1", *self._stages)[:freeze_at]:
             getattr(self.body, stage).requires_grad_(False)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         body = self.body
         x = torch.relu_(body.maxpool(_conv_norm(body.conv1, body.bn1, images)))
         features: list[Tensor] = []
-        for stage in _STAGES:
+        for stage in self._stages:
             for block in getattr(body, stage):
                 x = _residual(block, x)
             features = [*features, x][-self.levels :]

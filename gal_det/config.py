@@ -9,9 +9,19 @@ def get_cfg() -> CfgNode:
     cfg.TASK = "detection"  # detection, classification or regression
     cfg.OUTPUT_DIR = "output/run"
     cfg.SEED = 0  # of weights, batches, augmentation and dropout; negative: draw one
-    for add in (_model, _datasets, _input, _solver, _gal, _test, _compare):
+    for add in (_plan, _model, _datasets, _input, _solver, _gal, _test, _compare):
         add(cfg)
     return cfg
+
+
+def _plan(cfg: CfgNode) -> None:
+    cfg.PLAN = plan = CfgNode()
+    # Choose the model, the inputs and the schedule from the training split: see docs/plan.md. It is
+    # on with --data and no config file. A run's config.yaml holds the choices, with this off.
+    plan.ENABLED = False
+    plan.MINUTES = 0.0  # above 0, SOLVER.MAX_ITER is set so that the run takes this long here
+    plan.KEEP = ()  # keys to leave as they are; those of your file and command line are added
+    plan.REASONS = ()  # written by the plan, a line per choice
 
 
 def _model(cfg: CfgNode) -> None:
@@ -25,10 +35,19 @@ def _model(cfg: CfgNode) -> None:
 
     model.BACKBONE = backbone = CfgNode()
     backbone.NAME = "resnet50"  # tiny, or a model of torchvision or timm that takes any size
-    backbone.LEVELS = 1  # 2 gives the decoder the last feature map but one, merged with the last
-    backbone.FREEZE_AT = 2  # ResNets: 1 freezes the stem, 2 the first stage as well, ...
+    backbone.LEVELS = 1  # feature maps used; the decoder reads the finest, merged with the others
+    backbone.SKIP_LEVELS = 0  # the network ends this many feature maps early, for small objects
+    backbone.FREEZE_AT = 2  # 1 freezes the stem, 2 the next resolution as well, ..., 5 all
+    # False: FREEZE_AT is for a detector's ResNet alone. True: for any backbone or classifier.
+    # Giving FREEZE_AT in a config file or on the command line sets it.
+    backbone.FREEZE_ANY = False
+    backbone.FREEZE_NORM = (
+        False  # batch norm keeps its statistics; a detector's ResNet's always does
+    )
+    backbone.FREEZE_DEPTHWISE = False  # on a CPU their gradients cost more than all the rest
     backbone.DILATION = False  # ResNets: DC5, a last stage of stride 16
     backbone.WIDTHS = (16, 48, 96, 128)  # tiny: channels at stride 4, 8, 16, ...
+    backbone.DEPTH = 1  # tiny: residual convolutions at each width after the first
 
     model.DETR = detr = CfgNode()
     detr.HIDDEN_DIM = 256
@@ -40,6 +59,10 @@ def _model(cfg: CfgNode) -> None:
     detr.DROPOUT = 0.1
     detr.DEEP_SUPERVISION = True  # losses on every decoder layer
     detr.PROPOSALS = False  # the fast variant: queries start from predicted boxes
+    detr.ANCHOR_CELLS = 3.0  # proposals: the side of the box each feature cell starts from
+    detr.DENSE_MATCHES = 3  # proposals: the cells that also learn each object, in training
+    # Proposals, focal loss: above 0, a box that overlaps a better one by this IoU is held back.
+    detr.DISTINCT_IOU = 0.0
     detr.CLASS_LOSS = "softmax"  # or focal
     detr.CLASS_WEIGHT = 1.0  # these three weigh both the matching costs and the losses
     detr.L1_WEIGHT = 5.0
@@ -79,7 +102,8 @@ def _datasets(cfg: CfgNode) -> None:
     cfg.DATALOADER = loader = CfgNode()
     loader.NUM_WORKERS = 0  # per process; results do not depend on it
     loader.ASPECT_RATIO_GROUPING = True  # batch wide images with wide ones, to pad less
-    loader.CACHE_MB = 1024  # per worker: keep decoded images in memory if all fit in this
+    loader.CACHE_MB = 1024  # per worker, for decoded images
+    loader.REPEATS = 1  # each image fills this many places of its batch, and is decoded once
 
 
 def _input(cfg: CfgNode) -> None:
@@ -91,12 +115,22 @@ def _input(cfg: CfgNode) -> None:
     image.MAX_SIZE_TRAIN = 1333  # longer side
     image.MIN_SIZE_TEST = 800
     image.MAX_SIZE_TEST = 1333
+    image.FRAME = ()  # width, height: stretch every image to this, in place of the four above
+    image.TILE = CfgNode()
+    image.TILE.SIZE = (
+        0  # above 0: train on square tiles and predict tile by tile, in place of all those
+    )
+    image.TILE.OVERLAP = 64  # the least that neighbours share, in a tile's pixels
+    image.TILE.SCALE = 1.0  # the image is resized by this before it is cut ...
+    image.TILE.SHORTER_SIDE = 0  # ... or by more, if its shorter side would be under this
     image.CROP = CfgNode()
     image.CROP.ENABLED = False  # for half of the images: resize, crop, then resize as usual
     image.CROP.RESIZE = (400, 500, 600)  # the shorter side before the crop
     image.CROP.SIZE = (384, 600)  # the least and the most of each side
     image.ZOOM = (1.0, 1.0)  # the least and the most magnification inside the same frame
     image.SPLICE = 0.0  # the probability of replacing one side of an image with another's
+    image.TRANSPOSE = False  # swap the axes of half of the images; with both flips, quarter turns
+    image.SATURATION = 0.0  # it varies by this share
     image.COLOR_JITTER = 0.0  # brightness varies by this share, each channel by a third of it
 
     # Classification
@@ -115,7 +149,7 @@ def _solver(cfg: CfgNode) -> None:
     solver.EPOCHS = 10.0
     solver.MAX_ITER = 0  # steps; wins over EPOCHS when set
 
-    solver.OPTIMIZER = "adamw"  # sgd, adam, adamw, rmsprop (TensorFlow's form) or adabound
+    solver.OPTIMIZER = "adamw"  # sgd, adam, adamw, rmsprop (TensorFlow's form), adabound or muon
     solver.BASE_LR = 1e-4
     solver.BACKBONE_MULTIPLIER = 1.0  # of the learning rate
     solver.MOMENTUM = 0.9  # sgd, rmsprop

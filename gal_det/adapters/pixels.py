@@ -29,18 +29,29 @@ class Normalise(nn.Module):
         return (pixels.float() - self.mean).div_(self.std)
 
 
+def as_tensor(image: Image.Image) -> Tensor:
+    """An RGB image as (3, H, W) uint8."""
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1)
+
+
 class PixelCache:
-    """Keeps every decoded image if all fit the budget, else none; results are the same."""
+    """Keeps decoded images until the budget is full, unless that would be under a quarter of them;
+    and always the last one read. Results are the same without it."""
 
     def __init__(self, pixels: float, budget_mb: int) -> None:
-        self._kept: dict[int, np.ndarray] | None = {} if 3 * pixels <= budget_mb << 20 else None
+        self._room = budget_mb << 20 if 3 * pixels <= 4 * (budget_mb << 20) else 0
+        self._kept: dict[int, np.ndarray] = {}
+        self._last: dict[int, np.ndarray] = {}
 
     def get(self, index: int, read: Callable[[int], np.ndarray]) -> np.ndarray:
-        if self._kept is None:
-            return read(index)
-        if index not in self._kept:
-            self._kept[index] = read(index)
-        return self._kept[index]
+        image = self._kept.get(index, self._last.get(index))
+        if image is None:
+            image = read(index)
+            self._last = {index: image}
+            if image.nbytes <= self._room:
+                self._kept[index] = image
+                self._room -= image.nbytes
+        return image
 
 
 def image_inputs(inputs: Sequence[Any]) -> list[str | Image.Image]:

@@ -1,9 +1,9 @@
 """All that the engine knows of a task."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -45,6 +45,7 @@ class Evaluation:
     results: dict[str, float | None]  # None where a figure is not defined
     loss: float | None
     text: str
+    tuned: dict[str, float] = field(default_factory=dict)  # the settings that suit this split best
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,17 @@ class Adapter(Protocol):
         """Records for users' files; with a `folder`, pictures or tables of them are put there."""
 
     def export(self, model: nn.Module) -> Export: ...
+
+
+@runtime_checkable
+class Tunable(Protocol):
+    """An adapter with settings, such as a threshold, that are chosen for the trained model."""
+
+    def tuning_feed(self, train: Any) -> Feed:
+        """A sample of the training split, not augmented, for when there is no validation split."""
+
+    def adopt(self, evaluation: Evaluation) -> None:
+        """Take `evaluation.tuned` into use, and into `facts`."""
 
 
 class RowCriterion(nn.Module):

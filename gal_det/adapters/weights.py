@@ -4,35 +4,17 @@ import logging
 from collections.abc import Mapping, Sequence
 
 import torch
-import torchvision
 from torch import Tensor, nn
 
-from detr.backbone import is_torchvision
+from gal_det.adapters.imagenet import imagenet_weights
 from gal_det.errors import UserError, some
+
+__all__ = ["NO_OBJECT", "imagenet_weights", "load_exactly", "load_what_fits"]
 
 log = logging.getLogger(__name__)
 
 NO_OBJECT = "(no object)"
 _BODY = "backbone.body."
-
-
-def imagenet_weights(name: str) -> Mapping[str, Tensor]:
-    """A torchvision or timm network's ImageNet weights, from their cache or the internet."""
-    if name in ("tiny", "small_cnn"):
-        raise UserError(f'There are no ImageNet weights for {name}. Set MODEL.WEIGHTS "".')
-    try:
-        if is_torchvision(name):
-            choices = torchvision.models.get_model_weights(name)
-            chosen = getattr(choices, "IMAGENET1K_V1", choices.DEFAULT)  # V1 is what DETR used
-            return chosen.get_state_dict(progress=False, check_hash=True, weights_only=True)
-        import timm
-
-        return timm.create_model(name.removeprefix("timm/"), pretrained=True).state_dict()
-    except Exception as error:  # urllib, the hub client and the unpacker each have their own
-        raise UserError(
-            f"Cannot get the ImageNet weights of {name}: {str(error).splitlines()[0][:200]}. Set"
-            ' MODEL.WEIGHTS to a file that holds them, or to "" to start from scratch.'
-        ) from error
 
 
 def _as_backbone(weights: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:

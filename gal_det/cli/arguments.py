@@ -16,7 +16,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "--config-file",
         metavar="C",
         help="a YAML file, or a shipped config such as detection/detr_r50.yaml (default:"
-        " detection/demo.yaml; with --data, a CPU config for that kind of data)",
+        " detection/demo.yaml; with --data, a recipe is planned for the data)",
     )
     parser.add_argument(
         "--data", metavar="PATH", help="a data set; its format and splits are found"
@@ -46,6 +46,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     train = command("train", "train a model, or evaluate one")
     _add_run(train)
+    train.add_argument(
+        "--minutes", type=float, metavar="N", help="fit the run's length to this machine"
+    )
     train.add_argument("--eval-only", action="store_true", help="evaluate MODEL.WEIGHTS")
     again = train.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from OUTPUT_DIR's checkpoint")
@@ -61,7 +64,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     predict.add_argument("inputs", nargs="+", metavar="INPUT")
     _add_output(predict)
     predict.add_argument(
-        "--threshold", type=float, default=0.3, metavar="T", help="a detection's least score (0.3)"
+        "--threshold",
+        type=float,
+        metavar="T",
+        help="a detection's least score (default: the checkpoint's own, else 0.3)",
     )
 
     evaluate = command("evaluate", "score a COCO results file")

@@ -8,11 +8,21 @@ from fvcore.common.config import CfgNode
 
 from gal_det.config import get_cfg
 from gal_det.data.discover import NAMES, discover, resolve
-from gal_det.runs.configs import flatten, from_plain, load_config, merge_file, pairs, set_values
+from gal_det.runs.configs import (
+    flatten,
+    from_plain,
+    load_config,
+    merge_file,
+    override,
+    pairs,
+    set_values,
+)
 from gal_det.runs.models import read_checkpoint
+from gal_det.runs.planning import PLANNERS
 
 log = logging.getLogger(__name__)
 
+# What the plan starts from, and what a key that shapes the model is read against.
 _FOR_OWN_DATA = {
     "detection": "detection/fast_tiny.yaml",
     "classification": "classification/small_cnn.yaml",
@@ -34,8 +44,11 @@ def _implied(
         cfg.MODEL.WEIGHTS = "" if evaluating else cfg.MODEL.WEIGHTS
         return cfg
     name = _FOR_OWN_DATA[discover(resolve(data)).task] if data else "detection/demo.yaml"
-    log.info("Config: %s", name)
-    return load_config(name)
+    cfg = load_config(name)
+    cfg.PLAN.ENABLED = bool(data) and cfg.TASK in PLANNERS
+    if not cfg.PLAN.ENABLED:
+        log.info("Config: %s", name)
+    return cfg
 
 
 def settings(
@@ -56,7 +69,7 @@ def settings(
     if data:
         cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST = (data,), (), ()
         cfg.DATASETS.IMAGE_ROOT = ""
-    set_values(cfg, given)
+    override(cfg, given, config_file)
     # Saved with absolute paths, a run can be resumed or evaluated from any folder.
     for key in ("TRAIN", "VAL", "TEST"):
         cfg.DATASETS[key] = tuple(map(_absolute, cfg.DATASETS[key]))

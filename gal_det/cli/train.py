@@ -1,5 +1,6 @@
 """`gal-det train`."""
 
+import math
 from argparse import Namespace
 from functools import partial
 
@@ -10,6 +11,8 @@ from gal_det.engine.console import log_to_terminal
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
+from gal_det.errors import UserError
+from gal_det.runs.configs import pairs
 from gal_det.runs.train import evaluate_only, train
 
 
@@ -40,5 +43,11 @@ def run(args: Namespace) -> None:
         eval_only=args.eval_only,
         defaults=defaults,
     )
+    if args.minutes is not None:
+        if not 0 < args.minutes < math.inf:
+            raise UserError(f"--minutes must be a positive number, not {args.minutes:g}.")
+        if lengths := {"SOLVER.MAX_ITER", "SOLVER.EPOCHS"} & pairs(args.overrides).keys():
+            raise UserError(f"--minutes and {min(lengths)} both set the length. Give one.")
+        cfg.PLAN.MINUTES = args.minutes
     keep_freed_memory()
     launch(partial(_work, cfg, args), cluster, cfg.MODEL.DEVICE)

@@ -90,7 +90,7 @@ class GalDetr(DETR):
         pixels, padding = stack_images([item["image"].to(device) for item in inputs])
         pixels = pixels.flip(1) if self.cfg.INPUT.FORMAT == "BGR" else pixels
         if not self.training:
-            found = self.adapter.found(self.adapter.run(super().forward, pixels, padding))
+            found = self.adapter.find(super().forward, pixels, padding)
             return [
                 {"instances": _instances(*pair, device)} for pair in zip(found, inputs, strict=True)
             ]

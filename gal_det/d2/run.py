@@ -19,7 +19,7 @@ from gal_det.engine.window import diverged
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
 from gal_det.files import write_json, write_text
-from gal_det.runs import models
+from gal_det.runs import models, planning
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import DEFAULTS, as_yaml, flatten, from_plain
 from gal_det.runs.train import checkpoint_header, run_folder, weights_to_evaluate
@@ -77,8 +77,11 @@ class _Keeper(HookBase):
                 raise StoppedError(stop)
 
     def save(self, step: int, name: str | None = None) -> None:
+        trainer, header = self.trainer, self.header
+        if name is not None:
+            trainer.tune()
+            header = header | trainer.detector.adapter.facts
         if self.folder:
-            trainer = self.trainer
             weights = {
                 k: v
                 for k, v in trainer.evaluated.state_dict().items()
@@ -86,9 +89,7 @@ class _Keeper(HookBase):
             }
             training = {"model": trainer.detector.state_dict(), "trainer": trainer.state_dict()}
             training |= {"best": self.best, "metrics_size": self.folder.metrics_size()}
-            self.folder.save(
-                self.header | {"step": step, "model": weights, "training": training}, name
-            )
+            self.folder.save(header | {"step": step, "model": weights, "training": training}, name)
 
 
 def _report(results: dict[str, float | None], folder: RunFolder | None) -> None:
@@ -99,6 +100,7 @@ def _report(results: dict[str, float | None], folder: RunFolder | None) -> None:
 
 def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None) -> None:
     content = models.read_checkpoint(source)
+    planning.inherit_from(cfg, content, source)
     models.adopt_model(cfg, content, source)
     cfg.GAL.ENABLED = False
     model = build_model(cfg, content)
@@ -123,7 +125,10 @@ def run_on_detectron2(
         checkpoint = resuming.find_checkpoint(folder, world, "detectron2") if resume else None
         start = checkpoint["step"] if checkpoint else 0
         seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + 1000 * start + world.rank) % 2**31)
-        trainer, native = _Trainer(cfg), _native(cfg)
+        if checkpoint:
+            planning.inherit(cfg, from_plain(checkpoint["config"], "the checkpoint"))
+        trainer = _Trainer(cfg)
+        native = _native(trainer.cfg)
         header = checkpoint_header(
             native, trainer.detector.adapter, len(trainer.feeds["train"].data)
         )

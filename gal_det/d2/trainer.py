@@ -1,7 +1,9 @@
 """A `DefaultTrainer` with DETR's recipe."""
 
 import math
+import time
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,20 +14,29 @@ from detectron2.data import (
     build_detection_test_loader,
     build_detection_train_loader,
 )
+from detectron2.data.samplers import TrainingSampler
 from detectron2.engine import AMPTrainer, DefaultTrainer, SimpleTrainer, TrainerBase, hooks
 from detectron2.evaluation import COCOEvaluator, inference_on_dataset
 from detectron2.utils import comm
 from torch import nn
 
+from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.d2 import catalog
 from gal_det.d2.model import GalDetr, RegisteredBackbone
+from gal_det.engine import evaluation
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.learner import find_gal
-from gal_det.engine.world import data_parallel
+from gal_det.engine.world import World, data_parallel
 from gal_det.errors import UserError
-from gal_det.runs import recipe, tasks
+from gal_det.runs import planning, recipe, tasks
 from gal_det.runs.models import load_start
+
+
+def _world(cfg: CfgNode) -> World:
+    size = comm.get_world_size()
+    group = comm._get_global_gloo_group() if size > 1 else None
+    return World(torch.device(cfg.MODEL.DEVICE), comm.get_rank(), size, group)
 
 
 def build_model(cfg: CfgNode, classes: tasks.Facts) -> GalDetr:
@@ -54,19 +65,46 @@ def evaluate(cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str) -> dict[
     return {key: None if math.isnan(value) else value for key, value in results.items()}
 
 
+class _RepeatingSampler(TrainingSampler):
+    def __init__(self, size: int, repeats: int) -> None:
+        super().__init__(size)
+        self.repeats = repeats
+
+    def __iter__(self) -> Iterator[int]:
+        return (index for index in super().__iter__() for _ in range(self.repeats))
+
+
+class _AsNative(nn.Module):
+    """Takes pixels and padding, where the meta-architecture takes Detectron2's records."""
+
+    def __init__(self, detector: Any) -> None:
+        super().__init__()
+        self.detector = detector
+        self.training = detector.training
+
+    def forward(self, *inputs: Any) -> Outputs:
+        return DETR.forward(self.detector, *inputs)
+
+
 class GalTrainer(DefaultTrainer):
     """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
     DETR's augmentation, data sets by path, and DDP on CPUs. The step is the stock one."""
 
     def __init__(self, cfg: CfgNode) -> None:
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
+        started = time.perf_counter()
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
+        splits = catalog.read_splits(cfg, test_only=False)
+        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
+            cfg = cfg.clone()
+            cfg.defrost()
+            with torch.random.fork_rng(devices=[]):
+                planning.settle(cfg, splits, _world(cfg), started)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
             )
-        splits = catalog.read_splits(cfg, test_only=False)
         self.detector = model = build_model(cfg, tasks.learn_facts(cfg, splits.train))
         self.feeds = {
             split: model.adapter.feed(data, training=split == "train")
@@ -81,8 +119,9 @@ class GalTrainer(DefaultTrainer):
         loader = build_detection_train_loader(
             DatasetCatalog.get(catalog.register("gal_det_train", self.feeds["train"].data)),
             mapper=catalog.Mapper(self.feeds["train"]),
+            sampler=_RepeatingSampler(len(splits.train), cfg.DATALOADER.REPEATS),
             total_batch_size=cfg.SOLVER.IMS_PER_BATCH,
-            aspect_ratio_grouping=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
+            aspect_ratio_grouping=self.feeds["train"].groups is not None,
             num_workers=cfg.DATALOADER.NUM_WORKERS,
         )
         wrapped = data_parallel(model) if comm.get_world_size() > 1 else model
@@ -148,6 +187,13 @@ class GalTrainer(DefaultTrainer):
 
     def evaluate(self, split: str) -> dict[str, float | None]:
         return evaluate(self.cfg, self.evaluated, self.feeds[split], split)
+
+    def tune(self) -> None:
+        """Choose the threshold, on the validation split or else on a sample of the training one."""
+        adapter = self.detector.adapter
+        feed = self.feeds.get("val") or adapter.tuning_feed(self.feeds["train"])
+        model = _AsNative(self.evaluated)
+        adapter.adopt(evaluation.evaluate(adapter, model, feed, _world(self.cfg)))
 
     def build_hooks(self) -> list[Any]:
         def scores() -> dict[str, dict[str, float]]:

@@ -44,10 +44,10 @@ class BoxSet:
     def size(self, index: int) -> Size:
         return int(self.sizes[index, 0]), int(self.sizes[index, 1])
 
-    def objects(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """One image's (n, 4) boxes as corners, and their labels; without crowd regions."""
+    def objects(self, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """One image's (n, 4) boxes as corners, and their labels; or else its crowd regions."""
         rows = np.arange(self._starts[index], self._starts[index + 1])
-        rows = rows[~self.crowd[rows]]
+        rows = rows[self.crowd[rows] == crowd]
         boxes = self.boxes[rows]
         return np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]), self.labels[rows]
 

@@ -94,7 +94,8 @@ def to_rgb(image: Image.Image) -> Image.Image:
     if image.has_transparency_data:
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))
-    return image.convert("RGB")
+    image.load()
+    return image if image.mode == "RGB" else image.convert("RGB")
 
 
 def read_header(path: str) -> Header:
@@ -121,7 +122,11 @@ def read_image(path: str, size: Size | None = None, labelled: Size | None = None
         image = to_rgb(image)
     if turn is not None:
         image = image.transpose(turn)
-    return image.resize(size, Image.Resampling.BILINEAR) if size else image
+    return resized(image, size) if size else image
+
+
+def resized(image: Image.Image, size: Size) -> Image.Image:
+    return image if image.size == size else image.resize(size, Image.Resampling.BILINEAR)
 
 
 def _inspect(path: str) -> Header | UserError:

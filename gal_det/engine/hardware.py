@@ -4,6 +4,7 @@ import ctypes
 import logging
 import os
 import platform
+from functools import cache
 
 import torch
 
@@ -39,6 +40,13 @@ def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.
 def cpu_has_bfloat16() -> bool:
     """Without these instructions bfloat16 is emulated, and slower than float32."""
     return bool(torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+
+
+@cache
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and cpu_has_bfloat16()
 
 
 def autocast_dtype(name: str, device: torch.device) -> torch.dtype | None:

@@ -29,8 +29,8 @@ class Order(NamedTuple):
     offset: int = 0  # of the first one in its step's whole batch
 
 
-def steps_per_epoch(samples: int, batch: int) -> int:
-    return math.ceil(samples / batch)
+def steps_per_epoch(samples: int, batch: int, repeats: int = 1) -> int:
+    return math.ceil(samples * repeats / batch)
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,24 @@ class Sampler:
     batch: int
     seed: int
     groups: np.ndarray | None = None
+    repeats: int = 1
 
     def epoch(self, number: int) -> np.ndarray:
-        """(steps, batch) indices with every sample once; the first few fill the last batch up.
-        At most one batch per group mixes groups."""
+        """(steps, batch) indices with every sample `repeats` times in a row; the first few fill the
+        last batch up. At most one batch per group mixes groups."""
         rng = np.random.default_rng([self.seed, 0, number])
         order = rng.permutation(self.samples)
         if self.groups is not None:
             order = order[np.argsort(self.groups[order], kind="stable")]
-        steps = steps_per_epoch(self.samples, self.batch)
-        return rng.permutation(np.resize(order, (steps, self.batch)))
+        steps = steps_per_epoch(self.samples, self.batch, self.repeats)
+        return rng.permutation(np.resize(order.repeat(self.repeats), (steps, self.batch)))
 
     def orders(self, steps: range, parts: int, mine: range) -> Iterator[list[Order]]:
         """For each step, those of its `parts` that this process runs."""
         bounds = [part * self.batch // parts for part in range(parts + 1)]
-        batches = None
+        batches, per_epoch = None, steps_per_epoch(self.samples, self.batch, self.repeats)
         for step in steps:
-            number, position = divmod(step, steps_per_epoch(self.samples, self.batch))
+            number, position = divmod(step, per_epoch)
             if batches is None or position == 0:
                 batches = self.epoch(number)
             indices = batches[position].tolist()

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import nn
 
-OPTIMIZERS = ("sgd", "adam", "adamw", "rmsprop", "adabound")
+from gal_det.engine.muon import Muon
+
+OPTIMIZERS = ("sgd", "adam", "adamw", "rmsprop", "adabound", "muon")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Solver:
     lookahead: tuple[int, float] | None = None  # k, alpha
     backbone_multiplier: float = 1.0
     decay_norm_and_bias: bool = True
+    # For a model with no part called `backbone`: the parameters that are not the backbone's.
+    head_names: tuple[str, ...] = ()
+
+    def _is_backbone(self, name: str) -> bool:
+        return name not in self.head_names if self.head_names else name.startswith("backbone.")
 
     def build(
         self, model: Iterable[tuple[str, nn.Parameter]], head: Iterable[nn.Parameter] = ()
@@ -58,18 +65,18 @@ class Solver:
         for name, parameter in model:
             if parameter.requires_grad:
                 spared = parameter.ndim < 2 and not self.decay_norm_and_bias
-                kinds.setdefault((name.startswith("backbone."), spared), []).append(parameter)
+                kinds.setdefault((self._is_backbone(name), spared), []).append(parameter)
         groups: list[dict[str, Any]] = []
-        for (backbone, spared), parameters in [
-            *sorted(kinds.items()),
-            ((False, False), list(head)),
-        ]:
+        head = list(head)
+        for (backbone, spared), parameters in [*sorted(kinds.items()), ((False, False), head)]:
             if parameters:
                 lr = self.lr * (self.backbone_multiplier if backbone else 1)
                 decay = 0.0 if spared else self.weight_decay
                 groups.append(
                     {"params": parameters, "lr": lr, "initial_lr": lr, "weight_decay": decay}
                 )
+                if self.name == "muon":  # a backbone at a lower rate is being fine-tuned
+                    groups[-1]["muon"] = parameters is not head and lr >= self.lr
         optimizer = self._base(groups)
         if self.lookahead is None:
             return optimizer
@@ -91,5 +98,7 @@ class Solver:
             return AdaBound(
                 groups, self.lr, betas=self.betas, eps=self.eps, weight_decouple=False, **bounds
             )
+        if self.name == "muon":
+            return Muon(groups, self.lr, self.betas, self.eps)
         kind = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW}[self.name]
         return kind(groups, self.lr, betas=self.betas, eps=self.eps, fused=True)

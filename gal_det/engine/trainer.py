@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from gal_det.adapters.protocol import Evaluation, Feed
+from gal_det.adapters.protocol import Evaluation, Feed, Tunable
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.evaluation import evaluate
@@ -38,6 +38,7 @@ class Plan:
     eval_period: int = 0
     checkpoint_period: int = 0
     patience: int = 0
+    repeats: int = 1
 
 
 @dataclass
@@ -69,6 +70,7 @@ class Trainer:
     header: dict[str, Any]
     progress: Progress = field(default_factory=Progress)
     _signal: int = 0
+    _tuned_at: int | None = None  # the step
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
         self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
@@ -100,7 +102,9 @@ class Trainer:
 
     def _train(self, show: Callable[[int, str | None], None]) -> None:
         plan, progress, learner, world = self.plan, self.progress, self.learner, self.learner.world
-        sampler = Sampler(len(self.train.data), plan.batch, plan.seed, self.train.groups)
+        sampler = Sampler(
+            len(self.train.data), plan.batch, plan.seed, self.train.groups, plan.repeats
+        )
         mine = range(world.rank * plan.accumulate, (world.rank + 1) * plan.accumulate)
         steps = range(progress.step, plan.schedule.steps)
         orders = sampler.orders(steps, world.size * plan.accumulate, mine)
@@ -156,13 +160,28 @@ class Trainer:
             self._write_row()
 
     def _evaluate(self, split: str, final: bool = False) -> Evaluation:
+        evaluation = self._score(getattr(self, split), final)
+        if split == "val":
+            self._tune(evaluation)
+        figures = {**evaluation.results, "loss": evaluation.loss}
+        self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
+        return evaluation
+
+    def _tune(self, on_val: Evaluation | None = None) -> None:
+        """Have the adapter choose its settings for this step's model, never on the test split."""
+        adapter = self.learner.adapter
+        if isinstance(adapter, Tunable) and self._tuned_at != self.progress.step:
+            adapter.adopt(on_val or self._score(self.val or adapter.tuning_feed(self.train)))
+            self._tuned_at = self.progress.step
+
+    def _score(self, feed: Feed, final: bool = False) -> Evaluation:
         learner = self.learner
         self._check_weights()
         try:
-            evaluation = evaluate(
+            return evaluate(
                 learner.adapter,
                 learner.evaluated,
-                getattr(self, split),
+                feed,
                 learner.world,
                 self.plan.workers,
                 pictures=self.folder.path if self.folder and final else None,
@@ -173,19 +192,18 @@ class Trainer:
         except Exception:  # say, an unreadable test image: the training must not be lost
             self._save()
             raise
-        figures = {**evaluation.results, "loss": evaluation.loss}
-        self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
-        return evaluation
 
     def _rank(self, evaluation: Evaluation) -> None:
         """Keep the model if it is the best so far."""
         progress, adapter = self.progress, self.learner.adapter
         score, sign = evaluation.results[adapter.metric], 1 if adapter.higher_is_better else -1
-        better = progress.best is None or (
-            score is not None and sign * score > sign * progress.best
+        better = score is not None and (
+            progress.best is None or sign * score > sign * progress.best
         )
+        if better:
+            self._tune()  # first, since a signal may end it
         progress.evaluation_due = False
-        progress.stale = 0 if better else progress.stale + 1
+        progress.stale = 0 if better else progress.stale + (score is not None)
         shown = "n/a" if score is None else f"{score:.4g}"
         split = "val" if self.val else "test"
         log.info(
@@ -201,6 +219,7 @@ class Trainer:
         if early:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
         val = self._evaluate("val") if self.val and not early else None
+        self._tune()
         test = self._evaluate("test", final=True)
         if not early:
             self._rank(val or test)
@@ -211,6 +230,8 @@ class Trainer:
             write_json(self.folder.path / "results.json", test.results)
         self._save(FINAL)  # last, since it is what marks the run as finished
         log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
+        for name in test.tuned.keys() & self.learner.adapter.facts:
+            log.info("The %s for predicting is %.3g", name, self.learner.adapter.facts[name])
         return test.results
 
     def _write_row(self) -> None:
@@ -229,4 +250,5 @@ class Trainer:
             training = self.learner.state_dict() | {"progress": asdict(self.progress)}
             weights = self.learner.evaluated.state_dict()
             content = {"step": self.progress.step, "model": weights, "training": training}
-            self.folder.save(self.header | content, name)
+            tuned = self.learner.adapter.facts if self._tuned_at == self.progress.step else {}
+            self.folder.save(self.header | tuned | content, name)

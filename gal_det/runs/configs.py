@@ -22,6 +22,16 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 DEFAULTS = flatten(get_cfg())
+SIZE_KEYS = tuple(f"INPUT.{end}_SIZE_{use}" for end in ("MIN", "MAX") for use in ("TRAIN", "TEST"))
+
+# A key that someone gives must take effect, so it brings these along, unless they are given too.
+_IMPLIED: dict[str, dict[str, Any]] = {
+    "MODEL.BACKBONE.FREEZE_AT": {"MODEL.BACKBONE.FREEZE_ANY": True},
+    "INPUT.FRAME": {"INPUT.TILE.SIZE": 0},
+    **{key: {"INPUT.FRAME": (), "INPUT.TILE.SIZE": 0} for key in SIZE_KEYS},
+}
+# A stored config has every key; one that a person wrote has those of a single task.
+_ONLY_IN_STORED = {"MODEL.DETR.NHEADS", "MODEL.CLASSIFIER.NAME", "MODEL.REGRESSOR.HIDDEN"}
 
 
 def as_plain(tree: Any) -> Any:
@@ -54,10 +64,19 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
     )
 
 
+def _with_implied(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored config implies nothing: where it lacks a newer key, the default is what it meant."""
+    implied: dict[str, Any] = {}
+    if not values.keys() >= _ONLY_IN_STORED:
+        for key in values:
+            implied |= _IMPLIED.get(key, {})
+    return implied | dict(values)
+
+
 def set_values(cfg: CfgNode, values: Mapping[str, Any], source: str = "") -> None:
     """Set dotted keys. `source` names the file they come from."""
     place = f"{source}: " if source else ""
-    for key, value in values.items():
+    for key, value in _with_implied(values).items():
         if key not in DEFAULTS and key in flatten(cfg):  # one of Detectron2's own
             try:
                 cfg.merge_from_list([key, value])
@@ -109,6 +128,22 @@ def merge_file(cfg: CfgNode, name: str | Path) -> None:
         set_values(cfg, values, str(path))
 
 
+def _own_keys(name: str | Path) -> list[str]:
+    """The keys in a file and its bases, but for shipped bases."""
+    *bases, last = _chain(find_config(name))
+    shipped = shipped_folder().resolve()
+    own = [values for path, values in bases if shipped not in path.resolve().parents]
+    return [key for values in (*own, last[1]) for key in values]
+
+
+def override(cfg: CfgNode, given: Mapping[str, Any], file: str | Path | None = None) -> None:
+    """Set a user's keys. If there is to be a plan, note that it must leave them, and the `file`'s."""
+    set_values(cfg, given)
+    if cfg.PLAN.ENABLED:
+        keys = [*cfg.PLAN.KEEP, *(_own_keys(file) if file else ()), *given]
+        cfg.PLAN.KEEP = tuple(key for key in dict.fromkeys(keys) if key in DEFAULTS)
+
+
 def pairs(words: Sequence[str]) -> dict[str, str]:
     """`KEY VALUE ...`, or `KEY=VALUE`, from a command line."""
     found, rest = {}, iter(words)
@@ -131,5 +166,5 @@ def from_plain(tree: Mapping[str, Any], source: str) -> CfgNode:
 def load_config(name: str | Path, overrides: Sequence[str] = ()) -> CfgNode:
     cfg = get_cfg()
     merge_file(cfg, name)
-    set_values(cfg, pairs(overrides))
+    override(cfg, pairs(overrides), name)
     return cfg

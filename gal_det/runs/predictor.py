@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD
 from gal_det.config import get_cfg
 from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
@@ -44,16 +45,22 @@ class Predictor:
     def class_names(self) -> list[str]:
         return self.adapter.facts["class_names"]
 
+    @property
+    def threshold(self) -> float:
+        """The least score of a detection: the one chosen after training, else 0.3."""
+        return self.adapter.facts.get("threshold", DEFAULT_THRESHOLD)
+
     @torch.no_grad()
     def __call__(
-        self, inputs: Any, threshold: float = 0.3, output: str | Path | None = None
+        self, inputs: Any, threshold: float | None = None, output: str | Path | None = None
     ) -> list[dict[str, Any]]:
         """The records of `predictions.json`: one per detection, classified image or table row.
 
         `inputs` is a path (an image, a folder or a table), a Pillow image, an (H, W, 3) uint8 RGB
-        array, a DataFrame, or a list of those. `threshold` is a detection's least score. Drawn
+        array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own. Drawn
         images or a CSV file go to `output`.
         """
+        threshold = self.threshold if threshold is None else threshold
         if not 0 <= threshold <= 1:
             raise UserError(f"The threshold must be from 0 to 1, not {threshold}.")
         items: Sequence[Any] = inputs if isinstance(inputs, list | tuple) else [inputs]

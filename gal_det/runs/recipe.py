@@ -3,15 +3,18 @@
 import logging
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.protocol import Loss, Wrap
+from gal_det.adapters.protocol import Adapter, Loss, Wrap
 from gal_det.engine.hardware import autocast_dtype
+from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import steps_per_epoch
 from gal_det.engine.solver import Schedule, Solver
 from gal_det.engine.trainer import Plan
+from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.gal import GAL
 
@@ -44,7 +47,8 @@ def build_plan(cfg: CfgNode, samples: int, ranks: int) -> Plan:
         )
 
     def in_steps(epochs: float) -> int:
-        return math.ceil(round(epochs * steps_per_epoch(samples, solver.IMS_PER_BATCH), 6))
+        per_epoch = steps_per_epoch(samples, solver.IMS_PER_BATCH, cfg.DATALOADER.REPEATS)
+        return math.ceil(round(epochs * per_epoch, 6))
 
     steps = solver.MAX_ITER or in_steps(solver.EPOCHS)
     milestones = solver.STEPS or map(in_steps, solver.STEP_EPOCHS)
@@ -75,6 +79,7 @@ def build_plan(cfg: CfgNode, samples: int, ranks: int) -> Plan:
         eval_period=eval_period,
         checkpoint_period=solver.CHECKPOINT_PERIOD,
         patience=solver.PATIENCE,
+        repeats=cfg.DATALOADER.REPEATS,
     )
 
 
@@ -116,3 +121,19 @@ def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
         return gal
 
     return wrap
+
+
+def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
+    solver = build_solver(cfg)
+    if cfg.TASK == "classification" and cfg.MODEL.BACKBONE.FREEZE_ANY:
+        solver = replace(solver, head_names=tuple(adapter.class_rows(model)))
+    return Learner(
+        adapter,
+        model,
+        adapter.build_criterion(gal_wrapper(cfg, world.size)),
+        solver,
+        world,
+        clip=clip_value(cfg),
+        precision=precision(cfg, world.device),
+        ema_decay=cfg.SOLVER.EMA_DECAY,
+    )

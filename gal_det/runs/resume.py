@@ -11,12 +11,13 @@ from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.runs.configs import flatten, from_plain
+from gal_det.runs.planning import inherit
 
 log = logging.getLogger(__name__)
 
 # These may change on resuming. Data may move, so it is checked by its content instead.
 _FREE = (
-    *("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.WEIGHTS", "TEST.", "COMPARE."),
+    *("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.WEIGHTS", "TEST.", "COMPARE.", "PLAN."),
     *("DATALOADER.NUM_WORKERS", "DATALOADER.CACHE_MB"),
     *("DATASETS.TRAIN", "DATASETS.VAL", "DATASETS.TEST", "DATASETS.IMAGE_ROOT"),
     *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
@@ -49,9 +50,11 @@ def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> dict
 
 
 def check_config(cfg: CfgNode, checkpoint: dict[str, Any]) -> None:
+    """Completes the config with what the run had worked out, and refuses any other change."""
     saved = from_plain(checkpoint["config"], "the checkpoint")
     if cfg.SEED < 0:
         cfg.SEED = saved.SEED
+    inherit(cfg, saved)
     then, now = flatten(saved), flatten(cfg)
 
     def is_free(key: str) -> bool:

@@ -2,11 +2,16 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.protocol import Adapter
+from detr import Architecture, HungarianMatcher
+from detr.freezing import Freezing
+from detr.resnet import RESNETS
+from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.tiles import Tiling
+from gal_det.adapters.protocol import Adapter, Feed
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, Splits, load_splits
 from gal_det.errors import UserError, some
@@ -57,14 +62,12 @@ def learn_facts(cfg: CfgNode, train: Any) -> Facts:
     }
 
 
-def build_detection(cfg: CfgNode, facts: Facts) -> Any:
-    from detr import Architecture, HungarianMatcher
-    from gal_det.adapters.detection.adapter import Detection
-    from gal_det.adapters.detection.augment import Augmentation
-
-    model, detr, backbone, image = cfg.MODEL, cfg.MODEL.DETR, cfg.MODEL.BACKBONE, cfg.INPUT
+def _architecture(cfg: CfgNode) -> Architecture:
+    detr = cfg.MODEL.DETR
+    if detr.DISTINCT_IOU and detr.CLASS_LOSS != "focal":
+        raise UserError("MODEL.DETR.DISTINCT_IOU needs CLASS_LOSS focal. Set it to 0.")
     try:
-        architecture = Architecture(
+        return Architecture(
             width=detr.HIDDEN_DIM,
             heads=detr.NHEADS,
             hidden=detr.DIM_FEEDFORWARD,
@@ -74,20 +77,62 @@ def build_detection(cfg: CfgNode, facts: Facts) -> Any:
             dropout=detr.DROPOUT,
             proposals=detr.PROPOSALS,
             class_loss=detr.CLASS_LOSS,
+            distinct=detr.DISTINCT_IOU,
+            anchor=detr.ANCHOR_CELLS,
         )
     except ValueError as error:
         raise UserError(f"MODEL.DETR.HIDDEN_DIM and NHEADS: {error}.") from error
+
+
+def _backbone(cfg: CfgNode) -> dict[str, Any]:
+    backbone = cfg.MODEL.BACKBONE
+    return {
+        "name": backbone.NAME,
+        "levels": backbone.LEVELS,
+        "skip": backbone.SKIP_LEVELS,
+        "freeze_at": backbone.FREEZE_AT if backbone.FREEZE_ANY or backbone.NAME in RESNETS else 0,
+        "freeze_norm": backbone.FREEZE_NORM,
+        "freeze_depthwise": backbone.FREEZE_DEPTHWISE,
+        "dilation": backbone.DILATION,
+        "widths": backbone.WIDTHS,
+        "depth": backbone.DEPTH,
+    }
+
+
+def _augmentation(cfg: CfgNode) -> Augmentation:
+    image, tile = cfg.INPUT, cfg.INPUT.TILE
+    try:
+        tiling = (
+            Tiling(tile.SIZE, tile.OVERLAP, tile.SCALE, tile.SHORTER_SIDE) if tile.SIZE else None
+        )
+    except ValueError as error:
+        raise UserError(f"INPUT.TILE.OVERLAP: {error}.") from error
+    return Augmentation(
+        shorter=image.MIN_SIZE_TRAIN,
+        longest=image.MAX_SIZE_TRAIN,
+        flip=image.RANDOM_FLIP,
+        crop_sides=image.CROP.SIZE if image.CROP.ENABLED else None,
+        crop_resize=image.CROP.RESIZE,
+        zoom=image.ZOOM,
+        colour=image.COLOR_JITTER,
+        splice=image.SPLICE,
+        fill=cfg.MODEL.PIXEL_MEAN,
+        frame=tuple(image.FRAME) or None,
+        tiling=tiling,
+        transpose=image.TRANSPOSE,
+        saturation=image.SATURATION,
+    )
+
+
+def build_detection(cfg: CfgNode, facts: Facts) -> Any:
+    from gal_det.adapters.detection.adapter import Detection
+
+    detr, augmentation = cfg.MODEL.DETR, _augmentation(cfg)
     return Detection(
         class_names=list(facts["class_names"]),
         class_ids=list(facts["class_ids"]),
-        architecture=architecture,
-        backbone={
-            "name": backbone.NAME,
-            "levels": backbone.LEVELS,
-            "freeze_at": backbone.FREEZE_AT,
-            "dilation": backbone.DILATION,
-            "widths": backbone.WIDTHS,
-        },
+        architecture=_architecture(cfg),
+        backbone=_backbone(cfg),
         matcher=HungarianMatcher(
             detr.CLASS_WEIGHT, detr.L1_WEIGHT, detr.GIOU_WEIGHT, detr.CLASS_LOSS
         ),
@@ -95,24 +140,18 @@ def build_detection(cfg: CfgNode, facts: Facts) -> Any:
             "no_object_weight": detr.NO_OBJECT_WEIGHT,
             "auxiliary": detr.DEEP_SUPERVISION,
             "box_loss_on_all_layers": cfg.GAL.AUX_LAYERS,
+            "dense_matches": detr.DENSE_MATCHES,
         },
-        augmentation=Augmentation(
-            shorter=image.MIN_SIZE_TRAIN,
-            longest=image.MAX_SIZE_TRAIN,
-            flip=image.RANDOM_FLIP,
-            crop_sides=image.CROP.SIZE if image.CROP.ENABLED else None,
-            crop_resize=image.CROP.RESIZE,
-            zoom=image.ZOOM,
-            colour=image.COLOR_JITTER,
-            splice=image.SPLICE,
-            fill=model.PIXEL_MEAN,
-        ),
-        test_size=(image.MIN_SIZE_TEST, image.MAX_SIZE_TEST),
-        mean=model.PIXEL_MEAN,
-        std=model.PIXEL_STD,
+        augmentation=augmentation,
+        test_size=(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST),
+        mean=cfg.MODEL.PIXEL_MEAN,
+        std=cfg.MODEL.PIXEL_STD,
         limit=cfg.TEST.DETECTIONS_PER_IMAGE,
         grouped=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
         cache_mb=cfg.DATALOADER.CACHE_MB,
+        frame=augmentation.frame,
+        tiling=augmentation.tiling,
+        threshold=facts.get("threshold"),
     )
 
 
@@ -120,7 +159,7 @@ def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
     from gal_det.adapters.classification.adapter import Classification
     from gal_det.adapters.classification.feed import Transform
 
-    network, image = cfg.MODEL.CLASSIFIER, cfg.INPUT
+    network, body, image = cfg.MODEL.CLASSIFIER, cfg.MODEL.BACKBONE, cfg.INPUT
     if image.RAND_AUGMENT and not image.RAND_AUGMENT.startswith("rand"):
         raise UserError("INPUT.RAND_AUGMENT must be in timm's notation, such as rand-m9-mstd0.5.")
     return Classification(
@@ -143,6 +182,9 @@ def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,
         smoothing=network.LABEL_SMOOTHING,
+        freezing=Freezing(
+            body.FREEZE_AT if body.FREEZE_ANY else 0, body.FREEZE_NORM, body.FREEZE_DEPTHWISE
+        ),
         cache_mb=cfg.DATALOADER.CACHE_MB,
     )
 
@@ -165,3 +207,17 @@ def build_adapter(cfg: CfgNode, facts: Facts) -> Adapter:
     adapter: Adapter = _BUILDERS[cfg.TASK](cfg, facts)
     adapter.test_batch = cfg.TEST.IMS_PER_BATCH or adapter.test_batch
     return adapter
+
+
+class Prepared(NamedTuple):
+    adapter: Adapter
+    train: Feed
+    val: Feed | None
+    test: Feed
+
+
+def prepare(cfg: CfgNode, splits: Splits) -> Prepared:
+    adapter = build_adapter(cfg, learn_facts(cfg, splits.train))
+    train = adapter.feed(splits.train, training=True)
+    val = None if splits.val is None else adapter.feed(splits.val)
+    return Prepared(adapter, train, val, adapter.feed(splits.test))

@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -14,14 +15,14 @@ from gal_det.adapters.protocol import Adapter
 from gal_det.engine import console
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.folder import RunFolder
-from gal_det.engine.learner import Learner
-from gal_det.engine.trainer import Progress, Trainer
+from gal_det.engine.trainer import Plan, Progress, Trainer
 from gal_det.engine.world import World
 from gal_det.errors import UserError, some
 from gal_det.files import write_json, write_text
-from gal_det.runs import models, recipe, tasks
+from gal_det.runs import models, planning, recipe, tasks
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import as_plain, as_yaml
+from gal_det.runs.recipe import build_learner
 
 log = logging.getLogger(__name__)
 
@@ -48,22 +49,42 @@ def checkpoint_header(cfg: CfgNode, adapter: Adapter, samples: int) -> dict[str,
     return {"task": cfg.TASK, "config": as_plain(cfg), **adapter.facts, "train_samples": samples}
 
 
-def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
-    return Learner(
-        adapter,
-        model,
-        adapter.build_criterion(recipe.gal_wrapper(cfg, world.size)),
-        recipe.build_solver(cfg),
-        world,
-        clip=recipe.clip_value(cfg),
-        precision=recipe.precision(cfg, world.device),
-        ema_decay=cfg.SOLVER.EMA_DECAY,
+def _finished_results(cfg: CfgNode, plan: Plan, checkpoint: dict[str, Any]) -> Results | None:
+    progress = Progress(**checkpoint["training"]["progress"])
+    if not (progress.results and progress.is_over(plan.schedule.steps, plan.patience)):
+        log.info("Resuming after step %d", progress.step)
+        return None
+    shown = some((f"{k} {v:.4g}" for k, v in progress.results.items() if v is not None), 3)
+    log.info("The run in %s is finished already: %s", cfg.OUTPUT_DIR, shown)
+    return progress.results
+
+
+def _starting_model(cfg: CfgNode, run: tasks.Prepared, resumed: bool) -> torch.nn.Module:
+    torch.manual_seed(cfg.SEED)
+    model = run.adapter.build_model()
+    if not resumed and cfg.MODEL.WEIGHTS:
+        models.load_start(cfg.MODEL.WEIGHTS, run.adapter, model)
+    if not resumed and cfg.MODEL.WEIGHTS in ("", "imagenet"):
+        models.warn_of_scratch(cfg, model, len(run.train.data))
+    return model
+
+
+def _announce(trainer: Trainer) -> None:
+    plan, learner = trainer.plan, trainer.learner
+    feeds = {"train": trainer.train, "val": trainer.val, "test": trainer.test}
+    if plan.patience and trainer.val is None:
+        log.warning("Early stopping looks at the test split; set DATASETS.VAL or VAL_FRACTION.")
+    log.info("Samples: %s", ", ".join(f"{len(f.data):,} {s}" for s, f in feeds.items() if f))
+    log.info(
+        "Training %s parameters for %d steps of %d, on %d x %s",
+        f"{sum(p.numel() for p in learner.model.parameters() if p.requires_grad):,}",
+        *(plan.schedule.steps, plan.batch, learner.world.size, learner.world.device.type),
     )
 
 
 def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool = False) -> Results:
     """Nothing in the output folder changes until the config, the data and the weights are good."""
-    cfg = cfg.clone()
+    cfg, started = cfg.clone(), time.perf_counter()
     with run_folder(cfg, world) as (folder, start_log):
         if folder and not (resume or overwrite):
             resuming.refuse_to_overwrite(folder)
@@ -73,54 +94,27 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
         elif cfg.SEED < 0:
             cfg.SEED = world.from_main(secrets.randbelow(2**31))
 
-        splits = tasks.read_splits(cfg)
-        adapter = tasks.build_adapter(cfg, tasks.learn_facts(cfg, splits.train))
-        train_feed = adapter.feed(splits.train, training=True)
-        val_feed = None if splits.val is None else adapter.feed(splits.val)
-        test_feed = adapter.feed(splits.test)
-        samples = len(train_feed.data)
-        plan = recipe.build_plan(cfg, samples, world.size)
-        header = checkpoint_header(cfg, adapter, samples)
+        run = planning.settle(cfg, tasks.read_splits(cfg), world, started)
+        plan = recipe.build_plan(cfg, len(run.train.data), world.size)
+        header = checkpoint_header(cfg, run.adapter, len(run.train.data)) | {"engine": "native"}
         if checkpoint:
             resuming.check_data(header, checkpoint)
-            progress = Progress(**checkpoint["training"]["progress"])
-            if progress.results and progress.is_over(plan.schedule.steps, plan.patience):
-                shown = some(
-                    (f"{k} {v:.4g}" for k, v in progress.results.items() if v is not None), 3
-                )
-                log.info("The run in %s is finished already: %s", cfg.OUTPUT_DIR, shown)
+            if results := _finished_results(cfg, plan, checkpoint):
                 if folder:
-                    folder.restore_finished(progress.results)
-                return progress.results
-            log.info("Resuming after step %d", progress.step)
-        if plan.patience and val_feed is None:
-            log.warning("Early stopping looks at the test split; set DATASETS.VAL or VAL_FRACTION.")
+                    folder.restore_finished(results)
+                return results
 
-        torch.manual_seed(cfg.SEED)
-        model = adapter.build_model()
-        if not checkpoint:
-            if cfg.MODEL.WEIGHTS:
-                models.load_start(cfg.MODEL.WEIGHTS, adapter, model)
-            if cfg.MODEL.WEIGHTS in ("", "imagenet"):
-                models.warn_of_scratch(cfg, model, samples)
-        learner = build_learner(cfg, adapter, model, world)
-        trainer = Trainer(
-            learner, plan, train_feed, val_feed, test_feed, folder, header | {"engine": "native"}
-        )
+        model = _starting_model(cfg, run, resumed=bool(checkpoint))
+        learner = build_learner(cfg, run.adapter, model, world)
+        trainer = Trainer(learner, plan, run.train, run.val, run.test, folder, header)
         if checkpoint:
             trainer.resume(checkpoint)
+        elif folder:
+            folder.clear()
         if folder:
-            if not checkpoint:
-                folder.clear()
             start_log(folder.path / "log.txt")
             write_text(folder.path / "config.yaml", as_yaml(cfg))
-        sizes = {"train": train_feed, "val": val_feed, "test": test_feed}
-        log.info("Samples: %s", ", ".join(f"{len(f.data):,} {s}" for s, f in sizes.items() if f))
-        log.info(
-            "Training %s parameters for %d steps of %d, on %d x %s",
-            f"{sum(parameter.numel() for parameter in model.parameters()):,}",
-            *(plan.schedule.steps, plan.batch, world.size, world.device.type),
-        )
+        _announce(trainer)
         results = trainer.run()
         log.info("Checkpoints, results and pictures are in %s", cfg.OUTPUT_DIR)
         return results
@@ -143,9 +137,9 @@ def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Result
     cfg = cfg.clone()
     source = weights_to_evaluate(cfg, resume)
     with run_folder(cfg, world) as (folder, start_log):
-        adapter, model = models.trained_model(
-            cfg, models.read_checkpoint(source), source, world.device
-        )
+        content = models.read_checkpoint(source)
+        planning.inherit_from(cfg, content, source)
+        adapter, model = models.trained_model(cfg, content, source, world.device)
         feed = adapter.feed(tasks.read_splits(cfg, test_only=True).test)
         path = folder.path if folder else None
         if path:

@@ -28,26 +28,28 @@ _CHOICES = {
     "GAL.POLICY": POLICIES,
     "GAL.OBJECTIVE": OBJECTIVES,
 }
-_ITEM_TYPES = {"SOLVER.STEPS": int, "SOLVER.STEP_EPOCHS": float}  # other empty tuples hold text
-_LENGTHS = {"PIXEL_MEAN": 3, "PIXEL_STD": 3, "BETAS": 2, "ZOOM": 2, "SIZE": 2}
+# Other empty tuples hold text.
+_ITEM_TYPES = {"SOLVER.STEPS": int, "SOLVER.STEP_EPOCHS": float, "INPUT.FRAME": int}
+_LENGTHS = {"PIXEL_MEAN": 3, "PIXEL_STD": 3, "BETAS": 2, "ZOOM": 2, "SIZE": 2, "FRAME": 2}
 _NEVER_EMPTY = ("WIDTHS", "MIN_SIZE_TRAIN", "RESIZE")
 # The first pattern that matches the end of a key gives the range of its numbers.
 _RANGES: tuple[tuple[str, str, Callable[[float], bool]], ...] = (
     (r"^SEED", "below 2**31", lambda x: x < 2**31),
     (r"PIXEL_MEAN", "from 0 to 255", lambda x: 0 <= x <= 255),
-    (r"LEVELS", "1 or 2", lambda x: x in (1, 2)),
+    (r"\.LEVELS", "from 1 to 4", lambda x: 1 <= x <= 4),
+    (r"TILE.SIZE", "0, or at least 32", lambda x: x == 0 or x >= 32),
     (r"TEST_FRACTION", "between 0 and 1", lambda x: 0 < x < 1),
     (r"TEST_CROP", "above 0 and at most 1", lambda x: 0 < x <= 1),
-    (r"ALPHA|ERASING|WARMUP_FACTOR|JITTER|SPLICE", "from 0 to 1", lambda x: 0 <= x <= 1),
+    (r"ALPHA|ERASING|WARMUP_FACTOR|JITTER|SPLICE|SATURATION", "from 0 to 1", lambda x: 0 <= x <= 1),
     (
-        r"DROPOUT|DROP_PATH|SMOOTHING|FRACTION|EMA_DECAY|MOMENTUM|BETAS",
+        r"IOU|DROPOUT|DROP_PATH|SMOOTHING|FRACTION|EMA_DECAY|MOMENTUM|BETAS",
         "at least 0 and below 1",
         lambda x: 0 <= x < 1,
     ),
     (
         r"PIXEL_STD|WIDTHS|HIDDEN|DIM|NHEADS|FEEDFORWARD|DEC_LAYERS|QUERIES|SIZE|SIZE_\w+|ZOOM"
         r"|SOLVER.IMS_PER_BATCH|ACCUMULATE|SOLVER.EPOCHS|\.EPS|GAMMA|\.K|CLIP_VALUE|LOG_PERIOD|KEPT"
-        r"|BETA|PER_IMAGE|SEEDS",
+        r"|BETA|PER_IMAGE|SEEDS|FRAME|SCALE|ANCHOR_CELLS|DENSE_MATCHES|REPEATS",
         "positive",
         lambda x: x > 0,
     ),
@@ -108,6 +110,7 @@ def convert(key: str, value: Any, default: Any) -> Any:
     kind = type(default[0]) if default else _ITEM_TYPES.get(key, str)
     items = tuple(_scalar(key, item, kind) for item in _items(value, kind))
     name = key.rpartition(".")[2]
-    if len(items) != _LENGTHS.get(name, len(items)) or (name in _NEVER_EMPTY and not items):
+    right_length = len(items) == _LENGTHS.get(name, len(items)) or items == default
+    if not right_length or (name in _NEVER_EMPTY and not items):
         raise UserError(f"{key} takes {_LENGTHS.get(name, 'one or more')} values, not {value!r}.")
     return items

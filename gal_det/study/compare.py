@@ -1,17 +1,21 @@
 """A comparison, from its config to `compare.json` and `report.html`."""
 
 import logging
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
+from gal_det.data.splits import Splits
 from gal_det.engine.folder import read_metrics
+from gal_det.engine.hardware import choose_device
+from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
-from gal_det.runs import tasks
-from gal_det.runs.configs import as_plain
+from gal_det.runs import planning, tasks
+from gal_det.runs.configs import as_plain, load_config
 from gal_det.study import page, summary
 from gal_det.study.arms import Arm, build_arms
 from gal_det.study.runner import DIVERGED, run_all
@@ -45,6 +49,23 @@ def _plan(cfg: CfgNode, arms: list[Arm], seeds: range, output: Path) -> dict[str
     return runs
 
 
+def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgNode:
+    """One plan for all arms and seeds: that of the runs so far, or else a new one, which leaves
+    alone the keys that the arms vary."""
+    cfg = cfg.clone()
+    if cfg.PLAN.ENABLED:
+        varied = [key for arm in build_arms(cfg) for key in arm.overrides]
+        cfg.PLAN.KEEP = tuple(dict.fromkeys([*cfg.PLAN.KEEP, *varied]))
+    if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
+        planning.inherit(cfg, load_config(earlier[0]))
+    device = choose_device(cfg.MODEL.DEVICE, 0, processes)
+    if cfg.PLAN.MINUTES and processes > 1:
+        raise UserError("PLAN.MINUTES times one process. For a comparison, set SOLVER.MAX_ITER.")
+    if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
+        planning.settle(cfg, splits, World(device), time.perf_counter(), processes)
+    return cfg
+
+
 def compare(
     cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1
 ) -> dict[str, Any]:
@@ -52,6 +73,7 @@ def compare(
         raise UserError("A comparison needs at least 2 seeds (--seeds), and a SEED of 0 or more.")
     arms, split = build_arms(cfg), cfg.COMPARE.SPLIT
     splits = tasks.read_splits(cfg)  # so that the data's problems are told once, and first
+    cfg = _settled(cfg, splits, output, processes)
     adapter = tasks.build_adapter(cfg, tasks.learn_facts(cfg, splits.train))
     if getattr(splits, split) is None:
         raise UserError(

@@ -37,7 +37,7 @@ def is_done(cfg: CfgNode) -> bool:
         then, now = flatten(load_config(folder / "config.yaml")), flatten(cfg)
         for key in then:
             if then[key] != now[key] and not key.startswith(
-                ("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.")
+                ("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.")
             ):
                 raise UserError(
                     f"{folder} was run with {key} {then[key]!r}, not {now[key]!r}. Choose another"

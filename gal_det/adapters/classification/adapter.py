@@ -14,6 +14,7 @@ from PIL import Image
 from tabulate import tabulate
 from torch import Tensor, nn
 
+from detr.freezing import Freezing, freeze
 from gal_det.adapters import pictures, weights
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.models import build_classifier
@@ -44,6 +45,7 @@ class Classification:
     metric: str = "top1"
     higher_is_better: bool = True
     test_batch: int = 256
+    freezing: Freezing = field(default_factory=Freezing)
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,15 +66,20 @@ class Classification:
 
     def build_model(self) -> nn.Module:
         model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
+        head = model.get_submodule(self._head_name(model))
+        freeze(model, self.freezing, self.transform.size, spared=[head])
         return model.to(memory_format=torch.channels_last)
 
     def imagenet_weights(self) -> Mapping[str, Tensor]:
         return weights.imagenet_weights(self.network["name"])
 
-    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+    def _head_name(self, model: nn.Module) -> str:
         layers = [(n, m) for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)]
-        name, last = [(n, m) for n, m in layers if len(m.weight) == len(self.class_names)][-1]
-        return {f"{name}.{key}": self.class_names for key in last.state_dict()}
+        return [n for n, m in layers if len(m.weight) == len(self.class_names)][-1]
+
+    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        name = self._head_name(model)
+        return {f"{name}.{key}": self.class_names for key in model.get_submodule(name).state_dict()}
 
     def _loss(self, logits: Tensor, labels: Tensor, count: float) -> Tensor:
         return (

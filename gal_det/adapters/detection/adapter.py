@@ -1,11 +1,11 @@
 """DETR behind the adapter protocol."""
 
 import logging
-import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,36 +16,24 @@ from detr import DETR, Architecture, BoxLoss, HungarianMatcher, Outputs, SetCrit
 from detr.backbone import build_backbone
 from detr.published import UNUSED_CLASS
 from gal_det.adapters import pictures, weights
-from gal_det.adapters.detection import scoring
+from gal_det.adapters.detection import predicting, scoring
 from gal_det.adapters.detection.augment import Augmentation, fitted_size
-from gal_det.adapters.detection.feed import BoxFeed
-from gal_det.adapters.pixels import Normalise, image_inputs
+from gal_det.adapters.detection.feed import BoxFeed, unstack_images
+from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
+from gal_det.adapters.detection.tiles import Tiling, crop_of
+from gal_det.adapters.pixels import Normalise, as_tensor, image_inputs
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
 from gal_det.data.boxes import BoxSet, Id
 from gal_det.data.coco import Results
-from gal_det.data.images import Size, read_header, read_image
+from gal_det.data.images import Size, read_image, resized
 from gal_det.errors import UserError, some
-from gal_det.files import write_json
+
+__all__ = ["Detection", "Found"]
 
 log = logging.getLogger(__name__)
 
-
-class Found(NamedTuple):
-    """One image's detections, best first."""
-
-    scores: np.ndarray
-    labels: np.ndarray
-    corners: np.ndarray  # in shares of the image, and inside it
-    loss: float = 0.0
-
-    def above(self, threshold: float) -> "Found":
-        keep = self.scores >= threshold
-        return Found(self.scores[keep], self.labels[keep], self.corners[keep])
-
-    def pixels(self, size: Size) -> np.ndarray:
-        """x, y, width, height."""
-        low, high = np.hsplit(self.corners.astype(float) * (size * 2), 2)
-        return np.hstack([low, high - low])
+_TUNING_PASSES = 200  # images or tiles of the training split on which a threshold is chosen
 
 
 @dataclass
@@ -66,6 +54,9 @@ class Detection:
     metric: str = "AP"
     higher_is_better: bool = True
     test_batch: int = 1
+    frame: Size | None = None  # every image is stretched to this, in place of `test_size`
+    tiling: Tiling | None = None  # in place of both
+    threshold: float | None = None
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -73,12 +64,18 @@ class Detection:
 
     @property
     def facts(self) -> dict[str, Any]:
-        shorter, longest = self.test_size
-        sizes = {"shorter_side": shorter, "longest_side": longest}
+        sizes: dict[str, Any]
+        if self.tiling:
+            sizes = {"tiling": asdict(self.tiling)}
+        elif self.frame:
+            sizes = {"width": self.frame[0], "height": self.frame[1]}
+        else:
+            sizes = {"shorter_side": self.test_size[0], "longest_side": self.test_size[1]}
         return {
             "class_names": self.class_names,
             "class_ids": self.class_ids,
             "preprocessing": {"mean": list(self.mean), "std": list(self.std), **sizes},
+            **({} if self.threshold is None else {"threshold": self.threshold}),
         }
 
     def build_backbone(self) -> nn.Module:
@@ -112,27 +109,63 @@ class Detection:
             )
         if unknown:
             log.warning("Classes that the model was not trained on score 0: %s", some(unknown))
-        counts = data.objects_per_image()
-        if training and not counts.any():
+        if training and not data.objects_per_image().any():
             raise UserError("The training split has no usable box. Run `gal-det check-data` on it.")
-        for key, most in (
-            ("MODEL.DETR.NUM_OBJECT_QUERIES", self.architecture.queries),
-            ("TEST.DETECTIONS_PER_IMAGE", counts.max() if training else self.limit),
-        ):
+        self._warn_of_limits(data, training)
+        return self._feed(aligned, self.augmentation if training else None)
+
+    def _feed(self, data: BoxSet, augmentation: Augmentation | None) -> BoxFeed:
+        return BoxFeed(
+            data,
+            len(self.class_names),
+            augmentation,
+            self.test_size,
+            grouped=self.grouped and not (self.frame or self.tiling),
+            cache_mb=self.cache_mb if augmentation or not self.tiling else 0,
+            resized=self._input_size,
+        )
+
+    def _input_size(self, size: Size) -> Size:
+        """What an image is resized to for evaluation. Tiles are resized one by one."""
+        return size if self.tiling else self.frame or fitted_size(size, *self.test_size)
+
+    def _warn_of_limits(self, data: BoxSet, training: bool) -> None:
+        counts = data.objects_per_image()
+        limits = {} if self.tiling else {"MODEL.DETR.NUM_OBJECT_QUERIES": self.architecture.queries}
+        limits |= {} if training else {"TEST.DETECTIONS_PER_IMAGE": self.limit}
+        for key, most in limits.items():
             if counts.max() > most:
                 log.warning(
                     "%d of %d images have more objects (up to %d) than %s (%d); raise it.",
                     *((counts > most).sum(), len(data), counts.max(), key, most),
                 )
-        augmentation = self.augmentation if training else None
-        return BoxFeed(
-            aligned,
-            classes,
-            augmentation,
-            self.test_size,
-            grouped=self.grouped,
-            cache_mb=self.cache_mb,
-        )
+        if training and (tiny := self._tiny_share(data)) > 0.25:
+            log.warning(
+                "Resizing shrinks %.0f%% of the objects to under 4 pixels, too few to find them."
+                " Use larger inputs or tiles (INPUT.TILE.SIZE), or leave the sizes to the plan.",
+                100 * tiny,
+            )
+
+    def _tiny_share(self, data: BoxSet) -> float:
+        sizes, which = np.unique(data.sizes, axis=0, return_inverse=True)
+        scales = np.array(
+            [
+                self.tiling.scale_of(size) ** 2
+                if self.tiling
+                else np.prod(self._input_size(size)) / np.prod(size)
+                for size in map(tuple, sizes.tolist())
+            ]
+        )[which.ravel()[data.images]]
+        return float(((data.boxes[:, 2:].prod(axis=1) * scales < 4**2) & (scales < 1)).mean())
+
+    def tuning_feed(self, train: BoxFeed) -> BoxFeed:
+        data = train.data
+        each = self.tiling.windows(data.size(0))[..., 0].size if self.tiling else 1
+        chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
+        return self._feed(data.subset(np.array(chosen)), None)
+
+    def adopt(self, evaluation: Evaluation) -> None:
+        self.threshold = evaluation.tuned.get("threshold")
 
     def run(self, model: Callable[..., Outputs], pixels: Any, padding: Any = None) -> Outputs:
         images = self.normalise(pixels)
@@ -156,7 +189,25 @@ class Detection:
             each.append(Found(scores[keep], labels[keep], corners[keep]))
         return each
 
+    def _detect(
+        self, model: Callable[..., Outputs], device: torch.device, pixels: Tensor
+    ) -> list[Found]:
+        return self.found(self.run(model, pixels.to(device)))
+
+    def find(self, model: Callable[..., Outputs], pixels: Any, padding: Any) -> list[Found]:
+        """The best detections in each of a batch's whole images."""
+        if not self.tiling:
+            return self.found(self.run(model, pixels, padding))
+        detect = partial(self._detect, model, pixels.device)
+        each = (
+            self.tiling.find((x.shape[2], x.shape[1]), partial(crop_of, x), detect, self.mean)
+            for x in unstack_images(pixels, padding)
+        )
+        return [found.best(self.limit) for found in each]
+
     def infer(self, model: nn.Module, batch: Batch) -> list[Found]:
+        if self.tiling:
+            return self.find(model, *batch.inputs)
         outputs = self.run(model, *batch.inputs)
         losses = self.build_criterion(lambda loss, _: loss)(outputs, batch.targets)
         return [f._replace(loss=float(sum(losses.values()))) for f in self.found(outputs)]
@@ -172,72 +223,32 @@ class Detection:
         scores = scoring.average_precision(data, results, self.limit)
         scores.pop(f"AP-{UNUSED_CLASS}", None)
         loss = float(np.mean([f.loss for f in predictions]))
-        return Evaluation(scores, loss, scoring.as_text(scores))
-
-    def _records(
-        self, found: Found, size: Size, ids: Sequence[Id], **about: Any
-    ) -> list[dict[str, Any]]:
-        rows = zip(found.labels, found.pixels(size).tolist(), found.scores.tolist(), strict=True)
-        return [
-            {
-                **about,
-                "category_id": ids[k],
-                "category": self.class_names[k],
-                "bbox": box,
-                "score": p,
-            }
-            for k, box, p in rows
-        ]
-
-    def _draw(self, image: Image.Image, found: Found) -> Image.Image:
-        labels = found.labels.tolist()
-        texts = [
-            f"{self.class_names[k]} {p:.2f}" for k, p in zip(labels, found.scores, strict=True)
-        ]
-        return pictures.draw_boxes(image, found.corners, labels, texts)
+        threshold = best_threshold(data, predictions)
+        tuned = {} if threshold is None else {"threshold": threshold}
+        return Evaluation(scores, None if self.tiling else loss, scoring.as_text(scores), tuned)
 
     def illustrate(self, feed: BoxFeed, predictions: list[Found], folder: Path) -> None:
-        data = feed.data
-        records = [
-            record
-            for i, found in enumerate(predictions)
-            for record in self._records(
-                found, data.size(i), data.class_ids, image_id=data.image_ids[i]
-            )
-        ]
-        write_json(folder / "detections.json", records, indent=None)
-        tiles = []
-        for index in pictures.spread(len(data), 12):
-            image = pictures.fit(
-                read_image(data.file(index), None, data.size(index)), pictures.TILE
-            )
-            drawn = self._draw(image, predictions[index].above(0.3))
-            tiles.append((drawn, os.path.basename(data.file(index))))
-        pictures.save_sheet(tiles, 4, folder / "samples.png")
+        threshold = self.threshold or DEFAULT_THRESHOLD
+        predicting.write_test_files(feed.data, predictions, threshold, folder)
 
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
     ) -> list[dict[str, Any]]:
-        records: list[dict[str, Any]] = []
-        taken: set[str] = set()
-        for number, item in enumerate(image_inputs(inputs), 1):
-            size = read_header(item).size if isinstance(item, str) else item.size
-            fitted = fitted_size(size, *self.test_size)
-            if isinstance(item, str):
-                small, name = read_image(item, fitted), item
+        detect = partial(self._detect, model, device_of(model))
+
+        def find(item: str | Image.Image, size: Size) -> Found:
+            wanted = self._input_size(size)
+            image = read_image(item, wanted) if isinstance(item, str) else resized(item, wanted)
+            if self.tiling:  # `limit` is per tile here: a large image may hold thousands
+                found = self.tiling.find(
+                    size, lambda w: as_tensor(image.crop(w)), detect, self.mean
+                )
             else:
-                small, name = item.resize(fitted, Image.Resampling.BILINEAR), None
-            pixels = torch.from_numpy(np.array(small)).permute(2, 0, 1)[None].to(device_of(model))
-            found = self.found(self.run(model, pixels))[0].above(threshold)
-            records += self._records(found, size, self.class_ids, image_id=number, file_name=name)
-            if folder is not None:
-                image = read_image(item) if isinstance(item, str) else item
-                stem = Path(name or "image").stem
-                stem += f"_{number}" if stem.casefold() in taken else ""
-                taken.add(stem.casefold())
-                image = pictures.fit(image, max(*size, pictures.TILE))
-                pictures.save_image(self._draw(image, found), folder / f"{stem}_detections.jpg")
-        return records
+                found = detect(as_tensor(image)[None])[0]
+            return found.above(threshold)
+
+        items = image_inputs(inputs)
+        return predicting.predict_images(items, find, self.class_names, self.class_ids, folder)
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.test_size[0], 128), 320)

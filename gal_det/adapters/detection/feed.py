@@ -1,15 +1,16 @@
 """Batches of images and boxes."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from detr import Targets
-from gal_det.adapters.detection.augment import Augmentation, centred, fitted_size, splice
+from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fitted_size, splice
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
 from gal_det.data.boxes import BoxSet
@@ -29,9 +30,18 @@ def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     return batch, padding
 
 
+def unstack_images(batch: Any, padding: Tensor | None) -> list[Tensor]:
+    """The reverse of `stack_images`."""
+    if padding is None:
+        return list(batch)
+    heights, widths = (~padding[:, :, 0]).sum(1).tolist(), (~padding[:, 0]).sum(1).tolist()
+    return [image[:, :h, :w] for image, h, w in zip(batch, heights, widths, strict=True)]
+
+
 class BoxFeed:
-    """With an `augmentation` for training; else images are resized to `test_size`: the shorter
-    side and the longest. Labels from `classes` on are unknown to the model, and are no targets."""
+    """With an `augmentation` for training. Else images are resized as `resized` says, or to
+    `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
+    model, and are no targets."""
 
     def __init__(
         self,
@@ -42,9 +52,11 @@ class BoxFeed:
         *,
         grouped: bool = True,
         cache_mb: int = 0,
+        resized: Callable[[Size], Size] | None = None,
     ) -> None:
         self.data, self.classes = data, classes
         self.augmentation, self.test_size = augmentation, test_size
+        self._resized = resized
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
         sample = range(0, len(data), len(data) // 200 + 1)
         pixels = np.mean([np.prod(self._decoded_size(index)) for index in sample]) * len(data)
@@ -56,7 +68,7 @@ class BoxFeed:
     def _decoded_size(self, index: int) -> Size:
         size = self.data.size(index)
         if self.augmentation is None:
-            return fitted_size(size, *self.test_size)
+            return self._resized(size) if self._resized else fitted_size(size, *self.test_size)
         return self.augmentation.needed_size(size)
 
     def _decode(self, index: int) -> np.ndarray:
@@ -71,15 +83,21 @@ class BoxFeed:
 
     def sample(self, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
         """A (3, H, W) uint8 image, its labels, and its boxes as relative centres and sizes."""
-        image, labels, corners = self._source(index)
-        if self.augmentation is None or seed is None:
+        augmentation = self.augmentation
+        if augmentation is None or seed is None:
+            image, labels, corners = self._source(index)
             boxes = centred(corners.clip(0, 1).reshape(-1, 2, 2))
         else:
             rng = random.Random(seed)
-            image, labels, boxes = self.augmentation(image, labels, corners, rng)
-            if rng.random() < self.augmentation.splice:
-                other = self.augmentation(*self._source(rng.randrange(len(self.data))), rng)
-                image, labels, boxes = splice((image, labels, boxes), other, rng)
+
+            def augmented(index: int) -> Sample:
+                return augmentation(*self._source(index), rng, self.data.size(index))
+
+            image, labels, boxes = first = augmented(index)
+            if rng.random() < augmentation.splice:
+                # Another tile of the same image needs no second decoding.
+                other = index if augmentation.tiling else rng.randrange(len(self.data))
+                image, labels, boxes = splice(first, augmented(other), rng)
         return image, torch.from_numpy(labels), torch.from_numpy(boxes).float()
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:

@@ -1,0 +1,117 @@
+"""The fast variant's decoding: feature cells propose boxes, and the decoder refines the best."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from detr.architecture import Architecture, Memory, Outputs, Proposals
+from detr.boxes import compare, refine
+from detr.layers import MLP, Linear
+from detr.position import cell_centres, gaussian_bias, sine_code
+
+_CANDIDATES = 4  # cells per query, among which the distinct ones are sought
+_HELD_BACK = 4.0  # taken off the logits of a repeated box
+
+
+class _ProposalDecoding(nn.Module):
+    """A base class of `DETR` and not a part of it, since checkpoints hold these layers under
+    top-level names, and the optimizer's state by their order."""
+
+    architecture: Architecture
+    stride: int
+    decoder: nn.ModuleList
+    decoder_norm: nn.LayerNorm
+    class_embed: Linear
+    bbox_embed: MLP
+
+    def _add_proposal_heads(self, classes: int) -> None:
+        a = self.architecture
+        self.bbox_embed.start_at_zero()
+        self.memory_norm = nn.LayerNorm(a.width)
+        if a.distinct:  # the decoder starts from the cells' scores, and learns a correction
+            for parameter in self.class_embed.parameters():
+                nn.init.zeros_(parameter)
+        else:
+            self.proposal_class_embed = a.class_head(classes)
+        self.dense_class_embed = a.class_head(classes)
+        self.proposal_bbox_embed = MLP(a.width, a.width, 4).start_at_zero()
+        self.box_position = MLP(2 * a.width, a.width, a.width)
+
+    def _decode_proposals(self, memory: Memory, feature: Tensor, real: Tensor) -> Outputs:
+        """`feature` is the map that `memory` came from; `real` (B, H, W) is false on padding."""
+        a, bias = self.architecture, memory.bias
+        tokens = self.memory_norm(memory.tokens)
+        cell = self.stride / torch.stack([real[:, 0].sum(1), real[:, :, 0].sum(1)], dim=1)
+        xs, ys = cell_centres(feature, cell)
+        cells, queries = self._propose(tokens, _anchors(xs, ys, a.anchor * cell), bias)
+
+        x, box = _take(tokens, queries.cells), queries.boxes
+        keys, logits, boxes = tokens + memory.position, [], []
+        for layer in self.decoder:
+            box = box.detach()
+            near = gaussian_bias(box, xs, ys, cell, a.heads)
+            place = self.box_position(sine_code(box, a.width // 2, a.temperature))
+            x = layer(x, place, keys, tokens, near if bias is None else near + bias)
+            state = self.decoder_norm(x)
+            box = refine(box, self.bbox_embed(state).float())
+            boxes.append(box)
+            with torch.autocast(x.device.type, enabled=False):  # 16-bit scores would tie
+                logits.append(self.class_embed(state) + queries.logits)
+        if not self.training:
+            return Outputs(logits[-1][None], boxes[-1][None])
+        return Outputs(torch.stack(logits), torch.stack(boxes), cells)
+
+    def _propose(
+        self, tokens: Tensor, anchors: Tensor, bias: Tensor | None
+    ) -> tuple[Proposals, "_Queries"]:
+        a = self.architecture
+        boxes = refine(anchors, self.proposal_bbox_embed(tokens).float())
+        if a.distinct:
+            with torch.autocast(tokens.device.type, enabled=False):
+                dense = self.dense_class_embed(tokens)
+                queries = _distinct(dense.detach(), boxes.detach(), bias, a)
+            return Proposals(None, dense, boxes), queries
+        logits = self.proposal_class_embed(tokens).float()
+        scores = logits if a.class_loss == "focal" else logits.softmax(-1)[..., :-1]
+        best = _best(scores, bias, a.queries)
+        proposals = Proposals(logits, self.dense_class_embed(tokens).float(), boxes)
+        return proposals, _Queries(best, _take(boxes, best), 0.0)
+
+
+class _Queries(NamedTuple):
+    cells: Tensor  # (B, Q) indices
+    boxes: Tensor  # (B, Q, 4)
+    logits: Tensor | float  # (B, Q, classes), to which the decoder's are added
+
+
+def _take(rows: Tensor, indices: Tensor) -> Tensor:
+    """(B, N, C) rows at (B, K) indices."""
+    return rows.gather(1, indices[..., None].expand(-1, -1, rows.shape[-1]))
+
+
+def _best(scores: Tensor, bias: Tensor | None, count: int) -> Tensor:
+    """(B, count) indices of the cells with the highest (B, N, classes) scores, best first."""
+    best = scores.amax(-1) if bias is None else scores.amax(-1) + bias[:, 0, 0]
+    return best.topk(torch.sym_min(count, best.shape[1])).indices
+
+
+def _distinct(logits: Tensor, boxes: Tensor, bias: Tensor | None, a: Architecture) -> _Queries:
+    """The best cells, once those that repeat a better one's box are held back. Each box becomes
+    the mean of those that overlap it, weighted by their scores."""
+    cells = _best(logits, bias, max(_CANDIDATES * a.queries, 100))
+    logits, boxes = _take(logits, cells), _take(boxes, cells)
+    overlap = compare(boxes[:, :, None], boxes[:, None])[0]
+    overlap = overlap * (overlap > a.distinct)
+    scores = logits.amax(-1).sigmoid()
+    logits = logits - _HELD_BACK * (overlap.tril(-1).amax(-1, keepdim=True) > 0)
+    kept = _best(logits, None, a.queries)
+    votes = _take(overlap, kept) * (scores.square()[:, None] + 1e-12)
+    voted = votes @ boxes / votes.sum(-1, keepdim=True)
+    return _Queries(cells.gather(1, kept), voted, _take(logits, kept))
+
+
+def _anchors(xs: Tensor, ys: Tensor, size: Tensor) -> Tensor:
+    """(B, h * w, 4) boxes of one (B, 2) size, on a grid of (B, w) and (B, h) centres."""
+    centres = torch.stack(torch.broadcast_tensors(xs[:, None], ys[:, :, None]), -1).flatten(1, 2)
+    return torch.cat([centres, size[:, None].expand_as(centres)], dim=-1)

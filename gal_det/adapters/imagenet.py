@@ -1,0 +1,99 @@
+"""ImageNet weights of torchvision's and timm's networks, and the pixel scale they expect."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import torchvision
+from torch import Tensor
+
+from detr.backbone import is_torchvision
+from gal_det.errors import UserError
+
+_PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
+_HUB_FILE = "model.safetensors"
+
+Channels = tuple[float, ...]
+
+
+def _torchvision_choice(name: str) -> Any:
+    choices = torchvision.models.get_model_weights(name)
+    return getattr(choices, "IMAGENET1K_V1", choices.DEFAULT)  # V1 is what DETR used
+
+
+def _ask_hub(repository: str) -> None:
+    """Raises unless the hub soon answers that it has the repository."""
+    from huggingface_hub import get_hf_file_metadata, hf_hub_url
+
+    outcome: list[Exception | None] = []
+
+    def ask() -> None:
+        try:
+            get_hf_file_metadata(hf_hub_url(repository, "config.json"), timeout=_PATIENCE)
+            outcome.append(None)
+        except Exception as error:  # the client's errors differ between its versions
+            outcome.append(error)
+
+    thread = threading.Thread(target=ask, daemon=True)  # looking a host up obeys no timeout
+    thread.start()
+    thread.join(_PATIENCE)
+    if failure := outcome[0] if outcome else TimeoutError("the Hugging Face hub does not answer"):
+        raise failure
+
+
+def _timm_weights(name: str) -> Mapping[str, Tensor]:
+    import timm
+    from huggingface_hub import constants, try_to_load_from_cache
+
+    source = {}
+    if repository := getattr(timm.get_pretrained_cfg(name), "hf_hub_id", None):
+        cached = try_to_load_from_cache(repository, _HUB_FILE)
+        if isinstance(cached, str):
+            source = {"file": cached, "custom_load": False}
+        elif constants.HF_HUB_OFFLINE:
+            raise OSError("they are not in the cache, and HF_HUB_OFFLINE is set")
+        else:
+            _ask_hub(repository)
+    return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=source).state_dict()
+
+
+class NoWeightsError(UserError):
+    """The argument after the message is the cause alone."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def imagenet_weights(name: str) -> Mapping[str, Tensor]:
+    """A torchvision or timm network's ImageNet weights, from their cache or the internet."""
+    if name in ("tiny", "small_cnn"):
+        raise UserError(f'There are no ImageNet weights for {name}. Set MODEL.WEIGHTS "".')
+    try:
+        if is_torchvision(name):
+            choice = _torchvision_choice(name)
+            return choice.get_state_dict(progress=False, check_hash=True, weights_only=True)
+        return _timm_weights(name.removeprefix("timm/"))
+    except Exception as error:  # urllib, the hub client and the unpacker each have their own
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+        raise NoWeightsError(
+            f"Cannot get the ImageNet weights of {name}: {cause}. Set MODEL.WEIGHTS to a file that"
+            ' holds them, or to "" to start from scratch.',
+            cause,
+        ) from error
+
+
+def pixel_scale(name: str) -> tuple[Channels, Channels] | None:
+    """The mean and deviation, of 0..255, that a network's ImageNet weights were trained with."""
+    if is_torchvision(name):
+        known = _torchvision_choice(name).transforms()
+        if name in ("googlenet", "inception_v3"):  # their `transform_input` makes it so
+            known.mean = known.std = (0.5,) * 3
+    else:
+        import timm
+
+        name = name.removeprefix("timm/")
+        known = timm.get_pretrained_cfg(name) if timm.is_model(name) else None
+    if known is None or len(known.mean) != 3:
+        return None
+    mean, std = (tuple(round(255 * x, 4) for x in each) for each in (known.mean, known.std))
+    return mean, std

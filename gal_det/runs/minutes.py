@@ -1,0 +1,108 @@
+"""`--minutes`: timing a few steps of a model that is then thrown away, to set the run's length."""
+
+import logging
+import statistics
+import time
+from contextlib import closing
+from itertools import count
+
+import torch
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Feed
+from gal_det.engine.learner import Learner
+from gal_det.engine.sampling import Sampler, load
+from gal_det.engine.trainer import Plan
+from gal_det.engine.world import World
+from gal_det.errors import UserError
+from gal_det.runs import recipe
+from gal_det.runs.configs import set_values
+from gal_det.runs.plan.choices import Value, schedule_keys
+from gal_det.runs.tasks import Prepared
+
+log = logging.getLogger(__name__)
+
+FITTED_KEYS = (*schedule_keys(1), "SOLVER.STEPS")
+_LONGEST_TRIAL = 30.0  # seconds
+_CLOSING = 3.0  # seconds for pictures and checkpoints
+
+
+def _step_seconds(learner: Learner, feed: Feed, plan: Plan, seconds: float) -> float:
+    """The first half of the trial is left out: it fills caches and chooses kernels."""
+    world = learner.world
+    sampler = Sampler(len(feed.data), plan.batch, plan.seed, feed.groups, plan.repeats)
+    mine = range(world.rank * plan.accumulate, (world.rank + 1) * plan.accumulate)
+    orders = sampler.orders(range(10**6), world.size * plan.accumulate, mine)
+    times = [time.perf_counter()]
+    with closing(load(feed, orders, plan.workers, world.device)) as loaded:
+        for step, parts in zip(count(), loaded):
+            batches = [batch for _, batch in parts]
+            figures = learner.step(step, batches, [1] * plan.batch, 0.0)
+            float(figures[0]["total_loss"])  # waits for the device
+            times.append(time.perf_counter())
+            if world.from_main(step >= 3 and times[-1] - times[0] >= seconds):
+                break
+    half = len(times) // 2
+    return statistics.mean(b - a for a, b in zip(times[half:-1], times[half + 1 :], strict=True))
+
+
+@torch.no_grad()
+def _sample_seconds(learner: Learner, feed: Feed) -> float:
+    """Of evaluation, which the ranks share."""
+    size, samples = learner.adapter.test_batch, len(feed.data)
+    firsts = (0, samples // 3, 2 * samples // 3) if samples > 3 * size else (0,)
+    batches = [range(first, min(first + size, samples)) for first in firsts]
+    start = time.perf_counter()
+    for batch in batches:
+        learner.adapter.infer(learner.model.eval(), feed.load(batch, None).to(learner.world.device))
+    return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
+
+
+def _keys(cfg: CfgNode, plan: Plan, steps: int, planned: bool) -> dict[str, Value]:
+    """A config's own schedule keeps its shape."""
+    if planned:
+        return {k: v for k, v in schedule_keys(steps).items() if k not in cfg.PLAN.KEEP} | {
+            "SOLVER.MAX_ITER": steps
+        }
+    share = steps / plan.schedule.steps
+    return {
+        "SOLVER.MAX_ITER": steps,
+        "SOLVER.STEPS": tuple(round(step * share) for step in plan.schedule.milestones),
+        "SOLVER.WARMUP_ITERS": round(plan.schedule.warmup * min(share, 1)),
+        "SOLVER.WARMUP_EPOCHS": 0.0,
+    }
+
+
+def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> None:
+    """If the config asks for it. `started` is the `perf_counter` at which the minutes began."""
+    minutes, planned = cfg.PLAN.MINUTES, bool(cfg.PLAN.REASONS)
+    if not minutes:
+        return
+    plan = recipe.build_plan(cfg, len(run.train.data), world.size)
+    quiet = logging.getLogger("gal_det.runs.recipe")
+    quiet.disabled = True
+    try:
+        learner = recipe.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
+    finally:
+        quiet.disabled = False
+    step = _step_seconds(learner, run.train, plan, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
+    sample = _sample_seconds(learner, run.test)
+    review = sample * len((run.val or run.test).data)
+    left = 60 * minutes - (time.perf_counter() - started) - _CLOSING
+    left -= review + sample * len(run.test.data)
+    if planned and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
+        steps = (left - 2 * review) / step
+    else:
+        steps = left / (step + (review / plan.eval_period if plan.eval_period else 0))
+    steps, step = world.from_main((int(steps), step))
+    if steps < 1:
+        raise UserError(
+            f"--minutes {minutes:g} leaves no time to train: starting and evaluating alone take"
+            f" about {(60 * minutes - left) / 60:.2f} here. Give more."
+        )
+    reason = f"length: {steps:,} steps, which take {minutes:g} minutes here at {step:.3g} s each"
+    others = [line for line in cfg.PLAN.REASONS if not line.startswith("length:")]
+    set_values(cfg, _keys(cfg, plan, steps, planned))
+    cfg.PLAN.MINUTES, cfg.PLAN.REASONS = 0.0, (*others, reason) if planned else ()
+    if not planned:
+        log.info("%s", reason.capitalize())

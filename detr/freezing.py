@@ -170,7 +170,7 @@ def _stages(network: nn.Module, trace: _Trace) -> dict[nn.Module, int]:
 def freeze(
     network: nn.Module, freezing: Freezing, side: int = 256, spared: Collection[nn.Module] = ()
 ) -> None:
-    """Change a network, which takes images of this `side`, in place. `spared` layers still train."""
+    """Change a network that takes images of this `side`, in place. `spared` layers still train."""
     if freezing == Freezing():
         return
     trace = _Trace(network, side)

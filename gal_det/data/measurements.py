@@ -30,11 +30,12 @@ class Spread(NamedTuple):
         return cls(*found.tolist())
 
 
-class Orientation(NamedTuple):
+class Looks(NamedTuple):
     """What thumbnails of the objects show. Too few of them count as upright, and free to mirror."""
 
     upright: float = 1.0  # how often one is told from itself upside down: 0.5 is chance
     handed: float = 0.0  # the share whose nearest neighbour is of their class only until mirrored
+    likeness: float = 0.0  # the mean correlation of each with its nearest neighbour
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class BoxMeasurements:
     sizes_follow_image: bool  # objects are more alike in shares of their image than in pixels
     most_objects: int  # in an image
     crowding: dict[int, int]  # by a square's side in pixels, the objects in the fullest ones
-    orientation: Orientation
+    looks: Looks
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class LabelMeasurements:
     images: int
     classes: int
     shorter_side: int  # the median
-    orientation: Orientation
+    looks: Looks
 
 
 def _evenly(count: int, most: float) -> list[int]:
@@ -83,21 +84,27 @@ def _told_apart(differences: np.ndarray, labels: np.ndarray) -> float:
     return float(np.sign(agreement.round(6)).mean() + 1) / 2
 
 
-def _recognised(thumbnails: np.ndarray, others: np.ndarray, labels: np.ndarray) -> float:
-    """The share of rows whose most similar row of `others`, but its own, is of its class."""
-    similarity = thumbnails.reshape(len(labels), -1) @ others.reshape(len(labels), -1).T
+def _similarities(thumbnails: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Of each to all of `others` but its own."""
+    similarity = thumbnails.reshape(len(others), -1) @ others.reshape(len(others), -1).T
     np.fill_diagonal(similarity, -np.inf)
-    return float((labels[similarity.argmax(axis=1)] == labels).mean())
+    return similarity
 
 
-def _orientation(labelled: Iterable[tuple[np.ndarray, int]]) -> Orientation:
+def _recognised(thumbnails: np.ndarray, others: np.ndarray, labels: np.ndarray) -> float:
+    """The share whose most similar one of `others` is of their class."""
+    return float((labels[_similarities(thumbnails, others).argmax(axis=1)] == labels).mean())
+
+
+def _looks(labelled: Iterable[tuple[np.ndarray, int]]) -> Looks:
     pairs = list(labelled)
     if len(pairs) < 50:
-        return Orientation()
+        return Looks()
     images, labels = (np.array(column) for column in zip(*pairs, strict=True))
     upright = _told_apart((images - images[:, ::-1]).reshape(len(pairs), -1), labels)
     plain, mirrored = (_recognised(x, images, labels) for x in (images, images[:, :, ::-1]))
-    return Orientation(upright, max(plain - mirrored, 0))
+    likeness = _similarities(images, images).max(axis=1).mean() / _THUMBNAIL**2
+    return Looks(upright, max(plain - mirrored, 0), float(likeness))
 
 
 def _object_thumbnails(data: BoxSet) -> Iterator[tuple[np.ndarray, int]]:
@@ -156,7 +163,7 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
         sizes_follow_image=follow,
         most_objects=int(data.objects_per_image().max()),
         crowding=_crowding(data),
-        orientation=_orientation(_object_thumbnails(data)),
+        looks=_looks(_object_thumbnails(data)),
     )
 
 
@@ -171,4 +178,4 @@ def measure_labels(data: LabelledImages) -> LabelMeasurements:
         if decoded > _DECODED_PIXELS:
             break
     side = round(np.median(sides or [1]))
-    return LabelMeasurements(len(data), len(data.class_names), side, _orientation(thumbnails))
+    return LabelMeasurements(len(data), len(data.class_names), side, _looks(thumbnails))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gal_det.data.measurements import Orientation
+from gal_det.data.measurements import Looks
 
 Value = bool | int | float | str | tuple[float, ...]
 Keys = Mapping[str, Value]
@@ -84,9 +84,9 @@ def pretrained_keys(network: Network) -> dict[str, Value]:
     return under("MODEL", WEIGHTS="imagenet", PIXEL_MEAN=network.mean, PIXEL_STD=network.std)
 
 
-def mirror_keeps_class(orientation: Orientation) -> bool:
+def mirror_keeps_class(looks: Looks) -> bool:
     """Digits lose two thirds of their neighbours in a mirror; chess pieces lit from a side, 0.3."""
-    return orientation.handed < 0.45
+    return looks.handed < 0.45
 
 
 def choose_batch(plan: Choices, wanted: int, why: str) -> None:

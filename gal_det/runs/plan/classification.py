@@ -19,7 +19,7 @@ _WORK = 450_000  # in the units of the detector's plan
 
 
 def _choose_flips(m: LabelMeasurements, plan: Choices) -> None:
-    if mirror_keeps_class(m.orientation):
+    if mirror_keeps_class(m.looks):
         plan.add("flips", "left-right, which keep the class", {"INPUT.RANDOM_FLIP": "horizontal"})
     else:
         why = "none, since a mirror changes what the classes look like"

@@ -1,6 +1,7 @@
 """A detector's recipe. Each function makes one choice; docs/plan.md has the evidence."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from gal_det.data.measurements import BoxMeasurements
@@ -19,7 +20,8 @@ from gal_det.runs.plan.view import View, choose_view
 
 # Work is counted in milliseconds of one Zen 4 core, on which fast_tiny.yaml takes 690,000 for BCCD.
 _WORK = 540_000
-_MOST_EPOCHS = 300
+_MOST_EPOCHS = 130  # twice as many from scratch
+_PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
 
 
@@ -47,25 +49,37 @@ def _own_strides(plan: Choices) -> _Strides:
     return _Strides(max(coarsest >> int(plan.number("MODEL.BACKBONE.LEVELS") - 1), 1), coarsest)
 
 
-def _choose_model(view: View, plan: Choices) -> _Strides:
-    situation, strides = plan.situation, _strides(view)
-    network = situation.network
-    if situation.own_model:
-        keys = pretrained_keys(network) if network else {}
-        keys.pop("MODEL.WEIGHTS", None)
-        plan.add("model", "the one that your keys or checkpoint describe", keys)
-        return _own_strides(plan)
-    if network:
+def _repeats_itself(m: BoxMeasurements, view: View) -> bool:
+    """Many objects that look alike and keep their size, with no wide background to search: what a
+    fixed camera or a microscope gives. A small network learns those sooner than a large one adapts."""
+    return m.objects >= 1000 and m.looks.likeness > 0.65 and m.variation < 0.25 and not view.tiles
+
+
+def _choose_backbone(m: BoxMeasurements, view: View, plan: Choices) -> None:
+    situation, why = plan.situation, "there are no weights to start from"
+    is_free = not (situation.gpu or situation.fixed.keys() & _PRETRAINED_KEYS)
+    if is_free and _repeats_itself(m, view):
+        plan.situation = replace(situation, network=None)
+        why = f"its quick steps do better on {m.objects:,} objects so alike"
+    if network := plan.situation.network:
         keys = pretrained_keys(network) | {"MODEL.BACKBONE.NAME": network.name}
         plan.add(
-            "backbone", f"{network.name} with ImageNet weights, which learns from few images", keys
+            "backbone", f"{network.name} with ImageNet weights, as they do best on such data", keys
         )
     else:
         widths, depth = ((48, 96, 192, 384), 3) if situation.gpu else ((16, 48, 96, 128), 2)
         keys = under("MODEL.BACKBONE", NAME="tiny", WIDTHS=widths, DEPTH=depth)
-        plan.add(
-            "backbone", "a small one from scratch, as there are no weights to start from", keys
-        )
+        plan.add("backbone", f"a small one from scratch, as {why}", keys)
+
+
+def _choose_model(m: BoxMeasurements, view: View, plan: Choices) -> _Strides:
+    situation, strides = plan.situation, _strides(view)
+    if situation.own_model:
+        keys = pretrained_keys(situation.network) if situation.network else {}
+        keys.pop("MODEL.WEIGHTS", None)
+        plan.add("model", "the one that your keys or checkpoint describe", keys)
+        return _own_strides(plan)
+    _choose_backbone(m, view, plan)
     plan.add(
         "levels",
         f"strides {strides.finest} to {strides.coarsest}, for objects of {view.objects.low:.0f} to"
@@ -119,9 +133,9 @@ def _choose_frozen(strides: _Strides, plan: Choices) -> None:
 def _choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
     """Small things with no top or bottom and no perspective are seen from above, as from the air or
     under a microscope."""
-    any_way_up = m.orientation.upright < 0.7 and 0.15 < m.tall < 0.85
+    any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
     any_way_up &= m.shares.median < 0.25 and m.variation < 0.45
-    if not mirror_keeps_class(m.orientation):
+    if not mirror_keeps_class(m.looks):
         flip, why = "none", "no flips, since a mirror changes what the objects look like"
     elif any_way_up:
         flip, why = "both", "flips both ways, since the objects show no top or bottom"
@@ -166,9 +180,9 @@ def _choose_solver(plan: Choices) -> None:
 
 def _input_work(view: View, strides: _Strides, plan: Choices) -> float:
     """Of training on one input."""
-    backbone = (3.2 if strides.coarsest == 16 else 2.9) if plan.situation.network else 1.2
+    backbone = (4.0 if strides.coarsest == 16 else 3.3) if plan.situation.network else 1.5
     cells, queries = view.pixels / strides.finest**2, plan.number("MODEL.DETR.NUM_OBJECT_QUERIES")
-    return 1e-4 * backbone * view.pixels + cells * (0.008 + 1e-4 * queries) + 0.03 * queries
+    return 1e-4 * backbone * view.pixels + cells * (0.008 + 1e-4 * queries) + 0.04 * queries
 
 
 def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
@@ -179,7 +193,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
         each, work = _input_work(view, strides, plan), _WORK * effort(m.images)
         # Scoring an input takes half as long as training on it, and other splits add half again.
         work -= min(0.4 * m.images * max(view.tiles, 1) * each, 0.3 * work)
-        steps, why = work / (45 + batch * each), "a few minutes' work for a CPU"
+        steps, why = work / (60 + batch * each), "a few minutes' work for a CPU"
         why += f", times {effort(m.images):.1f} for so many images" if effort(m.images) > 1 else ""
     enough = max(_MOST_EPOCHS * (1 if plan.situation.network else 2) * inputs / batch, 300)
     if enough < steps:
@@ -190,7 +204,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
 def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     plan = Choices(situation)
     view = choose_view(m, plan)
-    strides = _choose_model(view, plan)
+    strides = _choose_model(m, view, plan)
     _choose_queries(m, view, strides, plan)
     _choose_frozen(strides, plan)
     _choose_augmentation(m, view, plan)

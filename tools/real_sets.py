@@ -1,0 +1,148 @@
+#!/usr/bin/env python3
+"""Trains on each real set with no setting given, and prints test scores, CPU time and memory.
+
+Every run has one thread, and they take turns. Where `--yolo-python` has ultralytics installed,
+YOLO11n trains from scratch for as long as our run took. Runs that are in the output are kept, so
+the command can be repeated or split up. docs/performance.md has the figures.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
+
+from tabulate import tabulate  # noqa: E402
+
+from gal_det.files import write_json  # noqa: E402
+
+
+class Row(NamedTuple):
+    folder: str
+    words: tuple[str, ...] = ()
+    has_weights: bool = True
+    has_peer: bool = False
+
+
+REFERENCE = "bccd_fast_tiny"
+ROWS = {
+    REFERENCE: Row("bccd", ("--config-file", "detection/fast_tiny.yaml")),
+    "raccoon": Row("raccoon"),
+    "raccoon_no_weights": Row("raccoon", has_weights=False, has_peer=True),
+    "aerial": Row("aerial", has_peer=True),
+    "chess": Row("chess", has_peer=True),
+    "bccd": Row("bccd", has_peer=True),
+    "imagefolder": Row("imagefolder"),
+}
+
+
+class Result(NamedTuple):
+    score: float
+    cpu_seconds: float
+    peak_mb: float
+    note: str
+
+
+def timed(command: list[str | Path], folder: Path, **variables: str) -> tuple[float, float]:
+    """The CPU seconds and the peak memory of a program, whose output goes into the folder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", **variables}
+    with (folder / "output.txt").open("w") as log:
+        child = subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=ROOT)
+        _, status, used = os.wait4(child.pid, 0)
+    if status:
+        raise SystemExit(f"The run failed: see {log.name}")
+    return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+
+
+def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
+    command: list[str | Path] = [
+        sys.executable,
+        "-m",
+        "gal_det",
+        "train",
+        "--overwrite",
+        *row.words,
+    ]
+    command += ["--data", data / row.folder, "SEED", str(seed), "OUTPUT_DIR", folder]
+    no_hub = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(folder / "no_weights")}
+    used = timed(command, folder, **({} if row.has_weights else no_hub))
+    results = json.loads((folder / "results.json").read_text())
+    is_pretrained = "WEIGHTS: imagenet" in (folder / "config.yaml").read_text()
+    score = results.get("AP", results.get("top1"))
+    return Result(score, *used, "pretrained" if is_pretrained else "from scratch")
+
+
+def peer(python: Path, data: Path, seconds: float, folder: Path) -> Result:
+    from benchmarks import yolo_sets
+
+    truth = yolo_sets.write(data, folder)
+    command: list[str | Path] = [
+        python,
+        ROOT / "tools/benchmarks/yolo_peer.py",
+        folder,
+        str(seconds),
+    ]
+    used = timed(
+        command,
+        folder,
+        YOLO_OFFLINE="true",
+        YOLO_AUTOINSTALL="false",
+        YOLO_CONFIG_DIR=str(folder / "settings"),
+    )
+    found = json.loads((folder / "found.json").read_text())
+    return Result(yolo_sets.score(truth, found["images"]), *used, f"{found['epochs']} epochs")
+
+
+def stored(folder: Path) -> Result | None:
+    path = folder / "measured.json"
+    return Result(**json.loads(path.read_text())) if path.exists() else None
+
+
+def table(output: Path) -> str:
+    reference, rows = stored(output / REFERENCE / "seed_0"), []
+    for name in ROWS:
+        runs = [run for folder in sorted(output.glob(f"{name}/seed_*")) if (run := stored(folder))]
+        if runs:
+            first, other = runs[0], stored(output / name / "yolo")
+            share = f" ({first.cpu_seconds / reference.cpu_seconds:.2f})" if reference else ""
+            scores, cost = (
+                ", ".join(f"{r.score:.1f}" for r in runs),
+                f"{first.cpu_seconds:.0f}{share}",
+            )
+            yolo = other and f"{other.score:.1f} ({other.note}, {other.cpu_seconds:.0f} s)"
+            rows.append([name, first.note, scores, cost, f"{first.peak_mb:.0f}", yolo])
+    header = ["set", "start", "test score by seed", "CPU s (of the reference)", "MB", "YOLO11n"]
+    return tabulate(rows, header, "github", disable_numparse=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds the sets")
+    parser.add_argument("--output", type=Path, required=True, metavar="DIR")
+    parser.add_argument("--only", nargs="*", choices=list(ROWS), default=list(ROWS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--yolo-python", type=Path, default=Path(sys.executable), metavar="PYTHON")
+    args = parser.parse_args()
+    data, output, python = (path.absolute() for path in (args.data, args.output, args.yolo_python))
+    probe = "import importlib.util as u, sys; sys.exit(not u.find_spec('ultralytics'))"
+    has_yolo = subprocess.run([python, "-c", probe]).returncode == 0
+    for name in args.only:
+        row = ROWS[name]
+        for seed in [0] if name == REFERENCE else args.seeds:
+            if not stored(folder := output / name / f"seed_{seed}"):
+                write_json(folder / "measured.json", ours(row, data, seed, folder)._asdict())
+        first, folder = stored(output / name / f"seed_{args.seeds[0]}"), output / name / "yolo"
+        if first and row.has_peer and has_yolo and not stored(folder):
+            result = peer(python, data / row.folder, first.cpu_seconds, folder)
+            write_json(folder / "measured.json", result._asdict())
+    print(table(output))
+
+
+if __name__ == "__main__":
+    main()

@@ -75,6 +75,7 @@ def _model(cfg: CfgNode) -> None:
     classifier.DROPOUT = 0.0  # small_cnn and timm models
     classifier.DROP_PATH = 0.0  # timm models
     classifier.LABEL_SMOOTHING = 0.0
+    classifier.CLASS_WEIGHTS = "none"  # balanced: every class weighs the same in the loss
 
     model.REGRESSOR = CfgNode()
     model.REGRESSOR.HIDDEN = (256, 64)
@@ -89,14 +90,18 @@ def _datasets(cfg: CfgNode) -> None:
     data.TEST_FRACTION = 0.2
     data.VAL_FRACTION = 0.0  # the share of TRAIN to hold out where there is no VAL
     data.SPLIT_SEED = 0
+    data.FORMAT = "auto"  # or its name, such as yolo or class_folders: see docs/data.md
+    data.ENCODING = "auto"  # of text files that are not UTF-8, such as gbk or cp1251
     data.IMAGE_ROOT = ""  # where the images are, if that cannot be told
     data.BOX_FORMAT = "auto"  # xywh, xyxy, xywh_relative, xyxy_relative or cxcywh_relative
     data.SKIP_BAD_IMAGES = False  # leave out missing and damaged images, instead of stopping
-    data.TARGET = ()  # tables: the column, or columns, to predict
+    data.TARGET = ()  # tables: the column, or columns, to predict; CSV labels: the class column
     data.IGNORE = ()  # tables: columns to leave out
     data.CATEGORICAL = ()  # tables: columns to read as categories, whatever they look like
     data.MISSING = ()  # tables: more markers for a missing value, such as -999
     data.DECIMAL = "auto"  # tables: point or comma
+    # Tables: a date becomes its weekday, month and so on. none, auto, day_first or month_first.
+    data.DATES = "none"
     data.HEADER = "auto"  # tables: yes or no
 
     cfg.DATALOADER = loader = CfgNode()
@@ -108,6 +113,9 @@ def _datasets(cfg: CfgNode) -> None:
 
 def _input(cfg: CfgNode) -> None:
     cfg.INPUT = image = CfgNode()
+    # In images of over 8 bits, the values that become black and white. A new run measures them on
+    # its training split; a run that has none uses the whole range.
+    image.LEVELS = ()
     image.RANDOM_FLIP = "horizontal"  # vertical, both or none
 
     # Detection

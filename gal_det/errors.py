@@ -1,7 +1,11 @@
 """Errors that are shown as a short message, without a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# Control characters but the line feed, and those that reverse the direction of a line.
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class UserError(ValueError):
@@ -25,6 +29,11 @@ def suggest(word: str, options: Iterable[str]) -> str:
     by_folded = {option.casefold(): option for option in options}
     nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]}?" if nearest else ""
+
+
+def printable(text: object) -> str:
+    """With control characters escaped, so that a name in a file cannot command the terminal."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
 def some(items: Iterable[object], most: int = 5) -> str:

@@ -11,9 +11,10 @@ from gal_det.errors import UserError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes `path`'s place once it is complete and on disk."""
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
+    """A file that takes `path`'s place once it is complete and on disk. If it is `shared`, other
+    processes may be writing it too."""
+    partial = path.with_name(f".{path.name}{f'.{os.getpid()}' if shared else ''}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

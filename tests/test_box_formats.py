@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from exports import contents
 from PIL import Image
 from support import load, make_image, read_json, write_json
 
@@ -91,15 +92,6 @@ def lay_out(images, labels, prefix="", encoding="utf-8", val="val", suffix=".jpg
         if labels.endswith(".json"):
             text = json.dumps(coco(split, prefix.format(s=name)), ensure_ascii=False, indent=1)
             write(labels.format(s=name), text.replace("\n", "\r\n"), encoding)
-
-
-def contents(data):
-    found = {Path(data.file(index)).stem: [] for index in range(len(data))}
-    for image, label, box in zip(
-        data.images, data.labels, data.boxes.round(6).tolist(), strict=True
-    ):
-        found[Path(data.file(image)).stem].append((data.class_names[label], *box))
-    return found
 
 
 def assert_clean(splits):

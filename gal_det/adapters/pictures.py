@@ -4,13 +4,13 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
+from gal_det.adapters.fonts import font_for, legible
 from gal_det.files import replacing
 
 COLOURS = (
@@ -28,13 +28,6 @@ COLOURS = (
 TILE = 384
 
 
-@cache
-def _font(size: int) -> ImageFont.FreeTypeFont:
-    import matplotlib
-
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), size)
-
-
 def fit(image: Image.Image, side: int) -> Image.Image:
     """Scaled so that its longer side is `side`."""
     width, height = (max(round(extent * side / max(image.size)), 1) for extent in image.size)
@@ -46,13 +39,14 @@ def draw_boxes(
 ) -> Image.Image:
     """A copy with (n, 4) boxes, given as corners in shares of the image. The first is on top."""
     image = image.copy()
-    pen, font = ImageDraw.Draw(image), _font(max(11, max(image.size) // 50))
+    pen = ImageDraw.Draw(image)
     pixels = (boxes * (image.size * 2)).tolist()
     for box, label in zip(pixels[::-1], labels[::-1], strict=True):
         pen.rectangle(
             box, outline=COLOURS[label % len(COLOURS)], width=max(2, max(image.size) // 400)
         )
     for (x, y, *_), label, text in reversed(list(zip(pixels, labels, texts, strict=True))):
+        font = font_for(text, max(11, max(image.size) // 50))
         width, height = font.getlength(text) + 4, font.size + 3
         x, y = max(min(x, image.width - width), 0), max(y - height, 0)
         pen.rectangle((x, y, x + width, y + height), fill=COLOURS[label % len(COLOURS)])
@@ -71,11 +65,13 @@ def save_sheet(tiles: Sequence[tuple[Image.Image, str]], columns: int, path: Pat
     height = max(image.height for image, _ in tiles) + 28
     columns = min(columns, len(tiles))
     sheet = Image.new("RGB", (columns * width, math.ceil(len(tiles) / columns) * height), "white")
-    pen, font = ImageDraw.Draw(sheet), _font(12)
+    pen = ImageDraw.Draw(sheet)
     for index, (image, caption) in enumerate(tiles):
         x, y = index % columns * width + 4, index // columns * height + 4
         sheet.paste(image, (x, y))
-        while font.getlength(caption) > width - 8:
+        caption = legible(caption, None)
+        font = font_for(caption, 12)
+        while len(caption) > 1 and font.getlength(caption) > width - 8:
             caption = caption[:-2] + "…"
         pen.text((x, y + image.height + 3), caption, fill="black", font=font)
     save_image(sheet, path)

@@ -9,7 +9,8 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor, nn
 
-from gal_det.data.images import to_rgb
+from gal_det.data.decoding import Levels, as_eight_bits
+from gal_det.data.images import Page, to_rgb
 from gal_det.data.paths import expand_inputs
 from gal_det.errors import UserError
 
@@ -54,20 +55,27 @@ class PixelCache:
         return image
 
 
-def image_inputs(inputs: Sequence[Any]) -> list[str | Image.Image]:
-    """Paths, with folders expanded, and RGB images from Pillow images or uint8 arrays."""
+def origin(item: str | Image.Image) -> dict[str, str | int | None]:
+    """What a record says of where its image came from."""
+    name = {"file_name": str(item) if isinstance(item, str) else None}
+    return {**name, "page": item.number} if isinstance(item, Page) else {**name}
+
+
+def image_inputs(inputs: Sequence[Any], levels: Levels | None = None) -> list[str | Image.Image]:
+    """Paths, with folders expanded, and RGB images from Pillow images or arrays."""
     found: list[str | Image.Image] = []
     for item in inputs:
         if isinstance(item, str | os.PathLike):
             found += expand_inputs([os.fspath(item)])
         elif isinstance(item, Image.Image):
-            found.append(to_rgb(ImageOps.exif_transpose(item)))
+            found.append(to_rgb(ImageOps.exif_transpose(item), levels))
         elif (
             isinstance(item, np.ndarray)
-            and item.dtype == np.uint8
+            and item.dtype in (np.uint8, np.uint16)
             and (item.ndim == 2 or item.shape[2:] in ((3,), (4,)))
         ):
-            found.append(to_rgb(Image.fromarray(item)))
+            pixels = item if item.dtype == np.uint8 else as_eight_bits(item, levels)
+            found.append(to_rgb(Image.fromarray(pixels)))
         else:
             raise UserError(
                 f"Cannot predict on this {type(item).__name__}. Give a path, a Pillow image or an"

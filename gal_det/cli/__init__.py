@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from gal_det.cli.arguments import parse
-from gal_det.errors import RankError, StoppedError, UserError
+from gal_det.errors import RankError, StoppedError, UserError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,12 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         import_module(f"gal_det.cli.{args.command.replace('-', '_')}").run(args)
     except (UserError, RankError) as error:
-        print(f"gal-det: error: {error}", file=sys.stderr)
+        print(f"gal-det: error: {printable(error)}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
     except OSError as error:
         if error.filename is None:
             raise
-        print(f"gal-det: error: {error.filename}: {error.strerror}.", file=sys.stderr)
+        print(f"gal-det: error: {printable(error.filename)}: {error.strerror}.", file=sys.stderr)
         return 2
     except StoppedError as stop:
         return 128 + int(stop.args[0])

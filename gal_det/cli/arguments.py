@@ -106,6 +106,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     _add_overrides(check)
 
+    convert = command("convert", "write a detection data set as COCO")
+    convert.add_argument("path", metavar="PATH")
+    _add_output(convert)
+    _add_overrides(convert)
+
     export = command("export", "write a checkpoint's model as ONNX")
     _add_checkpoint(export)
     export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx")

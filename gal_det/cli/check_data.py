@@ -1,32 +1,45 @@
 """`gal-det check-data`."""
 
+import logging
 import os
 import sys
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fvcore.common.config import CfgNode
 from tabulate import tabulate
 
-from gal_det.adapters import pictures
-from gal_det.config import get_cfg
+from gal_det.adapters import fonts, pictures
+from gal_det.cli.settings import settings
 from gal_det.data.boxes import BoxSet
-from gal_det.data.discover import discover, resolve
-from gal_det.data.images import read_image
 from gal_det.data.labelled import LabelledImages
 from gal_det.data.problems import Problems
-from gal_det.errors import UserError, some
-from gal_det.runs.configs import pairs, set_values
-from gal_det.runs.tasks import learn_facts, read_options
+from gal_det.data.splits import Splits, hold_out_missing, read_whole
+from gal_det.engine.hardware import choose_device
+from gal_det.engine.world import World
+from gal_det.errors import UserError, printable, some
+from gal_det.runs import planning, tasks
 
 
-def _print_table(columns: dict[str, dict[str, Any]], corner: str) -> None:
+def _print_rows(rows: Iterable[Sequence[object]], header: Sequence[str]) -> None:
+    """Words stay as written, even if they look like numbers."""
+    cells = [
+        [f"{cell:,}" if isinstance(cell, int) else printable(cell) for cell in row] for row in rows
+    ]
+    if cells:
+        print(f"\n{tabulate(cells, header, disable_numparse=True)}")
+
+
+def _print_table(columns: dict[str, dict[str, int]], corner: str) -> None:
     rows = dict.fromkeys(row for column in columns.values() for row in column)
-    cells = [[row, *(column.get(row, 0) for column in columns.values())] for row in rows]
-    print(f"\n{tabulate(cells, [corner, *columns], floatfmt='g', intfmt=',')}")
+    cells = ([row, *(column.get(row, 0) for column in columns.values())] for row in rows)
+    _print_rows(cells, [corner, *columns])
 
 
 def _count_classes(splits: dict[str, Any], problems: Problems) -> None:
@@ -40,12 +53,6 @@ def _count_classes(splits: dict[str, Any], problems: Problems) -> None:
         for name, count in column.items():
             if count and not counts["train"].get(name):
                 problems.warn("Classes that the training split lacks", f"{name} (in {split})")
-
-
-def _shared_files(files: dict[str, np.ndarray], problems: Problems) -> None:
-    for split, others in files.items():
-        for file in np.intersect1d(files["train"], others) if split != "train" else ():
-            problems.warn(f"Images in both train and {split}", os.fsdecode(file))
 
 
 def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> list[Any]:
@@ -71,22 +78,21 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> list[Any]:
 
     _print_table({split: summary(data) for split, data in splits.items()}, "")
     _count_classes(splits, problems)
-    _shared_files({split: data.files for split, data in splits.items()}, problems)
+    if not splits["train"].objects_per_image().any() and not problems.errors:
+        problems.fail("The training split has no usable box", f"{len(splits['train'])} images")
     tiles = []
     for split, data in splits.items():
         data = data.with_classes(splits["train"].class_names, splits["train"].class_ids)
         for index in pictures.spread(len(data), 12 // len(splits)):
             try:
-                image = pictures.fit(
-                    read_image(data.file(index), None, data.size(index)), pictures.TILE
-                )
+                image = pictures.fit(data.image(index), pictures.TILE)
             except UserError:
                 continue  # it is among the problems
             corners, labels = data.objects(index)
             shares = np.sort((corners / (data.size(index) * 2)).reshape(-1, 2, 2), axis=1).reshape(
                 -1, 4
             )
-            names = [data.class_names[k] for k in labels]
+            names = [fonts.legible(data.class_names[k], k) for k in labels]
             caption = f"{split}: {os.path.basename(data.file(index))}"
             tiles.append(
                 (pictures.draw_boxes(image, shares.clip(0, 1), labels.tolist(), names), caption)
@@ -97,8 +103,13 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> list[Any]:
 def _check_labels(splits: dict[str, LabelledImages], problems: Problems) -> list[Any]:
     _print_table({split: {"images": len(data)} for split, data in splits.items()}, "")
     _count_classes(splits, problems)
+    if len(splits["train"].class_names) < 2:
+        problems.fail("Classification needs two classes", some(splits["train"].class_names))
     return [
-        (pictures.fit(data.image(i), 160), f"{split}: {data.class_names[data.labels[i]]}")
+        (
+            pictures.fit(data.image(i), 160),
+            f"{split}: {fonts.legible(data.class_names[data.labels[i]], data.labels[i])}",
+        )
         for split, data in splits.items()
         for i in pictures.spread(len(data), 24 // len(splits))
     ]
@@ -108,7 +119,8 @@ def _check_table(splits: dict[str, Any], problems: Problems) -> list[Any]:
     for split, table in splits.items():
         rows = []
         for name in table.columns:
-            kind, about = "text", some(table.words(name).value_counts().index, 4)[:60]
+            words = table.words(name).value_counts().index
+            kind, about = "text", some((w if len(w) <= 20 else f"{w[:19]}…" for w in words), 4)
             if table.frame[name].isna().all():
                 kind = "empty"
             elif table.is_numeric(name):
@@ -118,35 +130,75 @@ def _check_table(splits: dict[str, Any], problems: Problems) -> list[Any]:
                 except UserError as error:
                     problems.fail("Words in a column of numbers", error)
             rows.append([name, kind, int(table.frame[name].isna().sum()), about])
-        print(f"\n{tabulate(rows, [f'{split} column', 'kind', 'missing', 'values'])}")
+        _print_rows(rows, [f"{split} column", "kind", "missing", "values"])
     return []
 
 
-def run(args: Namespace) -> None:
-    cfg = get_cfg()
-    set_values(cfg, pairs(args.overrides))
-    layout, problems = discover(resolve(args.path)), Problems()
-    cfg.TASK = layout.task
-    print(f"{args.path}: {layout.task} data, read as {layout.format}")
-    options = replace(read_options(cfg), check_images=sys.maxsize)
-    order = [split for split in ("train", "val", "test") if split in layout.splits]
-    splits = {split: layout.splits[split](options, problems) for split in order}
+_CHECKS: dict[str, Any] = {
+    "detection": _check_boxes,
+    "classification": _check_labels,
+    "regression": _check_table,
+}
+
+
+@contextmanager
+def _logged_warnings() -> Iterator[list[logging.LogRecord]]:
+    """Readers log some of their doubts at once."""
+    records: list[logging.LogRecord] = []
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = records.append  # type: ignore[method-assign, assignment]
+    logging.getLogger("gal_det").addHandler(handler)
+    try:
+        yield records
+    finally:
+        logging.getLogger("gal_det").removeHandler(handler)
+
+
+def _try_preparing(cfg: CfgNode, splits: dict[str, Any]) -> None:
+    """As training would, so that the plan and the warnings are the same."""
+    if cfg.TASK == "regression":
+        if cfg.DATASETS.TARGET:
+            tasks.learn_facts(cfg, splits["train"])
+        return
+    print()
+    val, test = (
+        (splits.get("val"), splits["test"]) if "test" in splits else (None, splits.get("val"))
+    )
+    found = Splits(
+        splits["train"], val, splits["train"] if len(splits["train"]) < 2 and not test else test
+    )
+    found = hold_out_missing(found, tasks.sources(cfg))
+    cfg.PLAN.MINUTES = 0.0
+    planning.settle(cfg, found, World(choose_device(cfg.MODEL.DEVICE)), 0.0)
+
+
+def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
+    options = replace(tasks.read_options(cfg), check_images=sys.maxsize)
+    layout, found = read_whole(args.path, options, problems)
+    print(printable(f"{args.path}: {layout.task} data, read as {layout.format}"))
+    splits: dict[str, Any] = dict(found)
     if len(splits) == 1:
         print("It has no splits, so training will hold out a seeded test split.")
-    check: dict[str, Any] = {
-        "detection": _check_boxes,
-        "classification": _check_labels,
-        "regression": _check_table,
-    }
-    if tiles := check[layout.task](splits, problems):
+        if len(splits["train"]) == 1:
+            problems.warn("One sample cannot be split, so training needs DATASETS.TEST", args.path)
+    planning.choose_levels(cfg, splits["train"])
+    if cfg.INPUT.LEVELS:
+        splits = {split: replace(data, levels=cfg.INPUT.LEVELS) for split, data in splits.items()}
+    if tiles := _CHECKS[layout.task](splits, problems):
         sheet = Path(args.output, "samples.png")
         pictures.save_sheet(tiles, 4 if layout.task == "detection" else 8, sheet)
         print(f"\nSamples are drawn in {sheet}")
-    if cfg.DATASETS.TARGET and not problems.errors:
-        learn_facts(cfg, splits["train"])
+    if not problems.errors:
+        _try_preparing(cfg, splits)
+
+
+def run(args: Namespace) -> None:
+    problems = Problems()
+    with _logged_warnings() as logged:
+        _check(settings(None, args.path, args.overrides), args, problems)
     for level, found in (("Warning", problems.warnings), ("Error", problems.errors)):
         for what, places in found.items():
-            print(f"\n{level}: {what} ({len(places)})", *places, sep="\n  ")
+            print(printable("\n  ".join([f"\n{level}: {what} ({len(places)})", *places])))
     if problems.errors:
         raise UserError(f"{args.path} cannot be trained on until the errors above are mended.")
-    print("\nReady to train." if problems.warnings else "\nNo problems found.")
+    print("\nReady to train." if problems.warnings or logged else "\nNo problems found.")

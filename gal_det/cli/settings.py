@@ -7,7 +7,8 @@ from pathlib import Path
 from fvcore.common.config import CfgNode
 
 from gal_det.config import get_cfg
-from gal_det.data.discover import NAMES, discover, resolve
+from gal_det.data.discover import NAMES, resolve, task_of
+from gal_det.data.splits import split_entry
 from gal_det.runs.configs import (
     flatten,
     from_plain,
@@ -19,6 +20,7 @@ from gal_det.runs.configs import (
 )
 from gal_det.runs.models import read_checkpoint
 from gal_det.runs.planning import PLANNERS
+from gal_det.runs.tasks import read_options
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,12 @@ _FOR_OWN_DATA = {
     "classification": "classification/small_cnn.yaml",
     "regression": "regression/table.yaml",
 }
+
+
+def task_of_data(data: str, given: dict[str, str]) -> str:
+    cfg = get_cfg()
+    set_values(cfg, {key: value for key, value in given.items() if key.startswith("DATASETS.")})
+    return task_of(resolve(split_entry(data)[0]), read_options(cfg))
 
 
 def _implied(
@@ -43,7 +51,7 @@ def _implied(
         cfg = load_config(saved)
         cfg.MODEL.WEIGHTS = "" if evaluating else cfg.MODEL.WEIGHTS
         return cfg
-    name = _FOR_OWN_DATA[discover(resolve(data)).task] if data else "detection/demo.yaml"
+    name = _FOR_OWN_DATA[task_of_data(data, given)] if data else "detection/demo.yaml"
     cfg = load_config(name)
     cfg.PLAN.ENABLED = bool(data) and cfg.TASK in PLANNERS
     if not cfg.PLAN.ENABLED:

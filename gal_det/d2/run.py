@@ -100,7 +100,7 @@ def _report(results: dict[str, float | None], folder: RunFolder | None) -> None:
 
 def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None) -> None:
     content = models.read_checkpoint(source)
-    planning.inherit_from(cfg, content, source)
+    planning.inherit_from(cfg, content)
     models.adopt_model(cfg, content, source)
     cfg.GAL.ENABLED = False
     model = build_model(cfg, content)
@@ -126,8 +126,8 @@ def run_on_detectron2(
         start = checkpoint["step"] if checkpoint else 0
         seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + 1000 * start + world.rank) % 2**31)
         if checkpoint:
-            planning.inherit(cfg, from_plain(checkpoint["config"], "the checkpoint"))
-        trainer = _Trainer(cfg)
+            planning.inherit(cfg, checkpoint["config"])
+        trainer = _Trainer(cfg, resumed=bool(checkpoint))
         native = _native(trainer.cfg)
         header = checkpoint_header(
             native, trainer.detector.adapter, len(trainer.feeds["train"].data)

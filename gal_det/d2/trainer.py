@@ -90,15 +90,18 @@ class GalTrainer(DefaultTrainer):
     """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
     DETR's augmentation, data sets by path, and DDP on CPUs. The step is the stock one."""
 
-    def __init__(self, cfg: CfgNode) -> None:
+    def __init__(self, cfg: CfgNode, *, resumed: bool = True) -> None:
+        """A run that may be `resumed` keeps the config's INPUT.LEVELS, even if it has none."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
         started = time.perf_counter()
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
         splits = catalog.read_splits(cfg, test_only=False)
-        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
+        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed:
             cfg = cfg.clone()
             cfg.defrost()
+            planning.choose_levels(cfg, splits.train)
+        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
             with torch.random.fork_rng(devices=[]):
                 planning.settle(cfg, splits, _world(cfg), started)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from PIL import Image
 
-from gal_det.data.images import Size
+from gal_det.data.decoding import Levels
+from gal_det.data.images import Size, read_image
 
 Id = int | str
 
@@ -30,6 +32,7 @@ class BoxSet:
     areas: np.ndarray  # (M,)
     class_names: list[str]
     class_ids: list[Id]
+    levels: Levels | None = None  # for images of more than 8 bits
 
     def __len__(self) -> int:
         return len(self.files)
@@ -43,6 +46,9 @@ class BoxSet:
 
     def size(self, index: int) -> Size:
         return int(self.sizes[index, 0]), int(self.sizes[index, 1])
+
+    def image(self, index: int, size: Size | None = None) -> Image.Image:
+        return read_image(self.file(index), size, self.size(index), self.levels)
 
     def objects(self, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """One image's (n, 4) boxes as corners, and their labels; or else its crowd regions."""

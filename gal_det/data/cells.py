@@ -4,12 +4,13 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from gal_det.data import limits
 from gal_det.data.numbers import is_number
-from gal_det.data.text import read_text
+from gal_det.data.text import read_head, read_text
 from gal_det.errors import UserError
 
 MISSING = frozenset(
@@ -62,16 +63,37 @@ def _find_separator(text: str) -> str:
     return chosen
 
 
-def text_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the name of the separator."""
-    text = read_text(path, limits.LARGE_FILE_BYTES)
+def _parse(text: str, strict: bool) -> tuple[list[Row], str]:
     stated = re.match(r'"?sep=([\t;|, ])"?\n', text)  # Excel's hint
     text = text[stated.end() - 1 :] if stated else text
     separator = stated[1] if stated else _find_separator(text)
+    return _split(text, separator, strict), _SEPARATORS[separator]
+
+
+def first_rows(path: Path) -> list[Row]:
+    """Enough of a text table to tell what it holds; nothing if it is none."""
     try:
-        return _split(text, separator, strict=True), _SEPARATORS[separator]
+        return _parse("\n".join(read_head(path, 1 << 16).split("\n")[:200]), strict=False)[0][:100]
+    except csv.Error:
+        return []
+
+
+def text_rows(path: Path) -> tuple[list[Row], str]:
+    """The rows that are not empty, and the name of the separator."""
+    limits.check_memory(path, 10)
+    try:
+        return _parse(read_text(path, limits.LARGE_FILE_BYTES), strict=True)
+    except MemoryError:
+        raise limits.out_of_memory(path) from None
     except csv.Error as error:
         raise UserError(f"{path} is not a valid table: {error}. Check its quotes.") from error
+
+
+def _trimmed(values: Sequence[object]) -> list[str]:
+    cells = ["" if value is None else str(value).strip() for value in values]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def sheet_rows(path: Path) -> tuple[list[Row], str]:
@@ -83,10 +105,9 @@ def sheet_rows(path: Path) -> tuple[list[Row], str]:
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         sheets = {}
         for sheet in book:
-            rows = (
-                Row(line, ["" if value is None else str(value).strip() for value in values])
-                for line, values in enumerate(sheet.iter_rows(values_only=True), 1)
-            )
+            sheet.reset_dimensions()  # one formatted cell far away would widen every row
+            lines = enumerate(sheet.iter_rows(values_only=True), 1)
+            rows = (Row(line, _trimmed(values)) for line, values in lines if values)
             sheets[sheet.title] = [row for row in rows if row.filled]
         book.close()
     except Exception as error:  # a damaged workbook fails in zipfile, the XML parser or openpyxl

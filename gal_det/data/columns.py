@@ -3,10 +3,11 @@
 import logging
 import re
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from gal_det.data import dates
 from gal_det.data.tables import Table
 from gal_det.errors import UserError, some
 
@@ -25,6 +26,7 @@ class Column(TypedDict):
     centre: float
     scale: float
     has_missing: bool
+    calendar: NotRequired[list[str]]  # for a part of a date: which one, and the date's order
 
 
 def _column(table: Table, name: str, **known: Any) -> Column:
@@ -64,17 +66,51 @@ def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
     return _column(table, name, categories=sorted(commonest))
 
 
-def fit_features(table: Table, names: Sequence[str], categorical: Sequence[str]) -> list[Column]:
+def _fit_date(table: Table, name: str, setting: str) -> list[Column] | str | None:
+    """The parts of a column of dates that vary, or why it is left out; None for another column."""
+    orders = [] if table.is_numeric(name) else dates.possible_orders(table.frame[name], setting)
+    if not orders:
+        return None
+    if setting == "none":
+        log.info("'%s' holds dates. DATASETS.DATES auto turns them into calendar features.", name)
+        return None
+    if len(orders) > 1:
+        log.warning("Are the dates in '%s' DATASETS.DATES day_first, or month_first? Set it.", name)
+        return "ambiguous dates"
+    times, columns = dates.parse(table.frame[name], orders[0]), []
+    for part in dates.PARTS:
+        values = dates.part_of(times, part)
+        seen = np.unique(values[~np.isnan(values)])
+        known: dict[str, Any] = {"centre": np.nanmedian(values), "scale": np.nanstd(values)}
+        if dates.PARTS[part]:
+            known = {"categories": [f"{value:.0f}" for value in seen]}
+        if len(seen) > 1 and dates.has_recurred(times, part):
+            columns.append(_column(table, name, **known))
+            columns[-1]["calendar"] = [part, orders[0]]
+    return columns or "one date"
+
+
+def _title(column: Column) -> str:
+    return f"{column['name']} ({column['calendar'][0]})" if "calendar" in column else column["name"]
+
+
+def fit_features(
+    table: Table, names: Sequence[str], categorical: Sequence[str], date_order: str = "none"
+) -> list[Column]:
     """Numbers are centred on their median and scaled by their quartiles, which outliers do not
     move. Logs what became of each column."""
     categorical = [table.find(name, "DATASETS.CATEGORICAL") for name in categorical]
-    fitted = {name: _fit_feature(table, name, name in categorical) for name in names}
-    columns = [column for column in fitted.values() if not isinstance(column, str)]
+    fitted: dict[str, list[Column] | str] = {}
+    for name in names:
+        found = None if name in categorical else _fit_date(table, name, date_order)
+        own = found or _fit_feature(table, name, name in categorical)
+        fitted[name] = own if isinstance(own, list | str) else [own]
+    columns = [column for own in fitted.values() if not isinstance(own, str) for column in own]
     for title, listed in (
-        ("Numbers", [c["name"] for c in columns if not c["categories"]]),
+        ("Numbers", [_title(c) for c in columns if not c["categories"]]),
         (
             "Categories",
-            [f"{c['name']} ({len(c['categories'])})" for c in columns if c["categories"]],
+            [f"{_title(c)} ({len(c['categories'])})" for c in columns if c["categories"]],
         ),
         ("With missing values", [c["name"] for c in columns if c["has_missing"]]),
         ("Left out", [f"{name} ({why})" for name, why in fitted.items() if isinstance(why, str)]),
@@ -93,11 +129,30 @@ def fit_targets(table: Table, names: Sequence[str]) -> list[Column]:
     return [_column(table, n, centre=np.nanmean(v), scale=np.nanstd(v)) for n, v in values.items()]
 
 
+def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:
+    part, order = column["calendar"]
+    cells = table.frame[name]
+    times = dates.parse(cells, order)
+    if len(wrong := cells[times.isna() & cells.notna()]):
+        raise UserError(
+            f"{table.source}, line {wrong.index[0]}: '{wrong.iloc[0]}' in the column '{name}' is not"
+            f" a date like those in training ({len(wrong)} such cells). Write it as 2024-12-31."
+        )
+    values = dates.part_of(times, part)
+    if not column["categories"]:
+        return values
+    codes = {float(word): index for index, word in enumerate(column["categories"])}
+    return np.array([codes.get(value, np.nan) for value in values.tolist()], dtype=float)
+
+
 def encode(table: Table, columns: Sequence[Column], role: str) -> np.ndarray:
     """(rows, columns) raw numbers. A category is its index; an unseen one, or a gap, is NaN."""
     encoded = []
     for column in columns:
         name = table.find(column["name"], role)
+        if "calendar" in column:
+            encoded.append(_encode_date(table, name, column))
+            continue
         if not column["categories"]:
             encoded.append(table.numbers(name))
             continue

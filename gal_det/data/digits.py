@@ -6,10 +6,6 @@ C. Kaynak. No source digit is in both the training and the test split.
 
 import json
 import logging
-import os
-import shutil
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -88,22 +84,3 @@ def write_arrays(folder: Path) -> None:
         test_labels=test_labels,
         class_names=NAMES,
     )
-
-
-def cached(name: str, write: Callable[[Path], None]) -> Path:
-    """A folder in the user's cache, written on first use. Several processes may try at once."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gal-det"
-    folder = cache / name
-    if not folder.exists():
-        log.info("Writing the %s data set to %s", name, folder)
-        cache.mkdir(parents=True, exist_ok=True)
-        partial = Path(tempfile.mkdtemp(dir=cache, prefix="."))
-        try:
-            write(partial)
-            partial.rename(folder)
-        except OSError:
-            if not folder.exists():
-                raise
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
-    return folder

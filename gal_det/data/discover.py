@@ -1,24 +1,24 @@
 """Telling a data set's format and splits from its path."""
 
 import os
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from gal_det.data import coco, digits, labelled, voc, yolo
-from gal_det.data.images import is_image
-from gal_det.data.paths import split_named, subfolders, walk
+from gal_det.data import archives, digits, limits
+from gal_det.data.cache import cached
+from gal_det.data.code_pages import reading_as
+from gal_det.data.formats import FORMATS, Format
+from gal_det.data.layout import Claim, Data, Layout, Reader, Readers
+from gal_det.data.leftovers import unread_labels
+from gal_det.data.paths import is_split_folder, split_named, subfolders
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.text import read_text
+from gal_det.data.scan import Scan
 from gal_det.errors import UserError, some, suggest
 
-Reader = Callable[[ReadOptions, Problems], Any]
+__all__ = ["NAMES", "Layout", "Reader", "discover", "resolve", "task_of"]
 
-_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".pq", ".data")
-_NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
+_UNREAD_IMAGES = (".dcm", ".jxl", ".exr", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".psd", ".tga")
 _UNDER_ROOT = {
     "coco_2017_train": "coco/annotations/instances_train2017.json",
     "coco_2017_val": "coco/annotations/instances_val2017.json",
@@ -31,25 +31,16 @@ _UNDER_ROOT = {
 NAMES = (*_UNDER_ROOT, "digit_scenes", "digits", "diabetes")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A data set that is one whole has just the split `train`."""
-
-    task: str
-    format: str
-    splits: dict[str, Reader]
-
-
 def resolve(name: str) -> Path:
     """The path of a named data set, or the path itself."""
     if name == "digit_scenes":
-        return digits.cached(name, digits.write_scenes)
+        return cached(name, digits.write_scenes)
     if name == "digits":
-        return digits.cached(name, digits.write_arrays)
+        return cached(name, digits.write_arrays)
     if name == "diabetes":
         from gal_det.data.tables import write_diabetes
 
-        return digits.cached(name, write_diabetes)
+        return cached(name, write_diabetes)
     if name in _UNDER_ROOT:
         path = Path(os.environ.get("DETECTRON2_DATASETS", "datasets"), _UNDER_ROOT[name])
         if not path.expanduser().exists():
@@ -66,149 +57,127 @@ def resolve(name: str) -> Path:
     return path
 
 
-def _one_file_per_split(files: Sequence[Path], root: Path) -> dict[str, Path]:
-    if len(files) == 1:
-        return {"train": files[0]}
-    splits: dict[str | None, list[Path]] = {}
-    for file in files:
-        splits.setdefault(split_named(file.relative_to(root)), []).append(file)
-    if "train" not in splits or any(len(same) > 1 for split, same in splits.items() if split):
-        raise UserError(
-            f"Cannot tell the splits of {root} from {some(f.relative_to(root) for f in files)}."
-            " Give one file with --data, or set DATASETS.TRAIN and DATASETS.TEST."
-        )
-    return {split: same[0] for split, same in splits.items() if split}
+def _what_is_read() -> str:
+    return f"The formats that are read: {', '.join(dict.fromkeys(f.name for f in FORMATS))}."
 
 
-def _coco(files: Sequence[Path], root: Path) -> Layout:
-    splits = _one_file_per_split(files, root)
-    return Layout("detection", "COCO", {s: partial(coco.read_coco, f) for s, f in splits.items()})
+def _scan(path: Path, options: ReadOptions) -> Scan:
+    if path.is_file() and path.name.lower().endswith(archives.SUFFIXES):
+        path = archives.unpacked(path)
+    elif path.suffix.lower() in (".gz", ".bz2", ".xz", ".7z", ".rar") and path.is_file():
+        raise UserError(f"{path} is packed in a way that is not read. Unpack it and give that.")
+    return Scan.of(path, options)
 
 
-def _table(files: Sequence[Path], root: Path) -> Layout:
-    from gal_det.data.tables import read_table
-
-    def read(path: Path, options: ReadOptions, _: Problems) -> Any:
-        return read_table(path, options)
-
-    splits = _one_file_per_split(files, root)
-    return Layout("regression", "a table", {s: partial(read, f) for s, f in splits.items()})
-
-
-def _arrays(path: Path) -> Layout:
-    def read(split: str, *_: object) -> Any:
-        return labelled.read_arrays(path, split)
-
-    return Layout(
-        "classification", "arrays", {s: partial(read, s) for s in labelled.array_keys(path)}
-    )
-
-
-def _yolo(names: dict[int, str] | None, splits: dict[str, list[str]], where: Path) -> Layout:
-    labelled_splits = {s: i for s, i in splits.items() if any(map(yolo.label_file, i))}
-    if "train" not in labelled_splits:
-        raise UserError(
-            f"{where}: no training image has a label file. YOLO keeps images/a.jpg's boxes in"
-            " labels/a.txt."
-        )
-    readers = {s: partial(yolo.read_yolo, images, names) for s, images in labelled_splits.items()}
-    return Layout("detection", "YOLO", dict(readers))
+def _claims(scan: Scan) -> list[tuple[Format, Claim]]:
+    """In order of preference. One that labels under half as many images as another comes last."""
+    named = scan.options.format
+    claims = []
+    for format in FORMATS:
+        if scan.options.wants_table and format.key.startswith("csv"):
+            continue
+        if named in ("auto", format.key) and (claim := format.claim(scan)):
+            claims.append((format, claim))
+            if scan.given:
+                break
+    most = max((len(claim.stems or ()) for _, claim in claims), default=0)
+    boxes = [pair for pair in claims if pair[0].task == "detection"]
+    partial_ones = [
+        pair for pair in boxes if pair[1].stems is not None and len(pair[1].stems) < most / 2
+    ]
+    whole = [pair for pair in boxes if pair not in partial_ones]
+    return [*whole, *partial_ones, *claims[len(boxes) :]]
 
 
-def _voc(annotations: list[Path], given: Path, has_images: bool) -> Layout:
-    root = given if has_images else given.absolute().parent  # given just the annotations' folder
-    lists: dict[str, Path] = {}
-    for folder in (root, *subfolders(root), *subfolders(root / "ImageSets")):
-        if folder.name not in ("Layout", "Segmentation", "Action"):
-            lists |= {f.stem.lower(): f for f in folder.glob("*.[tT][xX][tT]")}
-    named = {s: f for n, f in lists.items() if n.isalpha() and (s := split_named(n))}
-    if "train" not in named and "trainval" in lists:
-        named = {"train": lists["trainval"]} | {s: f for s, f in named.items() if s == "test"}
-    splits: dict[str, list[Path]] = {}
-    if "train" in named:
-        splits = {split: voc.listed_files(file, annotations) for split, file in named.items()}
-    else:
-        for file in annotations:
-            splits.setdefault(split_named(file.parent.relative_to(given)) or "train", []).append(
-                file
+def _tell_of_rivals(claims: list[tuple[Format, Claim]], path: Path, problems: Problems) -> None:
+    (chosen, claim), *rivals = claims
+    own = set(claim.files)
+    for other, theirs in rivals:
+        if (
+            other.key == chosen.key
+            or theirs.stems == frozenset()
+            or other.task != chosen.task
+            or own.issuperset(theirs.files)
+        ):
+            continue
+        example = next(file for file in theirs.files if file not in own)
+        if claim.stems is not None and (lacking := (theirs.stems or frozenset()) - claim.stems):
+            raise UserError(
+                f"{path} is labelled partly as {chosen.name} and partly as {other.name}: only the"
+                f" latter has {len(lacking)} of the images, such as {min(lacking)}. Bring them into"
+                f" one format, or choose with DATASETS.FORMAT {chosen.key} or {other.key}."
             )
-    known = annotations + [file for files in splits.values() for file in files]
-    readers = {s: partial(voc.read_voc, files, known, root) for s, files in splits.items() if files}
-    return Layout("detection", "Pascal VOC", dict(readers))
-
-
-def _class_folders(root: Path) -> Layout | None:
-    def has_classes(folder: Path) -> bool:
-        return any(any(map(is_image, walk(child))) for child in subfolders(folder))
-
-    children = subfolders(root)
-    splits = {s: c for c in children if (s := split_named(c.name)) and has_classes(c)}
-    if "train" not in splits:
-        if len(children) == 1:
-            return _class_folders(children[0])
-        splits = {"train": root} if has_classes(root) else {}
-    readers = {s: partial(labelled.read_folders, folder) for s, folder in splits.items()}
-    return Layout("classification", "class folders", dict(readers)) if splits else None
-
-
-def _in_folder(root: Path) -> Layout | None:
-    for folder in (root, *subfolders(root)[:20]):
-        if batches := labelled.cifar_files(folder):
-            readers = {s: lambda *_, f=f: labelled.read_cifar(f) for s, f in batches.items()}
-            return Layout("classification", "CIFAR", dict(readers))
-    images: list[str] = []
-    others: dict[str, list[Path]] = {}
-    for file in walk(root):
-        if is_image(file):
-            images.append(file)
-        else:
-            others.setdefault(os.path.splitext(file)[1].lower(), []).append(Path(file))
-
-    def having(*suffixes: str) -> list[Path]:
-        return [file for suffix in suffixes for file in others.get(suffix, [])]
-
-    jsons = [file for file in having(".json") if not file.name.startswith(_NOT_BOXES)]
-    if found := list(filter(coco.looks_like_coco, jsons)):
-        return _coco(found, root)
-    if found := [f for f in having(".yaml", ".yml") if re.search(r"\bnames\W?\s*:", read_text(f))]:
-        found = [file for file in found if file.stem == "data"] or found
-        if len(found) > 1:
-            raise UserError(f"{root} has several YOLO descriptions: {some(found)}. Give one.")
-        return _yolo(*yolo.read_description(found[0]), found[0])
-    if having(".xml") and len(having(".xml")) >= len(images) / 20:
-        return _voc(having(".xml"), root, bool(images))
-    if having(".txt") and any(map(yolo.label_file, images)):
-        names = [f for f in having(".txt") if f.name == "classes.txt"] + having(".names")
-        splits = yolo.split_by_folder(images, root)
-        return _yolo(yolo.read_names(names[0]) if names else None, splits, root)
-    if found := [file for file in jsons if split_named(file.name)]:  # broken: say how
-        return _coco(found, root)
-    if images and (layout := _class_folders(root)):
-        return layout
-    if len(having(".npz")) == 1:
-        return _arrays(having(".npz")[0])
-    return _table(having(*_TABLES), root) if having(*_TABLES) else None
-
-
-def discover(path: Path) -> Layout:
-    """Where a folder holds several formats, COCO counts before YOLO and YOLO before VOC."""
-    suffix = path.suffix.lower()
-    if path.is_dir():
-        layout = _in_folder(path)
-    elif suffix == ".json":
-        layout = _coco([path], path.parent)
-    elif suffix in (".yaml", ".yml"):
-        layout = _yolo(*yolo.read_description(path), path)
-    elif suffix == ".npz":
-        layout = _arrays(path)
-    elif suffix in (".zip", ".gz", ".tar", ".tgz"):
-        raise UserError(f"{path} is an archive. Unpack it and give the folder.")
-    else:
-        layout = None if suffix == ".xml" or is_image(path.name) else _table([path], path.parent)
-    if layout is None:
-        raise UserError(
-            f"Found no data set at {path}. Give a COCO JSON file, a YOLO data.yaml, an .npz file, a"
-            " table, or a folder with one of those, with Pascal VOC XML files or with one subfolder"
-            " of images per class."
+        problems.warn(
+            f"Read as {chosen.name}, though it is also there as {other.name}; for that, set"
+            f" DATASETS.FORMAT {other.key}",
+            example,
         )
-    return layout
+
+
+def _nothing_found(scan: Scan, path: Path) -> UserError:
+    named, hint = scan.options.format, ""
+    for file in scan.having(".json"):
+        limits.check_memory(file, 3)
+    if seen := scan.having(".json", ".xml", ".txt", ".csv"):
+        hint = f" {seen[0]} is none of them."
+    elif not scan.given and scan.images:
+        hint = f" Its {len(scan.images):,} images have no label files or class folders."
+    kind = "data set" if named == "auto" else f"data in the DATASETS.FORMAT {named}"
+    return UserError(f"Found no {kind} at {path}. {_what_is_read()}{hint}")
+
+
+def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
+    claims, named = _claims(scan), scan.options.format
+    if named == "auto" and not scan.given:
+        for file in scan.having(*_UNREAD_IMAGES):
+            problems.warn(
+                "Images of a kind that is not read are left out; convert them to PNG", file
+            )
+        claimed = {file for _, claim in claims for file in claim.files}
+        if unread := unread_labels(scan, claimed, problems):
+            instead = claims and f" To read it as {claims[0][0].name} without such files, set"
+            remedy = f"{instead} DATASETS.FORMAT {claims[0][0].key}." if instead else ""
+            raise UserError(
+                f"{unread[0]} seems to hold boxes or labels, in a format that is not read."
+                f" {_what_is_read()} Export the labels as one of those.{remedy}"
+            )
+    if not claims:
+        raise _nothing_found(scan, path)
+    _tell_of_rivals(claims, path, problems)
+    return claims[0]
+
+
+def _checked_splits(splits: Readers, scan: Scan, problems: Problems) -> Readers:
+    if len(splits) == 1 and (scan.given or "train" in splits):
+        splits = {"train": next(iter(splits.values()))}
+    for folder in () if scan.given else (*subfolders(scan.root), *subfolders(scan.root / "images")):
+        if is_split_folder(folder.name) and split_named(folder.name) not in {*splits, "train"}:
+            problems.warn("Splits with no labelled image are left out", folder)
+    if not splits:
+        raise UserError(f"{scan.given or scan.root} labels no image.")
+    if "train" not in splits and len(splits) > 1:
+        raise UserError(f"{scan.root} has the splits {some(splits)}, but none for training.")
+    return splits if "train" in splits else {"train": next(iter(splits.values()))}
+
+
+def _read(reader: Reader, options: ReadOptions, problems: Problems) -> Data:
+    with reading_as(options.encoding):
+        return reader(options, problems)
+
+
+def discover(path: Path, options: ReadOptions | None = None) -> Layout:
+    """Where a folder holds several formats, the order of `FORMATS` decides."""
+    options, problems = options or ReadOptions(), Problems()
+    with reading_as(options.encoding):
+        scan = _scan(path, options)
+        format, claim = _choose(scan, path, problems)
+        splits = _checked_splits(claim.splits(problems), scan, problems)
+    readers: Readers = {split: partial(_read, reader) for split, reader in splits.items()}
+    layout = Layout(format.task, format.name, readers, problems)
+    return replace(layout, images=scan.images) if format.has_files and not scan.given else layout
+
+
+def task_of(path: Path, options: ReadOptions) -> str:
+    """Without reading any annotations."""
+    with reading_as(options.encoding):
+        return _choose(_scan(path, options), path, Problems())[0].task

@@ -12,19 +12,20 @@ import numpy as np
 from PIL import Image
 
 from gal_det.data import limits
-from gal_det.data.coco import clean_name
+from gal_det.data.decoding import Levels, as_eight_bits
 from gal_det.data.images import inspect_images, is_image, pack_paths, read_image
 from gal_det.data.paths import split_named, subfolders, walk
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.text import read_text
+from gal_det.data.text import clean_name, read_text
 from gal_det.errors import UserError, some
 
 
 @dataclass(frozen=True)
 class LabelledImages:
-    items: np.ndarray  # (N, H, W, 3) uint8 pixels, or (N,) paths: see `pack_paths`
+    items: np.ndarray  # (N, H, W, 3) uint8 or uint16 pixels, or (N,) paths: see `pack_paths`
     labels: np.ndarray  # (N,) indices into `class_names`
     class_names: list[str]
+    levels: Levels | None = None  # for images of more than 8 bits
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -37,8 +38,11 @@ class LabelledImages:
         return f"image {index}" if self.in_memory else os.fsdecode(self.items[index])
 
     def image(self, index: int) -> Image.Image:
-        return (
-            Image.fromarray(self.items[index]) if self.in_memory else read_image(self.name(index))
+        if not self.in_memory:
+            return read_image(self.name(index), levels=self.levels)
+        pixels = self.items[index]
+        return Image.fromarray(
+            pixels if pixels.dtype == np.uint8 else as_eight_bits(pixels, self.levels)
         )
 
     def subset(self, indices: np.ndarray) -> "LabelledImages":
@@ -73,6 +77,14 @@ def read_folders(folder: Path, options: ReadOptions, problems: Problems) -> Labe
         names.append(clean_name(child.name))
     for stray in sorted(filter(is_image, os.listdir(folder))):
         problems.warn("Images outside any class folder are left out", folder / stray)
+        problems.left_out.add(os.path.join(folder, stray))
+    return from_files(files, labels, names, options, problems)
+
+
+def from_files(
+    files: list[str], labels: list[int], names: list[str], options: ReadOptions, problems: Problems
+) -> LabelledImages:
+    """Without the images that cannot be read."""
     headers = inspect_images(files, options, problems)
     data = LabelledImages(pack_paths(files), np.array(labels, dtype=np.int64), names)
     return data.subset(np.array([i for i in range(len(files)) if headers.get(i, True)], dtype=int))
@@ -106,8 +118,9 @@ def array_keys(path: Path) -> dict[str, tuple[str, str]]:
     return {split: (pair["images"], pair["labels"]) for split, pair in splits.items()}
 
 
-def as_pixels(images: np.ndarray, where: str) -> np.ndarray:
-    """(N, H, W[, C]) or (N, C, H, W) images, in 0..255, 0..1 or 16 bits, as (N, H, W, 3) uint8."""
+def as_pixels(images: np.ndarray, where: str, *, deep: bool = False) -> np.ndarray:
+    """(N, H, W[, C]) or (N, C, H, W) images, in 0..255, 0..1 or 16 bits, as (N, H, W, 3) uint8.
+    With `deep`, 16 bits stay."""
     if images.ndim == 3:
         images = images[..., None]
     elif images.ndim == 4 and images.shape[3] not in (1, 3, 4):
@@ -116,7 +129,7 @@ def as_pixels(images: np.ndarray, where: str) -> np.ndarray:
         raise UserError(
             f"{where} has the shape {images.shape}; images are (N, H, W, 3) or (N, H, W)."
         )
-    if images.dtype != np.uint8:
+    if images.dtype != np.uint8 and not (deep and images.dtype == np.uint16 and images.max() > 255):
         if images.dtype.kind not in "biuf":
             raise UserError(f"{where} holds {images.dtype}, not numbers.")
         low, high = float(images.min()), float(images.max())
@@ -155,16 +168,19 @@ def read_arrays(path: Path, split: str) -> LabelledImages:
             arrays = archive[images], archive[labels], archive.get("class_names")
     except (ValueError, OSError, MemoryError, zipfile.BadZipFile) as error:
         raise UserError(f"Cannot read {path}: {error}. Save plain arrays with np.savez.") from error
-    return _labelled(as_pixels(arrays[0], f"{path}: {images}"), arrays[1], arrays[2], str(path))
+    pixels = as_pixels(arrays[0], f"{path}: {images}", deep=True)
+    return _labelled(pixels, arrays[1], arrays[2], str(path))
 
 
-def unlabelled_arrays(path: Path) -> np.ndarray:
+def unlabelled_arrays(path: Path, levels: Levels | None = None) -> np.ndarray:
     """The images to predict on: an archive's only array, or else its test split's."""
     with _open_arrays(path) as archive:
         if len(archive) == 1:
-            return as_pixels(archive[next(iter(archive))], str(path))
-    splits = array_keys(path)
-    return read_arrays(path, next(s for s in ("test", "val", "train") if s in splits)).items
+            pixels = as_pixels(archive[next(iter(archive))], str(path), deep=True)
+        else:
+            split = next(s for s in ("test", "val", "train") if s in array_keys(path))
+            pixels = read_arrays(path, split).items
+    return pixels if pixels.dtype == np.uint8 else as_eight_bits(pixels, levels)
 
 
 class _ArrayUnpickler(pickle.Unpickler):

@@ -1,6 +1,10 @@
 """Sizes beyond which input is refused before it is read."""
 
+import os
+import sys
 import zipfile
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from gal_det.errors import UserError
@@ -10,6 +14,7 @@ NESTING = 100
 YAML_NODES = 1_000_000  # with aliases expanded
 SMALL_FILE_BYTES = 64 << 20  # configs, one image's labels, split lists
 LARGE_FILE_BYTES = 16 << 30  # annotation files, tables, arrays; archives once unpacked
+ARCHIVE_FILES = 2_000_000
 
 
 def check_size(path: Path, limit: int) -> None:
@@ -20,10 +25,45 @@ def check_size(path: Path, limit: int) -> None:
     if not path.is_file():
         raise UserError(f"{path} is not a file. Check the path.")
     if path.suffix.lower() in (".npz", ".xlsx") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
     if size > limit:
         raise UserError(
             f"{path} holds {size >> 20:,} MiB; the limit for such a file is {limit >> 20:,} MiB."
             " Split it, or check that it is the right file."
         )
+
+
+@cache
+def _machine_memory() -> float:
+    """Bytes: the machine's, or its container's."""
+    found = [float("inf")]
+    with suppress(AttributeError, OSError, ValueError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            found.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(found)
+
+
+def _memory() -> float:
+    if sys.platform == "win32":
+        return _machine_memory()
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_machine_memory(), *(cap for cap in caps if cap > 0)])
+
+
+def out_of_memory(path: Path) -> UserError:
+    return UserError(
+        f"{path} holds {path.stat().st_size >> 20:,} MiB, and reading it takes more than this"
+        f" process's limit of {_memory() / 2**20:,.0f} MiB of memory. Split it, or use a part."
+    )
+
+
+def check_memory(path: Path, growth: int) -> None:
+    """Refuse a file that, at least `growth` times as large once parsed, cannot fit in memory."""
+    check_size(path, LARGE_FILE_BYTES)
+    if path.stat().st_size * growth > _memory():
+        raise out_of_memory(path)

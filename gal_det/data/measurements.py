@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image
 
 from gal_det.data.boxes import BoxSet
-from gal_det.data.images import Size, read_image
+from gal_det.data.decoding import Levels, used_levels
+from gal_det.data.images import Size, read_deep_values
 from gal_det.data.labelled import LabelledImages
 from gal_det.errors import UserError
 
@@ -113,7 +114,7 @@ def _object_thumbnails(data: BoxSet) -> Iterator[tuple[np.ndarray, int]]:
     chosen = occupied[_evenly(len(occupied), most)]
     for index in chosen:
         with suppress(UserError):  # training names a damaged image when its turn comes
-            image = read_image(data.file(index), data.size(index), data.size(index))
+            image = data.image(index, data.size(index))
             corners, labels = data.objects(index)
             for row in _evenly(len(labels), _THUMBNAILS / len(chosen)):
                 low, high = np.hsplit(corners[row].clip(0, image.size * 2), 2)
@@ -179,3 +180,13 @@ def measure_labels(data: LabelledImages) -> LabelMeasurements:
             break
     side = round(np.median(sides or [1]))
     return LabelMeasurements(len(data), len(data.class_names), side, _looks(thumbnails))
+
+
+def measure_levels(data: BoxSet | LabelledImages) -> Levels | None:
+    """The range of values in a sample of the images, if they have more than 8 bits."""
+    chosen = _evenly(len(data), 64)
+    if isinstance(data, BoxSet):
+        return used_levels(read_deep_values(data.file(index)) for index in chosen)
+    if data.in_memory:
+        return None if data.items.dtype == np.uint8 else used_levels(data.items[chosen])
+    return used_levels(read_deep_values(data.name(index)) for index in chosen)

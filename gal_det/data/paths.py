@@ -5,12 +5,13 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
 
-from gal_det.data.images import is_image, refuse_unreadable
+from gal_det.data.images import is_image, pages, refuse_unreadable
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ _SPLIT_WORDS = {
     "val": "val|valid|validation|dev|eval",
     "test": "test|testing",
 }
+_FILLER_WORDS = {"set", "data", "dataset", "split", "images", "image", "imgs", "img", "seg", "obj"}
 
 
 def is_hidden(name: str) -> bool:
@@ -44,6 +46,7 @@ def subfolders(folder: Path) -> list[Path]:
         return []
 
 
+@lru_cache(maxsize=4096)
 def split_named(relative: str | Path) -> str | None:
     """train, val or test, if the last part of the path to name a split names that one."""
     for part in reversed(Path(relative).parts):
@@ -53,8 +56,14 @@ def split_named(relative: str | Path) -> str | None:
     return None
 
 
+def is_split_folder(name: str) -> bool:
+    """`val`, `train2017` or `test_images`; not `test_tube` or `bullet train`."""
+    words = set(re.findall(r"[^\W\d_]+", name.lower())) - _FILLER_WORDS
+    return len(words) == 1 and split_named(words.pop()) is not None
+
+
 def expand_inputs(inputs: Sequence[str | Path]) -> list[str]:
-    """Files as they are, and the images in folders."""
+    """Files as they are, and the images in folders; each page of a TIFF file counts."""
     files: list[str] = []
     for item in inputs:
         if not os.path.exists(item):
@@ -64,7 +73,7 @@ def expand_inputs(inputs: Sequence[str | Path]) -> list[str]:
             raise UserError(f"There are no images in {item}.")
         files += found
     refuse_unreadable(files)  # now, rather than after an hour's predictions
-    return files
+    return [page for file in files for page in pages(file)]
 
 
 def _parts(path: str) -> list[str]:
@@ -75,11 +84,24 @@ def _parts(path: str) -> list[str]:
 class ImageIndex:
     """Finds images by name or stem, whatever folder another machine had them in."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, images: Iterable[str] | None = None) -> None:
+        """`images` are all of the folder's, if they are known."""
         self.folder = folder
+        self._splits: dict[str, str | None] = {}
         self._by_stem: defaultdict[str, list[str]] = defaultdict(list)
-        for file in filter(is_image, walk(folder)):
+        for file in filter(is_image, walk(folder)) if images is None else images:
             self._by_stem[os.path.splitext(_parts(file)[0])[0]].append(file)
+
+    def _split_of(self, folder: str) -> str | None:
+        if folder not in self._splits:
+            self._splits[folder] = split_named(Path(folder).relative_to(self.folder))
+        return self._splits[folder]
+
+    def find_alone(self, name: str, near: Path) -> str | None:
+        """Only an image without a namesake."""
+        wanted = _parts(name)
+        stem = os.path.splitext(wanted[0])[0] if is_image(wanted[0]) else wanted[0]
+        return self.find(name, near) if len(self._by_stem.get(stem, ())) == 1 else None
 
     def find(self, name: str, near: Path) -> str | None:
         """Among namesakes: the best match of `name`'s folders, then of `near`'s."""
@@ -87,9 +109,10 @@ class ImageIndex:
         stem = os.path.splitext(wanted[0])[0] if is_image(wanted[0]) else wanted[0]
         found = self._by_stem.get(stem) or self._by_stem.get(unquote(stem))
         # Splits often number their images alike, so one's image never stands in for another's.
-        if found and (split := split_named(Path(*near.parts[-2:]))):
-            inside = {file: Path(file).parent.relative_to(self.folder) for file in found}
-            found = [file for file in found if split_named(inside[file]) in (None, split)]
+        if found and (split := split_named(os.path.join("", *near.parts[-2:]))):
+            found = [
+                file for file in found if self._split_of(os.path.dirname(file)) in (None, split)
+            ]
         if not found or len(found) == 1:
             return found[0] if found else None
 

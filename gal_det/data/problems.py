@@ -14,6 +14,13 @@ class Problems:
 
     warnings: dict[str, list[str]] = field(default_factory=dict)
     errors: dict[str, list[str]] = field(default_factory=dict)
+    left_out: set[str] = field(default_factory=set)  # images whose absence is told of already
+
+    def include(self, other: "Problems") -> None:
+        for ours, theirs in ((self.warnings, other.warnings), (self.errors, other.errors)):
+            for what, places in theirs.items():
+                ours.setdefault(what, []).extend(places)
+        self.left_out |= other.left_out
 
     def warn(self, what: str, where: object) -> None:
         self.warnings.setdefault(what, []).append(str(where))
@@ -41,3 +48,7 @@ class ReadOptions:
     decimal: str = "auto"
     header: str = "auto"
     check_images: int = 2000
+    format: str = "auto"
+    encoding: str = "auto"
+    target: tuple[str, ...] = ()
+    wants_table: bool = False  # the task is known to be regression

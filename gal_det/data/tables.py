@@ -165,6 +165,40 @@ def without_missing(table: Table, markers: tuple[str, ...]) -> Table:
     return replace(table, frame=frame)
 
 
+def _sentinel(values: np.ndarray) -> float | None:
+    """A whole number such as -1, -200 or 9999, that stands far apart from all others."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < 4:
+        return None
+    for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
+        value, nines = (
+            float(distinct[end]),
+            re.fullmatch(r"-?9{2,}(\.9*)?", f"{distinct[end]:.10g}"),
+        )
+        gap, step = np.abs(rest - value).min(), np.median(np.diff(rest))
+        wrong_sign = value < 0 <= rest.min() and gap > 10 * step and value.is_integer()
+        far = gap > 3 * np.ptp(rest) and (
+            bool(nines) or (value != 0 and value.is_integer() and counts[end] > 2)
+        )
+        if far or (wrong_sign and (counts[end] > 1 or gap > np.ptp(rest))):
+            return value
+    return None
+
+
+def _warn_of_sentinels(table: Table) -> None:
+    sample = table.subset(np.arange(0, len(table), len(table) // 20_000 + 1))
+    columns: dict[float, list[str]] = {}
+    for name in sample.columns:
+        if (value := _sentinel(sample._parsed(name)[0])) is not None:
+            columns.setdefault(value, []).append(name)
+    for value, names in columns.items():
+        log.warning(
+            "%.10g lies far from all other values of %s. If it means 'missing', set"
+            " DATASETS.MISSING %.10g",
+            *(value, some(names), value),
+        )
+
+
 def read_table(path: Path, options: ReadOptions) -> Table:
     """Reads a table, and logs how it was understood."""
     suffix = path.suffix.lower()
@@ -190,6 +224,7 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     if not len(table):
         raise UserError(f"{path} has no rows.")
     log.info("%s: %d rows, %d columns; %s", path, len(table), len(table.columns), "; ".join(notes))
+    _warn_of_sentinels(table)
     return table
 
 

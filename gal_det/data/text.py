@@ -4,9 +4,9 @@ import codecs
 import gc
 import io
 import json
-import logging
 import re
-from itertools import islice
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -15,10 +15,8 @@ import yaml
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
-from gal_det.data import limits
+from gal_det.data import code_pages, limits
 from gal_det.errors import UserError
-
-log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +26,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[\ufffd\u0192\u201a\u02c6\u2020\u2021]|[a-z][³¹][a-z]")
+_LINE_END = re.compile(r"\r+\n|\r")
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # libyaml is ten times as fast
+_TextLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -42,32 +42,33 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _guess_code_page(data: bytes, path: Path) -> str:
-    if declared := _DECLARED.match(data):
-        name = declared[1].decode()
-        if not name.lower().startswith("utf"):
-            return name
-    lines = b" ".join(line for line in data.splitlines() if not line.isascii())
-    found = re.finditer(rb"\w{0,20}[\x80-\xff][^\s\",;<>]{0,200}", lines)
-    sample = b" ".join(word[0] for word in islice(found, 5000))
-    as_utf8 = sample.decode(errors="replace")
-    if len(re.findall(r"[\xa0-\u017f]", as_utf8)) >= max(as_utf8.count("\ufffd"), 1):
-        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
-        raise UserError(f"{path} is UTF-8, except for a byte in line {line}. Retype that line.")
-    encoding = "cp1252"  # a detector cannot tell it from its neighbours by a few accents
-    if _NOT_WESTERN.search(sample.decode(encoding, errors="replace")):
-        from charset_normalizer import from_bytes
+def _decode(data: bytes, marked: str | None, path: Path) -> str:
+    if marked or data.isascii():
+        return data.decode(marked or "ascii")
+    stated = code_pages.stated_encoding()
+    with suppress(UnicodeDecodeError):
+        text = data.decode()
+        # A character or two of a code page can be valid UTF-8 by chance.
+        if not stated or len(data) - len(text) > 2:
+            return text
+    declared = _DECLARED.match(data)
+    if declared and not stated and not declared[1].lower().startswith(b"utf"):
+        return data.decode(declared[1].decode())
+    return data.decode(stated or code_pages.guess(data, path))
 
-        best = from_bytes(sample).best()
-        if best is None:
-            raise UserError(f"{path} is not text in any known encoding. Save it as UTF-8.")
-        encoding = best.encoding
-    example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", sample.decode(encoding, errors="replace"))
-    log.warning(
-        "%s is not UTF-8; read as %s, which gives '%s'. If that looks wrong, save it as UTF-8.",
-        *(path, encoding, example[0] if example else ""),
-    )
-    return encoding
+
+def read_head(path: Path, size: int) -> str:
+    """The start of a file, good enough to tell its format; empty if it is not text."""
+    try:
+        with path.open("rb") if path.is_file() else io.BytesIO() as file:
+            data = file.read(size)
+    except OSError:
+        return ""
+    encoding = marked_encoding(data)
+    if b"\0" in data[:1024] and not encoding:
+        return ""
+    text = data.decode(encoding or "utf-8", errors="replace").lstrip("\ufeff")
+    return _LINE_END.sub("\n", text) if "\r" in text else text
 
 
 def read_text(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> str:
@@ -81,16 +82,15 @@ def read_text(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> str:
                 raise UserError(f"{path} holds zero bytes, so it is not text. Check the path.")
             file.seek(0)
             data = file.read()
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            text = data.decode(encoding or _guess_code_page(data, path))
+        text = _decode(data, encoding, path)
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}.") from error
-    except (UnicodeDecodeError, LookupError) as error:
-        raise UserError(f"Cannot decode {path}: {error}. Save it as UTF-8.") from error
+    except (UnicodeError, LookupError) as error:
+        raise UserError(
+            f"Cannot decode {path}: {error}. Save it as UTF-8, or set DATASETS.ENCODING."
+        ) from error
     if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
+        text = _LINE_END.sub("\n", text)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -99,11 +99,14 @@ def _too_deep(path: Path) -> UserError:
 
 
 def read_json(path: Path) -> Any:
+    limits.check_memory(path, 3)
     text = read_text(path, limits.LARGE_FILE_BYTES)
     collecting = gc.isenabled()
     gc.disable()  # parsing makes no cycles, and collecting doubles its time
     try:
         return json.loads(text)
+    except MemoryError:
+        raise limits.out_of_memory(path) from None
     except RecursionError:
         raise _too_deep(path) from None
     except ValueError as error:
@@ -113,7 +116,7 @@ def read_json(path: Path) -> Any:
             gc.enable()
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(_SafeLoader):
     """Reads `1e-4` as a number and refuses a repeated key, unlike YAML 1.1's loader."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -164,18 +167,18 @@ def read_yaml(path: Path, *, as_text: bool = False) -> Any:
     text = read_text(path)
     try:
         _check_yaml_size(text, path)
-        return yaml.load(text, yaml.BaseLoader if as_text else _Loader)
+        return yaml.load(text, _TextLoader if as_text else _Loader)
     except UserError:
         raise
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, ValueError, TypeError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or error
         raise UserError(f"{path}{place} is not valid plain YAML: {cause}.") from error
 
 
-def read_xml(path: Path) -> Element:
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path))
+def read_xml(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> Element:
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path, limit))
     depth = 0
     try:
         for event, element in iterparse(io.StringIO(text), ("start", "end")):
@@ -190,6 +193,12 @@ def read_xml(path: Path) -> Element:
     except ParseError as error:
         raise UserError(f"{path} is not valid XML: {error}. Mend or export it again.") from error
     return element
+
+
+def clean_name(name: object) -> str:
+    """A class name without stray spaces, and with its accents encoded one way."""
+    text = str(name).replace("\0", "").encode(errors="replace").decode()
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def parse_number(value: object) -> float:

@@ -9,6 +9,8 @@ from datetime import timedelta
 from logging.handlers import MemoryHandler
 from pathlib import Path
 
+from gal_det.errors import printable
+
 log = logging.getLogger("gal_det")
 
 
@@ -18,7 +20,12 @@ class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if not (getattr(record, "replaced_by_bar", False) and sys.stdout.isatty()):
             prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-            print(prefix + record.getMessage(), flush=True)
+            print(prefix + printable(record.getMessage()), flush=True)
+
+
+class _Escaping(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
 
 
 def log_to_terminal(enabled: bool = True) -> None:
@@ -35,7 +42,7 @@ def deferred_log_file() -> Iterator[Callable[[Path], None]]:
 
     def start(path: Path) -> None:
         file = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
-        file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%F %T"))
+        file.setFormatter(_Escaping("%(asctime)s %(levelname)s %(message)s", "%F %T"))
         held.setTarget(file)
         held.flush()
 

@@ -10,7 +10,7 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.imagenet import NoWeightsError, imagenet_weights, pixel_scale
 from gal_det.data.boxes import BoxSet
 from gal_det.data.labelled import LabelledImages
-from gal_det.data.measurements import measure_boxes, measure_labels
+from gal_det.data.measurements import measure_boxes, measure_labels, measure_levels
 from gal_det.data.splits import Splits
 from gal_det.engine.world import World
 from gal_det.errors import UserError
@@ -42,6 +42,7 @@ _SHAPE_KEYS = {
     *(f"MODEL.DETR.{k}" for k in ("ENC_LAYERS", "DEC_LAYERS", "CLASS_LOSS")),
     *(f"MODEL.CLASSIFIER.{k}" for k in ("NAME", "WIDTHS", "DROPOUT", "DROP_PATH")),
 }
+_SET_FOR_NEW_RUNS = ("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES")
 _RECIPE = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
@@ -115,10 +116,18 @@ def planned_keys(
     """The keys that turn a config which asks for a plan into one that repeats it."""
     if cfg.TASK not in PLANNERS:
         raise UserError(f"PLAN.ENABLED: there is no plan for {cfg.TASK}. Set it to False.")
-    situation = _situation(cfg, gpu, ranks)
+    situation, train = _situation(cfg, gpu, ranks), replace(train, levels=cfg.INPUT.LEVELS or None)
     choices = PLANNERS[cfg.TASK](train, situation)
     reasons = tuple(map(str, choices))
     return {**situation.fixed, **choices.as_keys(), "PLAN.ENABLED": False, "PLAN.REASONS": reasons}
+
+
+def choose_levels(cfg: CfgNode, train: object) -> None:
+    """For a new run."""
+    if isinstance(train, BoxSet | LabelledImages) and not cfg.INPUT.LEVELS:
+        cfg.INPUT.LEVELS = measure_levels(train) or ()
+        if cfg.INPUT.LEVELS:
+            log.info("Images have over 8 bits: %g becomes black and %g white", *cfg.INPUT.LEVELS)
 
 
 def describe(reasons: tuple[str, ...]) -> str:
@@ -149,10 +158,12 @@ def _set_exactly(cfg: CfgNode, keys: Mapping[str, Any]) -> None:
     set_values(cfg, ours | dict(keys))
 
 
-def inherit(cfg: CfgNode, stored: CfgNode) -> None:
-    """Take from the config of an earlier run all that was then worked out, rather than given."""
-    then = flatten(stored)
-    keys = {"MODEL.BACKBONE.FREEZE_ANY"}
+def inherit(cfg: CfgNode, stored: Mapping[str, Any]) -> None:
+    """Take from the config of an earlier run all that was then worked out, rather than given; and
+    the defaults, which are its behaviour, of keys that are newer than it."""
+    then = flatten(from_plain(stored, "the stored config"))
+    keys = {key for key in _SET_FOR_NEW_RUNS if key not in flatten(stored)}
+    keys |= set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     if cfg.PLAN.ENABLED:
         keys |= {key for key in then if key.startswith(_RECIPE)} - {"MODEL.DEVICE", *cfg.PLAN.KEEP}
         keys |= {"PLAN.ENABLED", "PLAN.REASONS"}
@@ -161,7 +172,7 @@ def inherit(cfg: CfgNode, stored: CfgNode) -> None:
     _set_exactly(cfg, {key: then[key] for key in keys})
 
 
-def inherit_from(cfg: CfgNode, checkpoint: Mapping[str, Any], source: str) -> None:
+def inherit_from(cfg: CfgNode, checkpoint: Mapping[str, Any]) -> None:
     """For evaluating: in place of a new plan, the one that a checkpoint was trained with."""
-    if cfg.PLAN.ENABLED and checkpoint.get("task") == cfg.TASK:
-        inherit(cfg, from_plain(checkpoint["config"], source))
+    if checkpoint.get("task") == cfg.TASK:
+        inherit(cfg, checkpoint["config"])

@@ -20,6 +20,7 @@ _FREE = (
     *("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.WEIGHTS", "TEST.", "COMPARE.", "PLAN."),
     *("DATALOADER.NUM_WORKERS", "DATALOADER.CACHE_MB"),
     *("DATASETS.TRAIN", "DATASETS.VAL", "DATASETS.TEST", "DATASETS.IMAGE_ROOT"),
+    *("DATASETS.FORMAT", "DATASETS.ENCODING"),
     *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
 )
@@ -54,7 +55,7 @@ def check_config(cfg: CfgNode, checkpoint: dict[str, Any]) -> None:
     saved = from_plain(checkpoint["config"], "the checkpoint")
     if cfg.SEED < 0:
         cfg.SEED = saved.SEED
-    inherit(cfg, saved)
+    inherit(cfg, checkpoint["config"])
     then, now = flatten(saved), flatten(cfg)
 
     def is_free(key: str) -> bool:

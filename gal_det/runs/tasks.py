@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from fvcore.common.config import CfgNode
 
 from detr import Architecture, HungarianMatcher
@@ -30,21 +31,31 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         missing=data.MISSING,
         decimal=data.DECIMAL,
         header=data.HEADER,
+        format=data.FORMAT,
+        encoding=data.ENCODING,
+        target=data.TARGET,
+    )
+
+
+def sources(cfg: CfgNode) -> Sources:
+    data = cfg.DATASETS
+    return Sources(
+        data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED
     )
 
 
 def read_splits(cfg: CfgNode, *, test_only: bool = False) -> Splits:
-    data = cfg.DATASETS
-    sources = Sources(
-        data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED
-    )
-    return load_splits(sources, cfg.TASK, read_options(cfg), test_only=test_only)
+    return load_splits(sources(cfg), cfg.TASK, read_options(cfg), test_only=test_only)
 
 
 def learn_facts(cfg: CfgNode, train: Any) -> Facts:
     """What the training split decides about the model: see `Adapter.facts`."""
     if cfg.TASK != "regression":
-        return {"class_names": train.class_names, "class_ids": getattr(train, "class_ids", None)}
+        return {
+            "class_names": train.class_names,
+            "class_ids": getattr(train, "class_ids", None),
+            "class_counts": np.bincount(train.labels, minlength=len(train.class_names)).tolist(),
+        }
     from gal_det.data.columns import fit_features, fit_targets
 
     if not cfg.DATASETS.TARGET:
@@ -57,9 +68,8 @@ def learn_facts(cfg: CfgNode, train: Any) -> Facts:
     names = [name for name in train.columns if name not in targets + ignored]
     log.info("Target: %s", some(targets, 30))
     fitted = {"targets": fit_targets(train, targets)}
-    return {
-        "preprocessing": fitted | {"features": fit_features(train, names, cfg.DATASETS.CATEGORICAL)}
-    }
+    features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
+    return {"preprocessing": fitted | {"features": features}}
 
 
 def _architecture(cfg: CfgNode) -> Architecture:
@@ -152,6 +162,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> Any:
         frame=augmentation.frame,
         tiling=augmentation.tiling,
         threshold=facts.get("threshold"),
+        levels=tuple(cfg.INPUT.LEVELS) or None,
     )
 
 
@@ -182,6 +193,8 @@ def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,
         smoothing=network.LABEL_SMOOTHING,
+        levels=tuple(image.LEVELS) or None,
+        class_counts=facts.get("class_counts") if network.CLASS_WEIGHTS == "balanced" else None,
         freezing=Freezing(
             body.FREEZE_AT if body.FREEZE_ANY else 0, body.FREEZE_NORM, body.FREEZE_DEPTHWISE
         ),

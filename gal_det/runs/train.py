@@ -94,7 +94,10 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
         elif cfg.SEED < 0:
             cfg.SEED = world.from_main(secrets.randbelow(2**31))
 
-        run = planning.settle(cfg, tasks.read_splits(cfg), world, started)
+        splits = tasks.read_splits(cfg)
+        if not checkpoint:
+            planning.choose_levels(cfg, splits.train)
+        run = planning.settle(cfg, splits, world, started)
         plan = recipe.build_plan(cfg, len(run.train.data), world.size)
         header = checkpoint_header(cfg, run.adapter, len(run.train.data)) | {"engine": "native"}
         if checkpoint:
@@ -138,7 +141,7 @@ def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Result
     source = weights_to_evaluate(cfg, resume)
     with run_folder(cfg, world) as (folder, start_log):
         content = models.read_checkpoint(source)
-        planning.inherit_from(cfg, content, source)
+        planning.inherit_from(cfg, content)
         adapter, model = models.trained_model(cfg, content, source, world.device)
         feed = adapter.feed(tasks.read_splits(cfg, test_only=True).test)
         path = folder.path if folder else None

@@ -8,6 +8,7 @@ from typing import Any
 
 from gal_det.adapters.pixels import FLIPS
 from gal_det.data.box_checks import BOX_FORMATS
+from gal_det.data.formats import FORMATS
 from gal_det.engine.solver import OPTIMIZERS
 from gal_det.errors import UserError, suggest
 from gal_det.gal.heads import HEADS
@@ -17,6 +18,9 @@ _CHOICES = {
     "TASK": ("detection", "classification", "regression"),
     "MODEL.DETR.CLASS_LOSS": ("softmax", "focal"),
     "DATASETS.BOX_FORMAT": BOX_FORMATS,
+    "DATASETS.FORMAT": ("auto", *dict.fromkeys(format.key for format in FORMATS)),
+    "DATASETS.DATES": ("none", "auto", "day_first", "month_first"),
+    "MODEL.CLASSIFIER.CLASS_WEIGHTS": ("none", "balanced"),
     "DATASETS.DECIMAL": ("auto", "point", "comma"),
     "DATASETS.HEADER": ("auto", "yes", "no"),
     "INPUT.RANDOM_FLIP": FLIPS,
@@ -29,13 +33,27 @@ _CHOICES = {
     "GAL.OBJECTIVE": OBJECTIVES,
 }
 # Other empty tuples hold text.
-_ITEM_TYPES = {"SOLVER.STEPS": int, "SOLVER.STEP_EPOCHS": float, "INPUT.FRAME": int}
-_LENGTHS = {"PIXEL_MEAN": 3, "PIXEL_STD": 3, "BETAS": 2, "ZOOM": 2, "SIZE": 2, "FRAME": 2}
+_ITEM_TYPES = {
+    "SOLVER.STEPS": int,
+    "SOLVER.STEP_EPOCHS": float,
+    "INPUT.FRAME": int,
+    "INPUT.LEVELS": float,
+}
+_LENGTHS = {
+    "PIXEL_MEAN": 3,
+    "PIXEL_STD": 3,
+    "BETAS": 2,
+    "ZOOM": 2,
+    "SIZE": 2,
+    "FRAME": 2,
+    "LEVELS": 2,
+}
 _NEVER_EMPTY = ("WIDTHS", "MIN_SIZE_TRAIN", "RESIZE")
 # The first pattern that matches the end of a key gives the range of its numbers.
 _RANGES: tuple[tuple[str, str, Callable[[float], bool]], ...] = (
     (r"^SEED", "below 2**31", lambda x: x < 2**31),
     (r"PIXEL_MEAN", "from 0 to 255", lambda x: 0 <= x <= 255),
+    (r"INPUT.LEVELS", "a number", lambda x: True),
     (r"\.LEVELS", "from 1 to 4", lambda x: 1 <= x <= 4),
     (r"TILE.SIZE", "0, or at least 32", lambda x: x == 0 or x >= 32),
     (r"TEST_FRACTION", "between 0 and 1", lambda x: 0 < x < 1),
@@ -59,6 +77,15 @@ _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
 
 
+def _check_encoding(name: str) -> None:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise UserError(
+            f"DATASETS.ENCODING must be auto or an encoding, such as gbk or cp1251, not '{name}'."
+        ) from None
+
+
 def _scalar(key: str, value: Any, kind: type) -> Any:
     if isinstance(value, list | tuple | dict):
         raise UserError(f"{key} takes a single value, not {value!r}.")
@@ -76,6 +103,8 @@ def _scalar(key: str, value: Any, kind: type) -> Any:
             raise UserError(
                 f"{key} must be one of {', '.join(options)}, not '{text}'.{suggest(text, options)}"
             )
+        if key == "DATASETS.ENCODING" and text != "auto":
+            _check_encoding(text)
         return choices.get(text.lower(), text)
     try:
         number = float(text)
@@ -113,4 +142,6 @@ def convert(key: str, value: Any, default: Any) -> Any:
     right_length = len(items) == _LENGTHS.get(name, len(items)) or items == default
     if not right_length or (name in _NEVER_EMPTY and not items):
         raise UserError(f"{key} takes {_LENGTHS.get(name, 'one or more')} values, not {value!r}.")
+    if key == "INPUT.LEVELS" and items and items[0] >= items[1]:
+        raise UserError(f"{key} takes a low value and a higher one, not {value!r}.")
     return items

@@ -9,13 +9,14 @@ import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.data.splits import Splits
+from gal_det.data.text import read_yaml
 from gal_det.engine.folder import read_metrics
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.runs import planning, tasks
-from gal_det.runs.configs import as_plain, load_config
+from gal_det.runs.configs import as_plain
 from gal_det.study import page, summary
 from gal_det.study.arms import Arm, build_arms
 from gal_det.study.runner import DIVERGED, run_all
@@ -57,7 +58,9 @@ def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgN
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
         cfg.PLAN.KEEP = tuple(dict.fromkeys([*cfg.PLAN.KEEP, *varied]))
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
-        planning.inherit(cfg, load_config(earlier[0]))
+        planning.inherit(cfg, read_yaml(earlier[0]))
+    else:
+        planning.choose_levels(cfg, splits.train)
     device = choose_device(cfg.MODEL.DEVICE, 0, processes)
     if cfg.PLAN.MINUTES and processes > 1:
         raise UserError("PLAN.MINUTES times one process. For a comparison, set SOLVER.MAX_ITER.")

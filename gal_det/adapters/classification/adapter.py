@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +15,13 @@ from tabulate import tabulate
 from torch import Tensor, nn
 
 from detr.freezing import Freezing, freeze
-from gal_det.adapters import pictures, weights
+from gal_det.adapters import fonts, pictures, weights
+from gal_det.adapters.class_table import class_table
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.models import build_classifier
-from gal_det.adapters.pixels import Normalise, image_inputs
+from gal_det.adapters.pixels import Normalise, image_inputs, origin
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.data.decoding import Levels
 from gal_det.data.images import read_image
 from gal_det.data.labelled import LabelledImages, unlabelled_arrays
 from gal_det.errors import UserError, some
@@ -46,6 +48,8 @@ class Classification:
     higher_is_better: bool = True
     test_batch: int = 256
     freezing: Freezing = field(default_factory=Freezing)
+    levels: Levels | None = None  # for images of more than 8 bits
+    class_counts: Sequence[int] | None = None  # in training; if given, the loss evens them out
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -57,7 +61,11 @@ class Classification:
 
     @property
     def facts(self) -> dict[str, Any]:
-        sizes = {"size": self.transform.size, "centre_crop": self.transform.test_crop}
+        sizes: dict[str, Any] = {
+            "size": self.transform.size,
+            "centre_crop": self.transform.test_crop,
+        }
+        sizes |= {"levels": list(self.levels)} if self.levels else {}
         return {
             "class_names": self.class_names,
             "class_ids": list(range(len(self.class_names))),
@@ -82,9 +90,13 @@ class Classification:
         return {f"{name}.{key}": self.class_names for key in model.get_submodule(name).state_dict()}
 
     def _loss(self, logits: Tensor, labels: Tensor, count: float) -> Tensor:
-        return (
-            F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.smoothing) / count
-        )
+        if self.class_counts is None:
+            total = F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.smoothing)
+            return total / count
+        counts = logits.new_tensor(self.class_counts)
+        weights = counts.sum() / (counts.count_nonzero() * counts[labels])  # their mean is 1
+        each = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.smoothing)
+        return (each * weights).sum() / count
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
         return RowCriterion(wrap(self._loss, len(self.class_names)))
@@ -100,7 +112,15 @@ class Classification:
             log.warning(
                 "Classes that the model was not trained on count as wrong: %s", some(unknown)
             )
-        return LabelFeed(data.with_classes(self.class_names), self.transform, self.cache_mb)
+        counts = np.bincount(data.labels)
+        if training and self.class_counts is None and counts.max() >= 5 * counts[counts > 0].min():
+            log.warning(
+                "The classes are imbalanced, from %d images to %d: look at each one's recall."
+                " MODEL.CLASSIFIER.CLASS_WEIGHTS balanced makes them count the same.",
+                *(counts[counts > 0].min(), counts.max()),
+            )
+        aligned = replace(data.with_classes(self.class_names), levels=self.levels)
+        return LabelFeed(aligned, self.transform, self.cache_mb)
 
     def _run(self, model: nn.Module, pixels: Any) -> Tensor:
         return model(self.normalise(pixels).contiguous(memory_format=torch.channels_last))
@@ -120,10 +140,16 @@ class Classification:
         hits = np.array([p.labels for p in predictions]) == feed.data.labels[:, None]
         loss = float(np.nanmean([p.loss for p in predictions]))
         top1, top5 = 100 * float(hits[:, 0].mean()), 100 * float(hits.any(axis=1).mean())
-        text = tabulate(
-            [[top1, top5, loss]], ["top1", "top5", "loss"], floatfmt=(".2f", ".2f", ".4f")
-        )
-        return Evaluation({"top1": top1, "top5": top5, "loss": loss}, loss, text)
+        names, labels = feed.data.class_names, feed.data.labels
+        counts, right = (np.bincount(labels, w, len(names)).tolist() for w in (None, hits[:, 0]))
+        recalls = {
+            c: 100 * r / n if n else None for c, r, n in zip(names, right, counts, strict=True)
+        }
+        balanced = float(np.mean([recall for recall in recalls.values() if recall is not None]))
+        overall = {"top1": top1, "top5": top5, "loss": loss, "balanced_accuracy": balanced}
+        text = tabulate([overall], "keys", floatfmt=(".2f", ".2f", ".4f", ".2f"))
+        results = {**overall, **{f"recall-{name}": recall for name, recall in recalls.items()}}
+        return Evaluation(results, loss, f"{text}\n\n{class_table(recalls, 'recall')}")
 
     def illustrate(self, feed: LabelFeed, predictions: list[Ranked], folder: Path) -> None:
         names = feed.data.class_names
@@ -141,8 +167,10 @@ class Classification:
             canvas.colorbar(axes.imshow(counts, cmap="Blues", vmin=0), label="images", shrink=0.8)
             axes.set(xlabel="predicted", ylabel="true")
             if len(names) <= 30:
-                axes.set_xticks(range(len(names)), names, rotation=45, ha="right")
-                axes.set_yticks(range(len(names)), names)
+                names = [fonts.legible(name, label) for label, name in enumerate(names)]
+                font = {"family": fonts.font_family("".join(names))}
+                axes.set_xticks(range(len(names)), names, rotation=45, ha="right", **font)
+                axes.set_yticks(range(len(names)), names, **font)
                 for (row, column), count in np.ndenumerate(counts):
                     colour = "white" if count > counts.max() / 2 else "black"
                     axes.text(column, row, count or "", ha="center", va="center", c=colour, size=8)
@@ -151,26 +179,31 @@ class Classification:
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
     ) -> list[dict[str, Any]]:
-        items: list[tuple[str | None, str | Image.Image]] = []
+        items: list[tuple[str | Image.Image, str | Image.Image]] = []  # each after its origin
         for given in inputs:
             if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".npz":
-                arrays = enumerate(unlabelled_arrays(Path(given)))
+                arrays = enumerate(unlabelled_arrays(Path(given), self.levels))
                 items += [(f"{given}[{i}]", Image.fromarray(array)) for i, array in arrays]
             else:
-                items += [(i if isinstance(i, str) else None, i) for i in image_inputs([given])]
+                items += [(item, item) for item in image_inputs([given], self.levels)]
         records = []
         tiles: list[tuple[Image.Image, str]] = []
         for name, item in items:
-            image = read_image(item) if isinstance(item, str) else item
+            image = read_image(item, levels=self.levels) if isinstance(item, str) else item
             pixels = torch.from_numpy(self.transform.centre(image)).permute(2, 0, 1)[None]
             scores = self._run(model, pixels.to(device_of(model)))[0].softmax(0)
             best = scores.topk(min(5, len(scores)))
             top = {self.class_names[k]: p for p, k in zip(*(x.tolist() for x in best), strict=True)}
             label, score = next(iter(top.items()))
-            about = {"file_name": name, "category_id": int(best.indices[0])}
+            about = {**origin(name), "category_id": int(best.indices[0])}
             records.append({**about, "category": label, "score": score, "top5": top})
             if folder is not None and len(tiles) < 48:
-                tiles.append((pictures.fit(image, 160), f"{score:.2f} {label}"))
+                tiles.append(
+                    (
+                        pictures.fit(image, 160),
+                        f"{score:.2f} {fonts.legible(label, int(best.indices[0]))}",
+                    )
+                )
         if folder is not None:
             pictures.save_sheet(tiles, 8, folder / "predictions.png")
         return records

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from gal_det.adapters.pixels import Normalise, as_tensor, image_inputs
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
 from gal_det.data.boxes import BoxSet, Id
 from gal_det.data.coco import Results
+from gal_det.data.decoding import Levels
 from gal_det.data.images import Size, read_image, resized
 from gal_det.errors import UserError, some
 
@@ -57,6 +58,7 @@ class Detection:
     frame: Size | None = None  # every image is stretched to this, in place of `test_size`
     tiling: Tiling | None = None  # in place of both
     threshold: float | None = None
+    levels: Levels | None = None  # for images of more than 8 bits
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -71,6 +73,7 @@ class Detection:
             sizes = {"width": self.frame[0], "height": self.frame[1]}
         else:
             sizes = {"shorter_side": self.test_size[0], "longest_side": self.test_size[1]}
+        sizes |= {"levels": list(self.levels)} if self.levels else {}
         return {
             "class_names": self.class_names,
             "class_ids": self.class_ids,
@@ -116,7 +119,7 @@ class Detection:
 
     def _feed(self, data: BoxSet, augmentation: Augmentation | None) -> BoxFeed:
         return BoxFeed(
-            data,
+            replace(data, levels=self.levels),
             len(self.class_names),
             augmentation,
             self.test_size,
@@ -238,7 +241,11 @@ class Detection:
 
         def find(item: str | Image.Image, size: Size) -> Found:
             wanted = self._input_size(size)
-            image = read_image(item, wanted) if isinstance(item, str) else resized(item, wanted)
+            image = (
+                read_image(item, wanted, None, self.levels)
+                if isinstance(item, str)
+                else resized(item, wanted)
+            )
             if self.tiling:  # `limit` is per tile here: a large image may hold thousands
                 found = self.tiling.find(
                     size, lambda w: as_tensor(image.crop(w)), detect, self.mean
@@ -247,8 +254,10 @@ class Detection:
                 found = detect(as_tensor(image)[None])[0]
             return found.above(threshold)
 
-        items = image_inputs(inputs)
-        return predicting.predict_images(items, find, self.class_names, self.class_ids, folder)
+        items = image_inputs(inputs, self.levels)
+        return predicting.predict_images(
+            items, find, self.class_names, self.class_ids, folder, self.levels
+        )
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.test_size[0], 128), 320)

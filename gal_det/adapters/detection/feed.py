@@ -14,7 +14,7 @@ from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fi
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
 from gal_det.data.boxes import BoxSet
-from gal_det.data.images import Size, read_image
+from gal_det.data.images import Size
 
 
 def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -72,8 +72,7 @@ class BoxFeed:
         return self.augmentation.needed_size(size)
 
     def _decode(self, index: int) -> np.ndarray:
-        size, labelled = self._decoded_size(index), self.data.size(index)
-        return np.array(read_image(self.data.file(index), size, labelled))
+        return np.array(self.data.image(index, self._decoded_size(index)))
 
     def _source(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
         image = torch.from_numpy(self._cache.get(index, self._decode)).permute(2, 0, 1)

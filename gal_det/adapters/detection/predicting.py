@@ -7,9 +7,11 @@ from typing import Any
 
 from PIL import Image
 
-from gal_det.adapters import pictures
+from gal_det.adapters import fonts, pictures
 from gal_det.adapters.detection.found import Found
+from gal_det.adapters.pixels import origin
 from gal_det.data.boxes import BoxSet, Id
+from gal_det.data.decoding import Levels
 from gal_det.data.images import Size, read_header, read_image
 from gal_det.files import write_json
 
@@ -28,7 +30,10 @@ def _records(
 
 def _drawn(image: Image.Image, found: Found, names: Sequence[str]) -> Image.Image:
     labels = found.labels.tolist()
-    texts = [f"{names[k]} {score:.2f}" for k, score in zip(labels, found.scores, strict=True)]
+    texts = [
+        f"{fonts.legible(names[k], k)} {score:.2f}"
+        for k, score in zip(labels, found.scores, strict=True)
+    ]
     return pictures.draw_boxes(image, found.corners, labels, texts)
 
 
@@ -43,7 +48,7 @@ def write_test_files(
     write_json(folder / "detections.json", records, indent=None)
     tiles = []
     for index in pictures.spread(len(data), 12):
-        image = pictures.fit(read_image(data.file(index), None, data.size(index)), pictures.TILE)
+        image = pictures.fit(data.image(index), pictures.TILE)
         drawn = _drawn(image, predictions[index].above(threshold), data.class_names)
         tiles.append((drawn, os.path.basename(data.file(index))))
     pictures.save_sheet(tiles, 4, folder / "samples.png")
@@ -55,6 +60,7 @@ def predict_images(
     names: Sequence[str],
     ids: Sequence[Id],
     folder: Path | None,
+    levels: Levels | None = None,
 ) -> list[dict[str, Any]]:
     """The records of what `find` finds in each file or image; drawn too, if there is a folder."""
     records: list[dict[str, Any]] = []
@@ -63,12 +69,14 @@ def predict_images(
         name = item if isinstance(item, str) else None
         size = read_header(item).size if isinstance(item, str) else item.size
         found = find(item, size)
-        records += _records(found, size, names, ids, image_id=number, file_name=name)
+        records += _records(found, size, names, ids, image_id=number, **origin(item))
         if folder is not None:
             stem = Path(name or "image").stem
             stem += f"_{number}" if stem.casefold() in taken else ""
             taken.add(stem.casefold())
             side = min(max(*size, pictures.TILE), _LARGEST_PICTURE)
-            image = pictures.fit(read_image(item) if isinstance(item, str) else item, side)
+            image = pictures.fit(
+                read_image(item, levels=levels) if isinstance(item, str) else item, side
+            )
             pictures.save_image(_drawn(image, found, names), folder / f"{stem}_detections.jpg")
     return records

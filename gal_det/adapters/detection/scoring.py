@@ -8,6 +8,7 @@ import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
 from tabulate import tabulate
 
+from gal_det.adapters.class_table import class_table
 from gal_det.data.boxes import BoxSet
 from gal_det.data.coco import Results
 
@@ -65,14 +66,6 @@ def average_precision(truth: BoxSet, found: Results, limit: int = 100) -> Scores
 
 def as_text(scores: Scores) -> str:
     overall = {key: value for key, value in scores.items() if not key.startswith("AP-")}
-    cells = [(key[3:], value) for key, value in scores.items() if key not in overall]
-    per_row = min(len(cells), 3)
-    texts = [(name, "n/a" if value is None else f"{value:.2f}") for name, value in cells]
-    texts += [("", "")] * (-len(texts) % 3)
-    rows = [sum(texts[start : start + per_row], ()) for start in range(0, len(cells), 3)]
-    return "\n\n".join(
-        [
-            tabulate([list(overall.values())], list(overall), floatfmt=".2f", missingval="n/a"),
-            tabulate(rows, ["class", "AP"] * per_row, disable_numparse=True),
-        ]
-    )
+    classes = {key[3:]: value for key, value in scores.items() if key not in overall}
+    summary = tabulate([list(overall.values())], list(overall), floatfmt=".2f", missingval="n/a")
+    return f"{summary}\n\n{class_table(classes, 'AP')}"

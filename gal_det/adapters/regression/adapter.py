@@ -15,14 +15,14 @@ import torch
 from tabulate import tabulate
 from torch import Tensor, nn
 
-from gal_det.adapters import pictures
+from gal_det.adapters import fonts, pictures
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
 from gal_det.data.columns import Column, encode
 from gal_det.data.numbers import is_number
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables import Table, from_frame, read_table, without_missing
-from gal_det.errors import UserError
+from gal_det.errors import UserError, printable
 from gal_det.files import write_text
 
 log = logging.getLogger(__name__)
@@ -120,7 +120,10 @@ class Regression:
         if len(names) > 1:
             results |= {f"{k}-{n}": v[i] for i, n in enumerate(names) for k, v in figures.items()}
         text = tabulate(
-            zip(names, *figures.values(), strict=True), ["target", *figures], floatfmt=".5g"
+            zip(map(printable, names), *figures.values(), strict=True),
+            ["target", *figures],
+            floatfmt=".5g",
+            disable_numparse=[0],
         )
         loss = float((squared / np.square(self._target_scale()[1])).mean())
         return Evaluation(
@@ -135,7 +138,9 @@ class Regression:
                 opacity = max(0.15, min(0.8, 300 / len(true)))
                 axes.scatter(true, np.array(predictions)[:, index], s=9, alpha=opacity, lw=0)
                 axes.axline((true.mean(), true.mean()), slope=1, color="black", lw=0.8)
-                axes.set(title=column["name"], xlabel="true", ylabel="predicted")
+                title = fonts.legible(column["name"], index)
+                axes.set_title(title, family=fonts.font_family(title))
+                axes.set(xlabel="true", ylabel="predicted")
             pictures.save_figure(canvas, folder / "predicted_against_true.png")
 
     def _read(self, item: Any) -> Table:

@@ -1,0 +1,53 @@
+"""The formats that are read. Each module's `claim` says which files of a `Scan` are its own, and how
+to read their splits. To add a format, write that function and list it here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gal_det.data.formats import (
+    arrays,
+    class_folders,
+    coco,
+    create_ml,
+    csv_boxes,
+    csv_labels,
+    cvat,
+    darknet,
+    dota,
+    label_studio,
+    labelme,
+    table,
+    voc,
+    yolo,
+)
+from gal_det.data.layout import Claim
+from gal_det.data.scan import Scan
+
+
+class Format(NamedTuple):
+    key: str  # for DATASETS.FORMAT
+    name: str
+    task: str
+    claim: Callable[[Scan], Claim | None]
+    has_files: bool = True  # its samples are the folder's image files
+
+
+# In order of preference, and detection first.
+FORMATS = (
+    Format("coco", "COCO", "detection", coco.claim),
+    Format("yolo", "YOLO", "detection", yolo.claim_described),
+    Format("voc", "Pascal VOC", "detection", voc.claim),
+    Format("darknet", "Darknet", "detection", darknet.claim),
+    Format("yolo", "YOLO", "detection", yolo.claim),
+    Format("labelme", "LabelMe", "detection", labelme.claim),
+    Format("cvat", "CVAT XML", "detection", cvat.claim),
+    Format("label_studio", "Label Studio JSON", "detection", label_studio.claim),
+    Format("createml", "CreateML JSON", "detection", create_ml.claim),
+    Format("csv_boxes", "CSV boxes", "detection", csv_boxes.claim),
+    Format("dota", "DOTA oriented boxes", "detection", dota.claim),
+    Format("cifar", "CIFAR", "classification", arrays.claim_cifar, has_files=False),
+    Format("csv_labels", "CSV labels", "classification", csv_labels.claim),
+    Format("class_folders", "class folders", "classification", class_folders.claim),
+    Format("arrays", "arrays", "classification", arrays.claim, has_files=False),
+    Format("table", "a table", "regression", table.claim, has_files=False),
+)

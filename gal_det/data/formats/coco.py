@@ -1,0 +1,224 @@
+"""COCO: one JSON file per split."""
+
+import mmap
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gal_det.data import limits
+from gal_det.data.box_checks import checked, float_column
+from gal_det.data.boxes import BoxSet, Id
+from gal_det.data.formats._sheets import turned
+from gal_det.data.images import bad_image, pack_paths
+from gal_det.data.layout import Claim, Readers, one_file_per_split
+from gal_det.data.paths import locate_images, split_named
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.scan import HEAD_BYTES, Scan
+from gal_det.data.text import clean_name, marked_encoding, read_json
+from gal_det.errors import UserError
+
+_NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
+
+
+def looks_like_coco(path: Path) -> bool:
+    """Whether a JSON file has COCO's keys, found without parsing it."""
+    try:
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            wide = (marked_encoding(data[:512]) or "").startswith("utf-16")
+            keys = ('"images"', '"file_name"', '"annotations"')
+            found = [
+                data.find(k.encode("utf-16-le")[:-1] if wide else k.encode()) >= 0 for k in keys
+            ]
+            return sum(found) >= 2
+    except (OSError, ValueError):
+        return False
+
+
+def as_id(value: object) -> Id:
+    """One spelling for 7, 7.0 and "7"."""
+    if isinstance(value, int):
+        return value
+    text = str(value).strip()
+    return int(text.partition(".")[0]) if re.fullmatch(r"-?\d{1,40}(\.0*)?", text) else text
+
+
+def look_up(values: list[Any], positions: dict[Id, int]) -> np.ndarray:
+    """Each id's position, or -1."""
+    get = positions.get
+    return np.array([get(v if type(v) is int else as_id(v), -1) for v in values], dtype=np.int64)
+
+
+def _objects(items: object, key: str, path: Path) -> list[dict[str, Any]]:
+    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+        raise UserError(
+            f"{path} is not a COCO annotation file: '{key}' must be a list of objects. Mend or"
+            " export it again."
+        )
+    return items
+
+
+def _images(
+    listed: list[dict[str, Any]], path: Path, problems: Problems
+) -> tuple[list[dict[str, Any]], dict[Id, int]]:
+    images: list[dict[str, Any]] = []
+    positions: dict[Id, int] = {}
+    for number, image in enumerate(listed, 1):
+        if image.get("id") is None:
+            raise UserError(f"{path}: image number {number} has no 'id'. Give each image one.")
+        key = as_id(image["id"])
+        if key not in positions:
+            positions[key] = len(images)
+            images.append(image)
+        elif _file_name(first := images[positions[key]]) == _file_name(image):
+            problems.warn("Images listed twice are read once", f"{path} image {key}")
+        else:
+            problems.fail(
+                "Duplicate image ids: different images share one, so renumber them",
+                f"{path} image {key} ({_file_name(first)}, {_file_name(image)})",
+            )
+    return images, positions
+
+
+def _file_name(image: dict[str, Any]) -> str:
+    """LVIS gives only a URL, which ends in the folder and the name."""
+    name = image.get("file_name") or "/".join(str(image.get("coco_url") or "").split("/")[-2:])
+    return str(name).strip()
+
+
+def _classes(
+    categories: list[dict[str, Any]], used: set[Id], path: Path, problems: Problems
+) -> tuple[list[str], list[Id], dict[Id, int]]:
+    """Names and ids in the order of the ids, and each id's label."""
+    parents = {clean_name(c["supercategory"]): c for c in categories if c.get("supercategory")}
+    named: dict[Id, str] = {}
+    for category in categories:
+        if category.get("id") is None:
+            raise UserError(f"{path}: the category {category.get('name')} has no 'id'.")
+        key, name = as_id(category["id"]), category.get("name")
+        name = clean_name(key if name in (None, "") else name)
+        is_parent = name in parents and clean_name(category.get("supercategory")) != name
+        if used and key not in used and is_parent:
+            problems.warn("Unused super-categories are no classes", f"{path} category {name}")
+        elif named.setdefault(key, name) != name:
+            problems.fail("Duplicate category ids; renumber them", f"{path} category {key}")
+    labels: dict[str, int] = {}
+    ids: list[Id] = []
+    for key in sorted(named, key=lambda key: (isinstance(key, str), key)):
+        if named[key] in labels:
+            problems.warn("Categories of one name are one class", f"{path} category {named[key]}")
+        else:
+            labels[named[key]] = len(ids)
+            ids.append(key)
+    return list(labels), ids, {key: labels[name] for key, name in named.items()}
+
+
+def _outline_box(annotation: dict[str, Any]) -> list[float] | None:
+    """The box around an annotation's polygons."""
+    try:
+        points = np.concatenate(annotation["segmentation"]).astype(float).reshape(-1, 2)
+        return [*points.min(axis=0), *np.ptp(points, axis=0)]
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def _boxes(notes: list[dict[str, Any]]) -> np.ndarray:
+    """CVAT keeps a box's rotation among its attributes."""
+    boxes = float_column([note.get("bbox") or _outline_box(note) for note in notes], 4)
+    for row, note in enumerate(notes):
+        if "attributes" in note and isinstance(note["attributes"], dict):
+            degrees = note["attributes"].get("rotation")
+            if isinstance(degrees, int | float) and degrees and not note.get("segmentation"):
+                boxes[row] = turned(boxes[row].tolist(), degrees)
+                note["area"] = None
+    return boxes
+
+
+def read_coco(
+    path: Path, options: ReadOptions, problems: Problems, *, with_images: bool = True
+) -> BoxSet:
+    document = read_json(path)
+    document = document if isinstance(document, dict) else {}
+    images, positions = _images(_objects(document.get("images"), "images", path), path, problems)
+    notes = _objects(document.get("annotations"), "annotations", path)
+
+    def where(row: int) -> str:
+        note = notes[row]
+        image = positions.get(as_id(note.get("image_id")))
+        name = f"image {note.get('image_id')}" if image is None else _file_name(images[image])
+        return f"{path} annotation {note.get('id', f'number {row + 1}')} ({name})"
+
+    category_ids = [note.get("category_id") for note in notes]
+    used = {v if type(v) is int else as_id(v) for v in category_ids if v is not None}
+    categories = _objects(
+        document.get("categories") or [{"id": v} for v in used], "categories", path
+    )
+    class_names, class_ids, label_of = _classes(categories, used, path, problems)
+    labels = look_up(category_ids, label_of)
+    for row in np.flatnonzero(labels < 0).tolist():
+        place = f"{where(row)} has category {category_ids[row]}"
+        problems.fail("Annotations of a category that is not listed; add it", place)
+    owners = look_up([note.get("image_id") for note in notes], positions)
+    for row in np.flatnonzero(owners < 0).tolist():
+        problems.warn("Annotations of an image that is not listed are dropped", where(row))
+    if not images:
+        raise UserError(f"{path} lists no images.")
+
+    names = [_file_name(image) for image in images]
+    files = locate_images(names, path, options.image_root) if with_images else list(names)
+    for name, file in zip(names, files, strict=True):
+        if file is None:
+            bad_image(f"{name or 'an image with no file_name'} (in {path})", options, problems)
+    crowd = [note.get("iscrowd") or 0 for note in notes]
+    sizes = float_column([(image.get("width"), image.get("height")) for image in images], 2)
+    raw = BoxSet(
+        files=pack_paths(file or "" for file in files),
+        image_ids=[i["id"] if isinstance(i["id"], str) else as_id(i["id"]) for i in images],
+        sizes=np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64),
+        images=owners.clip(min=0),
+        boxes=_boxes(notes),
+        labels=np.where(owners < 0, -1, labels),
+        crowd=np.array([v and str(v).lower() in ("1", "1.0", "true") for v in crowd], dtype=bool),
+        areas=float_column([note.get("area") for note in notes]),
+        class_names=class_names,
+        class_ids=class_ids,
+    )
+    return checked(raw, where, options.box_format, options if with_images else None, problems)
+
+
+def _is_coco(path: Path, scan: Scan) -> bool:
+    keys = scan.json_keys(path)
+    if "{" not in keys or keys & {"shapes", "imageData", "from_name"}:
+        return False
+    if len(keys & {"images", "file_name", "annotations", "categories"}) > 1 and "images" in keys:
+        return True
+    # Its other lists may come after one that is long.
+    starts = not keys.isdisjoint(("images", "image_id", "licenses", "categories", "info"))
+    return starts and path.stat().st_size > HEAD_BYTES and _has_keys(path)
+
+
+def _has_keys(path: Path) -> bool:
+    limits.check_memory(path, 3)
+    return looks_like_coco(path)
+
+
+def claim(scan: Scan) -> Claim | None:
+    """A file that is given, or named for a split, is also claimed if it is too damaged to tell, so
+    that the reader says how."""
+    files = scan.having(".json")
+    found = [file for file in files if _is_coco(file, scan)]
+    unclear = [f for f in files if len(scan.json_keys(f)) < 2 or "images" in scan.json_keys(f)]
+    if scan.given or scan.options.format == "coco":
+        found = found or (files if scan.options.format == "coco" else unclear)
+    elif found:
+        named = [f for f in unclear if split_named(f.name) and not scan.named_like_images([f])]
+        found = sorted({*found, *named})
+    boxes = found if scan.given else [f for f in found if not f.name.startswith(_NOT_BOXES)]
+
+    def splits(problems: Problems) -> Readers:
+        chosen = one_file_per_split(boxes, scan.root, problems)
+        return {split: partial(read_coco, file) for split, file in chosen.items()}
+
+    return Claim(found, splits) if boxes else None

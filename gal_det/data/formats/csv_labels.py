@@ -1,0 +1,150 @@
+"""A CSV file with a row per image and its class: in one column, or marked in one of several."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gal_det.data.formats._csv import (
+    LABEL_NAMES,
+    SPLIT_NAMES,
+    SUFFIXES,
+    Grid,
+    fold,
+    read_grid,
+    whole_grid,
+)
+from gal_det.data.formats._sheets import by_split, find_listed
+from gal_det.data.images import bad_image
+from gal_det.data.labelled import LabelledImages, from_files
+from gal_det.data.layout import Claim, Readers
+from gal_det.data.paths import is_split_folder, split_named
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.scan import Scan, sample_of, stem_of
+from gal_det.data.text import clean_name, parse_number
+from gal_det.errors import UserError, some
+
+
+@dataclass
+class _Entry:
+    name: str
+    source: Path
+    line: int
+    labels: list[str]
+    split: str | None
+    file: str | None = None
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    return not np.isnan([parse_number(cell) for cell in cells if cell]).any()
+
+
+def _could_be_classes(cells: list[str]) -> bool:
+    """Not measurements, and not captions."""
+    if _is_numeric(cells):
+        return all(parse_number(cell).is_integer() for cell in cells if cell)
+    return all(len(cell.split()) < 5 for cell in cells) or len(set(cells)) <= len(cells) / 2
+
+
+def _label_columns(grid: Grid, scan: Scan) -> list[int]:
+    """One that holds the class, or several of 0 and 1 that mark it; none if it has no labels."""
+    others = [
+        i for i in range(len(grid.rows[0])) if i not in (grid.images, grid.find(*SPLIT_NAMES))
+    ]
+    others = [i for i in others if any(grid.column(i))]
+    if scan.options.target:
+        found = grid.find(*map(fold, scan.options.target))
+        is_table = found is None or (_is_numeric(grid.column(found)) and len(others) > 1)
+        return [] if found is None or (is_table and scan.options.format == "auto") else [found]
+    if (named := grid.find(*LABEL_NAMES)) is not None:
+        return [named] if named in others and _could_be_classes(grid.column(named)) else []
+    if len(others) > 1 and grid.header:
+        return (
+            others if all(set(grid.column(i)) <= {"0", "1", "0.0", "1.0"} for i in others) else []
+        )
+    return others if len(others) == 1 and _could_be_classes(grid.column(others[0])) else []
+
+
+def _entries(path: Path, grid: Grid, scan: Scan) -> list[_Entry]:
+    columns, split_column = _label_columns(grid, scan), grid.find(*SPLIT_NAMES)
+    if not columns:
+        raise UserError(f"{path} has no column of classes. Name it in DATASETS.TARGET.")
+    entries = []
+    for line, row in zip(grid.lines, grid.rows, strict=True):
+        marked = [grid.titles[i] for i in columns if len(columns) > 1 and parse_number(row[i])]
+        labels = [clean_name(label) for label in (marked if columns[1:] else [row[columns[0]]])]
+        split = None if split_column is None else split_named(row[split_column])
+        entries.append(_Entry(row[grid.images], path, line, list(filter(None, labels)), split))
+    return entries
+
+
+def _read(
+    entries: Sequence[_Entry], classes: list[str], options: ReadOptions, problems: Problems
+) -> LabelledImages:
+    found: dict[str, str] = {}
+    for entry in entries:
+        place = f"{entry.name} ({entry.source} line {entry.line})"
+        if entry.file is None:
+            bad_image(place, options, problems)
+        elif not entry.labels:
+            problems.warn("Images without a class are left out", place)
+            problems.left_out.add(entry.file)
+        elif entry.labels != [found.setdefault(entry.file, entry.labels[0])]:
+            place += f": {some({*entry.labels, found[entry.file]})}"
+            problems.fail("Images with several classes; a classifier here gives each one", place)
+    label_of = {name: label for label, name in enumerate(classes)}
+    return from_files(
+        list(found), [label_of[n] for n in found.values()], classes, options, problems
+    )
+
+
+def _adds_to_folders(path: Path, scan: Scan) -> bool:
+    """Beside class folders, a file must be headed as labels, and say other than they do."""
+    names = {os.path.basename(folder) for folder in set(map(os.path.dirname, scan.images))}
+    if scan.given or sum(not is_split_folder(name) for name in names) < 2:
+        return True
+    grid = whole_grid(path, scan)
+    if grid.find(*LABEL_NAMES) is None and not scan.options.target:
+        return False
+    pairs = set()
+    for entry in _entries(path, grid, scan):
+        with suppress(UserError):  # the name fits several images
+            if file := scan.index.find(entry.name, Path()):
+                pairs.add((Path(file).parent.name, *entry.labels))
+    return not len(pairs) == len({pair[0] for pair in pairs}) == len({pair[1:] for pair in pairs})
+
+
+def _is_own(path: Path, scan: Scan) -> bool:
+    grid = read_grid(path, scan, whole=False)
+    if grid is None or not _label_columns(grid, scan):
+        return False
+    if scan.options.format != "auto":
+        return True
+    names = sample_of(grid.column(grid.images), 20)
+    nearby = (
+        scan.options.image_root
+        or not scan.options.target
+        or any(stem_of(n) in scan.stems for n in names)
+    )
+    return bool(nearby) and _adds_to_folders(path, scan)
+
+
+def claim(scan: Scan) -> Claim | None:
+    forms = [
+        file for file in scan.having(*SUFFIXES) if "submission" in file.name.lower()
+    ]  # Kaggle's
+    files = [f for f in scan.having(*SUFFIXES) if f not in forms and _is_own(f, scan)]
+
+    def splits(problems: Problems) -> Readers:
+        each = [_entries(file, whole_grid(file, scan), scan) for file in files]
+        for entries in each:
+            find_listed(entries, scan)
+        found = by_split(each, scan, problems)
+        classes = sorted({label for own in found.values() for e in own for label in e.labels})
+        return {split: partial(_read, own, classes) for split, own in found.items()}
+
+    return Claim([*files, *forms], splits) if files else None

@@ -1,0 +1,111 @@
+"""LabelMe: one JSON file per image, which may hold the image too."""
+
+import base64
+import hashlib
+import math
+from pathlib import Path
+
+from gal_det.data.box_checks import float_column
+from gal_det.data.cache import cache_folder
+from gal_det.data.formats._sheets import (
+    NO_AREA,
+    NO_BOX,
+    Box,
+    Shape,
+    Sheet,
+    around,
+    box_readers,
+    find_beside,
+    objects_in,
+)
+from gal_det.data.layout import Claim, Readers
+from gal_det.data.problems import Problems
+from gal_det.data.scan import Scan, stem_of
+from gal_det.data.text import read_json
+from gal_det.errors import UserError
+from gal_det.files import replacing
+
+_WITHOUT_AREA = ("point", "points", "line", "linestrip")
+_NO_OBJECT = ("__ignore__", "_background_")  # reserved by LabelMe's own converters
+
+
+def _box(kind: str, points: object) -> Box:
+    if kind != "circle":
+        return around(points)
+    if not isinstance(points, list) or len(points) != 2:
+        return NO_BOX
+    (x, y), rim = float_column(points, 2).tolist()
+    radius = math.dist((x, y), rim)
+    return x - radius, y - radius, 2 * radius, 2 * radius
+
+
+def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> list[Shape]:
+    """Polygons with one label and one group are the parts of one object."""
+    shapes: dict[object, Shape] = {}
+    for number, item in enumerate(listed, 1):
+        kind, label, place = (
+            str(item.get("shape_type") or "polygon"),
+            item.get("label"),
+            f"shape {number}",
+        )
+        if kind in _WITHOUT_AREA:
+            problems.warn(NO_AREA, f"{path} {place}")
+        elif label in _NO_OBJECT:
+            problems.warn(f"Shapes labelled {label} are left out", f"{path} {place}")
+        else:
+            box, group = _box(kind, item.get("points")), item.get("group_id")
+            key = (str(label), str(group)) if kind == "polygon" and group is not None else number
+            if key in shapes:
+                parts = (box, shapes[key].box)
+                box = around([p for x, y, w, h in parts for p in ((x, y), (x + w, y + h))])
+            shapes[key] = Shape(label, box, place)
+    return list(shapes.values())
+
+
+def _embedded(text: str, sheet: Sheet) -> str:
+    """The image inside the file, as a file in the cache."""
+    try:
+        data = base64.b64decode(text)
+    except ValueError as error:
+        raise UserError(f"{sheet.source}: imageData is not valid base64 ({error}).") from error
+    suffix = ".png" if data.startswith(b"\x89PNG") else ".jpg"
+    key = hashlib.sha256(data).hexdigest()[:20]
+    path = cache_folder() / "embedded" / key / (sheet.source.stem + suffix)
+    if not path.exists():
+        with replacing(path, shared=True) as file:
+            file.write(data)
+    return str(path)
+
+
+def _sheet(path: Path, scan: Scan, problems: Problems) -> Sheet:
+    document = read_json(path)
+    if not isinstance(document, dict) or "shapes" not in document:
+        raise UserError(f"{path} is among LabelMe files, but has no 'shapes'. Mend or move it.")
+    size = document.get("imageWidth"), document.get("imageHeight")
+    shapes = _shapes(objects_in(document["shapes"], "'shapes'", path), path, problems)
+    sheet = Sheet(str(document.get("imagePath") or ""), path, size, shapes)
+    inside = document.get("imageData")
+    find_beside(sheet, scan, search=not inside)
+    if sheet.file is None and isinstance(inside, str) and inside:
+        sheet.file = _embedded(inside, sheet)
+    sheet.name = sheet.name if stem_of(sheet.name) == stem_of(path) else f"{path.stem}.*"
+    return sheet
+
+
+def _is_labelme(keys: frozenset[str]) -> bool:
+    """`imageData` may come first, and fill all that is looked at."""
+    return "{" in keys and (
+        "imageData" in keys or ("shapes" in keys and bool(keys & {"imagePath", "points"}))
+    )
+
+
+def claim(scan: Scan) -> Claim | None:
+    files = [file for file in scan.having(".json") if _is_labelme(scan.json_keys(file))]
+    if not files:
+        return None
+    files = scan.with_their_like(files, ".json")
+
+    def splits(problems: Problems) -> Readers:
+        return box_readers([[_sheet(file, scan, problems)] for file in files], scan, problems)
+
+    return Claim(files, splits, frozenset(map(stem_of, files)))

@@ -1,0 +1,53 @@
+"""Tables for regression: one file, or one per split."""
+
+from functools import partial
+from pathlib import Path
+
+from gal_det.data.formats._csv import SUFFIXES, read_grid
+from gal_det.data.images import is_image
+from gal_det.data.layout import Claim, Data, Readers, one_file_per_split
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.scan import Scan, stem_of
+
+_SUFFIXES = (*SUFFIXES, ".xlsx", ".xls", ".parquet", ".pq", ".data")
+
+
+def _read(path: Path, options: ReadOptions, _: Problems) -> Data:
+    from gal_det.data.tables import read_table  # it needs pandas
+
+    return read_table(path, options)
+
+
+def _is_about_images(path: Path, scan: Scan) -> bool:
+    """Then it is a table only if the user asks for one of its columns."""
+    options = scan.options
+    if (
+        options.target
+        or options.wants_table
+        or options.format == "table"
+        or path.suffix.lower() not in SUFFIXES
+    ):
+        return False
+    grid = read_grid(path, scan, whole=False)
+    return grid is not None and any(
+        stem_of(name if is_image(name) else f"{name}.") in scan.stems
+        for name in grid.column(grid.images)
+    )
+
+
+def claim(scan: Scan) -> Claim | None:
+    given = scan.given
+    if given and (given.suffix.lower() in (".xml", ".json") or is_image(given.name)):
+        return None
+    files = (
+        [given] if given else [f for f in scan.having(*_SUFFIXES) if not _is_about_images(f, scan)]
+    )
+
+    def splits(problems: Problems) -> Readers:
+        if not given and scan.images and not scan.options.target:
+            what = f"Read as a table, so the folder's {len(scan.images):,} images are not used"
+            problems.warn(what, files[0])
+        found = one_file_per_split(files, scan.root, problems)
+        return {split: partial(_read, file) for split, file in found.items()}
+
+    return Claim(files, splits) if files else None

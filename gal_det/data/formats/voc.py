@@ -1,0 +1,132 @@
+"""Pascal VOC: one XML file per image."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from gal_det.data.boxes import BoxSet
+from gal_det.data.formats._sheets import Box, Shape, Sheet, as_boxes, class_name
+from gal_det.data.images import is_image
+from gal_det.data.layout import Claim, Readers
+from gal_det.data.paths import ImageIndex, split_named, subfolders
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.scan import Scan, stem_of
+from gal_det.data.text import parse_number, read_text, read_xml
+from gal_det.errors import UserError
+
+_CORNERS = ("xmin", "ymin", "xmax", "ymax")
+_LEFT_OUT = "Images with no XML file and in no split list are left out"
+
+
+def listed_files(split_list: Path, annotations: Sequence[Path]) -> list[Path]:
+    """The XML files that a split list names, by stem or by image path; some may not exist."""
+    by_stem = {file.stem.casefold(): file for file in annotations}
+    stems = []
+    for line in filter(None, map(str.strip, read_text(split_list).split("\n"))):
+        name = line.replace("\\", "/").rpartition("/")[2]
+        stems.append(os.path.splitext(name)[0] if is_image(name) or name.endswith(".xml") else name)
+    folder = annotations[0].parent
+    return list(dict.fromkeys(by_stem.get(s.casefold(), folder / f"{s}.xml") for s in stems))
+
+
+def _text(element: Element, path: str) -> str:
+    return (element.findtext(path) or "").strip()
+
+
+def _box(item: Element, box_format: str) -> Box:
+    """As x, y, width, height, "auto" boxes still get the check for normalised ones."""
+    x, y, a, b = (parse_number(_text(item, f"bndbox/{corner}")) for corner in _CORNERS)
+    return (x, y, a - x, b - y) if box_format == "auto" else (x, y, a, b)
+
+
+def _sheet(path: Path, box_format: str, problems: Problems) -> Sheet:
+    if not os.path.exists(path):
+        problems.warn("Listed images without an XML file count as background", path.stem)
+        return Sheet("", path)
+    document = read_xml(path)
+    if document.tag != "annotation":
+        raise UserError(
+            f"{path} is not a Pascal VOC file: it starts with <{document.tag}>, not <annotation>."
+            " Mend or move it."
+        )
+    shapes = [
+        Shape(_text(item, "name"), _box(item, box_format), f"object {count}")
+        for count, item in enumerate(document.iterfind("object"), 1)
+    ]
+    size = _text(document, "size/width"), _text(document, "size/height")
+    return Sheet(_text(document, "filename"), path, size, shapes)
+
+
+def _find_images(sheets: Sequence[Sheet], root: Path, index: ImageIndex) -> None:
+    """A file's own name comes first: <filename> is often stale after renaming."""
+    taken: set[str | None] = set()
+    for sheet in sheets:
+        near = sheet.source.absolute().parent.relative_to(root.absolute())
+        file = index.find(sheet.source.stem, near) or index.find(sheet.name, near)
+        sheet.file = None if file in taken else file
+        taken.add(file)
+
+
+def _report_unlabelled(sheets: Sequence[Sheet], others: Sequence[Path], problems: Problems) -> None:
+    annotated, files = set(map(stem_of, others)), {sheet.file for sheet in sheets if sheet.file}
+    for folder in sorted(set(map(os.path.dirname, files))):
+        for file in sorted(filter(is_image, (entry.path for entry in os.scandir(folder)))):
+            if not (file in files or file in problems.left_out or stem_of(file) in annotated):
+                problems.warn(_LEFT_OUT, file)
+                problems.left_out.add(file)  # splits may share a folder
+
+
+def read_voc(
+    annotations: Sequence[Path],
+    others: Sequence[Path],
+    root: Path,
+    options: ReadOptions,
+    problems: Problems,
+) -> BoxSet:
+    """Coordinates are taken as written, with no one-pixel shift. Objects marked `difficult` count
+    like any other, as they do in VOC sets converted to COCO or YOLO. `others` are all the
+    set's XML files, by which images without one are told."""
+    sheets = [_sheet(path, options.box_format, problems) for path in annotations]
+    _find_images(sheets, root, ImageIndex(Path(options.image_root) if options.image_root else root))
+    _report_unlabelled(sheets, others, problems)
+    classes = {class_name(shape.label) for sheet in sheets for shape in sheet.shapes} - {""}
+    return as_boxes(sheets, sorted(classes), options.box_format, options, problems)
+
+
+def _split_lists(root: Path) -> dict[str, Path]:
+    """Empty unless there is one for training."""
+    lists: dict[str, Path] = {}
+    for folder in (root, *subfolders(root), *subfolders(root / "ImageSets")):
+        if folder.name not in ("Layout", "Segmentation", "Action"):
+            lists |= {file.stem.lower(): file for file in folder.glob("*.[tT][xX][tT]")}
+    named = {split_named(name) or "": file for name, file in lists.items() if name.isalpha()}
+    named.pop("", None)
+    if "train" not in named and "trainval" in lists:
+        return {"train": lists["trainval"]} | {s: f for s, f in named.items() if s == "test"}
+    return named if "train" in named else {}
+
+
+def _splits(annotations: list[Path], scan: Scan, problems: Problems) -> Readers:
+    root = scan.root if scan.images else scan.root.absolute().parent  # given the XML files' folder
+    home = annotations[0].absolute().parents[1]  # as in VOCdevkit/VOC2007
+    lists = _split_lists(root) or (_split_lists(home) if root.absolute() in home.parents else {})
+    splits = {split: listed_files(file, annotations) for split, file in lists.items()}
+    for file in () if lists else annotations:
+        splits.setdefault(scan.split_of(file.parent) or "train", []).append(file)
+    for split in (split for split, files in splits.items() if not files):
+        problems.warn("Splits with no labelled image are left out", lists[split])
+    known = annotations + [file for files in splits.values() for file in files]
+    return {s: partial(read_voc, files, known, root) for s, files in splits.items() if files}
+
+
+def claim(scan: Scan) -> Claim | None:
+    files = [] if scan.given else [f for f, tag in scan.xml_roots.items() if tag == "annotation"]
+    if not files:
+        return None
+    files = scan.with_their_like(files, ".xml")
+    lists = [f for f in scan.having(".txt") if "ImageSets" in f.parts] + [
+        *_split_lists(scan.root).values()
+    ]
+    return Claim([*files, *lists], partial(_splits, files, scan), frozenset(map(stem_of, files)))

@@ -1,0 +1,329 @@
+"""YOLO: one text file per image, with lines of class, centre x, centre y, width and height."""
+
+import os
+import re
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gal_det.data.box_checks import checked
+from gal_det.data.boxes import BoxSet
+from gal_det.data.images import is_image, pack_paths
+from gal_det.data.layout import Claim, Readers
+from gal_det.data.paths import split_named, subfolders, walk
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.scan import Scan, sample_of, stem_of
+from gal_det.data.text import clean_name, parse_number, read_head, read_text, read_yaml
+from gal_det.errors import UserError, some
+
+_LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")
+
+
+class Description(NamedTuple):
+    names: dict[int, str] | None
+    splits: dict[str, list[str]]  # each one's images
+    has_keypoints: bool | None = None  # None: it does not say
+
+
+@lru_cache(maxsize=256)
+def _label_folders(image_folder: str) -> list[str]:
+    """Where the label files of a folder's images may be, the likeliest first."""
+    parts = Path(image_folder).parts
+    positions = [
+        i for i in reversed(range(len(parts))) if parts[i].lower() in ("images", "jpegimages")
+    ]
+
+    def mirrored(*names: str) -> list[str]:
+        return [
+            os.path.join(*parts[:i], name, *parts[i + 1 :]) for i in positions for name in names
+        ]
+
+    return [*mirrored("labels", "Labels"), image_folder, *mirrored("annotations", "Annotations")]
+
+
+def label_file(image: str) -> Path | None:
+    """The text file under the `labels` that mirrors `images`, or else beside the image."""
+    folder, name = os.path.split(image)
+    for labels in _label_folders(folder):
+        for suffix in (".txt", ".TXT"):
+            if os.path.isfile(file := os.path.join(labels, os.path.splitext(name)[0] + suffix)):
+                return Path(file)
+    return None
+
+
+def split_by_folder(images: Sequence[str], root: Path) -> dict[str, list[str]]:
+    splits: dict[str, list[str]] = {}
+    for image in images:
+        split = split_named(os.path.dirname(image).removeprefix(os.fspath(root)))
+        splits.setdefault(split or "train", []).append(image)
+    return splits
+
+
+def find_path(entry: str, bases: Sequence[Path]) -> Path | None:
+    """A path from `data.yaml`. Exports often start it with `../` or another machine's folders, so
+    ever shorter endings of it are tried."""
+    parts = Path(entry.replace("\\", "/")).parts
+    endings = (Path(*parts[start:]) for start in range(max(len(parts), 1)))
+    wanted = split_named(Path(*parts[-2:]))
+    paths = (
+        base / end for end in endings if split_named(end) == wanted or not wanted for base in bases
+    )
+    return next((path for path in paths if os.path.exists(path)), None)
+
+
+def listed_images(path: Path, bases: Sequence[Path], scan: Scan | None = None) -> list[str]:
+    """The images in a list file. One that is not found keeps its path, to be reported."""
+    images = []
+    for line in dict.fromkeys(filter(None, map(str.strip, read_text(path).split("\n")))):
+        found: Path | str | None = find_path(line, [path.parent, *bases])
+        if found is None and scan is not None:
+            found = scan.index.find(line, Path())
+        images.append(str(found or line))
+    return images
+
+
+def _images_at(entries: object, bases: Sequence[Path]) -> list[str] | None:
+    images: list[str] = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        path = find_path(str(entry), bases)
+        if path is None:
+            return None
+        images += filter(is_image, walk(path)) if path.is_dir() else listed_images(path, bases)
+    return images
+
+
+def _class_names(document: object, path: Path) -> dict[int, str]:
+    names = document.get("names") if isinstance(document, dict) else None
+    names = dict(enumerate(names)) if isinstance(names, list) else names
+    if not isinstance(names, dict) or not all(re.fullmatch(r"\d{1,9}", str(key)) for key in names):
+        raise UserError(f"{path} is not a YOLO data.yaml: 'names' must list the classes.")
+    return {int(key): clean_name(name) for key, name in names.items()}
+
+
+def _describe(path: Path, problems: Problems) -> Description:
+    document = read_yaml(path, as_text=True)
+    names, folder = _class_names(document, path), path.absolute().parent
+    stated = str(document.get("path") or "").replace("\\", "/")
+    bases = [folder, folder / stated] if Path(stated).is_absolute() else [folder / stated, folder]
+    splits = {}
+    for key in ("train", "val", "valid", "test"):
+        if document.get(key) in (None, "", "null", "~", []):
+            continue
+        if images := _images_at(document[key], bases):
+            splits[split_named(key) or key] = images
+        elif key == "test":
+            problems.warn("Splits with no images are left out", f"test: {document[key]} in {path}")
+        else:
+            raise UserError(f"{path}: no images at {key}: {document[key]}. Correct the path.")
+    if "train" not in splits:
+        splits = split_by_folder(list(filter(is_image, walk(folder))), folder)
+    if splits.get("val") == splits.get("train"):
+        splits.pop("val", None)
+    return Description(names, splits, bool(document.get("kpt_shape")))
+
+
+def read_description(path: Path) -> tuple[dict[int, str], dict[str, list[str]]]:
+    """The class names and each split's images, from a `data.yaml`."""
+    problems = Problems()
+    names, splits, _ = _describe(path, problems)
+    problems.settle()
+    return names or {}, splits
+
+
+def read_names(path: Path) -> dict[int, str]:
+    """A `classes.txt` or `obj.names`: one class a line."""
+    return dict(enumerate(map(clean_name, read_text(path).strip().split("\n"))))
+
+
+class _Line(NamedTuple):
+    image: int
+    key: float  # the class
+    values: list[float]
+    place: str
+
+
+def _lines(images: Sequence[str], problems: Problems) -> list[_Line]:
+    lines = []
+    for number, image in enumerate(images):
+        path = label_file(image)
+        if path is None:
+            problems.warn("Images without a label file count as background", image)
+            continue
+        for count, line in enumerate(read_text(path).split("\n"), 1):
+            if line.strip() and not line.lstrip().startswith("#"):
+                fields = line.split() if len(line.split()) > 1 else line.split(",")
+                key, *values = (parse_number(field.rstrip(",")) for field in fields)
+                lines.append(_Line(number, key, values, f"{path} line {count}"))
+    return lines
+
+
+def _look_like_poses(lines: Sequence[_Line]) -> bool:
+    """All are a box and equally many keypoints: each with a visibility, or else inside the box."""
+    if len({len(line.values) for line in lines}) != 1 or len(lines[0].values) < 6:
+        return False
+    values = np.nan_to_num([line.values for line in lines])
+    centres, sizes, rest = values[:, None, :2], values[:, None, 2:4], values[:, 4:]
+    if rest.shape[1] % 3 == 0 and np.isin(rest[:, 2::3], (0, 1, 2)).all():
+        return True
+    if rest.shape[1] % 2 or (np.abs(centres - 0.5) + sizes / 2 > 0.51).any():
+        return False
+    if rest.shape[1] == 4 and np.allclose(
+        centres + rest[:, None, :2], sizes + rest[:, None, 2:], atol=0.01
+    ):
+        return False  # the four corners of a turned box
+    points = rest.reshape(len(lines), -1, 2)
+    return bool(((np.abs(points - centres) <= sizes / 2 + 0.01) | (points == 0)).all())
+
+
+def _box(values: list[float], has_keypoints: bool) -> list[float]:
+    if len(values) in (4, 5) or (has_keypoints and len(values) > 4):  # a fifth is a score
+        return values[:4]
+    if len(values) < 6 or len(values) % 2:
+        return [np.nan] * 4
+    points = np.reshape(values, (-1, 2))  # a polygon or a turned box
+    low, high = points.min(axis=0), points.max(axis=0)
+    return [*(low + high) / 2, *(high - low)]
+
+
+def read_yolo(
+    images: Sequence[str],
+    names: dict[int, str] | None,
+    options: ReadOptions,
+    problems: Problems,
+    *,
+    has_keypoints: bool | None = None,
+) -> BoxSet:
+    """An image without a label file is a background image."""
+    lines, kept, boxes = _lines(images, problems), [], []
+    if has_keypoints is None and _look_like_poses(lines):
+        problems.warn("Labels look like poses, so all after the box is left out", lines[0].place)
+        has_keypoints = True
+    for line in lines:
+        box = _box(line.values, bool(has_keypoints))
+        is_index = line.key.is_integer() and 0 <= line.key < 2**31
+        if not is_index or (names is not None and line.key not in names):
+            problems.fail("Labels whose class is not among the names; correct either", line.place)
+        elif max(box) > 2:
+            problems.fail("YOLO boxes look like pixels; divide them by the image size", line.place)
+        else:
+            kept.append(line)
+            boxes.append(box)
+    keys = [int(line.key) for line in kept]
+    names = dict(sorted((names or {key: str(key) for key in keys}).items()))
+    ids = {name: key for key, name in reversed(names.items())}
+    class_names = list(dict.fromkeys(names.values()))
+    label_of = {name: label for label, name in enumerate(class_names)}
+    raw = BoxSet(
+        files=pack_paths(os.path.normpath(image) for image in images),
+        image_ids=list(range(1, len(images) + 1)),
+        sizes=np.zeros((len(images), 2), dtype=np.int64),
+        images=np.array([line.image for line in kept], dtype=np.int64),
+        boxes=np.array(boxes, dtype=np.float64).reshape(-1, 4),
+        labels=np.array([label_of[names[key]] for key in keys], dtype=np.int64),
+        crowd=np.zeros(len(keys), dtype=bool),
+        areas=np.zeros(len(keys)),
+        class_names=class_names,
+        class_ids=[ids[name] for name in class_names],
+    )
+    return checked(raw, lambda row: kept[row].place, "cxcywh_relative", options, problems)
+
+
+def _no_labels(split: str, images: Sequence[str], where: Path) -> str:
+    if not images:
+        return f"{where}: the {split} split has no image."
+    wanted = Path(_label_folders(os.path.dirname(images[0]))[0])
+    others = [f for f in subfolders(wanted.parent) if f != wanted and split_named(f.name) == split]
+    hint = f" Rename {some(others)}, if they are there." if others else ""
+    kind = "training" if split == "train" else split
+    return f"{where}: no {kind} image has a label file; they belong in {wanted}.{hint}"
+
+
+def readers(description: Description, where: Path, scan: Scan, problems: Problems) -> Readers:
+    """A test split often has no labels; a validation split that has none is a mistake."""
+    found: Readers = {}
+    for split, images in {"train": [], **description.splits}.items():
+        if any(map(label_file, images)):
+            poses = description.has_keypoints
+            found[split] = partial(read_yolo, images, description.names, has_keypoints=poses)
+        elif split == "test" or (split == "val" and not images):
+            problems.warn(
+                "Splits with no labelled image are left out", _no_labels(split, images, where)
+            )
+        elif split == "val" or len(description.splits) != 1 or "train" in description.splits:
+            raise UserError(_no_labels(split, images, where))
+    for file in () if scan.given else label_files(scan):
+        if stem_of(file) not in scan.stems:
+            problems.warn("Label files without an image are left out", file)
+    return found
+
+
+def image_lists(scan: Scan) -> list[Path]:
+    """Text files that are named for a split, and start with an image's path."""
+    named = [file for file in scan.having(".txt", ".list") if split_named(file.name)]
+    firsts = {
+        f: read_head(f, 4096).strip().partition("\n")[0]
+        for f in named
+        if stem_of(f) not in scan.stems
+    }
+    return [file for file, line in firsts.items() if is_image(line.strip())]
+
+
+def names_file(scan: Scan) -> Path | None:
+    texts = [file for file in scan.having(".txt") if file.name.lower() == "classes.txt"]
+    return next(iter(texts + scan.having(".names", ".labels")), None)
+
+
+def label_files(scan: Scan) -> list[Path]:
+    """The text files where labels belong, unless those hold something else, such as captions."""
+    texts = [] if scan.given else scan.having(".txt")
+    if not texts:
+        return []
+    image_folders = set(map(os.path.dirname, scan.images))
+    folders = {folder for images in image_folders for folder in _label_folders(images)}
+    texts = [
+        file for file in texts if os.path.dirname(file) in folders or "labels" in file.parts[-3:-1]
+    ]
+    named = scan.named_like_images(texts)
+    heads = [head for file in sample_of(named, 100) if (head := read_head(file, 1 << 14).strip())]
+    heads = heads or [head for file in named if (head := read_head(file, 1 << 14).strip())][:100]
+    if not any(_LINE.search(head.lower()) for head in heads) and (heads or not names_file(scan)):
+        return []
+    orphans = [f for f in set(texts) - set(named) if _LINE.search(read_head(f, 1 << 14).lower())]
+    return [*named, *sorted(orphans)]
+
+
+def claim_described(scan: Scan) -> Claim | None:
+    """With a `data.yaml`."""
+    found = scan.having(".yaml", ".yml")
+    if not scan.given:
+        found = [f for f in found if re.search(r"\bnames\W?\s*:", read_head(f, 1 << 20))]
+    if not found:
+        return None
+    labels = label_files(scan)
+
+    def splits(problems: Problems) -> Readers:
+        chosen = [file for file in found if file.stem == "data"] or found
+        if len(chosen) > 1:
+            raise UserError(f"{scan.root} has several YOLO descriptions: {some(chosen)}. Give one.")
+        return readers(_describe(chosen[0], problems), chosen[0], scan, problems)
+
+    stems = None if scan.given else frozenset(map(stem_of, labels)) & scan.stems
+    return Claim([*found, *labels, *image_lists(scan)], splits, stems)
+
+
+def claim(scan: Scan) -> Claim | None:
+    """Label files alone, with or without `classes.txt`."""
+    labels = label_files(scan)
+    if not labels:
+        return None
+
+    def splits(problems: Problems) -> Readers:
+        names = names_file(scan)
+        images = split_by_folder(scan.images, scan.root)
+        description = Description(read_names(names) if names else None, images)
+        return readers(description, scan.root, scan, problems)
+
+    return Claim(labels, splits, frozenset(map(stem_of, labels)) & scan.stems)

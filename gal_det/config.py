@@ -41,9 +41,7 @@ def _model(cfg: CfgNode) -> None:
     # False: FREEZE_AT is for a detector's ResNet alone. True: for any backbone or classifier.
     # Giving FREEZE_AT in a config file or on the command line sets it.
     backbone.FREEZE_ANY = False
-    backbone.FREEZE_NORM = (
-        False  # batch norm keeps its statistics; a detector's ResNet's always does
-    )
+    backbone.FREEZE_NORM = False  # batch norm keeps its statistics, as in any detector's ResNet
     backbone.FREEZE_DEPTHWISE = False  # on a CPU their gradients cost more than all the rest
     backbone.DILATION = False  # ResNets: DC5, a last stage of stride 16
     backbone.WIDTHS = (16, 48, 96, 128)  # tiny: channels at stride 4, 8, 16, ...
@@ -125,9 +123,7 @@ def _input(cfg: CfgNode) -> None:
     image.MAX_SIZE_TEST = 1333
     image.FRAME = ()  # width, height: stretch every image to this, in place of the four above
     image.TILE = CfgNode()
-    image.TILE.SIZE = (
-        0  # above 0: train on square tiles and predict tile by tile, in place of all those
-    )
+    image.TILE.SIZE = 0  # above 0: train and predict on square tiles, in place of all those
     image.TILE.OVERLAP = 64  # the least that neighbours share, in a tile's pixels
     image.TILE.SCALE = 1.0  # the image is resized by this before it is cut ...
     image.TILE.SHORTER_SIDE = 0  # ... or by more, if its shorter side would be under this

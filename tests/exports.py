@@ -1,4 +1,4 @@
-"""Writers of every box format, after each tool's documentation. They share no code with the readers.
+"""Writers of every box format, after each tool's documentation, sharing no code with the readers.
 
 A set is {split: {image name: [(class, x, y, width, height)]}}, on images of `SIZE`. A writer gives
 {path: text} for its label files; images are in `<split>/`.
@@ -129,7 +129,8 @@ def _labelme(name, boxes, _):
 
 def _cvat(data):
     images = (
-        f'<image id="0" name={quoteattr(f"{split}/{name}")} subset="{split.title()}" width="{W}" height="{H}">\n'
+        f'<image id="0" name={quoteattr(f"{split}/{name}")} subset="{split.title()}"'
+        f' width="{W}" height="{H}">\n'
         + "".join(
             f'<box label={quoteattr(label)} xtl="{x}" ytl="{y}" xbr="{x + w}" ybr="{y + h}"/>\n'
             for label, x, y, w, h in boxes

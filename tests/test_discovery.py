@@ -139,7 +139,8 @@ def test_split_names_are_no_classes(folders):
         ("train/car train/bus train/train val/car val/bus", "bus car train", "train val"),
         ("cats/train cats/val dogs/train dogs/val", "cats dogs", "train val"),
         (
-            "x/seg_train/seg_train/a x/seg_train/seg_train/b x/seg_test/seg_test/a x/seg_test/seg_test/b",
+            "x/seg_train/seg_train/a x/seg_train/seg_train/b"
+            " x/seg_test/seg_test/a x/seg_test/seg_test/b",
             "a b",
             "test train",
         ),

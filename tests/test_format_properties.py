@@ -1,4 +1,4 @@
-"""Properties of all readers. GAL_DET_FUZZ_EXAMPLES=100000 turns the second into a long, random run."""
+"""Properties of all readers. GAL_DET_FUZZ_EXAMPLES=100000 makes the second a long, random run."""
 
 import contextlib
 import os

@@ -17,7 +17,7 @@ def _default() -> str:
 
 @cache
 def _installed() -> list[str]:
-    """Plain sans-serif ones first. Fonts of last resort only have pictures of missing characters."""
+    """Plain sans-serif ones first. Fonts of last resort only draw signs for missing characters."""
     from matplotlib.font_manager import findSystemFonts
 
     paths = [path for path in findSystemFonts() if "lastresort" not in path.lower()]

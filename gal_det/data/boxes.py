@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -98,11 +99,12 @@ class BoxSet:
         class_ids = self.class_ids + other.class_ids[len(self.class_ids) :]
         other = replace(other, images=other.images + len(self))
         columns = ("files", "sizes", "images", "boxes", "labels", "crowd", "areas")
-        return BoxSet(
-            **{
-                name: np.concatenate([getattr(self, name), getattr(other, name)])
-                for name in columns
-            },
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in columns
+        }
+        return replace(
+            self,
+            **joined,
             image_ids=_distinct(self.image_ids + other.image_ids),
             class_names=other.class_names,
             class_ids=_distinct(class_ids),

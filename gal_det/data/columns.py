@@ -135,8 +135,8 @@ def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:
     times = dates.parse(cells, order)
     if len(wrong := cells[times.isna() & cells.notna()]):
         raise UserError(
-            f"{table.source}, line {wrong.index[0]}: '{wrong.iloc[0]}' in the column '{name}' is not"
-            f" a date like those in training ({len(wrong)} such cells). Write it as 2024-12-31."
+            f"{table.source}, line {wrong.index[0]}: '{wrong.iloc[0]}' in the column '{name}' is"
+            f" not a date like those in training ({len(wrong)} such cells). Write it as 2024-12-31."
         )
     values = dates.part_of(times, part)
     if not column["categories"]:

@@ -82,7 +82,8 @@ class _Library:
             if layout.task != self.task:
                 raise UserError(
                     f"{name} is data for {layout.task} ({layout.format}), but the config's TASK is"
-                    f" {self.task}. Use one of the configs in {layout.task}/, or set DATASETS.FORMAT."
+                    f" {self.task}. Use one of the configs in {layout.task}/, or set"
+                    " DATASETS.FORMAT."
                 )
             splits = f", with the splits {some(layout.splits)}" if len(layout.splits) > 1 else ""
             log.info("%s: read as %s%s", name, layout.format, splits)

@@ -137,7 +137,7 @@ def _own_keys(name: str | Path) -> list[str]:
 
 
 def override(cfg: CfgNode, given: Mapping[str, Any], file: str | Path | None = None) -> None:
-    """Set a user's keys. If there is to be a plan, note that it must leave them, and the `file`'s."""
+    """Set a user's keys. A plan, if there is to be one, must leave them and the `file`'s."""
     set_values(cfg, given)
     if cfg.PLAN.ENABLED:
         keys = [*cfg.PLAN.KEEP, *(_own_keys(file) if file else ()), *given]

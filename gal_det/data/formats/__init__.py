@@ -1,5 +1,5 @@
-"""The formats that are read. Each module's `claim` says which files of a `Scan` are its own, and how
-to read their splits. To add a format, write that function and list it here."""
+"""The formats that are read. Each module's `claim` says which files of a `Scan` are its own, and
+how to read their splits. To add a format, write that function and list it here."""
 
 from collections.abc import Callable
 from typing import NamedTuple

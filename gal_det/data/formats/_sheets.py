@@ -117,8 +117,8 @@ def _split_by_folders(entry: Listed, scan: Scan) -> str | None:
 
 
 def by_split(files: Iterable[Sequence[L]], scan: Scan, problems: Problems) -> dict[str, list[L]]:
-    """Each file's entries go to the split that they state, that the file's name gives, or that their
-    images' folders give. Beside `train.csv`, a file such as `all.csv` is not read."""
+    """Each file's entries go to the split that they state, that the file's name gives, or that
+    their images' folders give. Beside `train.csv`, a file such as `all.csv` is not read."""
     named: list[tuple[str | None, Sequence[L]]] = []
     for entries in filter(None, files):
         source = entries[0].source
@@ -150,8 +150,8 @@ def as_boxes(
         if sheet.file is None:
             bad_image(f"{sheet.name or 'the image'} (in {sheet.source})", options, problems)
         elif (first := taken.setdefault(sheet.file, sheet)) is not sheet:
-            where = f"{sheet.file} (in {first.source} and {sheet.source})"
-            problems.fail("Images that are labelled twice; keep one set of labels", where)
+            both = f"{sheet.file} (in {first.source} and {sheet.source})"
+            problems.fail("Images that are labelled twice; keep one set of labels", both)
     rows = [(number, shape) for number, sheet in enumerate(sheets) for shape in sheet.shapes]
 
     def where(row: int) -> str:

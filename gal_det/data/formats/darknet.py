@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from gal_det.data.formats import yolo
-from gal_det.data.images import is_image
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.paths import split_named
 from gal_det.data.problems import Problems

@@ -71,6 +71,9 @@ class Choices(list[Choice]):
     def number(self, key: str) -> float:
         return float(self.value(key))  # type: ignore[arg-type]
 
+    def numbers(self, key: str) -> tuple[float, ...]:
+        return tuple(self.value(key))  # type: ignore[arg-type]
+
 
 def under(group: str, **values: Value) -> dict[str, Value]:
     return {f"{group}.{name}": value for name, value in values.items()}
@@ -92,7 +95,7 @@ def mirror_keeps_class(looks: Looks) -> bool:
 def choose_batch(plan: Choices, wanted: int, why: str) -> None:
     """The same for any number of ranks that divides it."""
     situation = plan.situation
-    parts = situation.ranks * int(situation.fixed.get("SOLVER.ACCUMULATE", 1))  # type: ignore[arg-type]
+    parts = situation.ranks * int(plan.number("SOLVER.ACCUMULATE"))
     batch = math.ceil(wanted / parts) * parts
     why = why if batch == wanted else f"so that its {parts} parts are equal"
     workers = 4 if situation.gpu else 0
@@ -100,7 +103,7 @@ def choose_batch(plan: Choices, wanted: int, why: str) -> None:
     plan.add("batch", f"{batch}, {why}", keys)
 
 
-def effort(images: int) -> float:
+def effort(images: float) -> float:
     """How many times the usual work a set of this size is worth."""
     return math.sqrt(max(images / _USUAL_IMAGES, 1))
 

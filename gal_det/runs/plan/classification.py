@@ -74,8 +74,8 @@ def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:
         size = int(plan.number("INPUT.SIZE"))
         plan.add("model", f"the one that your keys or checkpoint describe, at {size}x{size}", {})
     else:
-        widths = (16, 32, 64, 128) if size > 32 else (32, 64, 128)
-        widths = tuple(width * (3 if gpu else 1) for width in widths)
+        narrow = (16, 32, 64, 128) if size > 32 else (32, 64, 128)
+        widths = tuple(width * (3 if gpu else 1) for width in narrow)
         keys = under("MODEL.CLASSIFIER", NAME="small_cnn", WIDTHS=widths)
         plan.add("model", "a small CNN from scratch, as there are no weights that suit", keys)
         why = f"{size}x{size}; the images have about {m.shorter_side}"

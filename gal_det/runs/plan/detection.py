@@ -44,14 +44,14 @@ def _strides(view: View) -> _Strides:
 def _own_strides(plan: Choices) -> _Strides:
     coarsest = 16 if plan.value("MODEL.BACKBONE.DILATION") else 32
     if plan.value("MODEL.BACKBONE.NAME") == "tiny":
-        coarsest = 2 << len(plan.value("MODEL.BACKBONE.WIDTHS"))  # type: ignore[arg-type]
+        coarsest = 2 << len(plan.numbers("MODEL.BACKBONE.WIDTHS"))
     coarsest >>= int(plan.number("MODEL.BACKBONE.SKIP_LEVELS"))
     return _Strides(max(coarsest >> int(plan.number("MODEL.BACKBONE.LEVELS") - 1), 1), coarsest)
 
 
 def _repeats_itself(m: BoxMeasurements, view: View) -> bool:
     """Many objects that look alike and keep their size, with no wide background to search: what a
-    fixed camera or a microscope gives. A small network learns those sooner than a large one adapts."""
+    fixed camera or a microscope gives. A small network learns those before a large one adapts."""
     return m.objects >= 1000 and m.looks.likeness > 0.65 and m.variation < 0.25 and not view.tiles
 
 
@@ -99,10 +99,11 @@ def _choose_model(m: BoxMeasurements, view: View, plan: Choices) -> _Strides:
 
 def _choose_queries(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
     queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, 900)
+    place = "a tile" if view.tiles else "an image"
     counted = 100 if m.most_objects <= 80 else math.ceil(m.most_objects / 50) * 100
     plan.add(
         "queries",
-        f"{queries}, for up to {view.most_objects} objects in {'a tile' if view.tiles else 'an image'}"
+        f"{queries}, for up to {view.most_objects} objects in {place}"
         + (f"; AP counts {counted} an image" if counted > 100 else ""),
         {"MODEL.DETR.NUM_OBJECT_QUERIES": queries, "TEST.DETECTIONS_PER_IMAGE": counted},
     )

@@ -45,10 +45,12 @@ def _whole(m: BoxMeasurements, plan: Choices) -> View:
     least, most = _frame_sides(plan)
     wanted = _SMALL_OBJECT / (m.shares.low * shorter) * root
     side = min(max(wanted, min(least, root)), most, _MOST_MAGNIFIED * root)
-    frame = plan.situation.fixed.get("INPUT.FRAME") or tuple(
+    frame: tuple[float, ...] = tuple(
         max(nearest_multiple(extent * side / root, 32), 64) for extent in m.image_size
     )
-    width, height = frame  # type: ignore[misc]
+    if plan.situation.fixed.get("INPUT.FRAME"):
+        frame = plan.numbers("INPUT.FRAME")
+    width, height = frame
     objects = _scaled(m.shares, shorter * math.sqrt(width * height) / root)
     plan.add(
         "input",

@@ -75,10 +75,19 @@ class _FoldedConv(nn.Module):
         if self.bias is not None:
             shift = shift + self.bias * scale
         if self.pads_as_tensorflow:
-            from timm.layers import pad_same
-
-            x = pad_same(x, self.weight.shape[-2:], self.layout[0], self.layout[2])
+            x = _padded(x, self.weight.shape[-2:], self.layout[0], self.layout[2])
         return F.conv2d(x, self.weight * scale[:, None, None, None], shift, *self.layout)
+
+
+def _padded(x: Tensor, kernel: torch.Size, stride: Any, dilation: Any) -> Tensor:
+    """TensorFlow's "same" padding. Exported, timm's general formula grows sevenfold with each
+    layer and takes hours to simplify, so the usual case is spelled out."""
+    if stride == (2, 2) and dilation == (1, 1) and kernel in ((3, 3), (5, 5), (7, 7)):
+        half = kernel[0] // 2
+        return F.pad(x, (half - 1 + x.shape[3] % 2, half, half - 1 + x.shape[2] % 2, half))
+    from timm.layers import pad_same
+
+    return pad_same(x, kernel, stride, dilation)
 
 
 def _is_plain_norm(module: nn.Module) -> bool:

@@ -72,6 +72,7 @@ def _model(cfg: CfgNode) -> None:
     classifier.WIDTHS = (32, 64, 128)  # small_cnn: channels per stage
     classifier.DROPOUT = 0.0  # small_cnn and timm models
     classifier.DROP_PATH = 0.0  # timm models
+    classifier.ZERO_HEAD = False  # the last layer starts at zero, which suits fine-tuning
     classifier.LABEL_SMOOTHING = 0.0
     classifier.CLASS_WEIGHTS = "none"  # balanced: every class weighs the same in the loss
 

@@ -11,6 +11,7 @@ from gal_det.data import digits
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for the programs that tests start
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_CACHE"] = str(Path(__file__).with_name("no-hub"))  # see the `hub` fixture
 torch.set_num_threads(1)
 
 
@@ -34,6 +35,31 @@ def real_data():
     if not os.environ.get("GAL_DET_TEST_DATA"):
         pytest.skip("GAL_DET_TEST_DATA is not set")
     return Path(os.environ["GAL_DET_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def lite0(tmp_path_factory):
+    """Random weights of the plan's network, in a hub cache of their own."""
+    import timm
+    from safetensors.torch import save_file
+
+    repository = tmp_path_factory.mktemp("hub") / "models--timm--tf_efficientnet_lite0.in1k"
+    file = repository / "snapshots" / ("0" * 40) / "model.safetensors"
+    file.parent.mkdir(parents=True)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text("0" * 40)
+    network = timm.create_model("tf_efficientnet_lite0")
+    with torch.no_grad():
+        for _ in range(30):  # so that its batch norm has statistics to freeze
+            network(torch.rand(4, 3, 64, 64) * 2 - 1)
+    save_file(network.state_dict(), file)
+    return file
+
+
+@pytest.fixture
+def hub(lite0, monkeypatch):
+    monkeypatch.setenv("HF_HUB_CACHE", str(lite0.parents[3]))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(lite0.parents[3]))
 
 
 @pytest.fixture(scope="session")

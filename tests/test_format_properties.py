@@ -123,6 +123,7 @@ def write_original(root, format):
     return root / "set", [root / "set/train/a.png"] if format == "image" else files
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("format", [*WRITERS, "csv labels", "table", "zip", "gztar", "image"])
 @settings(QUICK, max_examples=LONG_RUN or 40, derandomize=not LONG_RUN)
 @given(st.integers(0, 99), st.lists(edits, min_size=1, max_size=3), st.booleans())

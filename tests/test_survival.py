@@ -96,6 +96,7 @@ def test_killed_and_resumed_equals_uninterrupted(cli, tasks, task, ranks):
         "SOLVER.OPTIMIZER adam GAL.HEAD uniform",
         "SOLVER.OPTIMIZER adamw SOLVER.LOOKAHEAD.ENABLED True GAL.OBJECTIVE relative",
         "SOLVER.OPTIMIZER rmsprop GAL.HEAD cnn",
+        "SOLVER.OPTIMIZER muon MODEL.CLASSIFIER.WIDTHS 16,16",
         "SOLVER.OPTIMIZER adabound SOLVER.LOOKAHEAD.ENABLED True",
         "SOLVER.AMP.ENABLED True SOLVER.AMP.DTYPE float16",
     ],
@@ -234,7 +235,7 @@ def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, task):
         {key: value for key, value in read_json(f"{run}/results.json").items() if value is not None}
         for run in ("scored", "out")
     )
-    assert now == pytest.approx(then, rel=1e-3, abs=1e-2)
+    assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-3, abs=1e-2)
     cli("train", "--resume", *data, "OUTPUT_DIR", "out", "SOLVER.MAX_ITER", saved["step"] + 1)
     assert checkpoint("out")["step"] == saved["step"] + 1
 

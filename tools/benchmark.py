@@ -14,7 +14,7 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import coco, detector, overhead
+from benchmarks import coco, detector, discovery, overhead
 
 from gal_det.files import write_json
 
@@ -25,6 +25,7 @@ PARTS = {
     "gal": overhead.measure,
     "eval": coco.evaluation,
     "data": coco.loading,
+    "discovery": discovery.measure,
 }
 
 

@@ -92,10 +92,10 @@ def checked(
         for row in np.flatnonzero(rows & keep):
             tell(what, where(int(row)))
 
-    finite = np.isfinite(data.boxes).all(axis=1)
+    finite = (np.abs(data.boxes) < 1e15).all(axis=1)  # larger ones would overflow as areas
     report(problems.fail, "Boxes that are not four numbers; mend or remove them", ~finite)
     keep &= finite
-    boxes = _to_pixels(np.nan_to_num(data.boxes), sizes, box_format)
+    boxes = _to_pixels(np.where(finite[:, None], data.boxes, 0), sizes, box_format)
     if box_format == "auto" and (doubt := _doubt_format(boxes[keep], sizes[keep])):
         problems.fail(doubt, where(int(keep.argmax())))
     else:

@@ -171,6 +171,8 @@ def read_yaml(path: Path, *, as_text: bool = False) -> Any:
     except UserError:
         raise
     except (yaml.YAMLError, ValueError, TypeError) as error:
+        if "nesting depth" in str(error):  # libyaml has a limit of its own
+            raise _too_deep(path) from error
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         cause = getattr(error, "problem", None) or error

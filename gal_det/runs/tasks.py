@@ -194,6 +194,7 @@ def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
         std=cfg.MODEL.PIXEL_STD,
         smoothing=network.LABEL_SMOOTHING,
         levels=tuple(image.LEVELS) or None,
+        zero_head=network.ZERO_HEAD,
         class_counts=facts.get("class_counts") if network.CLASS_WEIGHTS == "balanced" else None,
         freezing=Freezing(
             body.FREEZE_AT if body.FREEZE_ANY else 0, body.FREEZE_NORM, body.FREEZE_DEPTHWISE

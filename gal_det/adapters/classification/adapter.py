@@ -50,6 +50,7 @@ class Classification:
     freezing: Freezing = field(default_factory=Freezing)
     levels: Levels | None = None  # for images of more than 8 bits
     class_counts: Sequence[int] | None = None  # in training; if given, the loss evens them out
+    zero_head: bool = False
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -75,6 +76,9 @@ class Classification:
     def build_model(self) -> nn.Module:
         model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
         head = model.get_submodule(self._head_name(model))
+        if self.zero_head:  # timm's start is so large, with few classes, that it drowns the signal
+            for parameter in head.parameters():
+                nn.init.zeros_(parameter)
         freeze(model, self.freezing, self.transform.size, spared=[head])
         return model.to(memory_format=torch.channels_last)
 

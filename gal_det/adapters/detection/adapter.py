@@ -261,11 +261,14 @@ class Detection:
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.test_size[0], 128), 320)
-        shapes = ((2, 3, side, side + 64), (1, 3, side + 45, side - 9), (3, 3, 70, 96))
+        shapes = [(2, 3, side, side + 64), (1, 3, side + 45, side - 9), (3, 3, 70, 96)]
+        axes = {0: "batch", 2: "height", 3: "width"}
+        if only := (self.tiling.size,) * 2 if self.tiling else self.frame:
+            shapes, axes = [(batch, 3, only[1], only[0]) for batch in (2, 1, 3)], {0: "batch"}
         return Export(
             _Deployed(self, model),
             [torch.rand(shape) * 255 for shape in shapes],
-            {0: "batch", 2: "height", 3: "width"},
+            axes,
             "images",
             ["scores", "labels", "boxes"],
         )

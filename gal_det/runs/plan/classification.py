@@ -38,13 +38,14 @@ def _sgd(plan: Choices, rate: float, decay: float, body: float, why: str) -> Non
 
 def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     situation = plan.situation
-    keys = pretrained_keys(network) | {"MODEL.CLASSIFIER.NAME": network.name}
+    keys = pretrained_keys(network) | under("MODEL.CLASSIFIER", NAME=network.name, ZERO_HEAD=True)
     plan.add("model", f"{network.name} with ImageNet weights, which learns from few images", keys)
     size = 224 if situation.gpu else min(nearest_multiple(4 * m.shorter_side, 32), 224)
     plan.add(
         "input",
         f"{size}x{size}, near what the network learned at; the images have about {m.shorter_side}",
-        under("INPUT", SIZE=size, SHIFT=size // 16),
+        under("INPUT", SIZE=size, SHIFT=size // 16)
+        | {"TEST.IMS_PER_BATCH": 256 if situation.gpu else 32},  # more would take gigabytes
     )
     few = m.images < 50 * m.classes
     stages = 5 if few else 1 if situation.gpu else 4

@@ -1,0 +1,133 @@
+"""Tiles, and the threshold that is chosen after training."""
+
+import json
+import random
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage
+from sklearn.metrics import f1_score
+from support import checkpoint, load, read_json
+from torchvision.ops import box_iou
+
+from gal_det import Predictor
+from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.threshold import best_threshold
+from gal_det.adapters.detection.tiles import Tiling, crop_of
+
+pytestmark = pytest.mark.no_curves
+
+
+def blobs(image):
+    """The corners of each bright patch in a (3, H, W) image."""
+    patches = ndimage.find_objects(ndimage.label(image[0].numpy() > 127)[0])
+    return np.array([[x.start, y.start, x.stop, y.stop] for y, x in patches]).reshape(-1, 4)
+
+
+def perfect_detector(tiles):
+    assert len(tiles) <= 8
+    each = [blobs(tile) / tile.shape[-1] for tile in tiles]
+    return [Found(np.full(len(own), 0.9), np.zeros(len(own), int), own) for own in each]
+
+
+def scattered(size, sides, seed):
+    """An image of white boxes that do not touch; a box that finds no room is left out."""
+    rng, image = random.Random(seed), torch.zeros(3, size[1], size[0], dtype=torch.uint8)
+    for side in sides:
+        width, height = (min(round(side * rng.uniform(0.7, 1.3)), extent) for extent in size)
+        x, y = rng.randint(0, size[0] - width), rng.randint(0, size[1] - height)
+        if not image[0, max(y - 6, 0) : y + height + 6, max(x - 6, 0) : x + width + 6].any():
+            image[:, y : y + height, x : x + width] = 255
+    return image
+
+
+@pytest.mark.parametrize(
+    ("size", "sides", "scale", "least"),
+    [
+        ((900, 700), [14] * 400, 1.0, 150),  # many, often cut by an edge
+        ((700, 500), [300, 150, 90, 60, 60, *[20] * 60], 1.0, 20),  # larger than overlap and tile
+        ((1000, 90), [200, *[40] * 30], 0.5, 5),  # lower than a tile
+        ((50, 40), [12] * 5, 2.0, 1),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_each_object_comes_out_once_and_whole(size, sides, scale, least, seed):
+    image = scattered(size, sides, seed)
+    truth = blobs(image)
+    found = Tiling(128, 32, scale).find(
+        size, lambda window: crop_of(image, window), perfect_detector, (0, 0, 0)
+    )
+    assert len(found.scores) == len(truth) >= least
+    gaps = np.abs(truth[:, None] - found.corners * (size * 2)).max(axis=2)
+    assert gaps.min(axis=1).max() <= 1 / scale + 1e-6
+
+
+def test_a_training_tiles_boxes_lie_on_its_objects():
+    image = scattered((600, 400), [30] * 40, 0)
+    corners = blobs(image) / (600, 400, 600, 400)
+    augment = Augmentation(
+        (), 0, "both", zoom=(0.8, 1.3), tiling=Tiling(128, 32, 0.8), transpose=True
+    )
+    seen = 0
+    for seed in range(20):
+        tile, _, boxes = augment(image, np.zeros(len(corners), int), corners, random.Random(seed))
+        own = np.hstack([boxes[:, :2] - boxes[:, 2:] / 2, boxes[:, :2] + boxes[:, 2:] / 2]) * 128
+        assert tile.shape == (3, 128, 128)
+        assert all(np.abs(blobs(tile) - box).max(axis=1).min() <= 1 for box in own)
+        seen += len(own)
+    assert seen > 30
+
+
+def test_users_of_a_tiled_model_see_whole_images(cli, tasks, scenes):
+    tiles = ["INPUT.TILE.SIZE", 64, "INPUT.TILE.OVERLAP", 16, "DATALOADER.REPEATS", 2]
+    cli("train", *tasks["detection"], *tiles, "OUTPUT_DIR", "out")
+    predictor = Predictor("out/model_final.pth")
+    scored = [r["bbox"] for r in read_json("out/detections.json") if r["image_id"] == 1]
+    found = [r["bbox"] for r in predictor(scenes / "test/00001.png", threshold=0)]
+    np.testing.assert_allclose(found[: len(scored)], scored, atol=1e-3)
+
+    large = np.array([r["bbox"] for r in predictor(Image.new("RGB", (500, 300)), threshold=0)])
+    assert len(large) > 100
+    assert (large[:, :2] + large[:, 2:]).max(axis=0) == pytest.approx([500, 300], rel=0.05)
+    cli("export", "out/model_final.pth", "--output", "model.onnx")
+    about = {entry.key: json.loads(entry.value) for entry in onnx.load("model.onnx").metadata_props}
+    assert about["preprocessing"]["tiling"] == {"size": 64, "overlap": 16, "scale": 1, "shorter": 0}
+
+
+def test_the_threshold_has_the_best_f1(scenes):
+    truth, rng = load(scenes).train, np.random.default_rng(0)
+    predictions, scores, is_object = [], [], []
+    for index in range(len(truth)):
+        corners, labels = truth.objects(index)
+        boxes = np.vstack([corners, [[0, 0, 3, 3]] * 3])
+        own = np.concatenate([rng.uniform(0.2, 1, len(labels)), rng.uniform(0, 0.6, 3)])
+        assert box_iou(torch.tensor(corners), torch.tensor(boxes[-1:])).max() < 0.5
+        order = np.argsort(-own)
+        predictions.append(Found(own[order], np.append(labels, [0] * 3)[order], boxes[order] / 96))
+        scores += own.tolist()
+        is_object += [True] * len(labels) + [False] * 3
+    best = max(f1_score(is_object, np.array(scores) >= cut) for cut in scores)
+    chosen = best_threshold(truth, predictions)
+    assert f1_score(is_object, np.array(scores) >= chosen) == pytest.approx(best)
+    assert best_threshold(truth, [found.best(0) for found in predictions]) is None
+
+
+def test_the_threshold_is_stored_and_used_but_never_chosen_on_the_test_split(cli, tasks, scenes):
+    words = ["train", *tasks["detection"], "SOLVER.MAX_ITER", 30]
+    cli(*words, "OUTPUT_DIR", "out")
+    cli(*words, "DATASETS.TEST", f"{scenes}#train", "TEST.EVAL_PERIOD", 15, "OUTPUT_DIR", "other")
+    saved = checkpoint("out")
+    assert saved["threshold"] == checkpoint("other")["threshold"] != 0.3
+    predictor = Predictor("out/model_final.pth")
+    everything = predictor(scenes / "train", threshold=0)
+    shown = [record for record in everything if record["score"] >= saved["threshold"]]
+    assert 0 < len(shown) < len(everything)
+    cli("predict", "out/model_final.pth", scenes / "train", "--output", "found")
+    assert read_json("found/predictions.json") == predictor(scenes / "train") == shown
+    del saved["threshold"]
+    torch.save(saved, "old.pth")
+    assert Predictor("old.pth").threshold == 0.3

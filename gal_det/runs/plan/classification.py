@@ -57,7 +57,10 @@ def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
         | under("MODEL.BACKBONE", FREEZE_DEPTHWISE=not situation.gpu),
     )
     _choose_flips(m, plan)
-    _sgd(plan, 0.03, 1e-4, 0.1, "a tenth of it for the trained network")
+    if few:
+        _sgd(plan, 0.003, 1e-4, 1.0, "low, so that the layer does not learn few images by heart")
+    else:
+        _sgd(plan, 0.03, 1e-4, 0.1, "a tenth of it for the trained network")
     plan.add(
         "clipping",
         "at 2, for the first steps",
@@ -65,7 +68,7 @@ def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     )
     batch = 128 if situation.gpu and m.images >= 2000 else 32
     choose_batch(plan, batch, f"for {m.images:,} images")
-    _choose_steps(m, plan, 2.9e-4 * plan.number("INPUT.SIZE") ** 2, 30)
+    _choose_steps(m, plan, (2.6e-4 if few else 4.4e-4) * plan.number("INPUT.SIZE") ** 2, 30)
 
 
 def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:

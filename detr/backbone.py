@@ -142,6 +142,7 @@ def build_backbone(
     skip: int = 0,
     freeze_norm: bool = False,
     freeze_depthwise: bool = False,
+    stride_in_1x1: bool = False,
 ) -> nn.Module:
     """A randomly initialised backbone, without its `skip` coarsest scales.
 
@@ -149,7 +150,9 @@ def build_backbone(
     frozen, and unless `freeze_at` is given, so are their first two stages.
     """
     if name in RESNETS:
-        return FrozenResNet(name, levels, 2 if freeze_at is None else freeze_at, dilation, skip)
+        return FrozenResNet(
+            name, levels, 2 if freeze_at is None else freeze_at, dilation, skip, stride_in_1x1
+        )
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
     backbone: nn.Module

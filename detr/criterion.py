@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from detr.architecture import Outputs
+from detr.box_gradient import loss_and_gradient
 from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
 
@@ -24,6 +25,10 @@ class BoxLoss:
     def __call__(self, predicted: Tensor, true: Tensor, count: float) -> Tensor:
         _, giou, distance = compare(predicted, true)
         return (self.l1_weight * distance + self.giou_weight * (1 - giou)).sum() / count
+
+    def with_gradient(self, predicted: Tensor, true: Tensor, count: float) -> tuple[Tensor, Tensor]:
+        """For float64 boxes."""
+        return loss_and_gradient(predicted, true, self.l1_weight / count, self.giou_weight / count)
 
 
 class SetCriterion(nn.Module):

@@ -31,7 +31,8 @@ class Targets(NamedTuple):
         )
 
     def to(self, device: torch.device) -> "Targets":
-        labels, boxes = (x.to(device, non_blocking=True) for x in (self.labels, self.boxes))
+        later = torch.device(device).type == "cuda"
+        labels, boxes = (x.to(device, non_blocking=later) for x in (self.labels, self.boxes))
         return Targets(labels, boxes, self.counts)
 
 
@@ -85,4 +86,4 @@ class HungarianMatcher:
                 queries.append(columns)
         place = np.repeat(places, [len(q) for q in queries], axis=0).T
         found = np.vstack([place, np.concatenate(queries), np.concatenate(objects) // copies])
-        return Matches(*torch.from_numpy(found).to(logits.device, non_blocking=True))
+        return Matches(*torch.from_numpy(found).to(logits.device, non_blocking=logits.is_cuda))

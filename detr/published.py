@@ -38,6 +38,13 @@ def is_published(weights: Mapping[str, Tensor]) -> bool:
     return any("transformer.decoder.layers." in name for name in weights)
 
 
+def is_dilated(file_name: str) -> bool | None:
+    """Whether a published file's name says DC5; None if it is not such a name."""
+    if re.search(r"(?<![a-z0-9])dc5(?![a-z0-9])", file_name.lower()):
+        return True
+    return False if re.fullmatch(r"detr-r(50|101)-[0-9a-f]{8}\.pth", file_name) else None
+
+
 def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Weights in the original layout, or the official Detectron2 wrapper's, under our names."""
     renamed = {}

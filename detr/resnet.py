@@ -42,11 +42,17 @@ class FrozenResNet(nn.Module):
     """Gives the last `levels` stages' feature maps, once the `skip` coarsest are left out.
 
     `freeze_at` counts frozen stages from the stem (2: the stem and `layer1`). `dilation` is DC5:
-    the last stage keeps stride 16.
+    the last stage keeps stride 16. `stride_in_1x1` is Caffe's form of a bottleneck.
     """
 
     def __init__(
-        self, name: str, levels: int, freeze_at: int, dilation: bool, skip: int = 0
+        self,
+        name: str,
+        levels: int,
+        freeze_at: int,
+        dilation: bool,
+        skip: int = 0,
+        stride_in_1x1: bool = False,
     ) -> None:
         super().__init__()
         if dilation and name in RESNETS[:2]:
@@ -59,6 +65,9 @@ class FrozenResNet(nn.Module):
             norm_layer=FrozenBatchNorm2d,
             replace_stride_with_dilation=[False, False, dilation],
         )
+        for block in self.body.modules() if stride_in_1x1 else ():
+            if hasattr(block, "conv3"):
+                block.conv1.stride, block.conv2.stride = block.conv2.stride, (1, 1)
         for unused in ("fc", *_STAGES[len(self._stages) :]):
             delattr(self.body, unused)
         for stage in ("conv1", *self._stages)[:freeze_at]:

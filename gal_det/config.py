@@ -30,8 +30,10 @@ def _model(cfg: CfgNode) -> None:
     # "": from scratch. "imagenet": the backbone's or classifier's ImageNet weights, downloaded by
     # torchvision or timm. Else a file: our checkpoint, a published DETR, or a network's weights.
     model.WEIGHTS = ""
+    # Unless you or a config file give these two, a new run takes those of its WEIGHTS.
     model.PIXEL_MEAN = (123.675, 116.28, 103.53)  # RGB, of 0..255
     model.PIXEL_STD = (58.395, 57.12, 57.375)
+    model.PIXELS_GIVEN = False  # giving either sets it
 
     model.BACKBONE = backbone = CfgNode()
     backbone.NAME = "resnet50"  # tiny, or a model of torchvision or timm that takes any size
@@ -44,6 +46,7 @@ def _model(cfg: CfgNode) -> None:
     backbone.FREEZE_NORM = False  # batch norm keeps its statistics, as in any detector's ResNet
     backbone.FREEZE_DEPTHWISE = False  # on a CPU their gradients cost more than all the rest
     backbone.DILATION = False  # ResNets: DC5, a last stage of stride 16
+    backbone.STRIDE_IN_1X1 = False  # ResNets: Caffe's form; such weights set it
     backbone.WIDTHS = (16, 48, 96, 128)  # tiny: channels at stride 4, 8, 16, ...
     backbone.DEPTH = 1  # tiny: residual convolutions at each width after the first
 
@@ -180,6 +183,8 @@ def _solver(cfg: CfgNode) -> None:
     # Mixed precision. DTYPE auto: bfloat16 where the hardware has it; else float16 on a GPU, and
     # float32 on a CPU. Evaluation is always in float32.
     solver.AMP = CfgNode({"ENABLED": False, "DTYPE": "auto"})
+    solver.TF32 = False  # CUDA: training multiplies float32 matrices with 10 bits of mantissa
+    solver.COMPILE = False  # train through torch.compile, which takes minutes to start
     solver.EMA_DECAY = 0.0  # above 0, a moving average of the weights is evaluated and saved
     solver.PATIENCE = 0  # above 0, stop after this many evaluations without a new best
 

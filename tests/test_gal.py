@@ -10,6 +10,7 @@ from torch import nn
 
 from detr import BoxLoss
 from gal_det import GAL
+from gal_det.adapters.row_losses import CrossEntropy, SquaredError
 from gal_det.gal import precision
 
 CE = nn.CrossEntropyLoss()
@@ -103,6 +104,38 @@ def test_agrees_with_a_high_precision_computation(kind, objective, rate):
     assert (z.grad - g).norm() < 1e-6 * g.norm()
     assert gal.stats.remainder.item() == pytest.approx(remainder.item(), rel=1e-5, abs=0)
     assert (weight.grad - to_weight).norm() < 1e-4 * to_weight.norm()
+
+
+@pytest.mark.parametrize(
+    ("criterion", "make_targets"),
+    [
+        (BoxLoss(3.0, 1.5), lambda: torch.rand(200, 4).double() * 0.5 + 0.01),
+        (SquaredError(), lambda: torch.rand(200, 4).double()),
+        (CrossEntropy(), lambda: torch.randint(4, (200,))),
+        (CrossEntropy(0.2, [5, 1, 90, 4]), lambda: torch.randint(4, (200,))),
+    ],
+)
+def test_closed_forms_equal_autograd(criterion, make_targets):
+    targets = make_targets()
+    z = torch.rand(200, 4).double() * 0.7 - 0.05  # a tentative step can make a width negative
+    if targets.ndim == 2:
+        z[:5] = targets[:5]
+    loss = criterion(z.requires_grad_(), targets, 7.0)
+    wanted = loss.detach(), torch.autograd.grad(loss, z)[0]
+    found = criterion.with_gradient(z.detach(), targets, 7.0)
+    torch.testing.assert_close(found, wanted, rtol=1e-9, atol=1e-12)
+
+
+def test_a_subclass_does_not_get_its_parents_closed_form():
+    class Doubled(BoxLoss):
+        def __call__(self, *arguments):
+            return 2 * super().__call__(*arguments)
+
+    z, boxes = torch.rand(2, 5, 4) * 0.3 + 0.3
+    gals = GAL(Doubled(), 4), GAL(BoxLoss(10.0, 4.0), 4)
+    for gal in gals:
+        gal(z.requires_grad_(), boxes, 5, lr=1e-3)
+    assert gals[0].stats.remainder.item() == pytest.approx(gals[1].stats.remainder.item())
 
 
 def test_the_value_is_the_plain_loss_and_stats_are_detached():

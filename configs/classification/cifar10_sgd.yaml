@@ -7,7 +7,7 @@ MODEL:
   PIXEL_MEAN: [125.307, 122.961, 113.8575]  # 255 x (0.4914, 0.4822, 0.4465)
   PIXEL_STD: [51.5865, 50.847, 51.255]  # 255 x (0.2023, 0.1994, 0.2010)
   CLASSIFIER:
-    NAME: timm/efficientnet_b1
+    NAME: timm/efficientnet_b1.ft_in1k
     DROPOUT: 0.2  # EfficientNet-B1's own rates
     DROP_PATH: 0.2
 DATASETS:

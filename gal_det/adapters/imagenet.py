@@ -8,6 +8,7 @@ import torchvision
 from torch import Tensor
 
 from detr.backbone import is_torchvision
+from detr.networks import with_todays_names
 from gal_det.errors import UserError
 
 _PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
@@ -71,7 +72,8 @@ def imagenet_weights(name: str) -> Mapping[str, Tensor]:
     try:
         if is_torchvision(name):
             choice = _torchvision_choice(name)
-            return choice.get_state_dict(progress=False, check_hash=True, weights_only=True)
+            weights = choice.get_state_dict(progress=False, check_hash=True, weights_only=True)
+            return with_todays_names(weights)
         return _timm_weights(name.removeprefix("timm/"))
     except Exception as error:  # urllib, the hub client and the unpacker each have their own
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
@@ -92,7 +94,10 @@ def pixel_scale(name: str) -> tuple[Channels, Channels] | None:
         import timm
 
         name = name.removeprefix("timm/")
-        known = timm.get_pretrained_cfg(name) if timm.is_model(name) else None
+        try:
+            known = timm.get_pretrained_cfg(name) if timm.is_model(name) else None
+        except RuntimeError as error:
+            raise UserError(f"timm has no weights called {name}: {error}") from error
     if known is None or len(known.mean) != 3:
         return None
     mean, std = (tuple(round(255 * x, 4) for x in each) for each in (known.mean, known.std))

@@ -20,8 +20,12 @@ class Batch(NamedTuple):
     counts: list[int]  # per sample, how many rows it adds to the loss
 
     def to(self, device: torch.device) -> "Batch":
-        inputs = tuple(x if x is None else x.to(device, non_blocking=True) for x in self.inputs)
-        return Batch(inputs, self.targets.to(device), self.counts)
+        def moved(x: Any) -> Any:
+            if isinstance(x, Tensor):
+                return x.to(device, non_blocking=device.type == "cuda")
+            return x if x is None else x.to(device)
+
+        return Batch(tuple(map(moved, self.inputs)), moved(self.targets), self.counts)
 
 
 class Feed(Protocol):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from detr.networks import load_tensors
 from gal_det.adapters.imagenet import imagenet_weights
 from gal_det.errors import UserError, some
 
@@ -19,9 +20,11 @@ _BODY = "backbone.body."
 
 def _as_backbone(weights: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A bare network's weights under the backbone's names. timm's feature extractors flatten
-    `stages.0` to `stages_0`."""
-    spelled = {name.replace("_", "."): name for name in own if name.startswith(_BODY)}
-    keys = {key: (_BODY + key).replace("_", ".") for key in weights}
+    `stages.0` to `stages_0`, or hold a transformer as their `model`."""
+    body = [name for name in own if name.startswith(_BODY)]
+    prefix = _BODY + "model." * all(name.startswith(f"{_BODY}model.") for name in body)
+    spelled = {name.replace("_", "."): name for name in body}
+    keys = {key: (prefix + key).replace("_", ".") for key in weights}
     return {spelled[dotted]: weights[key] for key, dotted in keys.items() if dotted in spelled}
 
 
@@ -42,7 +45,7 @@ def load_exactly(model: nn.Module, weights: Mapping[str, Tensor], source: str) -
             f"{source} does not fit the configured model, in {_modules(wrong)}. Use the config it"
             " was trained with."
         )
-    model.load_state_dict(weights, strict=False)
+    load_tensors(model, weights, strict=False)
 
 
 @torch.no_grad()

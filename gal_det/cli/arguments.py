@@ -33,6 +33,17 @@ def _add_checkpoint(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config-file", metavar="C", help="needed for a published DETR checkpoint")
 
 
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--num-gpus", type=int, default=1, metavar="N", help="processes per machine"
+    )
+    parser.add_argument("--num-machines", type=int, default=1, metavar="M")
+    parser.add_argument("--machine-rank", type=int, default=0, metavar="R")
+    parser.add_argument(
+        "--dist-url", default="auto", metavar="URL", help="tcp://<machine 0>:<port>"
+    )
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="gal-det",
@@ -54,10 +65,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     again.add_argument("--resume", action="store_true", help="go on from OUTPUT_DIR's checkpoint")
     again.add_argument("--overwrite", action="store_true", help="replace the run in OUTPUT_DIR")
     train.add_argument("--engine", choices=["native", "detectron2"], default="native")
-    train.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per machine")
-    train.add_argument("--num-machines", type=int, default=1, metavar="M")
-    train.add_argument("--machine-rank", type=int, default=0, metavar="R")
-    train.add_argument("--dist-url", default="auto", metavar="URL", help="tcp://<machine 0>:<port>")
+    _add_cluster(train)
 
     predict = command("predict", "run a checkpoint on images, folders or tables")
     _add_checkpoint(predict)
@@ -114,6 +122,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     export = command("export", "write a checkpoint's model as ONNX")
     _add_checkpoint(export)
     export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx")
+
+    doctor = command("doctor", "check versions, devices, and that processes reach each other")
+    _add_cluster(doctor)
+    doctor.add_argument("--device", default="auto", help="as MODEL.DEVICE")
+    doctor.add_argument(
+        "--timeout", type=float, default=60, metavar="S", help="seconds to wait for the others (60)"
+    )
 
     toy = command("toy", "draw optimizers' paths on the paper's toy surface")
     _add_output(toy)

@@ -91,11 +91,15 @@ class Mapper:
     feed: BoxFeed
 
     def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
-        image, labels, boxes = self.feed.sample(record["image_id"], random.getrandbits(31))
+        return record | self.sample(record["image_id"], random.getrandbits(31))
+
+    def sample(self, index: int, seed: int | None) -> dict[str, Any]:
+        image, labels, boxes = self.feed.sample(index, seed)
         height, width = image.shape[1:]
         pixels = Boxes(corners(boxes) * boxes.new_tensor([width, height] * 2))
         return {
-            **record,
+            "image_id": index,
+            **dict(zip(("width", "height"), self.feed.data.size(index), strict=True)),
             "image": image,
             "instances": Instances((height, width), gt_boxes=pixels, gt_classes=labels),
         }

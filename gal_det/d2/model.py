@@ -30,6 +30,10 @@ class RegisteredBackbone(nn.Module):
 
     def __init__(self, cfg: CfgNode) -> None:
         super().__init__()
+        cfg, own = cfg.clone(), cfg.MODEL.BACKBONE
+        cfg.defrost()
+        cfg.MODEL.RESNETS.STRIDE_IN_1X1 |= own.STRIDE_IN_1X1
+        cfg.MODEL.RESNETS.RES5_DILATION = 2 if own.DILATION else cfg.MODEL.RESNETS.RES5_DILATION
         self.body = build_backbone(cfg)
         shapes = self.body.output_shape()
         self.names = sorted(shapes, key=lambda name: shapes[name].stride)[
@@ -72,6 +76,8 @@ class GalDetr(DETR):
     def __init__(self, cfg: CfgNode, classes: Mapping[str, Any] | None = None) -> None:
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
+        if cfg.MODEL.BACKBONE.NAME == "build_resnet_backbone":  # for its ImageNet weights
+            adapter.backbone["name"] = f"resnet{cfg.MODEL.RESNETS.DEPTH}"
         backbone = RegisteredBackbone(cfg) if registered else adapter.build_backbone()
         super().__init__(backbone, len(adapter.class_names), adapter.architecture)
         self.adapter, self.cfg = adapter, cfg

@@ -9,15 +9,17 @@ from detectron2.engine import HookBase, hooks
 from detectron2.utils.env import seed_all_rng
 from tabulate import tabulate
 
+from detr.networks import load_tensors
 from gal_det.adapters.weights import load_exactly
 from gal_det.d2 import catalog
 from gal_det.d2.config import add_gal_config
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.signals import on_stop_signal
+from gal_det.engine.stopping import saving_on_stop
 from gal_det.engine.window import diverged
 from gal_det.engine.world import World
-from gal_det.errors import StoppedError, UserError
+from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.runs import models, planning
 from gal_det.runs import resume as resuming
@@ -37,9 +39,10 @@ def _native(cfg: CfgNode) -> Any:
     """The native engine's keys alone, with a Detectron2 ResNet as the equal torchvision one."""
     native = from_plain({k: v for k, v in flatten(cfg).items() if k in DEFAULTS}, "")
     resnet = cfg.MODEL.RESNETS
-    kind = cfg.MODEL.BACKBONE.NAME, resnet.STRIDE_IN_1X1, resnet.NORM, resnet.RES5_DILATION
-    if kind == ("build_resnet_backbone", False, "FrozenBN", 1):
+    is_resnet = cfg.MODEL.BACKBONE.NAME == "build_resnet_backbone" and resnet.NORM == "FrozenBN"
+    if is_resnet and resnet.RES5_DILATION == 1 and not cfg.MODEL.BACKBONE.DILATION:
         native.MODEL.BACKBONE.NAME = f"resnet{resnet.DEPTH}"
+        native.MODEL.BACKBONE.STRIDE_IN_1X1 |= resnet.STRIDE_IN_1X1
     return native
 
 
@@ -50,46 +53,63 @@ class _Trainer(GalTrainer):
 
 
 class _Keeper(HookBase):
-    """Evaluates, saves checkpoints that the native engine reads, and stops on a signal."""
+    """Evaluates, and saves checkpoints that the native engine reads."""
 
     def __init__(self, folder: RunFolder | None, world: World, header: dict[str, Any]) -> None:
         self.folder, self.world, self.header = folder, world, header
         self.signal, self.best = 0, -1.0
+        self.step, self.evaluation_due = 0, False
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        trainer, training = self.trainer, checkpoint["training"]
+        load_tensors(trainer.detector, training["model"])
+        trainer.load_state_dict(training["trainer"])
+        self.step = trainer.start_iter = checkpoint["step"]
+        self.best, self.evaluation_due = training["best"], training.get("evaluation_due", False)
+
+    def before_train(self) -> None:
+        self._review()
 
     def after_step(self) -> None:
-        trainer, step = self.trainer, self.trainer.iter + 1
-        plan, last = trainer.plan, step == trainer.max_iter
-        if last or (plan.eval_period and step % plan.eval_period == 0):
-            split = "val" if "val" in trainer.feeds else "test"
-            self.world.share_buffers(trainer.evaluated)
-            score = trainer.evaluate(split)["AP"] or 0.0
-            trainer.storage.put_scalar("bbox/AP", score, smoothing_hint=False)
-            log.info("step %d  %s AP %.4g", step, split, score)
-            if score > self.best:
-                self.best = score
-                self.save(step, BEST)
-        stop = max(self.world.gather(self.signal))
-        if not last and (stop or (plan.checkpoint_period and step % plan.checkpoint_period == 0)):
-            self.save(step)
-            if stop:
-                log.info("Stopped and saved after step %d. Go on with --resume.", step)
-                self.world.add_up([0])
-                raise StoppedError(stop)
+        plan, self.step = self.trainer.plan, self.trainer.iter + 1
 
-    def save(self, step: int, name: str | None = None) -> None:
-        trainer, header = self.trainer, self.header
-        if name is not None:
-            trainer.tune()
-            header = header | trainer.detector.adapter.facts
-        if self.folder:
-            weights = {
-                k: v
-                for k, v in trainer.evaluated.state_dict().items()
-                if not k.startswith("criterion.")
-            }
+        def is_time(period: int) -> bool:
+            return period > 0 and self.step % period == 0
+
+        last = self.step == self.trainer.max_iter
+        self.evaluation_due = last or is_time(plan.eval_period)
+        self._review()
+        if is_time(plan.checkpoint_period) and not last:
+            self.save()
+
+    def _review(self) -> None:
+        if not self.evaluation_due:
+            return
+        trainer = self.trainer
+        split = "val" if "val" in trainer.feeds else "test"
+        self.world.share_buffers(trainer.evaluated)
+        score = trainer.evaluate(split)["AP"] or 0.0
+        trainer.storage.put_scalar("bbox/AP", score, smoothing_hint=False)
+        log.info("step %d  %s AP %.4g", self.step, split, score)
+        if score > self.best:
+            trainer.tune()  # first, since a signal may end it
+            self.best, self.evaluation_due = score, False
+            self.save(BEST)
+        self.evaluation_due = False
+
+    def save(self, name: str | None = None) -> int:
+        """Gives the number of steps saved. One with a name has the adapter's tuned settings."""
+        trainer = self.trainer
+        if self.folder and self.step:
+            header = self.header | (trainer.detector.adapter.facts if name else {})
+            tensors = trainer.evaluated.state_dict().items()
+            weights = {k: v for k, v in tensors if not k.startswith("criterion.")}
             training = {"model": trainer.detector.state_dict(), "trainer": trainer.state_dict()}
             training |= {"best": self.best, "metrics_size": self.folder.metrics_size()}
-            self.folder.save(header | {"step": step, "model": weights, "training": training}, name)
+            training |= {"evaluation_due": self.evaluation_due, "finished": name == FINAL}
+            content = {"step": self.step, "model": weights, "training": training}
+            self.folder.save(header | content, name)
+        return self.step
 
 
 def _report(results: dict[str, float | None], folder: RunFolder | None) -> None:
@@ -109,6 +129,34 @@ def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None) -> None:
     _report(evaluate(cfg, model, feed, "test"), folder)
 
 
+def _open_folder(folder: RunFolder, checkpoint: dict[str, Any] | None, native: Any) -> None:
+    if not checkpoint:
+        folder.clear()
+    folder.rewind(checkpoint["training"]["metrics_size"] if checkpoint else 0)
+    write_text(folder.path / "config.yaml", as_yaml(native))
+    if checkpoint:
+        log.info("Resuming after step %d", checkpoint["step"])
+    progress = logging.getLogger("detectron2.utils.events")
+    progress.setLevel(logging.INFO)
+    progress.handlers = logging.getLogger("gal_det").handlers[:]
+
+
+def _train(trainer: _Trainer, keeper: _Keeper) -> None:
+    trainer.signalled = lambda: keeper.signal
+    with (
+        on_stop_signal(lambda number: setattr(keeper, "signal", number)),
+        saving_on_stop(keeper.world, keeper.save),
+    ):
+        try:
+            trainer.train()
+        except FloatingPointError as error:
+            raise diverged(f"the loss is not finite at step {trainer.iter + 1}") from error
+        trainer.iter = keeper.step - 1  # Detectron2 counts one past the end
+        trainer.tune()
+        _report(trainer.evaluate("test"), keeper.folder)
+        keeper.save(FINAL)
+
+
 def run_on_detectron2(
     cfg: CfgNode, world: World, eval_only: bool, resume: bool, overwrite: bool
 ) -> None:
@@ -123,15 +171,12 @@ def run_on_detectron2(
         if folder and not (resume or overwrite):
             resuming.refuse_to_overwrite(folder)
         checkpoint = resuming.find_checkpoint(folder, world, "detectron2") if resume else None
-        start = checkpoint["step"] if checkpoint else 0
-        seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + 1000 * start + world.rank) % 2**31)
+        seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + world.rank) % 2**31)
         if checkpoint:
             planning.inherit(cfg, checkpoint["config"])
-        trainer = _Trainer(cfg, resumed=bool(checkpoint))
-        native = _native(trainer.cfg)
-        header = checkpoint_header(
-            native, trainer.detector.adapter, len(trainer.feeds["train"].data)
-        )
+        trainer = _Trainer(cfg, resumed=bool(checkpoint), world=world)
+        native, samples = _native(trainer.cfg), len(trainer.feeds["train"].data)
+        header = checkpoint_header(native, trainer.detector.adapter, samples)
         keeper = _Keeper(folder, world, header | {"engine": "detectron2"})
         # Before the writer, so that it sees the scores; after the scheduler, whose state is saved.
         keeper.trainer = trainer
@@ -139,30 +184,13 @@ def run_on_detectron2(
         if checkpoint:
             resuming.check_config(native, checkpoint)
             resuming.check_data(header, checkpoint)
-            if start >= trainer.max_iter:
+            is_finished = checkpoint["training"].get("finished", True)
+            if is_finished and checkpoint["step"] >= trainer.max_iter:
                 return log.info("The run in %s is finished already.", cfg.OUTPUT_DIR)
-            trainer.detector.load_state_dict(checkpoint["training"]["model"])
-            trainer.load_state_dict(checkpoint["training"]["trainer"])
-            trainer.start_iter, keeper.best = start, checkpoint["training"]["best"]
+            keeper.resume(checkpoint)
         else:
             trainer.resume_or_load(resume=False)
         if folder:
-            if not checkpoint:
-                folder.clear()
-            folder.rewind(checkpoint["training"]["metrics_size"] if checkpoint else 0)
             start_log(folder.path / "log.txt")
-            write_text(folder.path / "config.yaml", as_yaml(native))
-            if checkpoint:
-                log.info("Resuming after step %d", start)
-            progress = logging.getLogger("detectron2.utils.events")
-            progress.setLevel(logging.INFO)
-            progress.handlers = logging.getLogger("gal_det").handlers[:]
-        try:
-            with on_stop_signal(lambda number: setattr(keeper, "signal", number)):
-                trainer.train()
-        except FloatingPointError as error:
-            raise diverged(f"the loss is not finite at step {trainer.iter + 1}") from error
-        trainer.iter -= 1  # Detectron2 counts one past the end
-        _report(trainer.evaluate("test"), folder)
-        keeper.save(trainer.max_iter, FINAL)
-        return None
+            _open_folder(folder, checkpoint, native)
+        return _train(trainer, keeper)

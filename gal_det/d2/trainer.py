@@ -1,21 +1,20 @@
 """A `DefaultTrainer` with DETR's recipe."""
 
+import logging
 import math
+import sys
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
-from detectron2.data import (
-    DatasetCatalog,
-    build_detection_test_loader,
-    build_detection_train_loader,
-)
-from detectron2.data.samplers import TrainingSampler
-from detectron2.engine import AMPTrainer, DefaultTrainer, SimpleTrainer, TrainerBase, hooks
+from detectron2.engine import DefaultTrainer, TrainerBase, hooks
 from detectron2.evaluation import COCOEvaluator, inference_on_dataset
 from detectron2.utils import comm
 from torch import nn
@@ -24,13 +23,21 @@ from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.d2 import catalog
 from gal_det.d2.model import GalDetr, RegisteredBackbone
+from gal_det.d2.step import Counted, Record, ScaledTrainer, load_records
 from gal_det.engine import evaluation
 from gal_det.engine.ema import MovingAverage
+from gal_det.engine.hardware import seed_device
 from gal_det.engine.learner import find_gal
+from gal_det.engine.sampling import Order, Sampler
+from gal_det.engine.scaling import tensor_cores
+from gal_det.engine.stopping import agree_to_stop, next_or_failure
+from gal_det.engine.workers import Failure
 from gal_det.engine.world import World, data_parallel
-from gal_det.errors import UserError
+from gal_det.errors import RankError, UserError
 from gal_det.runs import planning, recipe, tasks
-from gal_det.runs.models import load_start
+from gal_det.runs.models import follow_weights, load_start
+
+log = logging.getLogger(__name__)
 
 
 def _world(cfg: CfgNode) -> World:
@@ -46,32 +53,35 @@ def build_model(cfg: CfgNode, classes: tasks.Facts) -> GalDetr:
     return model.to(cfg.MODEL.DEVICE)
 
 
-def evaluate(cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str) -> dict[str, float | None]:
+def _uninterrupted(
+    loaded: Iterator[list[Record]], signalled: Callable[[], int], failures: list[Failure]
+) -> Iterator[list[Record]]:
+    try:
+        yield from takewhile(lambda _: not signalled(), loaded)
+    except (UserError, RankError) as failure:
+        failures.append(failure)
+
+
+def evaluate(
+    cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str, signalled: Callable[[], int] = int
+) -> dict[str, float | None]:
     """`COCOEvaluator`'s figures, on every rank."""
-    name = catalog.register(f"gal_det_{split}", feed.data)
-    loader = build_detection_test_loader(
-        DatasetCatalog.get(name),
-        mapper=catalog.Mapper(feed),
-        num_workers=cfg.DATALOADER.NUM_WORKERS,
-    )
+    world = _world(cfg)
     evaluator = COCOEvaluator(
-        name,
+        catalog.register(f"gal_det_{split}", feed.data),
         ["bbox"],
-        output_dir=f"{cfg.OUTPUT_DIR}/inference/{split}/{comm.get_rank()}",
+        output_dir=f"{cfg.OUTPUT_DIR}/inference/{split}/{world.rank}",
         max_dets_per_image=cfg.TEST.DETECTIONS_PER_IMAGE,
         allow_cached_coco=False,
     )
-    results = comm.all_gather(inference_on_dataset(model, loader, evaluator))[0]["bbox"]
+    orders = [[Order([index])] for index in range(world.rank, len(feed.data), world.size)]
+    failures: list[Failure] = []
+    with closing(load_records(catalog.Mapper(feed), orders, cfg.DATALOADER.NUM_WORKERS)) as loaded:
+        loader = Counted(_uninterrupted(loaded, signalled, failures), len(orders))
+        found = inference_on_dataset(model, loader, evaluator)
+    agree_to_stop(world, signalled(), next(iter(failures), None))
+    results = world.from_main(found)["bbox"]
     return {key: None if math.isnan(value) else value for key, value in results.items()}
-
-
-class _RepeatingSampler(TrainingSampler):
-    def __init__(self, size: int, repeats: int) -> None:
-        super().__init__(size)
-        self.repeats = repeats
-
-    def __iter__(self) -> Iterator[int]:
-        return (index for index in super().__iter__() for _ in range(self.repeats))
 
 
 class _AsNative(nn.Module):
@@ -88,22 +98,25 @@ class _AsNative(nn.Module):
 
 class GalTrainer(DefaultTrainer):
     """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
-    DETR's augmentation, data sets by path, and DDP on CPUs. The step is the stock one."""
+    DETR's augmentation, data sets by path, DDP on CPUs, and batches set by the step."""
 
-    def __init__(self, cfg: CfgNode, *, resumed: bool = True) -> None:
-        """A run that may be `resumed` keeps the config's INPUT.LEVELS, even if it has none."""
+    def __init__(self, cfg: CfgNode, *, resumed: bool = True, world: World | None = None) -> None:
+        """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale as they are."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
-        started = time.perf_counter()
+        started, world = time.perf_counter(), world or _world(cfg)
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
-        splits = catalog.read_splits(cfg, test_only=False)
+        if cfg.SOLVER.COMPILE:
+            log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
+        splits = world.once_per_machine(partial(catalog.read_splits, cfg, test_only=False))
         if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed:
             cfg = cfg.clone()
             cfg.defrost()
+            follow_weights(cfg)
             planning.choose_levels(cfg, splits.train)
         if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
             with torch.random.fork_rng(devices=[]):
-                planning.settle(cfg, splits, _world(cfg), started)
+                planning.settle(cfg, splits, world, started)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
@@ -119,20 +132,13 @@ class GalTrainer(DefaultTrainer):
         self.average: MovingAverage | None = None
 
         optimizer = self.build_optimizer(cfg, model)
-        loader = build_detection_train_loader(
-            DatasetCatalog.get(catalog.register("gal_det_train", self.feeds["train"].data)),
-            mapper=catalog.Mapper(self.feeds["train"]),
-            sampler=_RepeatingSampler(len(splits.train), cfg.DATALOADER.REPEATS),
-            total_batch_size=cfg.SOLVER.IMS_PER_BATCH,
-            aspect_ratio_grouping=self.feeds["train"].groups is not None,
-            num_workers=cfg.DATALOADER.NUM_WORKERS,
-        )
-        wrapped = data_parallel(model) if comm.get_world_size() > 1 else model
-        device = torch.device(cfg.MODEL.DEVICE)
-        if device.type == "cuda" and (precision := recipe.precision(cfg, device)):
-            self._trainer = AMPTrainer(wrapped, loader, optimizer, precision=precision)
-        else:
-            self._trainer = SimpleTrainer(wrapped, loader, optimizer)
+        self.world = world
+        self.signalled: Callable[[], int] = int  # gives the number of a signal that has come
+        self._loaded: Generator[list[Record], None, None] | None = None
+        self._seed = cfg.SEED if cfg.SEED >= 0 else comm.shared_random_seed()
+        wrapped = data_parallel(model) if world.size > 1 else model
+        precision = recipe.precision(cfg, world.device)
+        self._trainer = ScaledTrainer(wrapped, self._next_batch, optimizer, world.device, precision)
         self.scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda i: self.plan.schedule(i)
         )
@@ -149,10 +155,10 @@ class GalTrainer(DefaultTrainer):
             gal.bind(optimizer)
 
         def clip(stepping: Any, *_: object) -> None:
-            # Under a GradScaler, a fused optimizer's gradients are still scaled here.
+            # Under a stock AMPTrainer, a fused optimizer's gradients are still scaled here.
             scale = getattr(stepping, "grad_scale", None)
             limit = recipe.clip_value(cfg) * (1 if scale is None else float(scale))
-            nn.utils.clip_grad_norm_([p for _, p in own], limit, foreach=True)
+            nn.utils.clip_grad_norm_([p for _, p in own], limit)
 
         if recipe.clip_value(cfg):
             getattr(optimizer, "_base_optimizer", optimizer).register_step_pre_hook(clip)
@@ -173,9 +179,31 @@ class GalTrainer(DefaultTrainer):
         if self.cfg.SOLVER.EMA_DECAY and self.average is None:
             self.average = MovingAverage(self.detector, self.cfg.SOLVER.EMA_DECAY)
 
+    def _load_from(self, step: int) -> Generator[list[Record], None, None]:
+        plan, feed, rank = self.plan, self.feeds["train"], self.world.rank
+        sampler = Sampler(len(feed.data), plan.batch, self._seed, feed.groups, plan.repeats)
+        orders = sampler.orders(range(step, sys.maxsize), self.world.size, range(rank, rank + 1))
+        return load_records(catalog.Mapper(feed), orders, plan.workers)
+
+    def _next_batch(self) -> list[Record]:
+        self._loaded = self._loaded or self._load_from(self.iter)
+        records, failure = next_or_failure(self._loaded)
+        agree_to_stop(self.world, self.signalled(), failure)
+        seed_device(hash((self._seed, self.iter, self.world.rank)) % 2**63, self.world.device)
+        return records
+
+    def after_train(self) -> None:
+        if self._loaded:
+            self._loaded.close()
+        self._loaded = None
+        super().after_train()
+
     def run_step(self) -> None:
         self._start_average()
-        super().run_step()
+        with tensor_cores(self.cfg.SOLVER.TF32 and self.world.device.type == "cuda"):
+            super().run_step()
+        if (self.iter + 1) % self.plan.log_period == 0 or self.iter + 1 == self.max_iter:
+            self.storage.put_scalars(**self._trainer.grad_scaler.figures(), smoothing_hint=False)
         if self.average is not None:
             self.average.update(self.iter)
 
@@ -189,14 +217,16 @@ class GalTrainer(DefaultTrainer):
             self.average.model.load_state_dict(state["average"])
 
     def evaluate(self, split: str) -> dict[str, float | None]:
-        return evaluate(self.cfg, self.evaluated, self.feeds[split], split)
+        return evaluate(self.cfg, self.evaluated, self.feeds[split], split, self.signalled)
 
     def tune(self) -> None:
         """Choose the threshold, on the validation split or else on a sample of the training one."""
         adapter = self.detector.adapter
         feed = self.feeds.get("val") or adapter.tuning_feed(self.feeds["train"])
         model = _AsNative(self.evaluated)
-        adapter.adopt(evaluation.evaluate(adapter, model, feed, _world(self.cfg)))
+        adapter.adopt(
+            evaluation.evaluate(adapter, model, feed, self.world, signalled=self.signalled)
+        )
 
     def build_hooks(self) -> list[Any]:
         def scores() -> dict[str, dict[str, float]]:

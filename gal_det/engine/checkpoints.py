@@ -1,16 +1,14 @@
 """Checkpoint files. They hold tensors and plain types only, and loading one runs no code."""
 
-import argparse
 import pickle
 import re
-import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gal_det.engine.foreign import read_any
 from gal_det.errors import UserError
 from gal_det.files import replacing
 
@@ -38,28 +36,14 @@ def save(path: Path, content: dict[str, Any]) -> None:
         torch.save({"format_version": FORMAT_VERSION, **_on_cpu(content, {})}, file)
 
 
-def _read(path: Path) -> Any:
-    if path.suffix == ".safetensors":
-        from safetensors.torch import load_file
-
-        return load_file(path)
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip():  # torch.load does not look at the checksums
-                raise ValueError("a checksum is wrong")
-    # The published DETR training checkpoints keep their arguments in a Namespace.
-    with torch.serialization.safe_globals([argparse.Namespace]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return torch.load(path, map_location="cpu", weights_only=True)
-
-
 def load(path: Path) -> dict[str, Any]:
-    """One of our checkpoints; or, of anyone else's file, just `{"model": weights}`."""
+    """One of our checkpoints; or, of anyone else's file, just `{"model": weights}`, and
+    `dilation` if its training arguments have that."""
     if not path.is_file():
         hint = " Download it first." if str(path).startswith("http") else " Check the path."
         raise UserError(f"The checkpoint {path} is not a file.{hint}")
     try:
-        content = _read(path)
+        content = read_any(path)
     except Exception as error:  # a damaged file can fail anywhere in the unpickler
         named = re.search(r"GLOBAL (\S+)", str(error))
         if isinstance(error, pickle.UnpicklingError) and named:
@@ -76,6 +60,10 @@ def load(path: Path) -> dict[str, Any]:
                 f" to {FORMAT_VERSION}. Upgrade gal-det."
             )
         return content
+    arguments = content.get("args") if isinstance(content, dict) else None
+    dilation = getattr(arguments, "__dict__", arguments if isinstance(arguments, dict) else {}).get(
+        "dilation"
+    )
     for key in ("model", "state_dict"):
         if isinstance(content, dict) and isinstance(content.get(key), dict):
             content = content[key]
@@ -83,4 +71,4 @@ def load(path: Path) -> dict[str, Any]:
     weights = {str(k).removeprefix("module."): v for k, v in found if isinstance(v, Tensor)}
     if not weights:
         raise UserError(f"{path} holds no weights. Give a checkpoint or a saved state_dict.")
-    return {"model": weights}
+    return {"model": weights} | ({} if dilation is None else {"dilation": bool(dilation)})

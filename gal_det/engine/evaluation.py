@@ -11,8 +11,9 @@ from torch import nn
 
 from gal_det.adapters.protocol import Adapter, Evaluation, Feed
 from gal_det.engine.sampling import Order, load
+from gal_det.engine.stopping import agree_to_stop
 from gal_det.engine.world import World
-from gal_det.errors import StoppedError, UserError
+from gal_det.errors import RankError, UserError
 
 
 @torch.no_grad()
@@ -38,17 +39,14 @@ def evaluate(
         try:
             for ((order, batch),) in takewhile(lambda _: not signalled(), loaded):
                 mine.update(zip(order.indices, adapter.infer(model, batch), strict=True))
-        except UserError as error:  # raised on the main rank, which may want to save first
+        except (UserError, RankError) as error:
             failure = error
     model.train(training)
 
-    signals, failures, shares = zip(*world.gather((signalled(), failure, mine)), strict=True)
-    if max(signals):
-        raise StoppedError(max(signals))
+    agree_to_stop(world, signalled(), failure)
+    shares = world.gather(mine)
     evaluation: Any = None
     if world.is_main:
-        for failure in filter(None, failures):
-            raise failure
         found = {index: prediction for share in shares for index, prediction in share.items()}
         predictions = [found[index] for index in samples]
         evaluation = adapter.score(feed, predictions)

@@ -2,17 +2,22 @@
 
 import ctypes
 import logging
+import math
 import os
 import platform
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import torch
 
+from gal_det.engine.cuda import check_kernels, why_no_cuda
 from gal_det.errors import UserError
 
 log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.device:
@@ -32,8 +37,10 @@ def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.
     if first + local_size > count:
         raise UserError(
             f"MODEL.DEVICE {name} needs {first + local_size} devices, but PyTorch sees {count}."
-            " Use MODEL.DEVICE cpu, or fewer processes."
+            f" {why_no_cuda() or 'Use MODEL.DEVICE cpu, or fewer processes.'}"
         )
+    if device.type == "cuda":
+        check_kernels(first + local_rank)
     return torch.device(device.type, first + local_rank)
 
 
@@ -72,13 +79,35 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, 1 << 30)
 
 
+def _quota() -> float:
+    """The cores' worth of time that this process's control group and those above it allow."""
+    folders = [_CGROUPS, _CGROUPS / "cpu"]
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders += [_CGROUPS / controllers / each for each in (own, *own.parents)]
+    found = [math.inf]
+    for folder in folders:
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # no limit reads "max", or -1
+                time, period = " ".join((folder / name).read_text() for name in names).split()
+                found += [int(time) / int(period)] * (int(time) > 0)
+    return min(found)
+
+
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(int(min(cores or 1, _quota())), 1)
 
 
 def share_cores(processes: int) -> None:
-    if processes > 1:
-        torch.set_num_threads(max(min(torch.get_num_threads(), core_count() // processes), 1))
+    """PyTorch counts the machine's cores, and knows of no quota. The user's own number stays."""
+    share = max(core_count() // processes, 1)
+    is_chosen = os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS")
+    if share < torch.get_num_threads() and not is_chosen:
+        torch.set_num_threads(share)
 
 
 def seed_device(seed: int, device: torch.device) -> None:

@@ -7,8 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from detr.networks import load_tensors
 from gal_det.adapters.protocol import Adapter, Batch
+from gal_det.engine.compiling import Compiled
 from gal_det.engine.ema import MovingAverage
+from gal_det.engine.scaling import LossScaler, tensor_cores
 from gal_det.engine.solver import Solver
 from gal_det.engine.world import World, data_parallel
 from gal_det.gal import GAL
@@ -17,12 +20,17 @@ from gal_det.gal import GAL
 class _Losses(nn.Module):
     """The model and the criterion as one module, so that DDP averages the GAL head's gradient."""
 
-    def __init__(self, adapter: Adapter, model: nn.Module, criterion: nn.Module) -> None:
+    def __init__(
+        self, adapter: Adapter, model: nn.Module, criterion: nn.Module, compiled: bool
+    ) -> None:
         super().__init__()
         self.adapter, self.model, self.criterion = adapter, model, criterion
+        self.compiled: Any = Compiled(model) if compiled else None
 
     def forward(self, batch: Batch, counts: list[int], parts: int) -> dict[str, Tensor]:
-        return self.adapter.losses(self.model, self.criterion, batch, counts, parts)
+        return self.adapter.losses(
+            self.compiled or self.model, self.criterion, batch, counts, parts
+        )
 
 
 def find_gal(module: nn.Module) -> GAL | None:
@@ -43,15 +51,19 @@ class Learner:
         clip: float = 0.0,
         precision: torch.dtype | None = None,
         ema_decay: float = 0.0,
+        tf32: bool = False,
+        compiled: bool = False,
     ) -> None:
         self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
         self.clip, self.precision = clip, precision
-        self._losses: nn.Module = _Losses(adapter, model, criterion).to(world.device).train()
+        self._tf32 = tf32 and world.device.type == "cuda"
+        self._losses: nn.Module = _Losses(adapter, model, criterion, compiled)
+        self._losses.to(world.device).train()
         if world.size > 1:
             self._losses = data_parallel(self._losses)
         self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.optimizer = solver.build(model.named_parameters(), criterion.parameters())
-        self.scaler = torch.amp.GradScaler(world.device.type, enabled=precision == torch.float16)
+        self.scaler = LossScaler(world.device, precision)
         self.average = MovingAverage(model, ema_decay) if ema_decay else None
         self.gal = find_gal(criterion)
         if self.gal is not None:
@@ -72,7 +84,8 @@ class Learner:
         device, figures = self.world.device.type, []
         for index, batch in enumerate(batches, 1):
             accumulating = self.world.size > 1 and index < len(batches)
-            with self._losses.no_sync() if accumulating else nullcontext():  # type: ignore[operator]
+            alone = self._losses.no_sync() if accumulating else nullcontext()  # type: ignore[operator]
+            with alone, tensor_cores(self._tf32):
                 with torch.autocast(device, self.precision, enabled=self.precision is not None):
                     losses = self._losses(batch, counts, self.world.size * len(batches))
                 total = torch.stack(list(losses.values())).sum()
@@ -85,9 +98,8 @@ class Learner:
                 figures[-1]["gal/acceptance"] = self.gal.stats.accepted
         if self.clip:
             self.scaler.unscale_(self.optimizer)
-            nn.utils.clip_grad_norm_(self._trained, self.clip, foreach=True)
-        self.scaler.step(self.optimizer)
-        self.scaler.update()
+            nn.utils.clip_grad_norm_(self._trained, self.clip)
+        self.scaler.descend(self.optimizer)
         self._losses.zero_grad()
         if self.average is not None:
             self.average.update(number)
@@ -102,9 +114,8 @@ class Learner:
         }
 
     def load_state_dict(self, state: dict[str, Any], evaluated: dict[str, Tensor]) -> None:
-        self.evaluated.load_state_dict(evaluated)
-        self.model.load_state_dict(state["model"])
+        load_tensors(self.evaluated, evaluated)
+        load_tensors(self.model, state["model"])
         self.criterion.load_state_dict(state["criterion"])
         self.optimizer.load_state_dict(state["optimizer"])
-        if state["scaler"]:
-            self.scaler.load_state_dict(state["scaler"])
+        self.scaler.load_state_dict(state["scaler"])

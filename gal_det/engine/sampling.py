@@ -5,20 +5,18 @@ with any number of workers or ranks, and resuming it needs only the step.
 """
 
 import math
-import multiprocessing
-import signal
-import sys
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils._pytree import tree_map_only
 
 from gal_det.adapters.protocol import Batch, Feed
-from gal_det.engine.signals import STOP_SIGNALS
-from gal_det.errors import UserError
+from gal_det.engine.workers import in_workers
 
 
 class Order(NamedTuple):
@@ -69,53 +67,26 @@ class Sampler:
             yield [Order(indices[span], seeds[span], span.start) for span in spans]
 
 
-@dataclass
-class _Loading(Dataset[Any]):
-    feed: Feed
-
-    def __getitem__(self, orders: Sequence[Order]) -> list[tuple[Order, Batch]] | UserError:
-        try:
-            return [(order, self.feed.load(order.indices, order.seeds)) for order in orders]
-        except UserError as error:  # raised in a worker, it would arrive wrapped in a traceback
-            return error
+_Loaded = list[tuple[Order, Batch]]
 
 
-def _start_worker(_: int) -> None:
-    """A terminal or a scheduler signals every process; the trainer decides when workers stop."""
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+def _batches(feed: Feed, orders: list[Order]) -> _Loaded:
+    return [(order, feed.load(order.indices, order.seeds)) for order in orders]
 
 
-def _unchanged(item: Any) -> Any:
-    return item
+def _pinned(device: torch.device, loaded: _Loaded) -> _Loaded:
+    """From pinned memory, a copy to the GPU does not make the step wait."""
+    if device.type != "cuda":
+        return loaded
+    with torch.cuda.device(device):  # a new thread would otherwise open the first GPU
+        return tree_map_only(torch.Tensor, torch.Tensor.pin_memory, loaded)
 
 
 def load(
     feed: Feed, orders: Iterable[list[Order]], workers: int, device: torch.device
 ) -> Generator[list[tuple[Order, Batch]], None, None]:
     """The batches of each list of orders, on the device. Close it to end the workers."""
-    source = _Loading(feed)
-    loaded: Iterator[Any] = map(source.__getitem__, orders)
-    if workers:
-        # A spawned rank would spawn its workers too, and so copy the data into each.
-        context = multiprocessing.get_context("fork") if sys.platform == "linux" else None
-        loaded = iter(
-            DataLoader(
-                source,
-                batch_size=None,
-                sampler=orders,
-                num_workers=workers,
-                collate_fn=_unchanged,
-                pin_memory=device.type == "cuda",
-                worker_init_fn=_start_worker,
-                multiprocessing_context=context,
-                generator=torch.Generator(),
-            )
-        )
-    try:
-        for item in loaded:
-            if isinstance(item, UserError):
-                raise item
-            yield [(order, batch.to(device)) for order, batch in item]
-    finally:
-        del loaded
+    source = in_workers(partial(_batches, feed), orders, workers, partial(_pinned, device))
+    with closing(source):
+        for loaded in source:
+            yield [(order, batch.to(device)) for order, batch in loaded]

@@ -1,9 +1,12 @@
-"""SIGTERM and Ctrl-C."""
+"""SIGTERM, Ctrl-C, and the end of a parent process."""
 
+import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from multiprocessing.connection import wait
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -18,3 +21,14 @@ def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def end_with_parent() -> None:
+    """A process whose parent is killed must not go on writing into the run's folder."""
+
+    def watch(sentinel: int) -> None:
+        wait([sentinel])
+        os._exit(1)
+
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=watch, args=(parent.sentinel,), daemon=True).start()

@@ -18,8 +18,8 @@ from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import Sampler, load
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.solver import Schedule
+from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
 from gal_det.engine.window import Window, diverged
-from gal_det.errors import StoppedError
 from gal_det.files import write_json
 
 log = logging.getLogger(__name__)
@@ -81,21 +81,20 @@ class Trainer:
         progress, plan = self.progress, self.plan
         if self.folder:
             self.folder.rewind(progress.metrics_size)
-        with on_stop_signal(lambda number: setattr(self, "_signal", number)):
-            try:
-                with console.progress(
-                    progress.step, plan.schedule.steps, bool(self.folder)
-                ) as show:
-                    self._review()
-                    if not self._is_over():
-                        self._train(show)
-                return self._finish()
-            except StoppedError:
-                if progress.step:
-                    self._save()
-                    log.info("Stopped and saved after step %d. Go on with --resume.", progress.step)
-                self.learner.world.add_up([0])  # no rank leaves before it is on disk
-                raise
+        with (
+            on_stop_signal(lambda number: setattr(self, "_signal", number)),
+            saving_on_stop(self.learner.world, self._save_progress),
+        ):
+            with console.progress(progress.step, plan.schedule.steps, bool(self.folder)) as show:
+                self._review()
+                if not self._is_over():
+                    self._train(show)
+            return self._finish()
+
+    def _save_progress(self) -> int:
+        if self.progress.step:
+            self._save()
+        return self.progress.step
 
     def _is_over(self) -> bool:
         return self.progress.is_over(self.plan.schedule.steps, self.plan.patience)
@@ -113,29 +112,23 @@ class Trainer:
         def is_time(period: int) -> bool:
             return period > 0 and progress.step % period == 0
 
-        def flush() -> str:
-            progress.row = window.flush(learner.gal) | {
-                "lr": learner.optimizer.param_groups[0]["lr"]
-            }
-            return "loss {total_loss:.4g}  lr {lr:.2g}  {time:.3f} s/step".format(**progress.row)
-
         with closing(load(self.train, orders, plan.workers, world.device)) as loaded:
-            for step, parts in zip(steps, loaded, strict=True):
+            for step in steps:
+                parts, failure = next_or_failure(loaded)
                 # One message tells every rank the whole batch's counts, and whether to stop.
-                message = [0] * (plan.batch + world.size)
+                message = [0] * plan.batch + [int(bool(self._signal or failure))]
                 for order, batch in parts:
                     message[order.offset : order.offset + len(batch.counts)] = batch.counts
-                message[plan.batch + world.rank] = self._signal
-                message = world.add_up(message)
-                if number := max(message[plan.batch :]):
+                *counts, must_stop = world.add_up(message)
+                if must_stop:
                     if window:
-                        flush()
+                        self._flush(window)
                         self._write_row()
-                    raise StoppedError(number)
+                    agree_to_stop(world, self._signal, failure)
 
                 seed_device(hash((plan.seed, step, world.rank)) % 2**63, world.device)
                 batches = [batch for _, batch in parts]
-                figures = learner.step(step, batches, message[: plan.batch], plan.schedule(step))
+                figures = learner.step(step, batches, counts, plan.schedule(step))
                 progress.step += 1
                 window.add(progress.step, [order for order, _ in parts], figures)
 
@@ -144,13 +137,22 @@ class Trainer:
                 if not (self._is_over() or any(map(is_time, periods))):
                     show(progress.step, None)
                     continue
-                show(progress.step, flush())
+                show(progress.step, self._flush(window))
                 self._review()
                 if self._is_over():
                     break
                 if is_time(plan.checkpoint_period):
                     self._save()
                 window.restart_clock()
+
+    def _flush(self, window: Window) -> str:
+        """Makes the next row of the log, and gives its status line."""
+        learner = self.learner
+        row = window.flush(learner.gal) | learner.scaler.figures()
+        self.progress.row = row = row | {"lr": learner.optimizer.param_groups[0]["lr"]}
+        status = "loss {total_loss:.4g}  lr {lr:.2g}  {time:.3f} s/step".format(**row)
+        skipped = row.get("amp/skipped_steps")
+        return f"{status}  {skipped} steps skipped for overflow" if skipped else status
 
     def _review(self) -> None:
         """Evaluate if that is due, and log. The last row waits for the final results."""
@@ -187,10 +189,9 @@ class Trainer:
                 pictures=self.folder.path if self.folder and final else None,
                 signalled=lambda: self._signal,
             )
-        except StoppedError:
-            raise
-        except Exception:  # say, an unreadable test image: the training must not be lost
-            self._save()
+        except Exception as error:  # say, out of memory: the training must not be lost
+            if not is_agreed(error):
+                self._save()
             raise
 
     def _rank(self, evaluation: Evaluation) -> None:

@@ -1,5 +1,6 @@
 """The processes of one run, and the little they tell each other besides gradients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -7,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+
+from gal_det.errors import UserError
 
 T = TypeVar("T")
 
@@ -19,6 +22,7 @@ class World:
     rank: int = 0
     size: int = 1
     group: Any = None
+    local_rank: int = 0  # on its machine, whose ranks are consecutive
 
     @property
     def is_main(self) -> bool:
@@ -42,6 +46,23 @@ class World:
         box = [value]
         if self.size > 1:
             dist.broadcast_object_list(box, 0, group=self.group)
+        return box[0]
+
+    def once_per_machine(self, work: Callable[[], T]) -> T:
+        """Each machine's first rank does the work, and sends the others its result."""
+        leaders = self.gather(self.rank - self.local_rank)
+        box: list[Any] = [None]
+        if self.local_rank:
+            dist.recv_object_list(box, leaders[self.rank], self.group)
+        else:
+            try:
+                box[0] = work()
+            except UserError as error:
+                box[0] = error
+            for rank in range(self.rank + 1, self.rank + leaders.count(self.rank)):
+                dist.send_object_list(box, rank, self.group)
+        if isinstance(box[0], UserError):
+            raise box[0]
         return box[0]
 
     def share_buffers(self, module: nn.Module) -> None:

@@ -13,7 +13,7 @@ from torch.linalg import vector_norm
 
 from gal_det.gal.heads import HEADS, build_head
 from gal_det.gal.precision import widen, without_autocast
-from gal_det.gal.remainder import Float64Loss, expand
+from gal_det.gal.remainder import ClosedFormLoss, Float64Loss, expand
 from gal_det.gal.stats import Stats
 
 OBJECTIVES = ("paper", "released", "relative")
@@ -50,7 +50,8 @@ class GAL(nn.Module):
 
     Args:
         criterion: `(z, *targets) -> scalar`. It is called up to four times a step, so it must give
-            the same result each time.
+            the same result each time. If its class defines `with_gradient`, which takes the same
+            arguments in float64 and gives the value and the gradient, that saves time.
         dim: the size of z's last axis.
         hidden: the head's hidden widths.
         alpha: the adjustment's length as a share of the gradient's, from 0 to 1.
@@ -148,18 +149,28 @@ class GAL(nn.Module):
             v = self.head(rows.to(torch.float32 if weight is None else weight.dtype))
         with torch.no_grad():
             to_z, to_v = self._gradients(
-                Float64Loss(partial(self.criterion, **options), z.shape, targets),
+                self._in_float64(z, targets, options),
                 widen(rows),
                 widen(v),
                 self.beta * self._learning_rate(lr) / self.parts,
             )
         # Kept in 32 bits at least: a loss scale is applied only in the backward pass.
-        to_z = to_z.to(torch.promote_types(z.dtype, torch.float32)).to(z.device).view(z.shape)
-        to_v = to_v.to(torch.promote_types(v.dtype, torch.float32)).to(v.device)
+        to_z, to_v = (
+            (gradient if x.dtype == torch.float64 else gradient.float()).to(x.device).view(x.shape)
+            for x, gradient in ((z, to_z), (v, to_v))
+        )
         return _SendGradients.apply(loss, z, v, to_z, to_v)
 
+    def _in_float64(
+        self, z: Tensor, targets: Sequence[Any], options: dict[str, Any]
+    ) -> Float64Loss | ClosedFormLoss:
+        criterion: Any = self.criterion
+        if "with_gradient" in vars(type(criterion)):  # an inherited one may be another loss's
+            return ClosedFormLoss(partial(criterion.with_gradient, **options), z, targets)
+        return Float64Loss(partial(criterion, **options), z.shape, targets)
+
     def _gradients(
-        self, loss: Float64Loss, z: Tensor, v: Tensor, rate: float
+        self, loss: Float64Loss | ClosedFormLoss, z: Tensor, v: Tensor, rate: float
     ) -> tuple[Tensor, Tensor]:
         """What to add to the gradient of `z`, and the objective's gradient for `v`."""
         start = loss.at(z)
@@ -181,17 +192,20 @@ class GAL(nn.Module):
             first_order, remainder, plain, mean_rows = shared / dist.get_world_size()
             rows = (mean_rows * self.parts).clamp(min=1)
 
-        # ∂r/∂Δ = ∇ℓ(z + Δ) − ∇ℓ(z), so the head needs no second derivative.
-        slope, value = end.gradient - gradient, remainder
-        if self.objective == "released":
-            slope = slope + (1 - 1 / rows) * gradient
-            value = value + (1 - 1 / rows) * first_order
-        factor = value.sign() * (-rate if self.dim > 1 else 0)  # one output has no other direction
-        if self.objective == "relative":
-            divisor = self.alpha * plain.abs()
-            factor = torch.where(divisor > 0, factor / divisor, 0)
-        across = slope.addcmul_(unit, (slope * unit).sum(-1, keepdim=True), value=-1)
-        to_v = across.mul_(inverse.mul_(length).mul_(factor))
+        if self.dim == 1:  # one output has no other direction
+            to_v = torch.zeros_like(v)
+        else:
+            # ∂r/∂Δ = ∇ℓ(z + Δ) − ∇ℓ(z), so the head needs no second derivative.
+            slope, value = end.gradient - gradient, remainder
+            if self.objective == "released":
+                slope = slope + (1 - 1 / rows) * gradient
+                value = value + (1 - 1 / rows) * first_order
+            factor = value.sign() * -rate
+            if self.objective == "relative":
+                divisor = self.alpha * plain.abs()
+                factor = torch.where(divisor > 0, factor / divisor, 0)
+            across = slope.addcmul_(unit, (slope * unit).sum(-1, keepdim=True), value=-1)
+            to_v = across.mul_(inverse.mul_(length).mul_(factor))
 
         change = first_order + remainder  # ℓ(z + Δ) − ℓ(z), without the rounding of either
         if self.policy in ("le", "lt"):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from gal_det.gal.precision import Float64Mode, widen, without_autocast
+from gal_det.gal.precision import Float64Mode, has_float64, widen, without_autocast
 
 _ROUNDING = 8 * torch.finfo(torch.float64).eps
 
@@ -28,9 +28,7 @@ class Float64Loss:
         self, criterion: Callable[..., Tensor], shape: torch.Size, targets: Sequence[Any]
     ) -> None:
         self.criterion, self.shape = criterion, shape
-        self.targets = [
-            widen(x) if isinstance(x, Tensor) and x.is_floating_point() else x for x in targets
-        ]
+        self.targets = _widened(targets)
         self._needs_mode = True  # it is slow, and the first evaluation shows whether it is needed
 
     def at(self, z: Tensor) -> Point:
@@ -46,6 +44,33 @@ class Float64Loss:
         return Point(z, loss.detach().reshape(()), gradient)
 
 
+class ClosedFormLoss:
+    """The same, for a criterion whose `with_gradient` gives its value and its gradient."""
+
+    def __init__(
+        self,
+        with_gradient: Callable[..., tuple[Tensor, Tensor]],
+        like: Tensor,
+        targets: Sequence[Any],
+    ) -> None:
+        self.with_gradient, self.shape = with_gradient, like.shape
+        device = like.device if has_float64(like.device) else torch.device("cpu")
+        self.targets = [x.to(device) if isinstance(x, Tensor) else x for x in _widened(targets)]
+
+    def at(self, z: Tensor) -> Point:
+        with torch.no_grad():
+            loss, gradient = self.with_gradient(z.view(self.shape), *self.targets)
+        return Point(z, loss, gradient.reshape(z.shape))
+
+
+def _widened(targets: Sequence[Any]) -> list[Any]:
+    return [widen(x) if isinstance(x, Tensor) and x.is_floating_point() else x for x in targets]
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.dot(a.flatten(), b.flatten())
+
+
 def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
     """The first-order term ⟨∇, Δ⟩ and the remainder r of the step Δ from `start` to `end`.
 
@@ -54,12 +79,12 @@ def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
     the subtraction is the better one.
     """
     step = end.z - start.z
-    first_order = (start.gradient * step).sum()
+    first_order = _dot(start.gradient, step)
     subtracted = (end.loss - start.loss).sub_(first_order)
-    trapezoid = (end.gradient - start.gradient).mul_(step).sum().mul_(0.5)
+    trapezoid = _dot(end.gradient - start.gradient, step).mul_(0.5)
     # A loss is often a small difference of terms of order 1 or |z| (log-sum-exp, 1 − IoU).
-    scale = vector_norm(start.gradient * start.z, 1).add_(start.loss.abs()).add_(1)
-    unresolved = (subtracted - trapezoid).abs_() <= scale.mul_(_ROUNDING)
+    scale = vector_norm(start.gradient * start.z, 1).add_(start.loss.abs())
+    unresolved = torch.dist(subtracted, trapezoid).sub_(scale, alpha=_ROUNDING) <= _ROUNDING
     return first_order, torch.where(unresolved, trapezoid, subtracted)
 
 

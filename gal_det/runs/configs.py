@@ -65,8 +65,10 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
 
 
 def _with_implied(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored config implies nothing: where it lacks a newer key, the default is what it meant."""
+    """A stored config implies no setting: where it lacks a newer key, it meant the default."""
     implied: dict[str, Any] = {}
+    if values.keys() & {"MODEL.PIXEL_MEAN", "MODEL.PIXEL_STD"}:  # in any config
+        implied["MODEL.PIXELS_GIVEN"] = True
     if not values.keys() >= _ONLY_IN_STORED:
         for key in values:
             implied |= _IMPLIED.get(key, {})

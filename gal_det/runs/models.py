@@ -8,28 +8,50 @@ import torch
 from fvcore.common.config import CfgNode
 from torch import nn
 
-from detr import published
+from detr import networks, published
 from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.weights import load_exactly, load_what_fits
 from gal_det.engine import checkpoints
 from gal_det.errors import UserError
+from gal_det.runs import starting
 from gal_det.runs.configs import flatten, from_plain, set_values
 from gal_det.runs.tasks import build_adapter
 
 log = logging.getLogger(__name__)
 
 
+def _published_detr(content: dict[str, Any], name: str) -> dict[str, Any]:
+    weights = published.rename(content["model"])
+    dilation = content.get("dilation", published.is_dilated(name))
+    keys = {} if dilation is None else {"MODEL.BACKBONE.DILATION": dilation}
+    content = {"model": weights, "is_detr": True, "keys": keys}
+    if classes := published.coco_classes(len(weights.get("class_embed.bias", ()))):
+        content |= {"class_ids": list(classes), "class_names": list(classes.values())}
+    return content
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """A published DETR comes with our tensor names, and with COCO's classes if it has them."""
+    """Others' weights come with our tensor names, and with the config `keys` that they need; a
+    published DETR also with COCO's classes, if it has them."""
     content = checkpoints.load(Path(path).expanduser())
     # A stock Detectron2 trainer saves the GAL head among the model's tensors.
     content["model"] = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
     if published.is_published(content["model"]):
-        weights = published.rename(content["model"])
-        content = {"model": weights}
-        if classes := published.coco_classes(len(weights.get("class_embed.bias", ()))):
-            content |= {"class_ids": list(classes), "class_names": list(classes.values())}
-    return content
+        return _published_detr(content, Path(path).name)
+    if networks.is_caffe(content["model"]):
+        mean, std = networks.CAFFE_PIXELS
+        content["keys"] = {"MODEL.PIXEL_MEAN": mean, "MODEL.PIXEL_STD": std}
+        content["keys"]["MODEL.BACKBONE.STRIDE_IN_1X1"] = True
+    return content | {"model": networks.with_todays_names(content["model"])}
+
+
+def follow_weights(cfg: CfgNode) -> None:
+    """For a new run: set what its starting weights need."""
+    source = cfg.MODEL.WEIGHTS
+    content = {} if source in ("", "imagenet") else read_checkpoint(source)
+    keys = starting.keys_for_weights(cfg, content)
+    set_values(cfg, keys | {"MODEL.PIXELS_GIVEN": cfg.MODEL.PIXELS_GIVEN})
+    starting.tell_of_dilation(cfg, content, source)
 
 
 def load_start(source: str, adapter: Adapter, model: nn.Module) -> None:
@@ -61,7 +83,8 @@ def adopt_model(cfg: CfgNode, content: dict[str, Any], source: str) -> None:
             " DETR. It can still start a training run, as MODEL.WEIGHTS."
         )
     if "config" not in content:
-        return
+        set_values(cfg, starting.stated_keys(content))
+        return starting.tell_of_dilation(cfg, content, source)
     saved = from_plain(content["config"], source)
     if saved.TASK != cfg.TASK:
         raise UserError(f"{source} is a {saved.TASK} model, but the config's TASK is {cfg.TASK}.")

@@ -20,6 +20,7 @@ from gal_det.runs.models import read_checkpoint
 from gal_det.runs.plan.choices import Choices, Network, Situation
 from gal_det.runs.plan.classification import plan_classification
 from gal_det.runs.plan.detection import plan_detection
+from gal_det.runs.starting import NAME_KEYS, open_keys
 from gal_det.runs.tasks import Prepared, prepare
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,6 @@ PLANNERS: dict[str, Callable[[Any, Situation], Choices]] = {
 _CPU_NETWORK = "tf_efficientnet_lite0"
 _GPU_NETWORK = "resnet50d.ra2_in1k"
 _OWN_NETWORKS = ("tiny", "small_cnn")
-_NAME_KEYS = {"detection": "MODEL.BACKBONE.NAME", "classification": "MODEL.CLASSIFIER.NAME"}
 # Whoever gives one of these means the config's own model, and not one that the plan picks.
 _SHAPE_KEYS = {
     *(
@@ -42,7 +42,7 @@ _SHAPE_KEYS = {
     *(f"MODEL.DETR.{k}" for k in ("ENC_LAYERS", "DEC_LAYERS", "CLASS_LOSS")),
     *(f"MODEL.CLASSIFIER.{k}" for k in ("NAME", "WIDTHS", "DROPOUT", "DROP_PATH")),
 }
-_SET_FOR_NEW_RUNS = ("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES")
+_SET_FOR_NEW_RUNS = ("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32")
 _RECIPE = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
@@ -90,7 +90,7 @@ def _situation(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
             model["INPUT.SIZE"] = content["preprocessing"]["size"]
         if saved["MODEL.DETR.PROPOSALS"]:  # then no tensor depends on the number of queries
             del model["MODEL.DETR.NUM_OBJECT_QUERIES"]
-        name = saved[_NAME_KEYS[cfg.TASK]]
+        name = saved[NAME_KEYS[cfg.TASK]]
         network = None if name in _OWN_NETWORKS else _network(name)
         return replace(
             situation, network=network, own_model=True, fixed=model | dict(situation.fixed)
@@ -105,7 +105,7 @@ def _situation(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
             if _is_network(content["model"], name):
                 return replace(situation, network=_network(name))
     model = {key: now[key] for key in (*_SHAPE_KEYS, "MODEL.WEIGHTS")}
-    name = now[_NAME_KEYS[cfg.TASK]]
+    name = now[NAME_KEYS[cfg.TASK]]
     network = _network(name) if weights and name not in _OWN_NETWORKS else None
     return replace(situation, network=network, own_model=True, fixed=model | dict(situation.fixed))
 
@@ -158,12 +158,15 @@ def _set_exactly(cfg: CfgNode, keys: Mapping[str, Any]) -> None:
     set_values(cfg, ours | dict(keys))
 
 
-def inherit(cfg: CfgNode, stored: Mapping[str, Any]) -> None:
+def inherit(cfg: CfgNode, stored: Mapping[str, Any], *, of_weights: bool = True) -> None:
     """Take from the config of an earlier run all that was then worked out, rather than given; and
     the defaults, which are its behaviour, of keys that are newer than it."""
     then = flatten(from_plain(stored, "the stored config"))
     keys = {key for key in _SET_FOR_NEW_RUNS if key not in flatten(stored)}
     keys |= set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
+    keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
+    for key in NAME_KEYS.values():  # a config may since have pinned its weights' tag
+        keys |= {key} if flatten(cfg)[key].partition(".")[0] == then[key] else set()
     if cfg.PLAN.ENABLED:
         keys |= {key for key in then if key.startswith(_RECIPE)} - {"MODEL.DEVICE", *cfg.PLAN.KEEP}
         keys |= {"PLAN.ENABLED", "PLAN.REASONS"}

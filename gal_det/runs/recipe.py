@@ -136,4 +136,6 @@ def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world:
         clip=clip_value(cfg),
         precision=precision(cfg, world.device),
         ema_decay=cfg.SOLVER.EMA_DECAY,
+        tf32=cfg.SOLVER.TF32,
+        compiled=cfg.SOLVER.COMPILE,
     )

@@ -104,6 +104,7 @@ def _backbone(cfg: CfgNode) -> dict[str, Any]:
         "freeze_norm": backbone.FREEZE_NORM,
         "freeze_depthwise": backbone.FREEZE_DEPTHWISE,
         "dilation": backbone.DILATION,
+        "stride_in_1x1": backbone.STRIDE_IN_1X1,
         "widths": backbone.WIDTHS,
         "depth": backbone.DEPTH,
     }

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,8 +95,9 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
         elif cfg.SEED < 0:
             cfg.SEED = world.from_main(secrets.randbelow(2**31))
 
-        splits = tasks.read_splits(cfg)
+        splits = world.once_per_machine(partial(tasks.read_splits, cfg))
         if not checkpoint:
+            models.follow_weights(cfg)
             planning.choose_levels(cfg, splits.train)
         run = planning.settle(cfg, splits, world, started)
         plan = recipe.build_plan(cfg, len(run.train.data), world.size)
@@ -143,7 +145,8 @@ def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Result
         content = models.read_checkpoint(source)
         planning.inherit_from(cfg, content)
         adapter, model = models.trained_model(cfg, content, source, world.device)
-        feed = adapter.feed(tasks.read_splits(cfg, test_only=True).test)
+        splits = world.once_per_machine(partial(tasks.read_splits, cfg, test_only=True))
+        feed = adapter.feed(splits.test)
         path = folder.path if folder else None
         if path:
             start_log(path / "log.txt")

@@ -58,7 +58,9 @@ def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgN
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
         cfg.PLAN.KEEP = tuple(dict.fromkeys([*cfg.PLAN.KEEP, *varied]))
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
-        planning.inherit(cfg, read_yaml(earlier[0]))
+        stored = read_yaml(earlier[0])
+        # Each run follows its own weights, unless the study began when none did.
+        planning.inherit(cfg, stored, of_weights="PIXELS_GIVEN" not in stored["MODEL"])
     else:
         planning.choose_levels(cfg, splits.train)
     device = choose_device(cfg.MODEL.DEVICE, 0, processes)

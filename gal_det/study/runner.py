@@ -22,6 +22,7 @@ from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
 from gal_det.files import write_text
 from gal_det.runs.configs import flatten, load_config
+from gal_det.runs.starting import open_keys
 from gal_det.runs.train import train
 
 log = logging.getLogger(__name__)
@@ -35,10 +36,9 @@ def is_done(cfg: CfgNode) -> bool:
     folder = Path(cfg.OUTPUT_DIR)
     if (folder / "config.yaml").exists():
         then, now = flatten(load_config(folder / "config.yaml")), flatten(cfg)
+        free = ("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.PIXELS_GIVEN", "COMPARE.", "PLAN.")
         for key in then:
-            if then[key] != now[key] and not key.startswith(
-                ("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.")
-            ):
+            if then[key] != now[key] and not key.startswith((*free, *open_keys(cfg))):
                 raise UserError(
                     f"{folder} was run with {key} {then[key]!r}, not {now[key]!r}. Choose another"
                     " --output."

@@ -21,6 +21,7 @@ from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.models import build_classifier
 from gal_det.adapters.pixels import Normalise, image_inputs, origin
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.data.decoding import Levels
 from gal_det.data.images import read_image
 from gal_det.data.labelled import LabelledImages, unlabelled_arrays
@@ -93,17 +94,9 @@ class Classification:
         name = self._head_name(model)
         return {f"{name}.{key}": self.class_names for key in model.get_submodule(name).state_dict()}
 
-    def _loss(self, logits: Tensor, labels: Tensor, count: float) -> Tensor:
-        if self.class_counts is None:
-            total = F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.smoothing)
-            return total / count
-        counts = logits.new_tensor(self.class_counts)
-        weights = counts.sum() / (counts.count_nonzero() * counts[labels])  # their mean is 1
-        each = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.smoothing)
-        return (each * weights).sum() / count
-
     def build_criterion(self, wrap: Wrap) -> nn.Module:
-        return RowCriterion(wrap(self._loss, len(self.class_names)))
+        loss = CrossEntropy(self.smoothing, self.class_counts)
+        return RowCriterion(wrap(loss, len(self.class_names)))
 
     def feed(self, data: LabelledImages, *, training: bool = False) -> LabelFeed:
         unknown = [name for name in data.class_names if name not in self.class_names]

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from detr import DETR, Architecture, BoxLoss, HungarianMatcher, Outputs, SetCriterion, postprocess
 from detr.backbone import build_backbone
@@ -34,6 +36,8 @@ __all__ = ["Detection", "Found"]
 
 log = logging.getLogger(__name__)
 
+# cuDNN's attention makes a new plan for each image shape, which takes longer than it saves.
+_SHAPE_FREE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 _TUNING_PASSES = 200  # images or tiles of the training split on which a threshold is chosen
 
 
@@ -172,9 +176,9 @@ class Detection:
 
     def run(self, model: Callable[..., Outputs], pixels: Any, padding: Any = None) -> Outputs:
         images = self.normalise(pixels)
-        return model(
-            images if padding is None else images.masked_fill_(padding[:, None], 0), padding
-        )
+        images = images if padding is None else images.masked_fill_(padding[:, None], 0)
+        with sdpa_kernel(_SHAPE_FREE) if images.is_cuda else nullcontext():
+            return model(images, padding)
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int

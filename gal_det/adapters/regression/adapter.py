@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from gal_det.adapters import fonts, pictures
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
+from gal_det.adapters.row_losses import SquaredError
 from gal_det.data.columns import Column, encode
 from gal_det.data.numbers import is_number
 from gal_det.data.problems import ReadOptions
@@ -42,10 +43,6 @@ class TableFeed:
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         rows = torch.tensor(indices)
         return Batch((self.features[rows],), self.standardised[rows], [1] * len(rows))
-
-
-def _squared_error(predicted: Tensor, true: Tensor, count: float) -> Tensor:
-    return (predicted - true).square().sum() / (count * predicted.shape[1])
 
 
 def _as_text(cell: object) -> object:
@@ -79,7 +76,7 @@ class Regression:
         return {}
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
-        return RowCriterion(wrap(_squared_error, len(self.targets)))
+        return RowCriterion(wrap(SquaredError(), len(self.targets)))
 
     def _target_scale(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([c["centre"] for c in self.targets]), np.array(

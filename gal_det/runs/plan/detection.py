@@ -175,7 +175,7 @@ def _choose_solver(plan: Choices) -> None:
         under("SOLVER", OPTIMIZER=name, BASE_LR=rate, BACKBONE_MULTIPLIER=backbone)
         | under("SOLVER", WEIGHT_DECAY=decay, LR_SCHEDULER_NAME="WarmupCosineLR")
         | under("SOLVER.CLIP_GRADIENTS", ENABLED=True, CLIP_VALUE=1.0)
-        | {"SOLVER.AMP.ENABLED": True},
+        | {"SOLVER.AMP.ENABLED": True, "SOLVER.TF32": situation.gpu},
     )
 
 

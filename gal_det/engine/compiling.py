@@ -1,0 +1,36 @@
+"""`torch.compile` for the training step's model."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+log = logging.getLogger(__name__)
+
+
+class Compiled:
+    """Calls a model, compiled if that works. It is no module, so the model's tensors keep their
+    names, and copies of the model are plain.
+
+    A size that changes is compiled once more, as a variable.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
+        self._call: Callable[..., Any] = torch.compile(model)
+
+    def __call__(self, *inputs: Any) -> Any:
+        from torch._dynamo.exc import TorchDynamoException
+        from torch._functorch import config
+
+        try:
+            # Compiled later, the backward pass could fail where nothing can take its place.
+            with config.patch(force_non_lazy_backward_lowering=True):
+                return self._call(*inputs)
+        except TorchDynamoException as error:
+            cause = str(error).strip().partition("\n")[0][:300]
+            log.warning("SOLVER.COMPILE failed, so the model runs as it is: %s", cause)
+            self._call = self._model
+            return self._model(*inputs)

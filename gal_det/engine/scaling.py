@@ -1,0 +1,63 @@
+"""Loss scaling for float16, and the arithmetic of a step on a GPU."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from gal_det.engine.window import diverged
+
+_LEAST_SCALE = 2.0**-14
+
+
+class LossScaler(torch.amp.GradScaler):
+    """Counts the steps that it skips, without waiting for the device.
+
+    It is off in any other precision. There nothing overflows, so the scale would double until the
+    gradient's norm is infinite, and clipping would then make every gradient zero.
+    """
+
+    def __init__(self, device: torch.device, precision: torch.dtype | None) -> None:
+        super().__init__(device.type, enabled=precision == torch.float16)
+        self._one = torch.ones((), device=device)
+        self._skipped = torch.zeros((), dtype=torch.int64, device=device)
+
+    def descend(self, optimizer: torch.optim.Optimizer) -> None:
+        """The optimizer's step, unless a gradient has overflowed."""
+        before = self.scale(self._one)
+        self.step(optimizer)
+        self.update()
+        if self.is_enabled():
+            self._skipped += self.scale(self._one) < before
+
+    def figures(self) -> dict[str, float]:
+        if not self.is_enabled():
+            return {}
+        if self.get_scale() < _LEAST_SCALE:
+            raise diverged("the gradient is not finite in float16, however the loss is scaled")
+        return {"amp/scale": self.get_scale(), "amp/skipped_steps": int(self._skipped)}
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict()
+        return state and state | {"skipped": int(self._skipped)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """It may come from a run in another precision."""
+        if state_dict and self.is_enabled():
+            super().load_state_dict(state_dict)
+            self._skipped.fill_(state_dict.get("skipped", 0))
+
+
+@contextmanager
+def tensor_cores(enabled: bool) -> Iterator[None]:
+    """Inside, CUDA multiplies float32 matrices in TF32, as it does in convolutions anyway."""
+    matmul = torch.backends.cuda.matmul
+    if not enabled or matmul.allow_tf32:
+        yield
+        return
+    matmul.allow_tf32 = True
+    try:
+        yield
+    finally:
+        matmul.allow_tf32 = False

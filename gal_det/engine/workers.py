@@ -1,0 +1,129 @@
+"""Worker processes that load ahead.
+
+PyTorch's `DataLoader` does not suit a run that must survive them. It reports a killed worker by
+raising from a signal handler, in the middle of a step; and it ends workers by SIGTERM, which they
+must ignore, since a scheduler sends it to every process before the checkpoint is saved.
+"""
+
+import multiprocessing
+import signal
+import sys
+import traceback
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import cycle
+from multiprocessing.util import Finalize
+from typing import Any, Generic, TypeVar
+
+import torch
+
+from gal_det.engine.signals import STOP_SIGNALS, end_with_parent
+from gal_det.errors import RankError, UserError
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+_AHEAD = 2  # items per worker
+
+Failure = UserError | RankError
+"""What loading can raise. Both hold only text, so they can be sent to the other ranks."""
+
+
+def _attempt(function: Callable[[A], B], item: A) -> B | Failure:
+    try:
+        return function(item)
+    except UserError as error:
+        return error
+    except Exception:
+        return RankError(f"Loading a batch failed:\n{traceback.format_exc()}")
+
+
+def _serve(function: Callable[[Any], Any], pipe: Any) -> None:
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    end_with_parent()
+    torch.set_num_threads(1)
+    while True:
+        outcome = _attempt(function, pipe.recv())
+        if failure := _attempt(pipe.send, outcome):  # say, /dev/shm is full
+            pipe.send(failure)
+
+
+class _Worker(Generic[A, B]):
+    """A process, and a thread here that talks to it."""
+
+    def __init__(self, function: Callable[[A], B], on_arrival: Callable[[B], B]) -> None:
+        # A spawned rank would spawn its workers too, and so copy the data into each.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(function, theirs), daemon=True)
+        self._process.start()
+        theirs.close()
+        self._kill = Finalize(self, self._process.kill, exitpriority=0)  # also if Python exits
+        self._on_arrival, self._thread = on_arrival, ThreadPoolExecutor(1)
+
+    def submit(self, item: A) -> Future[B | Failure]:
+        return self._thread.submit(self._exchange, item)
+
+    def _exchange(self, item: A) -> B | Failure:
+        try:
+            self._pipe.send(item)
+            outcome = self._pipe.recv()
+        except (EOFError, OSError) as error:
+            self._process.join(5)
+            return self.death() or RankError(f"Lost touch with a loader worker: {error}")
+        return outcome if isinstance(outcome, Failure) else _attempt(self._on_arrival, outcome)
+
+    def death(self) -> RankError | None:
+        status = self._process.exitcode
+        if status is None:
+            return None
+        how = (
+            f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited ({status})"
+        )
+        return RankError(
+            f"A loader worker {how}. If memory ran out, lower DATALOADER.NUM_WORKERS or CACHE_MB."
+        )
+
+    def close(self) -> None:
+        self._kill()
+        self._thread.shutdown(cancel_futures=True)
+        self._process.join()
+        self._pipe.close()
+
+
+def _unchanged(item: B) -> B:
+    return item
+
+
+def _raised(outcome: B | Failure) -> B:
+    if isinstance(outcome, Failure):
+        raise outcome
+    return outcome
+
+
+def in_workers(
+    function: Callable[[A], B],
+    items: Iterable[A],
+    count: int,
+    on_arrival: Callable[[B], B] = _unchanged,
+) -> Generator[B, None, None]:
+    """`map`, in `count` processes or else in this one. It raises nothing but a `Failure`. Close it
+    to end the workers. `on_arrival` runs here, in the background, on what a worker sent."""
+    if not count:
+        yield from (_raised(_attempt(function, item)) for item in items)
+        return
+    workers = [_Worker(function, on_arrival) for _ in range(count)]
+    pending: deque[Future[B | Failure]] = deque()
+    try:
+        for worker, item in zip(cycle(workers), items, strict=False):
+            _raised(worker.death())
+            pending.append(worker.submit(item))
+            if len(pending) > _AHEAD * count:
+                yield _raised(pending.popleft().result())
+        while pending:
+            yield _raised(pending.popleft().result())
+    finally:
+        for worker in workers:
+            worker.close()

@@ -20,8 +20,11 @@ def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
     shift = norm.bias - norm.running_mean * scale
     if pays(conv, x):
         y = conv3x3(x, conv.weight, conv.stride[0])
-    elif torch.is_grad_enabled() and x[:, 0].numel() < 2 * conv.weight[0].numel():
+    elif torch.is_grad_enabled() and (
+        torch.compiler.is_compiling() or x[:, 0].numel() < 2 * conv.weight[0].numel()
+    ):
         # Deep in the network the kernel outweighs the map, and a folded copy would be kept too.
+        # A compiler fuses the norm itself, and would compile anew for each side of that line.
         y = conv(x)
     else:
         weight = conv.weight * scale[:, None, None, None]

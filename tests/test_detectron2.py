@@ -168,3 +168,18 @@ def test_a_signal_saves_and_two_cpu_ranks_resume(cli, tasks, monkeypatch):
     cli(*words, "--resume", "--num-gpus", 2)
     assert checkpoint("out")["step"] == 4
     assert "Resuming after step 1" in Path("out/log.txt").read_text()
+
+
+@needs_detectron2
+def test_its_resnet_starts_from_imagenet_weights_and_follows_the_plan(cli, scenes, monkeypatch):
+    import torchvision
+
+    network = torchvision.models.resnet18().state_dict()
+    monkeypatch.setenv("TORCH_HOME", "hub")
+    Path("hub/hub/checkpoints").mkdir(parents=True)
+    torch.save(network, "hub/hub/checkpoints/resnet18-f37072fd.pth")
+    keys = "MODEL.BACKBONE.NAME build_resnet_backbone MODEL.RESNETS.DEPTH 18 MODEL.WEIGHTS imagenet"
+    keys += " MODEL.RESNETS.RES2_OUT_CHANNELS 64 SOLVER.MAX_ITER 1 SOLVER.BASE_LR 0 OUTPUT_DIR out"
+    assert "Plan:" in cli("train", *ENGINE, "--data", scenes, *keys.split())
+    saved = checkpoint("out")["model"]["backbone.body.layer4.1.conv2.weight"]
+    assert torch.equal(saved, network["layer4.1.conv2.weight"])

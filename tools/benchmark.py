@@ -14,12 +14,14 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import coco, detector, discovery, overhead
+from benchmarks import coco, detector, discovery, overhead, sharing
 
 from gal_det.files import write_json
 
 PARTS = {
     "train": detector.training,
+    "compile": detector.compiled_training,
+    "sharing": sharing.measure,
     "infer": detector.inference,
     "criterion": detector.criterion,
     "gal": overhead.measure,

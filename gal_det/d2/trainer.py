@@ -101,7 +101,7 @@ class GalTrainer(DefaultTrainer):
     DETR's augmentation, data sets by path, DDP on CPUs, and batches set by the step."""
 
     def __init__(self, cfg: CfgNode, *, resumed: bool = True, world: World | None = None) -> None:
-        """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale as they are."""
+        """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
         started, world = time.perf_counter(), world or _world(cfg)
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
@@ -135,6 +135,7 @@ class GalTrainer(DefaultTrainer):
         self.world = world
         self.signalled: Callable[[], int] = int  # gives the number of a signal that has come
         self._loaded: Generator[list[Record], None, None] | None = None
+        self._skipped = 0.0
         self._seed = cfg.SEED if cfg.SEED >= 0 else comm.shared_random_seed()
         wrapped = data_parallel(model) if world.size > 1 else model
         precision = recipe.precision(cfg, world.device)
@@ -203,7 +204,11 @@ class GalTrainer(DefaultTrainer):
         with tensor_cores(self.cfg.SOLVER.TF32 and self.world.device.type == "cuda"):
             super().run_step()
         if (self.iter + 1) % self.plan.log_period == 0 or self.iter + 1 == self.max_iter:
-            self.storage.put_scalars(**self._trainer.grad_scaler.figures(), smoothing_hint=False)
+            figures = self._trainer.grad_scaler.figures()
+            self.storage.put_scalars(**figures, smoothing_hint=False)
+            if figures.get("amp/skipped_steps", 0) > self._skipped:
+                self._skipped = figures["amp/skipped_steps"]
+                log.info("%d steps skipped for overflow", self._skipped)
         if self.average is not None:
             self.average.update(self.iter)
 

@@ -57,16 +57,19 @@ def _their_model() -> Any:
     return model
 
 
-def _our_step(bfloat16: bool) -> Work:
-    learner = learner_for("detection/detr_r50.yaml", CLASSES, "SOLVER.AMP.ENABLED", str(bfloat16))
+def _our_step(bfloat16: bool, compiled: bool = False) -> Work:
+    keys = ["SOLVER.AMP.ENABLED", str(bfloat16), "SOLVER.COMPILE", str(compiled)]
+    learner = learner_for("detection/detr_r50.yaml", CLASSES, *keys)
     batch = training_batch()
     return lambda: float(learner.step(0, [batch], batch.counts, 1.0)[0]["total_loss"])
 
 
-def _their_step(bfloat16: bool) -> Work:
+def _their_step(bfloat16: bool, compiled: bool = False) -> Work:
     model, images, targets = _their_model().train(), torch.randn(2, 3, 480, 640), _their_targets(2)
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = torch.optim.AdamW(trained, 1e-5, weight_decay=1e-4, fused=True)
+    if compiled:  # as for ours, the network but not the matching
+        model.model.compile()
 
     def step() -> float:
         with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
@@ -115,6 +118,21 @@ def training(rounds: int) -> dict[str, Any]:
         "train_share_of_peak": gflop / laps["ours"].summary()["seconds"] / peak,
         "train": {name: lap.summary() for name, lap in laps.items()}
         | {"gflop": gflop, "peak_gflops": peak},
+    }
+
+
+def compiled_training(rounds: int) -> dict[str, Any]:
+    """In float32. Compiling takes many minutes, and is not counted."""
+    contenders = {
+        "ours": partial(_our_step, False),
+        "ours_compiled": partial(_our_step, False, True),
+        "peer_compiled": partial(_their_step, False, True),
+    }
+    laps = race(dict(contenders), rounds)
+    return {
+        **ratio("train_speedup_compiled", laps["peer_compiled"], laps["ours_compiled"]),
+        **ratio("gain_from_compiling", laps["ours"], laps["ours_compiled"]),
+        "compile": {name: lap.summary() for name, lap in laps.items()},
     }
 
 

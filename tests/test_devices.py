@@ -1,0 +1,138 @@
+"""Devices and cores, as far as a CPU can stand in for them."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from support import assert_same_run, finish, start
+
+from detr import DETR, Architecture
+from detr.backbone import build_backbone
+from gal_det.adapters.protocol import Batch
+from gal_det.engine import cuda, hardware
+from gal_det.engine.compiling import Compiled
+from gal_det.engine.scaling import tensor_cores
+from gal_det.errors import UserError
+
+pytestmark = pytest.mark.no_curves
+
+
+def test_gpus_that_torch_cannot_use_are_warned_of_with_the_cause(cli, tasks, monkeypatch):
+    def old_driver():
+        raise RuntimeError("The NVIDIA driver on your system is too old (found 11040). Please …")
+
+    for name in ("nvidia0", "nvidia1", "nvidiactl"):
+        Path(name).touch()
+    monkeypatch.setattr(cuda, "_DEVICE_FILES", Path())
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "init", old_driver)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    words = ["train", *tasks["regression"], "--overwrite"]
+    for printed in (cli(*words), cli("doctor"), cli(*words, "MODEL.DEVICE", "cuda", status=2)):
+        assert "2 NVIDIA GPUs that PyTorch cannot use: The NVIDIA driver" in printed
+    assert "NVIDIA" not in cli(*words, "MODEL.DEVICE", "cpu")
+
+
+@pytest.mark.parametrize(
+    ("own", "runs"), [((7, 0), False), ((8, 9), True), ((11, 0), False), ((13, 0), True)]
+)
+def test_a_gpu_that_the_build_has_no_code_for(monkeypatch, own, runs):
+    built = ["sm_75", "sm_80", "sm_86", "sm_90a", "sm_100", "sm_120", "compute_120"]
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: built)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: own)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a card")
+    try:
+        cuda.check_kernels(0)
+    except UserError as error:
+        assert not runs, error  # noqa: PT017
+    else:
+        assert runs
+
+
+def test_the_doctor_checks_every_rank():
+    printed = finish(start("doctor", "--num-gpus", 2))
+    assert "gloo: 2 ranks added up" in printed
+    assert "2 processes share the CPU" in printed
+    assert printed.count(torch.__version__) >= 2
+
+
+def test_clipping_works_where_there_are_no_foreach_kernels(cli, tasks, monkeypatch):
+    for name in ("_has_foreach_support", "_device_has_foreach_support"):  # as on Apple's mps
+        monkeypatch.setattr(f"torch.nn.utils.clip_grad.{name}", lambda *_: False)
+    assert "Test results" in cli("train", *tasks["detection"])
+
+
+def test_tf32_is_on_for_the_step_alone():
+    with tensor_cores(True):
+        assert torch.backends.cuda.matmul.allow_tf32
+    assert not torch.backends.cuda.matmul.allow_tf32
+
+
+def test_no_copy_to_a_gpu_blocks(monkeypatch):
+    flags = []
+    monkeypatch.setattr(torch.Tensor, "to", lambda _, __, non_blocking: flags.append(non_blocking))
+    Batch((torch.ones(1), None), torch.ones(1), [1]).to(torch.device("cuda"))
+    assert flags == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "max 100000", "job/cpu.max": "350000 100000"}, 3),
+        ({"cpu,cpuacct/a/cpu.cfs_quota_us": "50000", "cpu,cpuacct/a/cpu.cfs_period_us": "99999"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, cores):
+    for name, text in (files | {"own": "0::/job/step\n4:cpu,cpuacct:/a\n"}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    monkeypatch.setattr(hardware, "_CGROUPS", Path())
+    monkeypatch.setattr(hardware, "_OWN_CGROUPS", Path("own"))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    chosen = []
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 128)
+    monkeypatch.setattr(torch, "set_num_threads", chosen.append)
+    hardware.share_cores(1)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    hardware.share_cores(1)
+    assert chosen == [cores]
+
+
+@pytest.mark.parametrize(
+    ("given", "count"), [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "passive"}, "0")]
+)
+def test_the_command_limits_spinning_before_openmp_starts(given, count):
+    own = {k: v for k, v in os.environ.items() if k != "GOMP_SPINCOUNT"}
+    printed = finish(start("doctor", env=own | given | {"OMP_DISPLAY_ENV": "verbose"}))
+    assert f"GOMP_SPINCOUNT = '{count}'" in printed
+
+
+@pytest.mark.parametrize("proposals", [False, True])
+def test_new_image_sizes_are_not_compiled_anew(monkeypatch, proposals):
+    graphs, compile = [], torch.compile
+    torch.compiler.reset()
+    monkeypatch.setattr(
+        torch, "compile", lambda m: compile(m, backend=lambda g, _: (graphs.append(g), g)[1])
+    )
+    shape = Architecture(16, 2, 16, 1, 1, 4, 0.0, proposals)
+    model = DETR(build_backbone("tiny" if proposals else "resnet18"), 2, shape)
+    compiled = Compiled(model)
+    for height, width in ((96, 128), (130, 100), (160, 250), (257, 161), (300, 300), (400, 333)):
+        images, padding = torch.randn(2, 3, height, width), torch.zeros(2, height, width).bool()
+        torch.testing.assert_close(
+            compiled(images, padding)[:2], model(images, padding)[:2], atol=1e-4, rtol=1e-4
+        )
+    assert len(graphs) == 2
+
+
+def test_a_failed_compilation_leaves_the_run_as_it_is(cli, tasks, trained, monkeypatch):
+    compile = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda m: compile(m, backend=lambda *_: 1 / 0))
+    printed = cli("train", *tasks["regression"], "SOLVER.COMPILE", True, "OUTPUT_DIR", "out")
+    assert printed.count("SOLVER.COMPILE failed") == 1
+    assert_same_run("out", trained("regression"))

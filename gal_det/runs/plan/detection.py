@@ -163,7 +163,8 @@ def _choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
 def _choose_solver(plan: Choices) -> None:
     situation = plan.situation
     rate = 0.0005 if situation.gpu else 0.003 if situation.network else 0.005
-    backbone, decay = (0.2 if situation.gpu else 0.3, 0.05) if situation.network else (1.0, 0.15)
+    # At 0.3 of the rate, a pretrained backbone falls apart in a few thousand steps.
+    backbone, decay = (0.1 if situation.gpu else 0.07, 0.05) if situation.network else (1.0, 0.15)
     name = "muon"
     if situation.fixed.get("SOLVER.OPTIMIZER", name) != name or not plan.value(
         "MODEL.DETR.PROPOSALS"

@@ -387,3 +387,17 @@ for name in "abcde":
         "1,000,000 values",
     ]
     assert [said in line for said, line in zip(wanted, lines, strict=True)] == [True] * 5, lines
+
+
+@pytest.mark.parametrize("format", ["coco", "tensorflow", "createml", "label studio"])
+def test_an_empty_training_file_is_not_replaced_by_the_validation_split(format):
+    train, _ = export("set", format, DATA)
+    train.write_text("")
+    with pytest.raises(UserError, match="is the training split's, but is empty"):
+        load("set")
+
+
+def test_rows_without_a_header_may_end_in_a_separator():
+    for file in export("set", "retinanet", DATA):
+        file.write_text(file.read_text().replace("\n", ",\n"))
+    assert contents(load("set").train) == TRAIN

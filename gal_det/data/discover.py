@@ -147,11 +147,25 @@ def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
     return claims[0]
 
 
-def _checked_splits(splits: Readers, scan: Scan, problems: Problems) -> Readers:
+def _check_training_labels(claim: Claim, scan: Scan) -> None:
+    """Where no training split was found, another must not silently take its place."""
+    own = set(claim.files)
+    for file in scan.having(*{file.suffix.lower() for file in own}):
+        if file not in own and split_named(file.relative_to(scan.root)) == "train":
+            raise UserError(
+                f"{file} is the training split's, but is empty or damaged: it labels no image. Mend"
+                " or export it again."
+            )
+
+
+def _checked_splits(claim: Claim, scan: Scan, problems: Problems) -> Readers:
+    splits = claim.splits(problems)
+    if "train" not in splits and not scan.given:
+        _check_training_labels(claim, scan)
     if len(splits) == 1 and (scan.given or "train" in splits):
         splits = {"train": next(iter(splits.values()))}
     for folder in () if scan.given else (*subfolders(scan.root), *subfolders(scan.root / "images")):
-        if is_split_folder(folder.name) and split_named(folder.name) not in {*splits, "train"}:
+        if is_split_folder(folder.name) and split_named(folder.name) not in splits:
             problems.warn("Splits with no labelled image are left out", folder)
     if not splits:
         raise UserError(f"{scan.given or scan.root} labels no image.")
@@ -171,7 +185,7 @@ def discover(path: Path, options: ReadOptions | None = None) -> Layout:
     with reading_as(options.encoding):
         scan = _scan(path, options)
         format, claim = _choose(scan, path, problems)
-        splits = _checked_splits(claim.splits(problems), scan, problems)
+        splits = _checked_splits(claim, scan, problems)
     readers: Readers = {split: partial(_read, reader) for split, reader in splits.items()}
     layout = Layout(format.task, format.name, readers, problems)
     return replace(layout, images=scan.images) if format.has_files and not scan.given else layout

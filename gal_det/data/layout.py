@@ -41,7 +41,7 @@ class Layout:
 
 def one_file_per_split(files: Sequence[Path], root: Path, problems: Problems) -> dict[str, Path]:
     if len(files) == 1:
-        return {"train": files[0]}
+        return {split_named(files[0].relative_to(root)) or "train": files[0]}
     splits: dict[str | None, list[Path]] = {}
     for file in files:
         splits.setdefault(split_named(file.relative_to(root)), []).append(file)

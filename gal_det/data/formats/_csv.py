@@ -55,6 +55,12 @@ def _image_column(rows: Sequence[list[str]], scan: Scan) -> tuple[int, int] | No
     return None
 
 
+def _width(rows: Sequence[list[str]]) -> int:
+    """Without the separators that end every line, unless the rows are all background images."""
+    filled = max(index for row in rows for index, cell in enumerate(row, 1) if cell)
+    return filled if filled > 1 else max(map(len, rows))
+
+
 def read_grid(path: Path, scan: Scan, *, whole: bool) -> Grid | None:
     """All of the file, or else its first rows."""
     from gal_det.data.cells import first_rows, text_rows  # they need pandas
@@ -67,7 +73,7 @@ def read_grid(path: Path, scan: Scan, *, whole: bool) -> Grid | None:
     titles = found[first - 1].cells if first else []
     titles = titles if len(titles) > max(column, 1) else []  # else it is a title
     body = [row for row in found[first:] if row.cells != titles]
-    width = len(titles) or max(len(row.cells) for row in body[:100])
+    width = len(titles) or _width([row.cells for row in body[:100]])
     for line, cells in body if whole else ():
         if any(cells[width:]):
             raise UserError(

@@ -82,7 +82,10 @@ def test_no_copy_to_a_gpu_blocks(monkeypatch):
     [
         ({"cpu.max": "max 100000"}, 64),
         ({"cpu.max": "max 100000", "job/cpu.max": "350000 100000"}, 3),
-        ({"cpu,cpuacct/a/cpu.cfs_quota_us": "50000", "cpu,cpuacct/a/cpu.cfs_period_us": "99999"}, 1),
+        (
+            {"cpu,cpuacct/a/cpu.cfs_quota_us": "50000", "cpu,cpuacct/a/cpu.cfs_period_us": "99999"},
+            1,
+        ),
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
     ],
 )
@@ -104,7 +107,8 @@ def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, core
 
 
 @pytest.mark.parametrize(
-    ("given", "count"), [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "passive"}, "0")]
+    ("given", "count"),
+    [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "passive"}, "0")],
 )
 def test_the_command_limits_spinning_before_openmp_starts(given, count):
     own = {k: v for k, v in os.environ.items() if k != "GOMP_SPINCOUNT"}

@@ -32,7 +32,8 @@ def published_weights(name):
         weights = timm.create_model(name).state_dict()
     # torchvision's DenseNet files have the names of its first release.
     torch.save(
-        {re.sub(r"(denselayer\d+\.[a-z]+)(\d)", r"\1.\2", k): v for k, v in weights.items()}, "w.pth"
+        {re.sub(r"(denselayer\d+\.[a-z]+)(\d)", r"\1.\2", k): v for k, v in weights.items()},
+        "w.pth",
     )
     return weights
 
@@ -95,7 +96,9 @@ SOLVER: {IMS_PER_BATCH: 2}
 """
 
 
-def test_dc5_is_followed_where_the_file_says_so_and_else_the_assumption_is_told(cli, scenes, caplog):
+def test_dc5_is_followed_where_the_file_says_so_and_else_the_assumption_is_told(
+    cli, scenes, caplog
+):
     Path("r50.yaml").write_text(SMALL_R50)
     weights = DETR(build_backbone("resnet50"), 91, Architecture(32, 8, 32, 1, 1, 9)).state_dict()
     content = {"model": {original_name(name): tensor for name, tensor in weights.items()}}
@@ -114,7 +117,12 @@ def test_dc5_is_followed_where_the_file_says_so_and_else_the_assumption_is_told(
 
 
 def test_published_file_names_tell_dc5():
-    names = ("detr-r101-dc5-a2e86def.pth", "detr-r50-e632da11.pth", "detr-r50-a1dc5b00.pth", "a.pth")
+    names = (
+        "detr-r101-dc5-a2e86def.pth",
+        "detr-r50-e632da11.pth",
+        "detr-r50-a1dc5b00.pth",
+        "a.pth",
+    )
     assert list(map(published.is_dilated, names)) == [True, False, False, None]
 
 
@@ -138,7 +146,9 @@ def write_caffe_resnet(path):
 def test_a_caffe_resnet_computes_what_it_does_in_detectron2(cli, scenes):
     Path("r50.yaml").write_text(SMALL_R50)
     write_caffe_resnet(Path("R-50.pkl"))
-    cli("train", "--config-file", "r50.yaml", "--data", scenes, *FROZEN, "MODEL.WEIGHTS", "R-50.pkl")
+    cli(
+        "train", "--config-file", "r50.yaml", "--data", scenes, *FROZEN, "MODEL.WEIGHTS", "R-50.pkl"
+    )
     predictor, pixels = Predictor("out/model_final.pth"), torch.rand(1, 3, 64, 64) * 255
     assert predictor.model.backbone.body.layer2[0].conv1.stride == (2, 2)
     assert predictor.adapter.std == (1, 1, 1)

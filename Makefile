@@ -6,8 +6,9 @@ BIN := .venv/bin
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml
+	@echo "Installing PyTorch and the rest into .venv. It is a few GB, and takes minutes, once."
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --editable .
 	touch $@
 
 .venv/.installed-dev: .venv/.installed

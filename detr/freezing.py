@@ -4,6 +4,7 @@ A network is run once on a blank image, to see its stages and which convolution 
 Its tensors keep their names, so the same weights load whatever is frozen.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -69,14 +70,18 @@ class _FoldedConv(nn.Module):
         self.layout: tuple[Any, ...] = conv.stride, conv.padding, conv.dilation, conv.groups
         self.pads_as_tensorflow = type(conv) is not nn.Conv2d
         self._norm = (norm,)  # in a tuple, so that it is not saved twice
+        self.settled: tuple[Tensor, Tensor] | None = None  # once the weights no longer change
 
-    def forward(self, x: Tensor) -> Tensor:
+    def kernel_and_shift(self) -> tuple[Tensor, Tensor]:
         scale, shift = self._norm[0].scale_and_shift()
         if self.bias is not None:
             shift = shift + self.bias * scale
+        return self.weight * scale[:, None, None, None], shift
+
+    def forward(self, x: Tensor) -> Tensor:
         if self.pads_as_tensorflow:
             x = _padded(x, self.weight.shape[-2:], self.layout[0], self.layout[2])
-        return F.conv2d(x, self.weight * scale[:, None, None, None], shift, *self.layout)
+        return F.conv2d(x, *(self.settled or self.kernel_and_shift()), *self.layout)
 
 
 def _padded(x: Tensor, kernel: torch.Size, stride: Any, dilation: Any) -> Tensor:
@@ -112,11 +117,14 @@ class _Trace(TorchFunctionMode):
         self._kept: list[Tensor] = []  # so that no id is used twice
         hooks = [module.register_forward_pre_hook(self._enter) for module in network.modules()]
         hooks += [module.register_forward_hook(self._leave) for module in network.modules()]
-        training = network.training
+        training, device = network.training, next(network.parameters()).device
         try:
             with torch.no_grad(), self:
                 self._readers.update(
-                    map(id, tree_leaves(network.eval()(torch.zeros(1, 3, side, side))))
+                    map(
+                        id,
+                        tree_leaves(network.eval()(torch.zeros(1, 3, side, side, device=device))),
+                    )
                 )
         finally:
             network.train(training)
@@ -200,3 +208,16 @@ def freeze(
         for name, child in parent.named_children():
             if child in replacements:
                 setattr(parent, name, replacements[child])
+
+
+@torch.no_grad()
+def folded(network: nn.Module, side: int = 128) -> nn.Module:
+    """For predicting: a copy whose convolutions do their batch norms' arithmetic, once and for all."""
+    if not any(_is_plain_norm(m) or isinstance(m, _FoldedConv) for m in network.modules()):
+        return network
+    network = copy.deepcopy(network)
+    freeze(network, Freezing(norm=True), side)
+    for module in network.modules():
+        if isinstance(module, _FoldedConv):
+            module.settled = module.kernel_and_shift()
+    return network

@@ -4,13 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gal_det.api import compare, train
+    from gal_det.errors import UserError
     from gal_det.gal import GAL
+    from gal_det.runs.finished import Run
     from gal_det.runs.predictor import Predictor
 
-__all__ = ["GAL", "Predictor"]
+__all__ = ["GAL", "Predictor", "Run", "UserError", "compare", "train"]
 __version__ = "0.1.0"
 
-_HOMES = {"GAL": "gal_det.gal", "Predictor": "gal_det.runs.predictor"}
+_HOMES = {
+    "GAL": "gal_det.gal",
+    "Predictor": "gal_det.runs.predictor",
+    "Run": "gal_det.runs.finished",
+    "UserError": "gal_det.errors",
+    "compare": "gal_det.api",
+    "train": "gal_det.api",
+}
 
 
 def __getattr__(name: str) -> Any:

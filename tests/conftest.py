@@ -104,6 +104,7 @@ def cli(capsys, request):
         with pytest.MonkeyPatch.context() as patch:
             if request.node.get_closest_marker("no_curves"):
                 patch.setattr("gal_det.engine.trainer.draw_curves", lambda *_: None)
+                patch.setattr("gal_det.runs.train.write_report", lambda *_, **__: None)
             found = main([str(word) for word in words])
         printed = capsys.readouterr()
         assert found == status, printed.out + printed.err

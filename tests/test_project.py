@@ -12,8 +12,17 @@ from support import ROOT, finish, start
 from gal_det.runs.configs import DEFAULTS
 
 # A part may import only from parts of a lower level.
-LEVELS = {"detr": 0, "gal": 0, "errors": 0, "config": 0, "files": 1, "data": 2, "adapters": 3}
-LEVELS |= {"engine": 4, "runs": 5, "study": 6, "d2": 6, "cli": 7, "__main__": 8}
+LEVELS = {
+    "detr": 0,
+    "gal": 0,
+    "errors": 0,
+    "config": 0,
+    "files": 1,
+    "pages": 1,
+    "data": 2,
+    "adapters": 3,
+}
+LEVELS |= {"engine": 4, "runs": 5, "study": 6, "d2": 6, "api": 7, "cli": 8, "__main__": 9}
 SOURCES = [path for top in ("detr", "gal_det") for path in (ROOT / top).rglob("*.py")]
 
 
@@ -40,7 +49,13 @@ def test_imports_run_one_way():
     for name, imported in found.items():
         assert not {o for o in imported - {name} if LEVELS.get(o, -1) >= LEVELS[name]}, name
     assert {name for name in found if "detectron2" in found[name]} == {"d2"}
-    assert {name for name in found if "fvcore" in found[name]} == {"config", "runs", "study", "cli"}
+    assert {name for name in found if "fvcore" in found[name]} == {
+        "config",
+        "runs",
+        "study",
+        "api",
+        "cli",
+    }
     assert "torch" not in found["data"]
 
 

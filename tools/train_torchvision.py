@@ -21,11 +21,11 @@ from torchvision.models.detection.backbone_utils import resnet_fpn_backbone
 
 from detr.boxes import corners
 from gal_det.adapters.detection.adapter import Found
-from gal_det.cli.settings import settings
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.sampling import Sampler
 from gal_det.runs import recipe, tasks
+from gal_det.runs.settings import settings
 
 MODELS = ("ssdlite", "faster_rcnn_mobilenet", "fcos_resnet18")
 

@@ -34,23 +34,79 @@ def fit(image: Image.Image, side: int) -> Image.Image:
     return image.resize((width, height), Image.Resampling.BILINEAR)
 
 
+def colour_of(label: int) -> str:
+    """A class's own, in every picture. Past the first ten, hues are a golden angle apart."""
+    if label < len(COLOURS):
+        return COLOURS[label]
+    return f"hsl({label * 137.508 % 360:.0f}, 80%, {(28, 38, 46)[label % 3]}%)"
+
+
+def _overlaps(box: Sequence[float], others: np.ndarray) -> np.ndarray:
+    low, high = np.maximum(box[:2], others[:, :2]), np.minimum(box[2:], others[:, 2:])
+    return (high - low).clip(min=0).prod(axis=1)
+
+
+def _captions(
+    size: tuple[int, int], boxes: np.ndarray, texts: Sequence[str]
+) -> dict[int, np.ndarray]:
+    """By box, the places of the captions that hide nothing; none, if that is too few of them."""
+    sides, places = boxes[:, 2:] - boxes[:, :2], dict[int, np.ndarray]()
+    for index, text in enumerate(texts if len(texts) <= 60 else ()):
+        height = int(np.clip(sides[index].min() / 4, 11, max(max(size) // 45, 11))) + 3
+        width = font_for(text, height - 3).getlength(text) + 4
+        x, y = max(min(boxes[index, 0], size[0] - width), 0), max(boxes[index, 1] - height, 0)
+        place = np.array([x, y, x + width, y + height])
+        hides = (_overlaps(place.tolist(), boxes) > 0.3 * sides.prod(axis=1)).any()
+        collides = _overlaps(place.tolist(), np.reshape([*places.values()], (-1, 4))).any()
+        if not (hides or collides or (width > 3 * sides[index, 0] and len(texts) > 3)):
+            places[index] = place
+    return places if len(places) >= 0.75 * len(texts) else {}
+
+
+def _write(pen: ImageDraw.ImageDraw, place: Sequence[float], text: str, label: int) -> None:
+    pen.rectangle(place, fill=colour_of(label))
+    font = font_for(text, round(place[3] - place[1]) - 3)
+    pen.text((place[0] + 2, place[1]), text, fill="white", font=font)
+
+
+def _legend(
+    pen: ImageDraw.ImageDraw, size: tuple[int, int], boxes: np.ndarray, entries: dict[int, str]
+) -> None:
+    """In the corner where it hides least."""
+    height = max(11, max(size) // 70) + 3
+    shown = list(entries.items())[: max(size[1] // height, 1)]
+    width = max(font_for(text, height - 3).getlength(text) for _, text in shown) + 4
+    tall = height * len(shown)
+    corners = [(x, y) for y in (0, size[1] - tall) for x in (0, max(size[0] - width, 0))]
+    x, y = min(corners, key=lambda at: _overlaps((*at, at[0] + width, at[1] + tall), boxes).sum())
+    for row, (label, text) in enumerate(shown):
+        _write(pen, (x, y + row * height, x + width, y + (row + 1) * height), text, label)
+
+
 def draw_boxes(
-    image: Image.Image, boxes: np.ndarray, labels: Sequence[int], texts: Sequence[str]
+    image: Image.Image,
+    boxes: np.ndarray,
+    labels: Sequence[int],
+    texts: Sequence[str],
+    names: Sequence[str] | None = None,
 ) -> Image.Image:
-    """A copy with (n, 4) boxes, given as corners in shares of the image. The first is on top."""
+    """A copy with (n, 4) boxes, given as corners in shares of the image. The first is on top.
+    Where captions would hide objects, a legend of the classes' `names` takes their place."""
     image = image.copy()
-    pen = ImageDraw.Draw(image)
-    pixels = (boxes * (image.size * 2)).tolist()
+    pen, pixels = ImageDraw.Draw(image), np.reshape(boxes, (-1, 4)) * (image.size * 2)
     for box, label in zip(pixels[::-1], labels[::-1], strict=True):
-        pen.rectangle(
-            box, outline=COLOURS[label % len(COLOURS)], width=max(2, max(image.size) // 400)
-        )
-    for (x, y, *_), label, text in reversed(list(zip(pixels, labels, texts, strict=True))):
-        font = font_for(text, max(11, max(image.size) // 50))
-        width, height = font.getlength(text) + 4, font.size + 3
-        x, y = max(min(x, image.width - width), 0), max(y - height, 0)
-        pen.rectangle((x, y, x + width, y + height), fill=COLOURS[label % len(COLOURS)])
-        pen.text((x + 2, y), text, fill="white", font=font)
+        width = np.clip((box[2:] - box[:2]).min() / 10, 1, max(2, max(image.size) // 400))
+        pen.rectangle(box.tolist(), outline=colour_of(label), width=int(width))
+    if not any(texts):
+        return image
+    texts = [legible(text, label) for text, label in zip(texts, labels, strict=True)]
+    places = _captions(image.size, pixels, texts)
+    for index, place in places.items():
+        _write(pen, place.tolist(), texts[index], labels[index])
+    bare = {labels[i]: texts[i] for i in range(len(texts)) if i not in places}
+    if bare:
+        entries = {k: legible(names[k], k) if names else bare[k] for k in sorted(bare)}
+        _legend(pen, image.size, pixels, entries)
     return image
 
 

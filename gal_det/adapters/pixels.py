@@ -9,6 +9,7 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor, nn
 
+from gal_det.adapters.records import Origin
 from gal_det.data.decoding import Levels, as_eight_bits
 from gal_det.data.images import Page, to_rgb
 from gal_det.data.paths import expand_inputs
@@ -55,10 +56,11 @@ class PixelCache:
         return image
 
 
-def origin(item: str | Image.Image) -> dict[str, str | int | None]:
+def origin(item: str | Image.Image) -> Origin:
     """What a record says of where its image came from."""
-    name = {"file_name": str(item) if isinstance(item, str) else None}
-    return {**name, "page": item.number} if isinstance(item, Page) else {**name}
+    if isinstance(item, Page):
+        return {"file_name": str(item), "page": item.number}
+    return {"file_name": item if isinstance(item, str) else None}
 
 
 def image_inputs(inputs: Sequence[Any], levels: Levels | None = None) -> list[str | Image.Image]:

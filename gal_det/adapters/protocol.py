@@ -1,6 +1,6 @@
 """All that the engine knows of a task."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from gal_det.adapters.records import Facts, Prediction, Record
 
 Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
@@ -50,6 +52,7 @@ class Evaluation:
     loss: float | None
     text: str
     tuned: dict[str, float] = field(default_factory=dict)  # the settings that suit this split best
+    predictions: list[Any] = field(default_factory=list, repr=False)  # on the main rank only
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,7 @@ class Adapter(Protocol):
     test_batch: int
 
     @property
-    def facts(self) -> dict[str, Any]:
-        """What was learned from the data, in plain types: class names and ids, preprocessing."""
+    def facts(self) -> Facts: ...
 
     def build_model(self) -> nn.Module:
         """Randomly initialised. Parameters under `backbone.` get the backbone's learning rate."""
@@ -100,7 +102,7 @@ class Adapter(Protocol):
 
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[dict[str, Any]]:
+    ) -> Sequence[Record]:
         """Records for users' files; with a `folder`, pictures or tables of them are put there."""
 
     def export(self, model: nn.Module) -> Export: ...
@@ -117,6 +119,21 @@ class Tunable(Protocol):
         """Take `evaluation.tuned` into use, and into `facts`."""
 
 
+@runtime_checkable
+class Streaming(Protocol):
+    """An adapter that takes images, and so videos."""
+
+    def stream(
+        self,
+        model: nn.Module,
+        inputs: Sequence[Any],
+        threshold: float,
+        folder: Path | None,
+        stride: int = 1,
+    ) -> Iterator[Prediction]:
+        """As `predict`, one image or `stride`th frame at a time."""
+
+
 class RowCriterion(nn.Module):
     """For tasks with one row per sample. `loss(z, targets, count)` divides by the count."""
 
@@ -130,4 +147,4 @@ class RowCriterion(nn.Module):
 
 
 def device_of(model: nn.Module) -> torch.device:
-    return next(model.parameters()).device
+    return next((parameter.device for parameter in model.parameters()), torch.device("cpu"))

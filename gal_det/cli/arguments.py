@@ -67,7 +67,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     train.add_argument("--engine", choices=["native", "detectron2"], default="native")
     _add_cluster(train)
 
-    predict = command("predict", "run a checkpoint on images, folders or tables")
+    predict = command("predict", "run a checkpoint or ONNX file on images, videos or tables")
     _add_checkpoint(predict)
     predict.add_argument("inputs", nargs="+", metavar="INPUT")
     _add_output(predict)
@@ -77,6 +77,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         metavar="T",
         help="a detection's least score (default: the checkpoint's own, else 0.3)",
     )
+    predict.add_argument("--stride", type=int, default=1, metavar="N", help="every Nth video frame")
 
     evaluate = command("evaluate", "score a COCO results file")
     evaluate.add_argument("truth", type=Path, metavar="TRUTH.json")

@@ -16,7 +16,6 @@ from fvcore.common.config import CfgNode
 from tabulate import tabulate
 
 from gal_det.adapters import fonts, pictures
-from gal_det.cli.settings import settings
 from gal_det.data.boxes import BoxSet
 from gal_det.data.labelled import LabelledImages
 from gal_det.data.problems import Problems
@@ -25,6 +24,7 @@ from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError, printable, some
 from gal_det.runs import planning, tasks
+from gal_det.runs.settings import settings
 
 
 def _print_rows(rows: Iterable[Sequence[object]], header: Sequence[str]) -> None:

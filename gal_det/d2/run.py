@@ -13,7 +13,8 @@ from detr.networks import load_tensors
 from gal_det.adapters.weights import load_exactly
 from gal_det.d2 import catalog
 from gal_det.d2.config import add_gal_config
-from gal_det.d2.trainer import GalTrainer, build_model, evaluate
+from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
+from gal_det.engine.curves import draw_curves
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.stopping import saving_on_stop
@@ -24,6 +25,7 @@ from gal_det.files import write_json, write_text
 from gal_det.runs import models, planning
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import DEFAULTS, as_yaml, flatten, from_plain
+from gal_det.runs.report import write_report
 from gal_det.runs.train import checkpoint_header, run_folder, weights_to_evaluate
 
 log = logging.getLogger(__name__)
@@ -101,7 +103,7 @@ class _Keeper(HookBase):
         """Gives the number of steps saved. One with a name has the adapter's tuned settings."""
         trainer = self.trainer
         if self.folder and self.step:
-            header = self.header | (trainer.detector.adapter.facts if name else {})
+            header = {**self.header, **(trainer.detector.adapter.facts if name else {})}
             tensors = trainer.evaluated.state_dict().items()
             weights = {k: v for k, v in tensors if not k.startswith("criterion.")}
             training = {"model": trainer.detector.state_dict(), "trainer": trainer.state_dict()}
@@ -118,7 +120,7 @@ def _report(results: dict[str, float | None], folder: RunFolder | None) -> None:
     log.info("Test results:\n\n%s\n", tabulate(results.items(), floatfmt=".2f", missingval="n/a"))
 
 
-def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None) -> None:
+def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None, world: World) -> None:
     content = models.read_checkpoint(source)
     planning.inherit_from(cfg, content)
     models.adopt_model(cfg, content, source)
@@ -127,6 +129,9 @@ def _evaluate_only(cfg: CfgNode, source: str, folder: RunFolder | None) -> None:
     load_exactly(model, content["model"], source)
     feed = model.adapter.feed(catalog.read_splits(cfg, test_only=True).test)
     _report(evaluate(cfg, model, feed, "test"), folder)
+    tested = evaluate_natively(model, feed, world)
+    if folder:
+        write_report(_native(cfg), folder.path, model.adapter, feed, tested, trained=False)
 
 
 def _open_folder(folder: RunFolder, checkpoint: dict[str, Any] | None, native: Any) -> None:
@@ -155,6 +160,11 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
         trainer.tune()
         _report(trainer.evaluate("test"), keeper.folder)
         keeper.save(FINAL)
+    feed, adapter = trainer.feeds["test"], trainer.detector.adapter
+    tested = trainer.evaluate_natively(feed)
+    if folder := keeper.folder:
+        draw_curves(folder.path, "AP")
+        write_report(_native(trainer.cfg), folder.path, adapter, feed, tested, trained=True)
 
 
 def run_on_detectron2(
@@ -167,7 +177,7 @@ def run_on_detectron2(
     logging.getLogger("detectron2").handlers = [logging.NullHandler()]
     with run_folder(cfg, world) as (folder, start_log):
         if eval_only:
-            return _evaluate_only(cfg, weights_to_evaluate(cfg, resume), folder)
+            return _evaluate_only(cfg, weights_to_evaluate(cfg, resume), folder, world)
         if folder and not (resume or overwrite):
             resuming.refuse_to_overwrite(folder)
         checkpoint = resuming.find_checkpoint(folder, world, "detectron2") if resume else None

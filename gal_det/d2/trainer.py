@@ -21,6 +21,7 @@ from torch import nn
 
 from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.d2 import catalog
 from gal_det.d2.model import GalDetr, RegisteredBackbone
 from gal_det.d2.step import Counted, Record, ScaledTrainer, load_records
@@ -94,6 +95,13 @@ class _AsNative(nn.Module):
 
     def forward(self, *inputs: Any) -> Outputs:
         return DETR.forward(self.detector, *inputs)
+
+
+def evaluate_natively(
+    model: Any, feed: Feed, world: World, signalled: Callable[[], int] = int
+) -> Evaluation:
+    """With the predictions, from which the threshold and the report are made."""
+    return evaluation.evaluate(model.adapter, _AsNative(model), feed, world, signalled=signalled)
 
 
 class GalTrainer(DefaultTrainer):
@@ -224,14 +232,14 @@ class GalTrainer(DefaultTrainer):
     def evaluate(self, split: str) -> dict[str, float | None]:
         return evaluate(self.cfg, self.evaluated, self.feeds[split], split, self.signalled)
 
+    def evaluate_natively(self, feed: Feed) -> Evaluation:
+        return evaluate_natively(self.evaluated, feed, self.world, self.signalled)
+
     def tune(self) -> None:
         """Choose the threshold, on the validation split or else on a sample of the training one."""
         adapter = self.detector.adapter
         feed = self.feeds.get("val") or adapter.tuning_feed(self.feeds["train"])
-        model = _AsNative(self.evaluated)
-        adapter.adopt(
-            evaluation.evaluate(adapter, model, feed, self.world, signalled=self.signalled)
-        )
+        adapter.adopt(self.evaluate_natively(feed))
 
     def build_hooks(self) -> list[Any]:
         def scores() -> dict[str, dict[str, float]]:

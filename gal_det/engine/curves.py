@@ -10,7 +10,7 @@ def draw_curves(folder: Path, metric: str) -> None:
     rows = read_metrics(folder)
     wanted = {
         "training loss": ["total_loss"],
-        metric: [f"val/{metric}", f"test/{metric}"],
+        metric: [f"val/{metric}", f"test/{metric}", f"bbox/{metric}"],
         "validation loss": ["val/loss", "test/loss"],
         "learning rate": ["lr"],
         "GAL: |remainder|": ["gal/remainder"],

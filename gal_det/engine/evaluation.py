@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -46,10 +47,11 @@ def evaluate(
     agree_to_stop(world, signalled(), failure)
     shares = world.gather(mine)
     evaluation: Any = None
+    predictions = []
     if world.is_main:
         found = {index: prediction for share in shares for index, prediction in share.items()}
         predictions = [found[index] for index in samples]
         evaluation = adapter.score(feed, predictions)
         if pictures is not None:
             adapter.illustrate(feed, predictions, pictures)
-    return world.from_main(evaluation)
+    return replace(world.from_main(evaluation), predictions=predictions)

@@ -70,6 +70,7 @@ class Trainer:
     header: dict[str, Any]
     progress: Progress = field(default_factory=Progress)
     _signal: int = 0
+    tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
     _tuned_at: int | None = None  # the step
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
@@ -221,7 +222,7 @@ class Trainer:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
         val = self._evaluate("val") if self.val and not early else None
         self._tune()
-        test = self._evaluate("test", final=True)
+        self.tested = test = self._evaluate("test", final=True)
         if not early:
             self._rank(val or test)
         self._write_row()
@@ -231,8 +232,9 @@ class Trainer:
             write_json(self.folder.path / "results.json", test.results)
         self._save(FINAL)  # last, since it is what marks the run as finished
         log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
-        for name in test.tuned.keys() & self.learner.adapter.facts:
-            log.info("The %s for predicting is %.3g", name, self.learner.adapter.facts[name])
+        for name, value in self.learner.adapter.facts.items():
+            if name in test.tuned:
+                log.info("The %s for predicting is %.3g", name, value)
         return test.results
 
     def _write_row(self) -> None:
@@ -252,4 +254,4 @@ class Trainer:
             weights = self.learner.evaluated.state_dict()
             content = {"step": self.progress.step, "model": weights, "training": training}
             tuned = self.learner.adapter.facts if self._tuned_at == self.progress.step else {}
-            self.folder.save(self.header | tuned | content, name)
+            self.folder.save({**self.header, **tuned, **content}, name)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gal_det.adapters.exported import Exported
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.runs.predictor import Predictor
@@ -38,6 +39,8 @@ def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
 
 def export_onnx(predictor: Predictor, path: Path) -> None:
     """The file takes raw input, has no GAL head, and is written only if it passes the check."""
+    if isinstance(predictor.model, Exported):
+        raise UserError("That is an exported model already. Give a checkpoint.")
     try:
         import onnxruntime
         import onnxscript  # noqa: F401
@@ -65,7 +68,8 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
     model = program.model_proto
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
-    for key, value in {"task": predictor.task, **predictor.adapter.facts}.items():
+    reading = {"reading": predictor.reading} if predictor.task == "regression" else {}
+    for key, value in {"task": predictor.task, **predictor.adapter.facts, **reading}.items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
 

@@ -24,6 +24,7 @@ from gal_det.runs import models, planning, recipe, tasks
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import as_plain, as_yaml
 from gal_det.runs.recipe import build_learner
+from gal_det.runs.report import write_report
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,14 @@ def _announce(trainer: Trainer) -> None:
     )
 
 
-def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool = False) -> Results:
+def train(
+    cfg: CfgNode,
+    world: World,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+) -> Results:
     """Nothing in the output folder changes until the config, the data and the weights are good."""
     cfg, started = cfg.clone(), time.perf_counter()
     with run_folder(cfg, world) as (folder, start_log):
@@ -122,6 +130,8 @@ def train(cfg: CfgNode, world: World, *, resume: bool = False, overwrite: bool =
         _announce(trainer)
         results = trainer.run()
         log.info("Checkpoints, results and pictures are in %s", cfg.OUTPUT_DIR)
+        if folder and report and trainer.tested:
+            write_report(cfg, folder.path, run.adapter, run.test, trainer.tested, trained=True)
         return results
 
 
@@ -158,4 +168,6 @@ def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Result
         if path:
             write_json(path / "results.json", evaluation.results)
         log.info("%s on %d test samples:\n\n%s\n", source, len(feed.data), evaluation.text)
+        if path:
+            write_report(cfg, path, adapter, feed, evaluation, trained=False)
         return evaluation.results

@@ -1,43 +1,24 @@
 """`report.html`: one file, with its figures inside."""
 
-import base64
-import io
 from collections import defaultdict
-from html import escape
 from typing import Any
 
 import numpy as np
 import yaml
 
+from gal_det import pages
 from gal_det.adapters import pictures
+from gal_det.pages import Picture, Section, Table
 from gal_det.study import summary
 
 Curves = dict[str, list[list[dict[str, Any]]]]  # per arm and seed, the lines of metrics.json
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1180px; margin: 2em auto;
-  padding: 0 1em }
-.verdict { font-size: 1.15em; background: #eef3f8; border-left: 4px solid #1f77b4;
-  padding: .7em 1em }
-.wide { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9em }
-th, td { padding: .3em .6em; border-bottom: 1px solid #ddd; text-align: right }
-td { white-space: nowrap }
-:is(th, td):is(:first-child, :last-child) { text-align: left; white-space: normal }
-img { max-width: 100% }
-small { color: #555 }
-"""
+
+def _image(canvas: Any, title: str, caption: str) -> Section:
+    return Section(title, caption, pictures=[Picture.of_figure(canvas)])
 
 
-def _image(canvas: Any, title: str, caption: str) -> str:
-    png = io.BytesIO()
-    canvas.savefig(png, format="png")
-    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-    title, caption = escape(title), escape(caption)
-    return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="{source}">'
-
-
-def _differences(result: dict[str, Any]) -> str:
+def _differences(result: dict[str, Any]) -> Section:
     arms = {name: arm for name, arm in result["arms"].items() if "verdict" in arm}
     with pictures.figure(1, 1, (9, 1 + 0.35 * len(arms))) as (canvas, (axes,)):
         axes.axvline(0, color="black", lw=0.8)
@@ -60,7 +41,7 @@ def _differences(result: dict[str, Any]) -> str:
         )
 
 
-def _training(result: dict[str, Any], curves: Curves) -> str:
+def _training(result: dict[str, Any], curves: Curves) -> Section:
     logged = {key for runs in curves.values() for rows in runs for row in rows for key in row}
     split = "val" if "val/loss" in logged else "test"
     panels = {
@@ -102,13 +83,13 @@ def _training(result: dict[str, Any], curves: Curves) -> str:
         return _image(canvas, "Training", caption)
 
 
-def _sweeps(result: dict[str, Any]) -> str:
+def _sweeps(result: dict[str, Any]) -> Section | None:
     sweeps = defaultdict(list)
     for arm in result["arms"].values():
         if arm["sweep"]:
             sweeps[arm["sweep"][0]].append(arm)
     if not sweeps:
-        return ""
+        return None
     with pictures.figure(len(sweeps), 3, (3.5, 3)) as (canvas, panels):
         for axes, (key, arms) in zip(panels, sweeps.items(), strict=True):
             axes.axhline(0, color="black", lw=0.8)
@@ -131,26 +112,15 @@ def _sweeps(result: dict[str, Any]) -> str:
 
 
 def render(result: dict[str, Any], curves: Curves) -> str:
-    def line(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
     headers, rows = summary.table(result)
     config = yaml.safe_dump(
         result["config"], sort_keys=False, default_flow_style=None, allow_unicode=True
     )
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><meta charset="utf-8"><title>Did GAL help?</title>',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<style>{_STYLE}</style><h1>Did GAL help?</h1>",
-            f'<p class="verdict">{escape(result["verdict"])}</p>',
-            f'<div class="wide"><table>{line("th", headers)}',
-            *(line("td", row) for row in rows),
-            f"</table></div><p><small>{escape(summary.LEGEND)}</small></p>",
-            _differences(result),
-            _training(result, curves),
-            _sweeps(result),
-            "<details><summary>Config</summary>",
-            f'<pre class="wide">{escape(config)}</pre></details></html>',
-        ]
-    )
+    sections = [
+        Section("The arms", summary.LEGEND, Table(headers, rows, words=[len(headers) - 1])),
+        _differences(result),
+        _training(result, curves),
+        _sweeps(result),
+    ]
+    shown = [section for section in sections if section]
+    return pages.render("Did GAL help?", result["verdict"], [], shown, config)

@@ -63,7 +63,7 @@ def _quiet() -> Iterator[None]:
 def _train(cfg: CfgNode, world: World) -> None:
     with _quiet():
         try:
-            train(cfg, world, resume=True)
+            train(cfg, world, resume=True, report=False)
         except DivergedError as error:
             if world.is_main:
                 write_text(Path(cfg.OUTPUT_DIR, DIVERGED), f"{error}\n")

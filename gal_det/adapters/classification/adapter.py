@@ -1,30 +1,33 @@
 """Image classification behind the adapter protocol."""
 
 import logging
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from tabulate import tabulate
 from torch import Tensor, nn
 
-from detr.freezing import Freezing, freeze
+from detr.freezing import Freezing, folded, freeze
 from gal_det.adapters import fonts, pictures, weights
 from gal_det.adapters.class_table import class_table
+from gal_det.adapters.classification import explaining, predicting
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.models import build_classifier
-from gal_det.adapters.pixels import Normalise, image_inputs, origin
+from gal_det.adapters.exported import Exported
+from gal_det.adapters.findings import Findings
+from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.adapters.records import Facts, Prediction, Record
 from gal_det.adapters.row_losses import CrossEntropy
+from gal_det.adapters.sources import Source, Sources, in_batches
 from gal_det.data.decoding import Levels
-from gal_det.data.images import read_image
-from gal_det.data.labelled import LabelledImages, unlabelled_arrays
+from gal_det.data.labelled import LabelledImages
 from gal_det.errors import UserError, some
 from gal_det.files import write_json
 
@@ -62,7 +65,7 @@ class Classification:
         self.normalise = Normalise(self.mean, self.std)
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Facts:
         sizes: dict[str, Any] = {
             "size": self.transform.size,
             "centre_crop": self.transform.test_crop,
@@ -173,37 +176,41 @@ class Classification:
                     axes.text(column, row, count or "", ha="center", va="center", c=colour, size=8)
             pictures.save_figure(canvas, folder / "confusion_matrix.png")
 
+    def explain(
+        self, feed: LabelFeed, predictions: list[Ranked], results: Mapping[str, float | None]
+    ) -> Findings:
+        predicted, losses = (
+            np.array([p.labels[0] for p in predictions]),
+            np.array([p.loss for p in predictions]),
+        )
+        return explaining.explain(feed.data, predicted, losses, results)
+
+    def _scores(self, model: nn.Module, pixels: Tensor) -> list[Tensor]:
+        if isinstance(model, Exported):
+            return list(model(pixels)[0])
+        return list(self._run(model, pixels.to(device_of(model))).softmax(1).cpu())
+
+    def stream(
+        self,
+        model: nn.Module,
+        inputs: Sequence[Any],
+        threshold: float,
+        folder: Path | None,
+        stride: int = 1,
+    ) -> Iterator[Prediction]:
+        sources = Sources(inputs, self.levels, stride)
+        model = folded(model, self.transform.size) if sources.are_many else model
+
+        def prepare(source: Source) -> Tensor:
+            return torch.from_numpy(self.transform.centre(source.read())).permute(2, 0, 1)
+
+        results = in_batches(sources, prepare, partial(self._scores, model))
+        return predicting.predictions(results, self.class_names, folder)
+
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[dict[str, Any]]:
-        items: list[tuple[str | Image.Image, str | Image.Image]] = []  # each after its origin
-        for given in inputs:
-            if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".npz":
-                arrays = enumerate(unlabelled_arrays(Path(given), self.levels))
-                items += [(f"{given}[{i}]", Image.fromarray(array)) for i, array in arrays]
-            else:
-                items += [(item, item) for item in image_inputs([given], self.levels)]
-        records = []
-        tiles: list[tuple[Image.Image, str]] = []
-        for name, item in items:
-            image = read_image(item, levels=self.levels) if isinstance(item, str) else item
-            pixels = torch.from_numpy(self.transform.centre(image)).permute(2, 0, 1)[None]
-            scores = self._run(model, pixels.to(device_of(model)))[0].softmax(0)
-            best = scores.topk(min(5, len(scores)))
-            top = {self.class_names[k]: p for p, k in zip(*(x.tolist() for x in best), strict=True)}
-            label, score = next(iter(top.items()))
-            about = {**origin(name), "category_id": int(best.indices[0])}
-            records.append({**about, "category": label, "score": score, "top5": top})
-            if folder is not None and len(tiles) < 48:
-                tiles.append(
-                    (
-                        pictures.fit(image, 160),
-                        f"{score:.2f} {fonts.legible(label, int(best.indices[0]))}",
-                    )
-                )
-        if folder is not None:
-            pictures.save_sheet(tiles, 8, folder / "predictions.png")
-        return records
+    ) -> list[Record]:
+        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
 
     def export(self, model: nn.Module) -> Export:
         size = self.transform.size

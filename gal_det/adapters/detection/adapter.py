@@ -1,7 +1,7 @@
 """DETR behind the adapter protocol."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -10,26 +10,30 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from detr import DETR, Architecture, BoxLoss, HungarianMatcher, Outputs, SetCriterion, postprocess
 from detr.backbone import build_backbone
+from detr.freezing import folded
 from detr.published import UNUSED_CLASS
 from gal_det.adapters import pictures, weights
-from gal_det.adapters.detection import predicting, scoring
+from gal_det.adapters.detection import explaining, predicting, scoring
 from gal_det.adapters.detection.augment import Augmentation, fitted_size
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
 from gal_det.adapters.detection.tiles import Tiling, crop_of
-from gal_det.adapters.pixels import Normalise, as_tensor, image_inputs
+from gal_det.adapters.exported import Exported
+from gal_det.adapters.findings import Findings
+from gal_det.adapters.pixels import Normalise, as_tensor
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
+from gal_det.adapters.records import Facts, Prediction, Record
+from gal_det.adapters.sources import Source, Sources, in_batches
 from gal_det.data.boxes import BoxSet, Id
 from gal_det.data.coco import Results
 from gal_det.data.decoding import Levels
-from gal_det.data.images import Size, read_image, resized
+from gal_det.data.images import Size
 from gal_det.errors import UserError, some
 
 __all__ = ["Detection", "Found"]
@@ -69,7 +73,7 @@ class Detection:
         self.normalise = Normalise(self.mean, self.std)
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Facts:
         sizes: dict[str, Any]
         if self.tiling:
             sizes = {"tiling": asdict(self.tiling)}
@@ -78,12 +82,14 @@ class Detection:
         else:
             sizes = {"shorter_side": self.test_size[0], "longest_side": self.test_size[1]}
         sizes |= {"levels": list(self.levels)} if self.levels else {}
-        return {
+        facts: Facts = {
             "class_names": self.class_names,
             "class_ids": self.class_ids,
             "preprocessing": {"mean": list(self.mean), "std": list(self.std), **sizes},
-            **({} if self.threshold is None else {"threshold": self.threshold}),
         }
+        if self.threshold is not None:
+            facts["threshold"] = self.threshold
+        return facts
 
     def build_backbone(self) -> nn.Module:
         try:
@@ -187,7 +193,10 @@ class Detection:
 
     def found(self, outputs: Outputs) -> list[Found]:
         unit = outputs.boxes.new_ones(outputs.boxes.shape[1], 2)
-        best = postprocess(outputs, unit, self.architecture.class_loss, self.limit)
+        return self._as_found(postprocess(outputs, unit, self.architecture.class_loss, self.limit))
+
+    def _as_found(self, best: Iterable[Tensor]) -> list[Found]:
+        """From a batch's scores, labels and corners in shares of the image."""
         real = np.array(self.class_names) != UNUSED_CLASS
         each = []
         for scores, labels, corners in zip(*(x.detach().cpu().numpy() for x in best), strict=True):
@@ -199,6 +208,9 @@ class Detection:
     def _detect(
         self, model: Callable[..., Outputs], device: torch.device, pixels: Tensor
     ) -> list[Found]:
+        if isinstance(model, Exported):
+            scores, labels, corners = model(pixels)
+            return self._as_found((scores, labels, corners / torch.tensor(pixels.shape[:1:-1] * 2)))
         return self.found(self.run(model, pixels.to(device)))
 
     def find(self, model: Callable[..., Outputs], pixels: Any, padding: Any) -> list[Found]:
@@ -238,30 +250,44 @@ class Detection:
         threshold = self.threshold or DEFAULT_THRESHOLD
         predicting.write_test_files(feed.data, predictions, threshold, folder)
 
+    def explain(
+        self, feed: BoxFeed, predictions: list[Found], results: Mapping[str, float | None]
+    ) -> Findings:
+        threshold = self.threshold or DEFAULT_THRESHOLD
+        return explaining.explain(feed.data, predictions, results, threshold)
+
+    def _find_in_tiles(
+        self, tiling: Tiling, detect: Callable[[Tensor], list[Found]], source: Source
+    ) -> Found:
+        """`limit` is per tile here: a large image may hold thousands."""
+        image = source.read()
+        return tiling.find(image.size, lambda part: as_tensor(image.crop(part)), detect, self.mean)
+
+    def stream(
+        self,
+        model: nn.Module,
+        inputs: Sequence[Any],
+        threshold: float,
+        folder: Path | None,
+        stride: int = 1,
+    ) -> Iterator[Prediction]:
+        sources = Sources(inputs, self.levels, stride)
+        detect = partial(
+            self._detect, folded(model) if sources.are_many else model, device_of(model)
+        )
+        results: Iterator[tuple[Source, Found]]
+        if tiling := self.tiling:
+            results = ((each, self._find_in_tiles(tiling, detect, each)) for each in sources)
+        else:
+            results = in_batches(
+                sources, lambda x: as_tensor(x.read(self._input_size(x.size))), detect
+            )
+        return predicting.predictions(results, threshold, self.class_names, self.class_ids, folder)
+
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[dict[str, Any]]:
-        detect = partial(self._detect, model, device_of(model))
-
-        def find(item: str | Image.Image, size: Size) -> Found:
-            wanted = self._input_size(size)
-            image = (
-                read_image(item, wanted, None, self.levels)
-                if isinstance(item, str)
-                else resized(item, wanted)
-            )
-            if self.tiling:  # `limit` is per tile here: a large image may hold thousands
-                found = self.tiling.find(
-                    size, lambda w: as_tensor(image.crop(w)), detect, self.mean
-                )
-            else:
-                found = detect(as_tensor(image)[None])[0]
-            return found.above(threshold)
-
-        items = image_inputs(inputs, self.levels)
-        return predicting.predict_images(
-            items, find, self.class_names, self.class_ids, folder, self.levels
-        )
+    ) -> list[Record]:
+        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.test_size[0], 128), 320)

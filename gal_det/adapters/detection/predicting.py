@@ -1,7 +1,8 @@
 """Detections as users get them: records and pictures."""
 
+import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,19 @@ from PIL import Image
 
 from gal_det.adapters import fonts, pictures
 from gal_det.adapters.detection.found import Found
-from gal_det.adapters.pixels import origin
+from gal_det.adapters.drawings import Drawings
+from gal_det.adapters.records import Prediction
+from gal_det.adapters.sources import Source
 from gal_det.data.boxes import BoxSet, Id
-from gal_det.data.decoding import Levels
-from gal_det.data.images import Size, read_header, read_image
+from gal_det.data.images import Size
 from gal_det.files import write_json
 
-_LARGEST_PICTURE = 4096
+log = logging.getLogger(__name__)
 
 
 def _records(
-    found: Found, size: Size, names: Sequence[str], ids: Sequence[Id], **about: Id | None
-) -> list[dict[str, Any]]:
+    found: Found, size: Size, names: Sequence[str], ids: Sequence[Id], **about: object
+) -> list[Any]:
     rows = zip(found.labels, found.pixels(size).tolist(), found.scores.tolist(), strict=True)
     return [
         {**about, "category_id": ids[k], "category": names[k], "bbox": box, "score": score}
@@ -28,13 +30,13 @@ def _records(
     ]
 
 
-def _drawn(image: Image.Image, found: Found, names: Sequence[str]) -> Image.Image:
+def drawn(image: Image.Image, found: Found, names: Sequence[str]) -> Image.Image:
     labels = found.labels.tolist()
     texts = [
         f"{fonts.legible(names[k], k)} {score:.2f}"
         for k, score in zip(labels, found.scores, strict=True)
     ]
-    return pictures.draw_boxes(image, found.corners, labels, texts)
+    return pictures.draw_boxes(image, found.corners, labels, texts, names)
 
 
 def write_test_files(
@@ -49,34 +51,30 @@ def write_test_files(
     tiles = []
     for index in pictures.spread(len(data), 12):
         image = pictures.fit(data.image(index), pictures.TILE)
-        drawn = _drawn(image, predictions[index].above(threshold), data.class_names)
-        tiles.append((drawn, os.path.basename(data.file(index))))
+        image = drawn(image, predictions[index].above(threshold), data.class_names)
+        tiles.append((image, os.path.basename(data.file(index))))
     pictures.save_sheet(tiles, 4, folder / "samples.png")
 
 
-def predict_images(
-    items: Sequence[str | Image.Image],
-    find: Callable[[str | Image.Image, Size], Found],
+def predictions(
+    results: Iterable[tuple[Source, Found]],
+    threshold: float,
     names: Sequence[str],
     ids: Sequence[Id],
     folder: Path | None,
-    levels: Levels | None = None,
-) -> list[dict[str, Any]]:
-    """The records of what `find` finds in each file or image; drawn too, if there is a folder."""
-    records: list[dict[str, Any]] = []
-    taken: set[str] = set()
-    for number, item in enumerate(items, 1):
-        name = item if isinstance(item, str) else None
-        size = read_header(item).size if isinstance(item, str) else item.size
-        found = find(item, size)
-        records += _records(found, size, names, ids, image_id=number, **origin(item))
-        if folder is not None:
-            stem = Path(name or "image").stem
-            stem += f"_{number}" if stem.casefold() in taken else ""
-            taken.add(stem.casefold())
-            side = min(max(*size, pictures.TILE), _LARGEST_PICTURE)
-            image = pictures.fit(
-                read_image(item, levels=levels) if isinstance(item, str) else item, side
+) -> Iterator[Prediction]:
+    """The records of what was found in each image or frame; drawn too, if there is a folder."""
+    best = 0.0
+    with Drawings(folder or Path(), "detections") as drawings:
+        for number, (source, everything) in enumerate(results, 1):
+            best, found = max(best, everything.scores.max(initial=0)), everything.above(threshold)
+            if folder is not None:
+                drawings.add(source, number, drawn(drawings.canvas(source), found, names))
+            yield source.answer(
+                _records(found, source.size, names, ids, image_id=number, **source.origin)
             )
-            pictures.save_image(_drawn(image, found, names), folder / f"{stem}_detections.jpg")
-    return records
+    if best < threshold:
+        log.info(
+            "Nothing was found: the best score is %.3g, and the threshold %.3g. See --threshold.",
+            *(best, threshold),
+        )

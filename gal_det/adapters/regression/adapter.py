@@ -16,7 +16,11 @@ from tabulate import tabulate
 from torch import Tensor, nn
 
 from gal_det.adapters import fonts, pictures
+from gal_det.adapters.exported import Exported
+from gal_det.adapters.findings import Findings
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
+from gal_det.adapters.records import Facts, RowRecord
+from gal_det.adapters.regression import explaining
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
 from gal_det.adapters.row_losses import SquaredError
 from gal_det.data.columns import Column, encode
@@ -62,8 +66,8 @@ class Regression:
     test_batch: int = 256
 
     @property
-    def facts(self) -> dict[str, Any]:
-        preprocessing = {"features": self.features, "targets": self.targets}
+    def facts(self) -> Facts:
+        preprocessing: dict[str, object] = {"features": self.features, "targets": self.targets}
         return {"class_names": [], "class_ids": [], "preprocessing": preprocessing}
 
     def build_model(self) -> nn.Module:
@@ -100,6 +104,8 @@ class Regression:
         return criterion(model(*batch.inputs), batch.targets, len(counts) / parts)
 
     def _values(self, model: nn.Module, features: Any) -> list[list[float]]:
+        if isinstance(model, Exported):
+            return model(features)[0].tolist()
         centre, scale = self._target_scale()
         return (model(features).cpu().numpy() * scale + centre).tolist()
 
@@ -140,6 +146,12 @@ class Regression:
                 axes.set(xlabel="true", ylabel="predicted")
             pictures.save_figure(canvas, folder / "predicted_against_true.png")
 
+    def explain(
+        self, feed: TableFeed, predictions: list[list[float]], results: Mapping[str, float | None]
+    ) -> Findings:
+        names = [column["name"] for column in self.targets]
+        return explaining.explain(feed.data, names, feed.targets, np.array(predictions))
+
     def _read(self, item: Any) -> Table:
         if isinstance(item, pd.DataFrame):
             return without_missing(from_frame(item, "the data frame"), self.options.missing)
@@ -157,9 +169,10 @@ class Regression:
 
     def predict(
         self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[dict[str, Any]]:
+    ) -> list[RowRecord]:
         names = [column["name"] for column in self.targets]
-        records, frames = [], []
+        records: list[RowRecord] = []
+        frames = []
         for table in map(self._read, inputs):
             chunks = self._encode(table).split(4096)
             values = [row for x in chunks for row in self._values(model, x.to(device_of(model)))]

@@ -1,0 +1,221 @@
+"""A detector's part of the run's report."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from PIL import Image
+
+from gal_det.adapters import pictures
+from gal_det.adapters.detection import matching
+from gal_det.adapters.detection.found import Found, ious
+from gal_det.adapters.detection.predicting import drawn
+from gal_det.adapters.findings import Findings, bootstrap, confusions, weakest_first
+from gal_det.data.boxes import BoxSet
+from gal_det.pages import Picture, Section, Table
+
+# What each kind of error is, and what to try where it costs most.
+_ERRORS = {
+    "class": (
+        "on an object, but of another class",
+        "Add examples of the classes that get confused.",
+    ),
+    "place": ("of the right class, but off its object", "Train for longer, or on larger inputs."),
+    "class and place": ("near an object, and of another class", "Train for longer."),
+    "duplicate": ("on an object that was already found", "Train for longer."),
+    "background": (
+        "where nothing is labelled",
+        "Look at the confident ones below: label them if they are real, and else add images of such"
+        " background.",
+    ),
+    "missed": ("objects with no detection near", "Add images like the worst ones below."),
+}
+_SIZES = {"APs": "small, under 32 pixels", "APm": "medium", "APl": "large, over 96 pixels"}
+_PANEL = 500  # pixels
+
+
+@dataclass
+class _Test:
+    truth: BoxSet
+    predictions: Sequence[Found]
+    results: Mapping[str, float | None]
+    threshold: float
+
+    @cached_property
+    def matched(self) -> matching.Matched:
+        return matching.match(self.truth, self.predictions)
+
+    @cached_property
+    def lost(self) -> dict[str, float]:
+        return matching.lost_ap(self.truth, self.matched)
+
+    @cached_property
+    def by_class(self) -> list[tuple[str, int, float | None]]:
+        names = self.truth.class_names
+        counts = np.bincount(self.truth.labels[~self.truth.crowd], minlength=len(names)).tolist()
+        return [
+            (name, n, self.results.get(f"AP-{name}")) for name, n in zip(names, counts, strict=True)
+        ]
+
+    def name(self, index: int) -> str:
+        return os.path.basename(self.truth.file(index))
+
+
+def _advice(test: _Test) -> list[str]:
+    ap, ap50, small, large = (test.results.get(key) for key in ("AP", "AP50", "APs", "APl"))
+    if ap is None or ap50 is None:
+        return []
+    advice, kind = [], max(test.lost, key=test.lost.__getitem__)
+    if ap50 - ap > 100 - ap50:
+        advice.append(
+            f"Loose boxes cost most: AP50 is {ap50:.0f}, and the {ap50 - ap:.0f} points down to AP"
+            " are how well boxes fit. Larger inputs help, unless the labels are that loose too."
+        )
+    if test.lost[kind] >= 1:
+        what, remedy = _ERRORS[kind]
+        advice.append(
+            f"The costliest error is '{kind}' ({what}), at {test.lost[kind]:.1f} points of AP50. {remedy}"
+        )
+    score, name, count = min((s, name, n) for name, n, s in test.by_class if s is not None)
+    if score < ap - 8:
+        advice.append(
+            f"The weakest class is {name}, with AP {score:.0f} on {count} objects. Check its labels,"
+            " and add examples of it."
+        )
+    if small is not None and large is not None and small < large - 15:
+        advice.append(
+            f"Small objects score {small:.0f} and large ones {large:.0f}. Try larger inputs"
+            " (INPUT.FRAME) or tiles (INPUT.TILE.SIZE)."
+        )
+    return advice
+
+
+def _errors(test: _Test) -> Section:
+    lost = sorted(test.lost.items(), key=lambda pair: -pair[1])
+    rows = [[kind, _ERRORS[kind][0], f"{points:.1f}"] for kind, points in lost]
+    bars = [points / max(lost[0][1], 5) for _, points in lost]
+    text = "What AP50 would gain if all errors of one kind were mended, as TIDE defines them."
+    return Section("Where AP is lost", text, Table(["error", "", "points"], rows, [1], bars))
+
+
+def _thresholds(test: _Test) -> Section:
+    counted = test.matched.only(test.matched.counted[:, 0])
+    cuts = np.append(np.linspace(0.01, 1, 100), test.threshold)
+    shown = np.searchsorted(-counted.scores, -cuts, side="right")
+    found = np.append(0, counted.hits[:, 0].cumsum())[shown]
+    precision = np.where(shown > 0, found / shown.clip(min=1), np.nan)
+    recall = found / test.truth.objects_per_image().sum()
+    with pictures.figure(1, 1, (5, 2.9)) as (canvas, (axes,)):
+        axes.plot(cuts[:-1], precision[:-1], label="precision")
+        axes.plot(cuts[:-1], recall[:-1], label="recall")
+        axes.axvline(test.threshold, color="black", lw=0.8, ls="--", label="chosen")
+        axes.set(xlabel="threshold", xlim=(0, 1), ylim=(0, 1.03))
+        canvas.legend(frameon=False, loc="outside upper center", ncols=3)
+        picture = Picture.of_figure(canvas)
+    text = f"At {test.threshold:.2f}, which predict uses, it finds {recall[-1]:.0%} of the objects"
+    text += f", and {precision[-1]:.0%} of its boxes are right." if shown[-1] else "."
+    return Section("Precision and recall", text, pictures=[picture])
+
+
+def _sizes(test: _Test) -> Section:
+    known = {name: ap for key, name in _SIZES.items() if (ap := test.results.get(key)) is not None}
+    rows, bars = (
+        [[name, f"{ap:.1f}"] for name, ap in known.items()],
+        [ap / 100 for ap in known.values()],
+    )
+    return Section(
+        "AP by size", "In the images' own pixels.", Table(["size", "AP"], rows, bars=bars)
+    )
+
+
+def _confusions(test: _Test) -> Section:
+    nothing, true, predicted = len(test.truth.class_names), [], []
+    for index, found in enumerate(each.above(test.threshold) for each in test.predictions):
+        corners, labels = test.truth.objects(index)
+        fit = ious(found.corners, corners / (test.truth.size(index) * 2))
+        own = matching.assign(fit, np.array([0.5]))[:, 0]
+        missed = np.delete(labels, own[own >= 0])
+        true += [np.append(labels, nothing)[own], missed]
+        predicted += [found.labels, np.full(len(missed), nothing)]
+    names, text = [*test.truth.class_names, "(nothing)"], "At that threshold, and IoU 0.5."
+    return confusions(names, np.concatenate(true), np.concatenate(predicted), text)
+
+
+def _side_by_side(test: _Test, index: int) -> Image.Image:
+    truth, names = test.truth, test.truth.class_names
+    image = pictures.fit(truth.image(index), _PANEL)
+    corners, labels = truth.objects(index)
+    shares, own = (corners / (truth.size(index) * 2)).clip(0, 1), labels.tolist()
+    pair = Image.new("RGB", (2 * image.width + 6, image.height), "white")
+    pair.paste(pictures.draw_boxes(image, shares, own, [names[k] for k in own], names))
+    pair.paste(
+        drawn(image, test.predictions[index].above(test.threshold), names), (image.width + 6, 0)
+    )
+    return pair
+
+
+def _worst_images(test: _Test) -> Section:
+    matched, images = test.matched, len(test.truth)
+    shown = matched.only((matched.scores >= test.threshold) & matched.counted[:, 0])
+    hits = shown.hits[:, 0]
+    wrong = np.bincount(shown.images[~hits], minlength=images)
+    missed = test.truth.objects_per_image() - np.bincount(shown.images[hits], minlength=images)
+    worst = [i for i in np.argsort(-wrong - missed, kind="stable")[:4] if wrong[i] + missed[i]]
+    pairs = [
+        Picture.of_image(
+            _side_by_side(test, i), f"{test.name(i)}: {missed[i]} missed, {wrong[i]} wrong"
+        )
+        for i in worst
+    ]
+    return Section(
+        "The worst images", "Labels on the left, detections on the right.", pictures=pairs
+    )
+
+
+def _close_up(test: _Test, index: int, row: int) -> Picture:
+    image, found = test.truth.image(index), test.predictions[index]
+    box, label = found.corners[row] * (image.size * 2), int(found.labels[row])
+    centre, half = (box[:2] + box[2:]) / 2, max(*(box[2:] - box[:2]), 16)
+    low, high = (
+        (centre - half).clip(min=0).astype(int),
+        np.minimum(centre + half, image.size).astype(int),
+    )
+    part = pictures.fit(image.crop((*low.tolist(), *high.tolist())), 160)
+    shares = (box - np.tile(low, 2)) / np.tile(high - low, 2)
+    caption = f"{test.truth.class_names[label]} {found.scores[row]:.2f} in {test.name(index)}"
+    return Picture.of_image(pictures.draw_boxes(part, shares[None], [label], [""]), caption)
+
+
+def _unlabelled(test: _Test) -> Section:
+    matched = test.matched
+    is_background = (matched.kinds == matching.KINDS.index("background")) & matched.counted[:, 0]
+    sure = matched.only(is_background & (matched.scores >= test.threshold))
+    shown = list(map(partial(_close_up, test), sure.images[:12], sure.rows[:12]))
+    text = (
+        f"The surest {len(shown)} of {len(sure.rows):,}. They are often objects that lack a label."
+    )
+    return Section("Confident detections with no label", text, pictures=shown)
+
+
+def explain(
+    truth: BoxSet,
+    predictions: Sequence[Found],
+    results: Mapping[str, float | None],
+    threshold: float,
+) -> Findings:
+    test, samples = _Test(truth, predictions, results, threshold), f"{len(truth):,} test images"
+    if results["AP"] is None:
+        return Findings("AP", None, samples, ["The test split has no box to find."], [])
+    sections = [
+        _errors(test),
+        _thresholds(test),
+        weakest_first("AP by class", "AP", test.by_class),
+        _sizes(test),
+        _confusions(test),
+        _worst_images(test),
+        _unlabelled(test),
+    ]
+    interval = bootstrap(len(truth), partial(matching.weighted_ap, truth, test.matched))
+    return Findings("AP", interval, samples, _advice(test), sections)

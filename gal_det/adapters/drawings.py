@@ -1,0 +1,36 @@
+"""Where drawn predictions go: a file for each image, and one for each video."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from PIL import Image
+
+from gal_det.adapters import pictures
+from gal_det.adapters.sources import Source
+from gal_det.data.video import writing_video
+
+_LARGEST = 4096
+
+
+class Drawings(ExitStack):
+    def __init__(self, folder: Path, suffix: str) -> None:
+        super().__init__()
+        self._folder, self._suffix = folder, suffix
+        self._taken: set[str] = set()
+
+    def canvas(self, source: Source) -> Image.Image:
+        return pictures.fit(source.read(), min(max(*source.size, pictures.TILE), _LARGEST))
+
+    def _path(self, source: Source, number: int, extension: str) -> Path:
+        stem = Path(source.origin["file_name"] or "image").stem
+        stem += f"_{number}" if stem.casefold() in self._taken else ""
+        self._taken.add(stem.casefold())
+        return self._folder / f"{stem}_{self._suffix}.{extension}"
+
+    def add(self, source: Source, number: int, image: Image.Image) -> None:
+        if "frame" not in source.origin:
+            return pictures.save_image(image, self._path(source, number, "jpg"))
+        if source.origin["frame"] == 0:
+            self.close()
+            self._video = self.enter_context(writing_video(self._path(source, number, "mp4")))
+        return self._video.add(image, source.origin["time"])

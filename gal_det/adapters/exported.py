@@ -1,0 +1,43 @@
+"""An exported model, in the place of a PyTorch one."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gal_det.errors import UserError
+
+
+class Exported(nn.Module):
+    """It takes raw input and gives final outputs, as `Export.module` does."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        try:
+            import onnxruntime
+        except ImportError as error:
+            raise UserError(
+                f"{path} needs onnxruntime. In a gal-det checkout, run: pip install '.[export]'"
+            ) from error
+        if not path.is_file():
+            raise UserError(f"The model {path} is not a file. Check the path.")
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        try:
+            self._session = onnxruntime.InferenceSession(
+                path.read_bytes(), options, providers=["CPUExecutionProvider"]
+            )
+        except Exception as error:  # its errors share no base class
+            raise UserError(f"{path} is damaged, or is no ONNX model.") from error
+        stored = self._session.get_modelmeta().custom_metadata_map
+        if not stored.keys() >= {"task", "preprocessing"}:
+            raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
+        keys = ("task", "class_names", "class_ids", "preprocessing", "threshold", "reading")
+        self.facts: dict[str, Any] = {k: json.loads(stored[k]) for k in keys if k in stored}
+
+    def forward(self, raw: Tensor) -> list[Tensor]:
+        inputs = {self._session.get_inputs()[0].name: raw.float().contiguous().numpy()}
+        return list(map(torch.from_numpy, self._session.run(None, inputs)))

@@ -1,0 +1,51 @@
+"""The types of what users get. At run time they are plain dicts."""
+
+from typing import NamedTuple, NotRequired, TypedDict
+
+from gal_det.data.boxes import Id
+
+
+class Origin(TypedDict):
+    file_name: str | None  # None for an image in memory
+    page: NotRequired[int]  # of a TIFF file that has several
+    frame: NotRequired[int]  # of a video, from 0
+    time: NotRequired[float]  # in seconds
+
+
+class DetectionRecord(Origin):
+    image_id: Id
+    category_id: Id
+    category: str
+    bbox: list[float]  # x, y, width, height in pixels
+    score: float
+
+
+class ClassRecord(Origin):
+    category_id: int
+    category: str
+    score: float
+    top5: dict[str, float]
+
+
+RowRecord = dict[str, str | float]
+"""`file_name`, `row`, and each target by its name."""
+
+Record = DetectionRecord | ClassRecord | RowRecord
+
+
+class Prediction(NamedTuple):
+    """Of one image or frame. It says which, even where nothing was found."""
+
+    file_name: str | None
+    frame: int | None
+    time: float | None
+    records: list[DetectionRecord] | list[ClassRecord]
+
+
+class Facts(TypedDict):
+    """What was learned from the data, in plain types."""
+
+    class_names: list[str]
+    class_ids: list[Id]
+    preprocessing: dict[str, object]
+    threshold: NotRequired[float]

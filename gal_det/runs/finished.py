@@ -1,0 +1,62 @@
+"""A run's folder, as an object."""
+
+import html
+from pathlib import Path
+from typing import Any
+
+from fvcore.common.config import CfgNode
+
+from gal_det.data.text import read_json
+from gal_det.engine.folder import BEST, FINAL, REPORT, read_metrics
+from gal_det.errors import UserError
+from gal_det.runs.configs import load_config
+from gal_det.runs.predictor import Predictor
+
+
+class Run:
+    """What training or evaluating left in a folder. In a notebook it shows its report."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.path = Path(folder).expanduser().absolute()
+        if not any((self.path / name).is_file() for name in ("config.yaml", "results.json")):
+            raise UserError(f"{folder} is not a run's folder: it has no config.yaml.")
+
+    def _file(self, name: str) -> Path:
+        if not (self.path / name).is_file():
+            raise UserError(f"{self.path} has no {name}. If the run is not finished, resume it.")
+        return self.path / name
+
+    @property
+    def results(self) -> dict[str, float | None]:
+        """The final model's, on the test split."""
+        return read_json(self._file("results.json"))
+
+    @property
+    def config(self) -> CfgNode:
+        return load_config(self._file("config.yaml"))
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        """The lines of `metrics.json`."""
+        return read_metrics(self.path)
+
+    @property
+    def report(self) -> Path:
+        return self._file(REPORT)
+
+    def predictor(self, *, best: bool = False, device: str = "auto") -> Predictor:
+        """Of the final model, or of the one that scored `best` during training."""
+        return Predictor(self._file(BEST if best else FINAL), device=device)
+
+    def __repr__(self) -> str:
+        if not (self.path / "results.json").is_file():
+            return f"<Run {self.path}: not finished>"
+        first = [f"{k} {v:.4g}" for k, v in self.results.items() if v is not None][:3]
+        return f"<Run {self.path}: {', '.join(first)}>"
+
+    def _repr_html_(self) -> str | None:
+        """In a frame, so that its style and the notebook's stay apart."""
+        if not (self.path / REPORT).is_file():
+            return None
+        page = html.escape(self.report.read_text(encoding="utf-8"))
+        return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:720px;border:0"></iframe>'

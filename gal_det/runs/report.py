@@ -1,0 +1,104 @@
+"""A run's `report.html`."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from fvcore.common.config import CfgNode
+
+from gal_det import pages
+from gal_det.adapters.findings import Explaining, Findings
+from gal_det.adapters.protocol import Adapter, Evaluation, Feed
+from gal_det.engine.folder import REPORT, read_metrics
+from gal_det.files import write_text
+from gal_det.pages import Picture, Section, Table
+from gal_det.runs.configs import as_yaml
+
+log = logging.getLogger(__name__)
+
+Rows = list[dict[str, Any]]
+
+_NAMES = {"top1": "Top-1", "R2": "R²"}
+_GAL = {
+    "gal/acceptance": "share of steps on which the adjusted gradient was used",
+    "gal/improved": "share of rows that it served better than the plain one",
+    "gal/cosine": "cosine of the adjustment and the gradient",
+    "gal/remainder": "size of the Taylor remainder",
+}
+
+
+def _verdict(findings: Findings, score: float | None) -> str:
+    name, digits = _NAMES.get(findings.metric, findings.metric), 3 if findings.metric == "R2" else 1
+    if score is None:
+        return f"{name} is not defined on these {findings.samples}."
+    line = f"{name} {score:.{digits}f} on {findings.samples}."
+    if findings.interval:
+        low, high = (f"{end:.{digits}f}" for end in findings.interval)
+        line += f" On others like them, expect {low} to {high} (95% interval)."
+    return line
+
+
+def _still_improving(rows: Rows, adapter: Adapter) -> list[str]:
+    keys = (f"{split}/{adapter.metric}" for split in ("val", "test"))
+    scores = next(filter(None, ([row[key] for row in rows if key in row] for key in keys)), [])
+    if len(scores) < 3:
+        return []
+    before, last = scores[2 * len(scores) // 3 - 1], scores[-1]
+    if (last - before if adapter.higher_is_better else before - last) <= 0.05 * abs(last):
+        return []
+    return [
+        f"{adapter.metric} still went from {before:.3g} to {last:.3g} in the last third of training."
+        " A longer run may help: see --minutes."
+    ]
+
+
+def _training(cfg: CfgNode, folder: Path, rows: Rows) -> list[Section]:
+    reasons = [reason.split(": ", 1) for reason in cfg.PLAN.REASONS]
+    plan = Table(["choice", "reason"], reasons, words=[1])
+    sections = [Section("The plan", "Made from the training split.", plan)]
+    if rows and (curves := folder / "curves.png").exists():
+        sections.append(
+            Section("Training", pictures=[Picture.of_bytes(curves.read_bytes(), "png")])
+        )
+    if logged := [row for row in rows if _GAL.keys() <= row.keys()]:
+        cells = [
+            [text, f"{np.mean([row[key] for row in logged]):.3g}"] for key, text in _GAL.items()
+        ]
+        cells.append(
+            [
+                "how far its head turned (1 − cosine)",
+                f"{logged[-1].get('gal/head_movement', 0):.3g}",
+            ]
+        )
+        text = "Means over the run. They do not say whether GAL helped: gal-det compare does."
+        sections.append(Section("GAL", text, Table(["figure", "value"], cells)))
+    return sections
+
+
+def _page(
+    cfg: CfgNode, folder: Path, adapter: Any, feed: Feed, evaluation: Evaluation, rows: Rows
+) -> str:
+    findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
+    sections = [*findings.sections, *_training(cfg, folder, rows)]
+    return pages.render(
+        f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
+        _verdict(findings, evaluation.results[findings.metric]),
+        [*findings.advice, *_still_improving(rows, adapter)],
+        [each for each in sections if each.pictures or (each.table and each.table.rows)],
+        as_yaml(cfg),
+    )
+
+
+def write_report(
+    cfg: CfgNode, folder: Path, adapter: Adapter, feed: Feed, evaluation: Evaluation, trained: bool
+) -> None:
+    """Call it once all else is saved. If the model was `trained` here, the curves are its own."""
+    if not isinstance(adapter, Explaining):
+        return
+    try:
+        rows = read_metrics(folder) if trained else []
+        write_text(folder / REPORT, _page(cfg, folder, adapter, feed, evaluation, rows))
+        log.info("The report is %s", folder / REPORT)
+    except Exception as error:
+        log.warning("The run is saved, but its report failed: %r. --eval-only tries again.", error)

@@ -212,7 +212,7 @@ def freeze(
 
 @torch.no_grad()
 def folded(network: nn.Module, side: int = 128) -> nn.Module:
-    """For predicting: a copy whose convolutions do their batch norms' arithmetic, once and for all."""
+    """For predicting: a copy with its batch norms folded into the convolutions, once."""
     if not any(_is_plain_norm(m) or isinstance(m, _FoldedConv) for m in network.modules()):
         return network
     network = copy.deepcopy(network)

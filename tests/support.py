@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from PIL import Image
 
+from gal_det import Predictor
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, load_splits
 
@@ -83,6 +85,15 @@ def assert_same_run(a, b, tolerance=0.0):
         lambda c: c["training"]["criterion"],
     ):
         torch.testing.assert_close(part(ours), part(theirs), rtol=0, atol=tolerance)
+
+
+def assert_onnx_predicts_the_same(checkpoint_file, onnx_file, inputs):
+    ours, theirs = (
+        Predictor(file)(inputs, threshold=0)[:3] for file in (checkpoint_file, onnx_file)
+    )
+    assert len(ours) == len(theirs) > 0
+    for a, b in zip(ours, theirs, strict=True):
+        assert b == {key: pytest.approx(value, rel=1e-4, abs=1e-3) for key, value in a.items()}
 
 
 def start(*words, program=("-m", "gal_det"), **options):

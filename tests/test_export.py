@@ -5,16 +5,17 @@ import onnx
 import onnxruntime
 import pytest
 from PIL import Image
-from support import houses
+from support import assert_onnx_predicts_the_same, houses
 
 from gal_det import Predictor
 
 pytestmark = pytest.mark.no_curves
 
 
-def export(cli, folder):
+def export(cli, folder, inputs):
     cli("export", folder / "model_final.pth", "--output", "model.onnx")
     assert not [w.name for w in onnx.load("model.onnx").graph.initializer if "head." in w.name]
+    assert_onnx_predicts_the_same(folder / "model_final.pth", "model.onnx", inputs)
     return onnxruntime.InferenceSession("model.onnx"), Predictor(folder / "model_final.pth")
 
 
@@ -27,7 +28,7 @@ def export(cli, folder):
 )
 def test_detection(cli, tasks, scenes, tmp_path, keys):
     cli("train", *tasks["detection"], *keys.split(), "OUTPUT_DIR", "run")
-    session, predictor = export(cli, tmp_path / "run")
+    session, predictor = export(cli, tmp_path / "run", scenes / "test/00002.png")
     image = np.array(Image.open(scenes / "test/00001.png").resize((130, 96)))
     scores, labels, boxes = session.run(
         None, {"images": np.stack([image] * 5).transpose(0, 3, 1, 2).astype(np.float32)}
@@ -44,8 +45,8 @@ def test_detection(cli, tasks, scenes, tmp_path, keys):
     )
 
 
-def test_classification(cli, trained):
-    session, predictor = export(cli, trained("classification"))
+def test_classification(cli, trained, scenes):
+    session, predictor = export(cli, trained("classification"), scenes / "test")
     images = np.random.default_rng(0).integers(0, 255, (7, 8, 8, 3), np.uint8)
     (scores,) = session.run(None, {"images": images.transpose(0, 3, 1, 2).astype(np.float32)})
     assert scores.max(axis=1) == pytest.approx(
@@ -55,7 +56,7 @@ def test_classification(cli, trained):
 
 
 def test_regression(cli, trained):
-    session, predictor = export(cli, trained("regression"))
+    session, predictor = export(cli, trained("regression"), houses(3))
     frame = houses(12)
     raw = frame.assign(town=frame.town.map({"Bad Ems": 0, "Bonn": 1, "Köln": 2})).drop(
         columns="price"

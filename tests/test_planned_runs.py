@@ -12,6 +12,7 @@ import torch
 from PIL import Image
 from safetensors.torch import load_file
 from support import (
+    assert_onnx_predicts_the_same,
     assert_same_run,
     checkpoint,
     finish,
@@ -93,6 +94,7 @@ def test_pretrained_by_default_with_frozen_stages_and_it_exports(cli, scenes, hu
     assert all(name.startswith("blocks.") and ".conv_pw" in name for name in changed)
     assert not [name for name in changed if name.startswith(("blocks.0", "blocks.1"))]
     cli("export", "out/model_final.pth", "--output", "model.onnx")
+    assert_onnx_predicts_the_same("out/model_final.pth", "model.onnx", scenes / "test/00001.png")
     cli("train", "--data", scenes, *SHORT, "MODEL.WEIGHTS", lite0, "OUTPUT_DIR", "file")
     assert_same_run("file", "out")
 

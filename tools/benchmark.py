@@ -14,7 +14,7 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import coco, detector, discovery, overhead, sharing
+from benchmarks import coco, detector, discovery, overhead, predicting, sharing
 
 from gal_det.files import write_json
 
@@ -23,6 +23,7 @@ PARTS = {
     "compile": detector.compiled_training,
     "sharing": sharing.measure,
     "infer": detector.inference,
+    "predict": predicting.measure,
     "criterion": detector.criterion,
     "gal": overhead.measure,
     "eval": coco.evaluation,

@@ -54,8 +54,8 @@ def _opened(path: str) -> Iterator[Any]:
             container = av.open(file, "r", options=_LOCAL, metadata_errors="replace")
         except (av.FFmpegError, OSError) as error:
             raise UserError(
-                f"Cannot read the video {path}: {error.strerror}. An MP4 file whose recording was cut"
-                " short lacks its index, and needs a repair tool."
+                f"Cannot read the video {path}: {error.strerror}. An MP4 file whose recording was"
+                " cut short lacks its index, and needs a repair tool."
             ) from error
         with container:
             streams = container.streams.video

@@ -132,7 +132,7 @@ class Predictor:
         *,
         stride: int = 1,
     ) -> Iterator[Prediction]:
-        """The same, one image or frame at a time: its `file_name`, `frame`, `time` and `records`."""
+        """The same, an image or frame at a time: its `file_name`, `frame`, `time` and `records`."""
         if not isinstance(self.adapter, Streaming):
             raise UserError(f"A {self.task} model takes no images or videos.")
         if not isinstance(stride, int) or stride < 1:

@@ -48,8 +48,8 @@ def _still_improving(rows: Rows, adapter: Adapter) -> list[str]:
     if (last - before if adapter.higher_is_better else before - last) <= 0.05 * abs(last):
         return []
     return [
-        f"{adapter.metric} still went from {before:.3g} to {last:.3g} in the last third of training."
-        " A longer run may help: see --minutes."
+        f"{adapter.metric} still went from {before:.3g} to {last:.3g} in the last third of"
+        " training. A longer run may help: see --minutes."
     ]
 
 

@@ -76,13 +76,14 @@ def _advice(test: _Test) -> list[str]:
     if test.lost[kind] >= 1:
         what, remedy = _ERRORS[kind]
         advice.append(
-            f"The costliest error is '{kind}' ({what}), at {test.lost[kind]:.1f} points of AP50. {remedy}"
+            f"The costliest error is '{kind}' ({what}), at {test.lost[kind]:.1f} points of AP50."
+            f" {remedy}"
         )
     score, name, count = min((s, name, n) for name, n, s in test.by_class if s is not None)
     if score < ap - 8:
         advice.append(
-            f"The weakest class is {name}, with AP {score:.0f} on {count} objects. Check its labels,"
-            " and add examples of it."
+            f"The weakest class is {name}, with AP {score:.0f} on {count} objects. Check its"
+            " labels, and add examples of it."
         )
     if small is not None and large is not None and small < large - 15:
         advice.append(

@@ -253,5 +253,6 @@ class Trainer:
             training = self.learner.state_dict() | {"progress": asdict(self.progress)}
             weights = self.learner.evaluated.state_dict()
             content = {"step": self.progress.step, "model": weights, "training": training}
-            tuned = self.learner.adapter.facts if self._tuned_at == self.progress.step else {}
+            is_tuned = self._tuned_at == self.progress.step
+            tuned = dict(self.learner.adapter.facts) if is_tuned else {}
             self.folder.save({**self.header, **tuned, **content}, name)

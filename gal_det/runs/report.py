@@ -35,7 +35,7 @@ def _verdict(findings: Findings, score: float | None) -> str:
     line = f"{name} {score:.{digits}f} on {findings.samples}."
     if findings.interval:
         low, high = (f"{end:.{digits}f}" for end in findings.interval)
-        line += f" On others like them, expect {low} to {high} (95% interval)."
+        line += f" The 95% interval is {low} to {high}."
     return line
 
 

@@ -169,5 +169,6 @@ def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Result
             write_json(path / "results.json", evaluation.results)
         log.info("%s on %d test samples:\n\n%s\n", source, len(feed.data), evaluation.text)
         if path:
-            write_report(cfg, path, adapter, feed, evaluation, trained=False)
+            is_own = Path(source).expanduser().resolve().parent == path.resolve()
+            write_report(cfg, path, adapter, feed, evaluation, trained=is_own)
         return evaluation.results

@@ -1,5 +1,6 @@
 """A regressor's part of the run's report."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -59,6 +60,12 @@ def _residuals(names: Sequence[str], predicted: np.ndarray, errors: np.ndarray) 
     return Section("Residuals", text, pictures=[picture])
 
 
+def _short(cell: object) -> str:
+    """Long decimals are rounded, and long words cut."""
+    text = str(cell)
+    return f"{float(text):.6g}" if re.fullmatch(r"-?\d+\.\d{7,}", text) else text[:24]
+
+
 def _worst(data: Rows, true: np.ndarray, predicted: np.ndarray, names: Sequence[str]) -> Section:
     scaled = np.abs(predicted - true) / np.where(true.std(axis=0) > 0, true.std(axis=0), 1)
     others, rows = [column for column in data.columns if column not in names][:8], []
@@ -69,7 +76,7 @@ def _worst(data: Rows, true: np.ndarray, predicted: np.ndarray, names: Sequence[
         )
         figures = (f"{values[index, worst]:.5g}" for values in (true, predicted))
         line = str(data.frame.index[index])
-        rows.append([line, names[worst], *figures, *(str(cell)[:24] for cell in cells)])
+        rows.append([line, names[worst], *figures, *map(_short, cells)])
     table = Table(["line", "target", "true", "predicted", *others], rows, words=[1])
     return Section("The worst rows", "With their first columns.", table)
 

@@ -93,7 +93,10 @@ def assert_onnx_predicts_the_same(checkpoint_file, onnx_file, inputs):
     )
     assert len(ours) == len(theirs) > 0
     for a, b in zip(ours, theirs, strict=True):
-        assert b == {key: pytest.approx(value, rel=1e-4, abs=1e-3) for key, value in a.items()}
+        assert a.keys() == b.keys()
+        for key, value in a.items():
+            is_exact = isinstance(value, str | int | None)
+            assert b[key] == (value if is_exact else pytest.approx(value, rel=1e-4, abs=1e-3))
 
 
 def start(*words, program=("-m", "gal_det"), **options):

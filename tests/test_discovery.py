@@ -401,3 +401,11 @@ def test_rows_without_a_header_may_end_in_a_separator():
     for file in export("set", "retinanet", DATA):
         file.write_text(file.read_text().replace("\n", ",\n"))
     assert contents(load("set").train) == TRAIN
+
+
+def test_a_split_at_the_root_of_the_disk_is_not_searched(monkeypatch):
+    export("set", "yolo", DATA)
+    write("data.yaml", "train: /\nnames: [cat, dog]")
+    monkeypatch.setattr("gal_det.data.formats.yolo.walk", None)
+    with pytest.raises(UserError, match="no images at train: /"):
+        load("set")

@@ -89,7 +89,7 @@ def _images_at(entries: object, bases: Sequence[Path]) -> list[str] | None:
     images: list[str] = []
     for entry in entries if isinstance(entries, list) else [entries]:
         path = find_path(str(entry), bases)
-        if path is None:
+        if path is None or path.resolve() == path.resolve().parent:  # not a whole disk
             return None
         images += filter(is_image, walk(path)) if path.is_dir() else listed_images(path, bases)
     return images

@@ -29,18 +29,20 @@ def process_state():
     return (
         (log.handlers[:], log.level, log.propagate, logging.root.handlers[:]),
         [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGCHLD)],
-        (threading.enumerate(), torch.get_num_threads()),
+        torch.get_num_threads(),
         (random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()),
     )
 
 
 def test_it_is_the_command_lines_run_and_leaves_the_process_as_it_was(tasks, trained, scenes):
     given, before = arguments(tasks["detection"]), process_state()
+    threads = set(threading.enumerate())
     given["overrides"] |= {"DATALOADER": {"NUM_WORKERS": 1}}
     run = gal_det.train(**given, output="one")
     with ThreadPoolExecutor(1) as pool:
         again = pool.submit(gal_det.train, **given, output="two").result()
     assert process_state() == before
+    assert set(threading.enumerate()) <= threads
     assert_same_run("one", trained("detection"))
     assert run.results == again.results == gal_det.Run(trained("detection")).results
     assert run.predictor()(scenes / "test/00001.png", threshold=0)

@@ -87,12 +87,11 @@ def test_under_torchrun_every_rank_ends_when_one_loses_a_worker(tasks):
 def test_a_signal_to_every_process_saves(cli, tasks, monkeypatch, engine):
     from gal_det.engine.scaling import LossScaler
 
-    descend = LossScaler.descend
+    descend, others = LossScaler.descend, set(psutil.Process().children())
 
     def signalling(*arguments):
-        for process in (*psutil.Process().children(), psutil.Process()):
-            if "resource_tracker" not in " ".join(process.cmdline()):
-                process.terminate()
+        for process in (*set(psutil.Process().children()) - others, psutil.Process()):
+            process.terminate()
         descend(*arguments)
 
     monkeypatch.setattr(LossScaler, "descend", signalling)

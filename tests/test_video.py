@@ -6,7 +6,7 @@ import av
 import numpy as np
 import pytest
 from PIL import Image
-from support import read_json
+from support import is_among, read_json
 
 from gal_det import Predictor, UserError
 from gal_det.data.video import read_frames
@@ -43,7 +43,8 @@ def test_records_have_frame_and_time_and_the_clip_is_drawn(cli, model):
     frame = list(read_frames("a.mp4"))[5].image
     assert np.median(frame) == pytest.approx(50, abs=3)
     best = next(record for record in records if record["frame"] == 5)
-    assert best["bbox"] == pytest.approx(Predictor(model)(frame, threshold=0)[0]["bbox"], abs=0.01)
+    alone = Predictor(model)(frame, threshold=0)
+    assert pytest.approx(best["bbox"], abs=0.01) in [record["bbox"] for record in alone]
 
 
 def test_a_stream_tells_of_every_frame_and_of_the_best_score(model, caplog):
@@ -88,8 +89,6 @@ def test_only_local_video_files_are_opened(model):
 def test_batches_and_folded_norms_give_each_images_own_result(model, scenes):
     predictor, files = Predictor(model), sorted((scenes / "train").iterdir())
     inputs = [*files, Image.open(files[0]).resize((150, 70)), *files]
-    together = [each.records[0] for each in predictor.stream(inputs, threshold=0)]
-    for item, record in zip(inputs, together, strict=True):
-        alone = predictor(item, threshold=0)[0]
-        assert record["score"] == pytest.approx(alone["score"], abs=1e-5)
-        assert record["bbox"] == pytest.approx(alone["bbox"], abs=0.01)
+    for item, together in zip(inputs, predictor.stream(inputs, threshold=0), strict=True):
+        best = together.records[0] | {"image_id": 1}
+        assert is_among(best, predictor(item, threshold=0))

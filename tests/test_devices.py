@@ -106,16 +106,6 @@ def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, core
     assert chosen == [cores]
 
 
-@pytest.mark.parametrize(
-    ("given", "count"),
-    [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "passive"}, "0")],
-)
-def test_the_command_limits_spinning_before_openmp_starts(given, count):
-    own = {k: v for k, v in os.environ.items() if k != "GOMP_SPINCOUNT"}
-    printed = finish(start("doctor", env=own | given | {"OMP_DISPLAY_ENV": "verbose"}))
-    assert f"GOMP_SPINCOUNT = '{count}'" in printed
-
-
 @pytest.mark.parametrize("proposals", [False, True])
 def test_new_image_sizes_are_not_compiled_anew(monkeypatch, proposals):
     graphs, compile = [], torch.compile

@@ -1,7 +1,6 @@
 """The `gal-det` command. Each subcommand's module is imported only when it runs."""
 
 import io
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -10,17 +9,9 @@ from gal_det.cli.arguments import parse
 from gal_det.errors import RankError, StoppedError, UserError, printable
 
 
-def _limit_spinning() -> None:
-    """An idle OpenMP thread spins for milliseconds before it sleeps, and beside other programs
-    holds the core that its partner needs. The library reads this once, when torch is imported."""
-    if "OMP_WAIT_POLICY" not in os.environ and "torch" not in sys.modules:
-        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 2 for a user's mistake, 128 plus its number after a signal."""
     args = parse(sys.argv[1:] if argv is None else argv)
-    _limit_spinning()
     from gal_det.engine.console import log_to_terminal
 
     log_to_terminal()

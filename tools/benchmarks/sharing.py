@@ -1,4 +1,4 @@
-"""A training step beside a busy process, with the command line's OpenMP setting and without."""
+"""A training step beside a busy process, with OpenMP's threads spinning briefly or as usual."""
 
 import os
 import subprocess
@@ -18,7 +18,7 @@ _RUNS = {
     "detector": "--config-file detection/demo.yaml",
     "classifier": "--config-file classification/demo.yaml",
 }
-_LIBRARY_DEFAULT = {"GOMP_SPINCOUNT": "300000"}
+_BRIEF_SPIN = {"GOMP_SPINCOUNT": "3000"}
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def _step_seconds(words: str, busy: bool, variables: dict[str, str]) -> float:
 def measure(rounds: int) -> dict[str, Any]:
     """Meant for two cores: use `taskset` on a larger machine."""
     found: dict[str, Any] = {}
-    settings = [(busy, own) for busy in (False, True) for own in ({}, _LIBRARY_DEFAULT)]
+    settings = [(busy, own) for busy in (False, True) for own in (_BRIEF_SPIN, {})]
     for name, words in _RUNS.items():
         laps = [[_step_seconds(words, *each) for each in settings] for _ in range(rounds // 2 or 1)]
         idle, idle_default, busy, busy_default = np.transpose(laps)

@@ -133,6 +133,11 @@ class Streaming(Protocol):
     ) -> Iterator[Prediction]:
         """As `predict`, one image or `stride`th frame at a time."""
 
+    def predict(
+        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
+    ) -> list[Record]:
+        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
+
 
 class RowCriterion(nn.Module):
     """For tasks with one row per sample. `loss(z, targets, count)` divides by the count."""

@@ -27,7 +27,7 @@ from gal_det.d2.model import GalDetr, RegisteredBackbone
 from gal_det.d2.step import Counted, Record, ScaledTrainer, load_records
 from gal_det.engine import evaluation
 from gal_det.engine.ema import MovingAverage
-from gal_det.engine.hardware import seed_device
+from gal_det.engine.hardware import _seed_step
 from gal_det.engine.learner import find_gal
 from gal_det.engine.sampling import Order, Sampler
 from gal_det.engine.scaling import tensor_cores
@@ -198,7 +198,7 @@ class GalTrainer(DefaultTrainer):
         self._loaded = self._loaded or self._load_from(self.iter)
         records, failure = next_or_failure(self._loaded)
         agree_to_stop(self.world, self.signalled(), failure)
-        seed_device(hash((self._seed, self.iter, self.world.rank)) % 2**63, self.world.device)
+        _seed_step(self._seed, self.iter, self.world.rank, self.world.device)
         return records
 
     def after_train(self) -> None:

@@ -114,3 +114,8 @@ def seed_device(seed: int, device: torch.device) -> None:
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
         torch.get_device_module(device).manual_seed(seed)
+
+
+def _seed_step(seed: int, step: int, rank: int, device: torch.device) -> None:
+    """Dropout follows from the step, so there is no generator state to save."""
+    seed_device(hash((seed, step, rank)) % 2**63, device)

@@ -13,7 +13,7 @@ from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.folder import BEST, FINAL, RunFolder
-from gal_det.engine.hardware import seed_device
+from gal_det.engine.hardware import _seed_step
 from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import Sampler, load
 from gal_det.engine.signals import on_stop_signal
@@ -127,7 +127,7 @@ class Trainer:
                         self._write_row()
                     agree_to_stop(world, self._signal, failure)
 
-                seed_device(hash((plan.seed, step, world.rank)) % 2**63, world.device)
+                _seed_step(plan.seed, step, world.rank, world.device)
                 batches = [batch for _, batch in parts]
                 figures = learner.step(step, batches, counts, plan.schedule(step))
                 progress.step += 1

@@ -22,8 +22,16 @@ from gal_det.adapters.classification.models import build_classifier
 from gal_det.adapters.exported import Exported
 from gal_det.adapters.findings import Findings
 from gal_det.adapters.pixels import Normalise
-from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
-from gal_det.adapters.records import Facts, Prediction, Record
+from gal_det.adapters.protocol import (
+    Batch,
+    Evaluation,
+    Export,
+    RowCriterion,
+    Streaming,
+    Wrap,
+    device_of,
+)
+from gal_det.adapters.records import Facts, Prediction
 from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.adapters.sources import Source, Sources, in_batches
 from gal_det.data.decoding import Levels
@@ -40,7 +48,7 @@ class Ranked(NamedTuple):
 
 
 @dataclass
-class Classification:
+class Classification(Streaming):
     class_names: list[str]
     network: dict[str, Any]  # arguments of `build_classifier`
     transform: Transform
@@ -206,11 +214,6 @@ class Classification:
 
         results = in_batches(sources, prepare, partial(self._scores, model))
         return predicting.predictions(results, self.class_names, folder)
-
-    def predict(
-        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[Record]:
-        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
 
     def export(self, model: nn.Module) -> Export:
         size = self.transform.size

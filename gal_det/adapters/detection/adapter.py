@@ -27,8 +27,8 @@ from gal_det.adapters.detection.tiles import Tiling, crop_of
 from gal_det.adapters.exported import Exported
 from gal_det.adapters.findings import Findings
 from gal_det.adapters.pixels import Normalise, as_tensor
-from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
-from gal_det.adapters.records import Facts, Prediction, Record
+from gal_det.adapters.protocol import Batch, Evaluation, Export, Streaming, Wrap, device_of
+from gal_det.adapters.records import Facts, Prediction
 from gal_det.adapters.sources import Source, Sources, in_batches
 from gal_det.data.boxes import BoxSet, Id
 from gal_det.data.coco import Results
@@ -46,7 +46,7 @@ _TUNING_PASSES = 200  # images or tiles of the training split on which a thresho
 
 
 @dataclass
-class Detection:
+class Detection(Streaming):
     class_names: list[str]
     class_ids: list[Id]
     architecture: Architecture
@@ -283,11 +283,6 @@ class Detection:
                 sources, lambda x: as_tensor(x.read(self._input_size(x.size))), detect
             )
         return predicting.predictions(results, threshold, self.class_names, self.class_ids, folder)
-
-    def predict(
-        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[Record]:
-        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.test_size[0], 128), 320)

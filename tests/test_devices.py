@@ -1,17 +1,23 @@
 """Devices and cores, as far as a CPU can stand in for them."""
 
 import os
+import subprocess
+import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 from support import assert_same_run, finish, start
 
-from detr import DETR, Architecture
+from detr import DETR, Architecture, Targets
 from detr.backbone import build_backbone
 from gal_det.adapters.protocol import Batch
-from gal_det.engine import cuda, hardware
+from gal_det.engine import cuda, hardware, neighbours
 from gal_det.engine.compiling import Compiled
+from gal_det.engine.sampling import Order, _pinned
 from gal_det.engine.scaling import tensor_cores
 from gal_det.errors import UserError
 
@@ -104,6 +110,48 @@ def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, core
     monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
     hardware.share_cores(1)
     assert chosen == [cores]
+
+
+def test_threads_follow_the_free_cores_unless_the_user_chose(monkeypatch):
+    state = {"threads": 6, "now": 0.0, "others": 0.0}
+    monkeypatch.setattr(torch, "get_num_threads", lambda: state["threads"])
+    monkeypatch.setattr(torch, "set_num_threads", lambda n: state.update(threads=n))
+    monkeypatch.setattr(neighbours, "time", SimpleNamespace(monotonic=lambda: state["now"]))
+    monkeypatch.setattr(neighbours, "_cores", lambda: list(range(8)))
+    monkeypatch.setattr(neighbours, "_others_seconds", lambda _: state["others"])
+
+    def threads_beside(loads, wanted=True):
+        with neighbours.giving_way(wanted) as give_way:
+            for load in loads:
+                state.update(now=state["now"] + 3, others=state["others"] + 3 * load)
+                give_way()
+                yield state["threads"]
+
+    assert list(threads_beside([7])) == [6]
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    assert list(threads_beside([7], wanted=False)) == [6]
+    assert list(threads_beside([0.2, 2.3, 3.8, 8, 0, 5])) == [6, 6, 4, 1, 6, 3]
+    assert state["threads"] == 6
+
+
+def test_a_runs_own_work_is_not_taken_for_a_neighbours(monkeypatch):
+    still = psutil.cpu_times(percpu=True)
+    monkeypatch.setattr(psutil, "cpu_times", lambda percpu: still)
+    before, started = neighbours._others_seconds([0]), sum(os.times()[:4])
+    subprocess.run([sys.executable, "-c", "sum(range(10**7))"], check=True)
+    spent = sum(os.times()[:4]) - started
+    assert before - neighbours._others_seconds([0]) == pytest.approx(spent, abs=0.04)
+
+
+def test_batches_are_pinned_for_a_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device", lambda _: nullcontext())
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor + 1)
+    targets = Targets(torch.zeros(1, 1), torch.zeros(1, 1, 4), [1])
+    loaded = [(Order([0]), Batch((torch.zeros(1), None), targets, [1]))]
+    ((order, batch),) = _pinned(torch.device("cuda"), loaded)
+    assert (order, batch.targets.counts, batch.inputs[1]) == (Order([0]), [1], None)
+    assert all(x.all() for x in (batch.inputs[0], *batch.targets[:2]))
 
 
 @pytest.mark.parametrize("proposals", [False, True])

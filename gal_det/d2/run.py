@@ -16,6 +16,7 @@ from gal_det.d2.config import add_gal_config
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.folder import BEST, FINAL, RunFolder
+from gal_det.engine.neighbours import giving_way
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.stopping import saving_on_stop
 from gal_det.engine.window import diverged
@@ -151,7 +152,9 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
     with (
         on_stop_signal(lambda number: setattr(keeper, "signal", number)),
         saving_on_stop(keeper.world, keeper.save),
+        giving_way(keeper.world.is_one_cpu_process) as give_way,
     ):
+        trainer.register_hooks([hooks.CallbackHook(before_step=lambda _: give_way())])
         try:
             trainer.train()
         except FloatingPointError as error:

@@ -102,11 +102,14 @@ def core_count() -> int:
     return max(int(min(cores or 1, _quota())), 1)
 
 
+def _threads_are_chosen() -> bool:
+    return bool(os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS"))
+
+
 def share_cores(processes: int) -> None:
     """PyTorch counts the machine's cores, and knows of no quota. The user's own number stays."""
     share = max(core_count() // processes, 1)
-    is_chosen = os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS")
-    if share < torch.get_num_threads() and not is_chosen:
+    if share < torch.get_num_threads() and not _threads_are_chosen():
         torch.set_num_threads(share)
 
 

@@ -15,6 +15,7 @@ from gal_det.engine.evaluation import evaluate
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.hardware import _seed_step
 from gal_det.engine.learner import Learner
+from gal_det.engine.neighbours import giving_way
 from gal_det.engine.sampling import Sampler, load
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.solver import Schedule
@@ -39,6 +40,7 @@ class Plan:
     checkpoint_period: int = 0
     patience: int = 0
     repeats: int = 1
+    gives_way: bool = True  # on a CPU, the threads may follow the load, which changes the rounding
 
 
 @dataclass
@@ -113,8 +115,12 @@ class Trainer:
         def is_time(period: int) -> bool:
             return period > 0 and progress.step % period == 0
 
-        with closing(load(self.train, orders, plan.workers, world.device)) as loaded:
+        with (
+            closing(load(self.train, orders, plan.workers, world.device)) as loaded,
+            giving_way(plan.gives_way and world.is_one_cpu_process) as give_way,
+        ):
             for step in steps:
+                give_way()
                 parts, failure = next_or_failure(loaded)
                 # One message tells every rank the whole batch's counts, and whether to stop.
                 message = [0] * plan.batch + [int(bool(self._signal or failure))]

@@ -28,6 +28,10 @@ class World:
     def is_main(self) -> bool:
         return self.rank == 0
 
+    @property
+    def is_one_cpu_process(self) -> bool:
+        return self.size == 1 and self.device.type == "cpu"
+
     def add_up(self, numbers: list[int]) -> list[int]:
         if self.size == 1:
             return numbers

@@ -1,4 +1,4 @@
-"""A training step beside a busy process, with OpenMP's threads spinning briefly or as usual."""
+"""Training beside a busy process, with threads that follow the load and with a fixed number."""
 
 import os
 import subprocess
@@ -14,11 +14,8 @@ import numpy as np
 from benchmarks.race import spread
 from gal_det.engine.folder import read_metrics
 
-_RUNS = {
-    "detector": "--config-file detection/demo.yaml",
-    "classifier": "--config-file classification/demo.yaml",
-}
-_BRIEF_SPIN = {"GOMP_SPINCOUNT": "3000"}
+_RUNS = {"detector": ("detection/demo.yaml", 160), "classifier": ("classification/demo.yaml", 1200)}
+_FIXED = {"OMP_NUM_THREADS": "2"}
 
 
 @contextmanager
@@ -30,23 +27,26 @@ def _busy_process() -> Iterator[None]:
             process.kill()
 
 
-def _step_seconds(words: str, busy: bool, variables: dict[str, str]) -> float:
+def _step_seconds(config: str, steps: int, busy: bool, variables: dict[str, str]) -> float:
+    """The mean over the whole run, so the time that it takes to notice the load counts."""
     inherited = {k: v for k, v in os.environ.items() if "OMP_" not in k and "MKL_" not in k}
     with tempfile.TemporaryDirectory() as folder, _busy_process() if busy else nullcontext():
-        keys = ["SOLVER.MAX_ITER", "50", "SOLVER.LOG_PERIOD", "10", "OUTPUT_DIR", folder]
-        command = [sys.executable, "-m", "gal_det", "train", *words.split(), *keys]
+        keys = f"SOLVER.MAX_ITER {steps} SOLVER.LOG_PERIOD 20 TEST.EVAL_PERIOD {steps}".split()
+        command = [sys.executable, "-m", "gal_det", "train", "--config-file", config, *keys]
+        command += ["OUTPUT_DIR", folder]
         subprocess.run(command, env=inherited | variables, check=True, capture_output=True)
-        return float(np.mean([row["time"] for row in read_metrics(Path(folder))[1:]]))
+        return float(np.mean([row["time"] for row in read_metrics(Path(folder))]))
 
 
 def measure(rounds: int) -> dict[str, Any]:
     """Meant for two cores: use `taskset` on a larger machine."""
     found: dict[str, Any] = {}
-    settings = [(busy, own) for busy in (False, True) for own in (_BRIEF_SPIN, {})]
-    for name, words in _RUNS.items():
-        laps = [[_step_seconds(words, *each) for each in settings] for _ in range(rounds // 2 or 1)]
-        idle, idle_default, busy, busy_default = np.transpose(laps)
+    for name, run in _RUNS.items():
+        settings: list[tuple[bool, dict[str, str]]] = [(False, _FIXED), (False, {}), (True, {})]
+        laps = [[_step_seconds(*run, *each) for each in settings] for _ in range(rounds // 2 or 1)]
+        fixed, idle, busy = np.transpose(laps)
         found |= spread(f"busy_slowdown_{name}", busy / idle)
-        found |= spread(f"busy_slowdown_by_default_{name}", busy_default / idle_default)
-        found |= spread(f"idle_cost_{name}", idle / idle_default)
+        found |= spread(f"idle_cost_{name}", idle / fixed)
+        slowdown = _step_seconds(*run, True, _FIXED) / np.median(fixed)
+        found[f"busy_slowdown_with_fixed_threads_{name}"] = slowdown
     return found

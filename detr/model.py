@@ -56,9 +56,13 @@ class DETR(_ProposalDecoding):
             self.query_embed = nn.Embedding(a.queries, a.width)
         self.to(memory_format=torch.channels_last)
 
-    def forward(self, images: Tensor, padding: Tensor | None = None) -> Outputs:
-        """Normalised (B, 3, H, W) images; `padding` (B, H, W) is true right of and below each."""
-        features = self.backbone(images.contiguous(memory_format=torch.channels_last))
+    def forward(
+        self, images: Tensor, padding: Tensor | None = None, features: list[Tensor] | None = None
+    ) -> Outputs:
+        """Normalised (B, 3, H, W) images; `padding` (B, H, W) is true right of and below each.
+        `features` stand in for the backbone's output."""
+        if features is None:
+            features = self.backbone(images.contiguous(memory_format=torch.channels_last))
         memory = self._encode(features, padding)
         if not self.architecture.proposals:
             return self._decode_queries(memory)

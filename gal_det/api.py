@@ -22,12 +22,17 @@ from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
 from gal_det.runs import train as training
-from gal_det.runs.configs import flatten
+from gal_det.runs.configs import flatten, set_values
 from gal_det.runs.finished import Run
 from gal_det.runs.settings import settings
 
 _PathLike = str | os.PathLike[str]
 _ONE_AT_A_TIME = threading.RLock()  # runs seed the process's one random generator
+
+
+def _check_positive(flag: str, value: object) -> None:
+    if not (isinstance(value, int | float) and 0 < value < math.inf):
+        raise UserError(f"--{flag} must be a positive number, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,8 @@ class _Request:
             raise UserError(f"The engine must be native or detectron2, not {self.engine!r}.")
         if self.resume and self.overwrite:
             raise UserError("A run is either resumed or overwritten. Give one.")
-        minutes = self.minutes
-        if minutes is not None and not (
-            isinstance(minutes, int | float) and 0 < minutes < math.inf
-        ):
-            raise UserError(f"--minutes must be a positive number, not {minutes!r}.")
+        if self.minutes is not None:
+            _check_positive("minutes", self.minutes)
 
     def config(self, file: str | None, data: str | None, given: Mapping[str, Any]) -> CfgNode:
         defaults = None
@@ -80,6 +82,15 @@ class _Request:
 
     def start(self, cfg: CfgNode, cluster: Cluster) -> None:
         launch(partial(self._work, cfg), cluster, cfg.MODEL.DEVICE)
+
+
+def _set_limits(
+    cfg: CfgNode, margin: float | None, max_seeds: int | None, minutes: float | None
+) -> None:
+    for name, value in {"margin": margin, "max-seeds": max_seeds, "minutes": minutes}.items():
+        if value is not None:
+            _check_positive(name, value)
+            set_values(cfg, {f"COMPARE.{name.replace('-', '_').upper()}": value})
 
 
 def _start_study(
@@ -172,6 +183,9 @@ def compare(
     overrides: Mapping[str, Any] | None = None,
     *,
     seeds: int | None = None,
+    margin: float | None = None,
+    max_seeds: int | None = None,
+    minutes: float | None = None,
     arms: Sequence[str] = (),
     sweeps: Sequence[str] = (),
     jobs: int | None = 1,
@@ -181,4 +195,5 @@ def compare(
     """`gal-det compare`; gives what `compare.json` holds. `jobs` of None is one per core or GPU."""
     with _as_a_guest(verbose):
         cfg = settings(_text("config", config), _text("data", data), _keys(overrides))
+        _set_limits(cfg, margin, max_seeds, minutes)
         return _start_study(cfg, Path(output).expanduser(), seeds, arms, sweeps, jobs, num_gpus)

@@ -110,6 +110,9 @@ def _datasets(cfg: CfgNode) -> None:
     loader.NUM_WORKERS = 0  # per process; results do not depend on it
     loader.ASPECT_RATIO_GROUPING = True  # batch wide images with wide ones, to pad less
     loader.CACHE_MB = 1024  # per worker, for decoded images
+    # Compute the output of the network's frozen layers once per image. It needs a run without
+    # augmentation, and room in CACHE_MB.
+    loader.CACHE_FEATURES = False
     loader.REPEATS = 1  # each image fills this many places of its batch, and is decoded once
 
 
@@ -219,6 +222,11 @@ def _test(cfg: CfgNode) -> None:
 def _compare(cfg: CfgNode) -> None:
     cfg.COMPARE = compare = CfgNode()
     compare.SEEDS = 5  # SEED, SEED + 1, ...
+    # Above 0, a difference this small does not matter, and seeds are added until each arm is found
+    # better, worse or equivalent, or until one of the two limits is reached.
+    compare.MARGIN = 0.0
+    compare.MAX_SEEDS = 0  # 0: 100, or no limit with MINUTES
+    compare.MINUTES = 0.0  # above 0, no seed is begun after this long
     compare.SPLIT = "test"  # or val, while you are still choosing settings
     compare.ARMS = ()  # further arms: "name: KEY VALUE ..." or "name vs other: KEY VALUE ..."
     compare.SWEEPS = ()  # one arm per value: "KEY VALUE VALUE ..." each

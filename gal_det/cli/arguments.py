@@ -92,6 +92,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_output(compare)
     compare.add_argument("--seeds", type=int, metavar="N", help="default: COMPARE.SEEDS")
     compare.add_argument(
+        "--margin",
+        type=float,
+        metavar="M",
+        help="add seeds until every arm is better, worse, or the same within M (in the metric's"
+        " units)",
+    )
+    compare.add_argument("--max-seeds", type=int, metavar="N", help="with --margin (default: 100)")
+    compare.add_argument(
+        "--minutes", type=float, metavar="N", help="with --margin: begin no seed after this long"
+    )
+    compare.add_argument(
         "--arm", action="append", default=[], metavar="'NAME: KEY VALUE ...'", help="a further arm"
     )
     compare.add_argument(

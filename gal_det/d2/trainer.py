@@ -114,6 +114,8 @@ class GalTrainer(DefaultTrainer):
         started, world = time.perf_counter(), world or _world(cfg)
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
+        if cfg.DATALOADER.CACHE_FEATURES:
+            raise UserError("DATALOADER.CACHE_FEATURES needs the native engine.")
         if cfg.SOLVER.COMPILE:
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         splits = world.once_per_machine(partial(catalog.read_splits, cfg, test_only=False))

@@ -89,10 +89,13 @@ class RunFolder:
                 return
         raise UserError(f"Another run is using {self.path}. Choose another OUTPUT_DIR.")
 
-    def clear(self) -> None:
-        """Remove what an earlier run left, and nothing else."""
+    def remove_checkpoints(self) -> None:
         for path in (*self.checkpoint_files(), self.path / "last_checkpoint"):
             path.unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        """Remove what an earlier run left, and nothing else."""
+        self.remove_checkpoints()
         shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
 
     def rewind(self, metrics_size: int) -> None:

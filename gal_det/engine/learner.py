@@ -100,7 +100,7 @@ class Learner:
             self.scaler.unscale_(self.optimizer)
             nn.utils.clip_grad_norm_(self._trained, self.clip)
         self.scaler.descend(self.optimizer)
-        self._losses.zero_grad()
+        self.optimizer.zero_grad()
         if self.average is not None:
             self.average.update(number)
         return [{key: value.detach() for key, value in each.items()} for each in figures]

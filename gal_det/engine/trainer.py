@@ -41,6 +41,8 @@ class Plan:
     patience: int = 0
     repeats: int = 1
     gives_way: bool = True  # on a CPU, the threads may follow the load, which changes the rounding
+    draws: bool = True  # the curves, and the files that show the final model's predictions
+    keeps_model: bool = True  # else checkpoints serve only to resume, and go at the end
 
 
 @dataclass
@@ -193,7 +195,7 @@ class Trainer:
                 feed,
                 learner.world,
                 self.plan.workers,
-                pictures=self.folder.path if self.folder and final else None,
+                pictures=self.folder.path if self.folder and final and self.plan.draws else None,
                 signalled=lambda: self._signal,
             )
         except Exception as error:  # say, out of memory: the training must not be lost
@@ -219,7 +221,8 @@ class Trainer:
         )
         if better:
             progress.best = score
-            self._save(BEST)
+            if self.plan.keeps_model:
+                self._save(BEST)
 
     def _finish(self) -> dict[str, float | None]:
         progress = self.progress
@@ -234,9 +237,13 @@ class Trainer:
         self._write_row()
         progress.results = test.results
         if self.folder:
-            draw_curves(self.folder.path, self.learner.adapter.metric)
+            if self.plan.draws:
+                draw_curves(self.folder.path, self.learner.adapter.metric)
             write_json(self.folder.path / "results.json", test.results)
-        self._save(FINAL)  # last, since it is what marks the run as finished
+        if self.plan.keeps_model:
+            self._save(FINAL)  # last, since it is what marks the run as finished
+        elif self.folder:
+            self.folder.remove_checkpoints()
         log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
         for name, value in self.learner.adapter.facts.items():
             if name in test.tuned:

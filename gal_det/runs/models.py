@@ -54,11 +54,17 @@ def follow_weights(cfg: CfgNode) -> None:
     starting.tell_of_dilation(cfg, content, source)
 
 
-def load_start(source: str, adapter: Adapter, model: nn.Module) -> None:
-    """Put `MODEL.WEIGHTS` into a model that is about to be trained."""
-    content: dict[str, Any] = (
-        {"model": adapter.imagenet_weights()} if source == "imagenet" else read_checkpoint(source)
-    )
+def _read_start(source: str, adapter: Adapter) -> dict[str, Any]:
+    if source == "imagenet":
+        return {"model": adapter.imagenet_weights()}
+    return read_checkpoint(source)
+
+
+def load_start(
+    source: str, adapter: Adapter, model: nn.Module, content: dict[str, Any] | None = None
+) -> None:
+    """Put `MODEL.WEIGHTS` into a model that is about to be trained. `content` spares reading it."""
+    content = content or _read_start(source, adapter)
     rows, classes = adapter.class_rows(model), content.get("class_names")
     load_what_fits(model, content["model"], source, rows, classes)
 

@@ -5,6 +5,8 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,12 @@ from gal_det.engine.trainer import Plan, Progress, Trainer
 from gal_det.engine.world import World
 from gal_det.errors import UserError, some
 from gal_det.files import write_json, write_text
-from gal_det.runs import models, planning, recipe, tasks
+from gal_det.runs import caching, models, planning, recipe, tasks
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import as_plain, as_yaml
 from gal_det.runs.recipe import build_learner
 from gal_det.runs.report import write_report
+from gal_det.runs.reuse import Reuse, data_key, input_key
 
 log = logging.getLogger(__name__)
 
@@ -61,11 +64,31 @@ def _finished_results(cfg: CfgNode, plan: Plan, checkpoint: dict[str, Any]) -> R
     return progress.results
 
 
-def _starting_model(cfg: CfgNode, run: tasks.Prepared, resumed: bool) -> torch.nn.Module:
+def _prepared(
+    cfg: CfgNode, world: World, reuse: Reuse, started: float, resumed: bool
+) -> tasks.Prepared:
+    """Completes the config too."""
+    read = partial(world.once_per_machine, partial(tasks.read_splits, cfg))
+    splits = reuse.get("splits", data_key(cfg), read)
+    if not resumed:
+        models.follow_weights(cfg)
+        planning.choose_levels(cfg, splits.train)
+    settle = partial(planning.settle, cfg, splits, world, started)
+    if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
+        return settle()
+    run = reuse.get("feeds", input_key(cfg), settle)
+    return run._replace(adapter=copy(run.adapter))  # a run tunes its adapter
+
+
+def _starting_model(
+    cfg: CfgNode, run: tasks.Prepared, reuse: Reuse, resumed: bool
+) -> torch.nn.Module:
     torch.manual_seed(cfg.SEED)
     model = run.adapter.build_model()
     if not resumed and cfg.MODEL.WEIGHTS:
-        models.load_start(cfg.MODEL.WEIGHTS, run.adapter, model)
+        read = partial(models._read_start, cfg.MODEL.WEIGHTS, run.adapter)
+        content = reuse.get("weights", input_key(cfg), read)
+        models.load_start(cfg.MODEL.WEIGHTS, run.adapter, model, content)
     if not resumed and cfg.MODEL.WEIGHTS in ("", "imagenet"):
         models.warn_of_scratch(cfg, model, len(run.train.data))
     return model
@@ -91,9 +114,13 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
+    draws: bool = True,
+    keeps_model: bool = True,
+    series: Reuse | None = None,
 ) -> Results:
-    """Nothing in the output folder changes until the config, the data and the weights are good."""
-    cfg, started = cfg.clone(), time.perf_counter()
+    """Nothing in the output folder changes until the config, the data and the weights are good.
+    Runs of a `series` share their data, and keep their threads so that they stay paired."""
+    cfg, started, reuse = cfg.clone(), time.perf_counter(), series or Reuse(0)
     with run_folder(cfg, world) as (folder, start_log):
         if folder and not (resume or overwrite):
             resuming.refuse_to_overwrite(folder)
@@ -103,12 +130,9 @@ def train(
         elif cfg.SEED < 0:
             cfg.SEED = world.from_main(secrets.randbelow(2**31))
 
-        splits = world.once_per_machine(partial(tasks.read_splits, cfg))
-        if not checkpoint:
-            models.follow_weights(cfg)
-            planning.choose_levels(cfg, splits.train)
-        run = planning.settle(cfg, splits, world, started)
+        run = _prepared(cfg, world, reuse, started, resumed=bool(checkpoint))
         plan = recipe.build_plan(cfg, len(run.train.data), world.size)
+        plan = replace(plan, gives_way=series is None, draws=draws, keeps_model=keeps_model)
         header = checkpoint_header(cfg, run.adapter, len(run.train.data)) | {"engine": "native"}
         if checkpoint:
             resuming.check_data(header, checkpoint)
@@ -117,12 +141,14 @@ def train(
                     folder.restore_finished(results)
                 return results
 
-        model = _starting_model(cfg, run, resumed=bool(checkpoint))
+        model = _starting_model(cfg, run, reuse, resumed=bool(checkpoint))
         learner = build_learner(cfg, run.adapter, model, world)
         trainer = Trainer(learner, plan, run.train, run.val, run.test, folder, header)
         if checkpoint:
             trainer.resume(checkpoint)
-        elif folder:
+        if cfg.DATALOADER.CACHE_FEATURES:
+            trainer.train, trainer.val, trainer.test = caching.feature_feeds(cfg, run, model, reuse)
+        if folder and not checkpoint:
             folder.clear()
         if folder:
             start_log(folder.path / "log.txt")

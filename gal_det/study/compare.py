@@ -1,7 +1,11 @@
 """A comparison, from its config to `compare.json` and `report.html`."""
 
 import logging
+import math
 import time
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,44 +14,25 @@ from fvcore.common.config import CfgNode
 
 from gal_det.data.splits import Splits
 from gal_det.data.text import read_yaml
-from gal_det.engine.folder import read_metrics
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.runs import planning, tasks
 from gal_det.runs.configs import as_plain
-from gal_det.study import page, summary
-from gal_det.study.arms import Arm, build_arms
-from gal_det.study.runner import DIVERGED, run_all
+from gal_det.runs.reuse import Reuse, data_key
+from gal_det.study import page, sequential, summary
+from gal_det.study.arms import build_arms
+from gal_det.study.deciding import Budget, Judged, decide, more_seeds
+from gal_det.study.ledger import Ledger
+from gal_det.study.runner import Runner
 from gal_det.study.statistics import judge, summarise
 
 log = logging.getLogger(__name__)
 
 Rows = list[dict[str, Any]]
 
-
-def _final(folder: Path, rows: Rows, split: str) -> dict[str, float]:
-    """The figures of the model that the run ended with; none if it diverged."""
-    if (folder / DIVERGED).exists():
-        return {}
-    return {
-        k.removeprefix(f"{split}/"): v for k, v in rows[-1].items() if k.startswith(f"{split}/")
-    }
-
-
-def _plan(cfg: CfgNode, arms: list[Arm], seeds: range, output: Path) -> dict[str, list[CfgNode]]:
-    """Each arm's config per seed. Arms with the same settings share their runs."""
-    runs: dict[str, list[CfgNode]] = {}
-    seen: list[tuple[CfgNode, str]] = []
-    for arm in arms:
-        own = arm.config(cfg)
-        twin = next((name for other, name in seen if other == own), None)
-        seen.append((own, twin or arm.name))
-        runs[arm.name] = runs[twin] if twin else [own.clone() for _ in seeds]
-        for run, seed in zip(runs[arm.name], seeds, strict=True) if not twin else ():
-            run.SEED, run.OUTPUT_DIR = seed, str(output / "runs" / arm.folder / f"seed_{seed}")
-    return runs
+_USUAL_MOST_SEEDS = 100
 
 
 def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgNode:
@@ -71,60 +56,104 @@ def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgN
     return cfg
 
 
-def compare(
-    cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1
-) -> dict[str, Any]:
-    if cfg.COMPARE.SEEDS < 2 or cfg.SEED < 0:
+def _budget(cfg: CfgNode) -> Budget:
+    options = cfg.COMPARE
+    if options.SEEDS < 2 or options.MAX_SEEDS == 1 or cfg.SEED < 0:
         raise UserError("A comparison needs at least 2 seeds (--seeds), and a SEED of 0 or more.")
-    arms, split = build_arms(cfg), cfg.COMPARE.SPLIT
-    splits = tasks.read_splits(cfg)  # so that the data's problems are told once, and first
-    cfg = _settled(cfg, splits, output, processes)
+    if (options.MAX_SEEDS or options.MINUTES) and not options.MARGIN:
+        raise UserError(
+            "--max-seeds and --minutes limit a comparison that adds seeds. Give --margin too: the"
+            " difference that you would not care about."
+        )
+    usual = math.inf if options.MINUTES else max(_USUAL_MOST_SEEDS, options.SEEDS)
+    deadline = time.monotonic() + 60 * (options.MINUTES or math.inf)
+    return Budget(options.SEEDS, options.MAX_SEEDS or usual, deadline)
+
+
+@dataclass(frozen=True)
+class _Question:
+    metric: str
+    higher_is_better: bool
+    split: str
+    margin: float
+    step: float  # the least by which the metric can change
+
+    def judge(self, ledger: Ledger, seeds: int) -> Judged:
+        finals = {n: [run.figures for run in own] for n, own in ledger.outcomes(seeds).items()}
+        if any(final and self.metric not in final for final in finals["baseline"]):
+            raise UserError(
+                f"{self.metric} is not defined on the {self.split} split: it has no objects."
+            )
+        values = {name: [final.get(self.metric) for final in own] for name, own in finals.items()}
+        against = {arm.name: arm.against for arm in ledger.arms if arm.against}
+        if not self.margin:
+            return judge(values, against, self.higher_is_better)
+        twins = [name for name, other in against.items() if finals[name] == finals[other]]
+        return sequential.judge(
+            values, against, self.higher_is_better, self.margin, self.step, twins
+        )
+
+
+def _question(cfg: CfgNode, splits: Splits) -> _Question:
     adapter = tasks.build_adapter(cfg, tasks.learn_facts(cfg, splits.train))
-    if getattr(splits, split) is None:
+    data = getattr(splits, cfg.COMPARE.SPLIT)
+    if data is None:
         raise UserError(
             "COMPARE.SPLIT is val, but there is none: set DATASETS.VAL or VAL_FRACTION."
         )
-    seeds = range(cfg.SEED, cfg.SEED + cfg.COMPARE.SEEDS)
-    runs = _plan(cfg, arms, seeds, output)
-    # Seed by seed, so that a machine's changing load falls on all arms alike.
-    ordered: dict[str, tuple[str, CfgNode]] = {}
-    for index, seed in enumerate(seeds):
-        for name, own in runs.items():
-            ordered.setdefault(own[index].OUTPUT_DIR, (f"{name}, seed {seed}", own[index]))
-    run_all(list(ordered.values()), jobs, processes)
+    step = 100 / len(data) if adapter.metric == "top1" else 0.0
+    return _Question(
+        adapter.metric, adapter.higher_is_better, cfg.COMPARE.SPLIT, cfg.COMPARE.MARGIN, step
+    )
 
-    folders = {name: [Path(run.OUTPUT_DIR) for run in own] for name, own in runs.items()}
-    curves = {name: list(map(read_metrics, own)) for name, own in folders.items()}
-    finals = {
-        name: [_final(*pair, split) for pair in zip(folders[name], curves[name], strict=True)]
-        for name in runs
-    }
-    if any(final and adapter.metric not in final for final in finals["baseline"]):
-        raise UserError(f"{adapter.metric} is not defined on the {split} split: it has no objects.")
-    values = {name: [final.get(adapter.metric) for final in own] for name, own in finals.items()}
-    judged = judge(values, {a.name: a.against for a in arms if a.against}, adapter.higher_is_better)
-    for arm in arms:
-        entry = judged[arm.name]
-        times = [row["time"] for rows in curves[arm.name] for row in rows if "time" in row]
-        keys = dict.fromkeys(key for final in finals[arm.name] for key in final)
+
+def _with_details(judged: Judged, ledger: Ledger, seeds: int) -> Judged:
+    outcomes = ledger.outcomes(seeds)
+    for arm in ledger.arms:
+        entry, runs = judged[arm.name], outcomes[arm.name]
+        times = [row["time"] for run in runs for row in run.rows if "time" in row]
+        keys = dict.fromkeys(key for run in runs for key in run.figures)
         entry |= {
             "overrides": arm.overrides,
             "sweep": arm.sweep,
             "seconds_per_step": float(np.median(times)) if times else None,
-            "figures": {k: summarise([final.get(k) for final in finals[arm.name]]) for k in keys},
+            "figures": {key: summarise([run.figures.get(key) for run in runs]) for key in keys},
         }
         if arm.against:
             own, other = entry["seconds_per_step"], judged[arm.against]["seconds_per_step"]
             entry["time_overhead"] = own / other - 1 if own and other else None
+    return judged
+
+
+def compare(
+    cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1
+) -> dict[str, Any]:
+    budget, arms, reuse = _budget(cfg), build_arms(cfg), Reuse()
+    # Read here first, so that the data's problems are told once.
+    splits = reuse.get("splits", data_key(cfg), partial(tasks.read_splits, cfg))
+    cfg = _settled(cfg, splits, output, processes)
+    question, ledger = _question(cfg, splits), Ledger(cfg, arms, output)
+    seeds, ending = budget.first, None
+    with closing(Runner(cfg.MODEL.DEVICE, jobs, processes, seeds * len(arms), reuse)) as runner:
+        if question.margin:
+            seeds, ending = decide(ledger, runner, budget, partial(question.judge, ledger))
+        else:  # seed by seed, so that a machine's changing load falls on all arms alike
+            runner.finish([job for seed in ledger.seeds(seeds) for job in ledger.jobs(seed)])
+
+    judged = _with_details(question.judge(ledger, seeds), ledger, seeds)
     result = {
         "task": cfg.TASK,
-        "metric": adapter.metric,
-        "higher_is_better": adapter.higher_is_better,
-        "split": split,
-        "seeds": list(seeds),
+        "metric": question.metric,
+        "higher_is_better": question.higher_is_better,
+        "split": question.split,
+        "seeds": list(ledger.seeds(seeds)),
         "arms": judged,
     }
+    if ending:
+        result |= {"margin": question.margin, "method": sequential.METHOD, "ended_by": ending}
+        result |= {"more_seeds": more_seeds(judged)}
     result |= {"verdict": summary.verdict_line(result), "config": as_plain(cfg)}
+    curves = {name: [run.rows for run in own] for name, own in ledger.outcomes(seeds).items()}
     write_json(output / "compare.json", result)
     write_text(output / "report.html", page.render(result, curves))
     log.info("\n%s\n\nThe figures are in %s", summary.as_text(result), output / "report.html")

@@ -10,35 +10,65 @@ from gal_det import pages
 from gal_det.adapters import pictures
 from gal_det.pages import Picture, Section, Table
 from gal_det.study import summary
+from gal_det.study.sequential import EQUIVALENT
+from gal_det.study.statistics import BETTER, WORSE
 
 Curves = dict[str, list[list[dict[str, Any]]]]  # per arm and seed, the lines of metrics.json
+
+_VERDICT_COLOURS = {
+    EQUIVALENT: pictures.COLOURS[0],
+    WORSE: pictures.COLOURS[1],
+    BETTER: pictures.COLOURS[2],
+}
 
 
 def _image(canvas: Any, title: str, caption: str) -> Section:
     return Section(title, caption, pictures=[Picture.of_figure(canvas)])
 
 
-def _differences(result: dict[str, Any]) -> Section:
+def _seed_gaps(result: dict[str, Any], arm: dict[str, Any]) -> list[float]:
+    pairs = zip(arm["values"], result["arms"][arm["against"]]["values"], strict=True)
+    return [a - b for a, b in pairs if a is not None and b is not None]
+
+
+def _half_width(arms: list[dict[str, Any]], margin: float) -> float:
+    """Of the forest plot. An arm that is far out must not squeeze the others into a line."""
+    near = [arm for arm in arms if arm["interval"] and abs(arm["difference"]) < 5 * margin]
+    ends = [abs(end) for arm in near for end in arm["interval"]]
+    return 1.15 * min(max([1.5 * margin, *ends]), 8 * margin)
+
+
+def _forest(result: dict[str, Any]) -> Section:
     arms = {name: arm for name, arm in result["arms"].items() if "verdict" in arm}
+    margin = result.get("margin")
+    edge = _half_width(list(arms.values()), margin) if margin else np.inf
     with pictures.figure(1, 1, (9, 1 + 0.35 * len(arms))) as (canvas, (axes,)):
         axes.axvline(0, color="black", lw=0.8)
+        if margin:
+            axes.axvspan(-margin, margin, color="#e3f1e3", zorder=0)
+            axes.set_xlim(-edge, edge)
         for row, arm in enumerate(arms.values()):
-            pairs = zip(arm["values"], result["arms"][arm["against"]]["values"], strict=True)
-            gaps = [a - b for a, b in pairs if a is not None and b is not None]
+            colour, mean = _VERDICT_COLOURS.get(arm["verdict"], "#555"), arm["difference"]
+            gaps = [] if margin else _seed_gaps(result, arm)
             axes.plot(gaps, [row] * len(gaps), "o", color="#999", ms=4, alpha=0.6)
             if arm["interval"]:
-                axes.plot(arm["interval"], [row, row], color=pictures.COLOURS[0], lw=2)
-                axes.plot(arm["difference"], row, "D", color=pictures.COLOURS[0])
+                axes.plot(arm["interval"], [row, row], color=colour, lw=2)
+            if mean is not None and abs(mean) < edge:
+                axes.plot(mean, row, "D", color=colour)
+            elif mean is not None:
+                text, side = (f"{mean:+.3g} →", "right") if mean > 0 else (f"← {mean:+.3g}", "left")
+                place = np.sign(mean) * 0.99 * edge, row
+                axes.text(*place, text, ha=side, va="center", color=colour, backgroundcolor="white")
+            verdict, beside = summary.verdict_of(arm), axes.get_yaxis_transform()
+            axes.text(1.02, row, verdict, color=colour, va="center", transform=beside)
         axes.set_yticks(range(len(arms)), list(arms))
         side = "right" if result["higher_is_better"] else "left"
         axes.set(
             ylim=(len(arms) - 0.5, -0.5), xlabel=f"change in {result['metric']} ({side} is better)"
         )
-        return _image(
-            canvas,
-            "Paired differences",
-            "Each seed in grey; the mean and its 95% interval in blue.",
-        )
+        rest = f"The band is the margin, ±{margin:g}." if margin else "Each seed is a grey dot."
+        caption = f"Each arm's mean difference from its baseline, with its 95% interval. {rest}"
+        return _image(canvas, "Paired differences", caption)
 
 
 def _training(result: dict[str, Any], curves: Curves) -> Section:
@@ -117,8 +147,8 @@ def render(result: dict[str, Any], curves: Curves) -> str:
         result["config"], sort_keys=False, default_flow_style=None, allow_unicode=True
     )
     sections = [
-        Section("The arms", summary.LEGEND, Table(headers, rows, words=[len(headers) - 1])),
-        _differences(result),
+        _forest(result),
+        Section("The arms", summary.legend(result), Table(headers, rows, words=[len(headers) - 1])),
         _training(result, curves),
         _sweeps(result),
     ]

@@ -3,13 +3,14 @@
 import logging
 import multiprocessing
 import signal
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from fvcore.common.config import CfgNode
@@ -22,13 +23,26 @@ from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
 from gal_det.files import write_text
 from gal_det.runs.configs import flatten, load_config
+from gal_det.runs.reuse import Reuse
 from gal_det.runs.starting import open_keys
 from gal_det.runs.train import train
 
 log = logging.getLogger(__name__)
 
 DIVERGED = "diverged.txt"
-_device = "auto"  # of this worker process
+_NO_MODEL = "model_not_kept.txt"
+_device, _reuse = "auto", Reuse()  # of this worker process
+
+
+class Job(NamedTuple):
+    label: str
+    cfg: CfgNode
+    keeps_model: bool = True
+    draws: bool = True
+
+    @property
+    def outcome(self) -> str:
+        return "diverged" if Path(self.cfg.OUTPUT_DIR, DIVERGED).exists() else "done"
 
 
 def is_done(cfg: CfgNode) -> bool:
@@ -43,9 +57,8 @@ def is_done(cfg: CfgNode) -> bool:
                     f"{folder} was run with {key} {then[key]!r}, not {now[key]!r}. Choose another"
                     " --output."
                 )
-    return (folder / DIVERGED).exists() or all(
-        (folder / n).exists() for n in (FINAL, "results.json")
-    )
+    has_ended = (folder / FINAL).exists() or (folder / _NO_MODEL).exists()
+    return (folder / DIVERGED).exists() or (has_ended and (folder / "results.json").exists())
 
 
 @contextmanager
@@ -60,17 +73,28 @@ def _quiet() -> Iterator[None]:
         root.handlers = handlers
 
 
-def _train(cfg: CfgNode, world: World) -> None:
+def _train(job: Job, reuse: Reuse, world: World) -> None:
+    note = None if job.keeps_model else (_NO_MODEL, "config.yaml repeats this run.")
     with _quiet():
         try:
-            train(cfg, world, resume=True, report=False)
+            train(
+                job.cfg,
+                world,
+                resume=True,
+                report=False,
+                draws=job.draws,
+                keeps_model=job.keeps_model,
+                series=reuse,
+            )
         except DivergedError as error:
-            if world.is_main:
-                write_text(Path(cfg.OUTPUT_DIR, DIVERGED), f"{error}\n")
+            note = DIVERGED, str(error)
+    if note and world.is_main:
+        write_text(Path(job.cfg.OUTPUT_DIR, note[0]), f"{note[1]}\n")
 
 
-def _run(cfg: CfgNode, processes: int, device: str | None = None) -> None:
-    launch(partial(_train, cfg), Cluster(processes), device or _device)
+def _run(job: Job, processes: int, device: str | None = None, reuse: Reuse | None = None) -> None:
+    reuse = (reuse or _reuse) if processes == 1 else Reuse()  # ranks live for one run
+    launch(partial(_train, job, reuse), Cluster(processes), device or _device)
 
 
 def _start_worker(devices: Any, jobs: int) -> None:
@@ -82,61 +106,97 @@ def _start_worker(devices: Any, jobs: int) -> None:
     hardware.share_cores(jobs)
 
 
-def run_all(runs: Sequence[tuple[str, CfgNode]], jobs: int | None, processes: int) -> None:
-    """`runs` are labelled configs; each takes `processes` devices."""
-    waiting = [(label, cfg) for label, cfg in runs if not is_done(cfg)]
-    if len(waiting) < len(runs):
-        log.info("%d of %d runs are done already", len(runs) - len(waiting), len(runs))
-    if not waiting:
-        return
-    device = hardware.choose_device(waiting[0][1].MODEL.DEVICE, 0, processes)
-    on_cpu = device.type == "cpu"
-    slots = max(
-        (hardware.core_count() if on_cpu else torch.accelerator.device_count()) // processes, 1
-    )
-    jobs = jobs or min(slots, len(runs))
-
-    def announce(done: int, label: str, cfg: CfgNode) -> None:
-        state = "diverged" if Path(cfg.OUTPUT_DIR, DIVERGED).exists() else "done"
-        log.info("[%d/%d] %s: %s", done, len(runs), label, state)
-
-    first = len(runs) - len(waiting) + 1
-    log.info("Running %d runs, %d at a time", len(waiting), jobs)
-    if jobs == 1:
-        for done, (label, cfg) in enumerate(waiting, first):
-            _run(cfg, processes, str(device))
-            announce(done, label, cfg)
-        return
-
-    context = multiprocessing.get_context("spawn")
-    devices = context.SimpleQueue()
-    for job in range(jobs):
-        devices.put("cpu" if on_cpu else f"{device.type}:{job % slots * processes}")
-
-    def stop(number: int) -> None:
-        raise StoppedError(number)
-
-    others = set(context.active_children())
-    with ProcessPoolExecutor(jobs, context, _start_worker, (devices, jobs)) as pool:
-        try:
-            with on_stop_signal(stop):
-                futures = {
-                    pool.submit(_run, cfg, processes): (label, cfg) for label, cfg in waiting
-                }
-                for done, future in enumerate(as_completed(futures), first):
-                    future.result()
-                    announce(done, *futures[future])
-        except BaseException as error:
-            pool.shutdown(wait=False, cancel_futures=True)
-            _stop_workers(set(context.active_children()) - others)
-            if isinstance(error, BrokenProcessPool):
-                raise RankError("A run was killed. If memory ran out, use fewer --jobs.") from error
-            raise
-
-
 def _stop_workers(workers: set[Any]) -> None:
     """A worker in training saves on SIGTERM and takes its next run; any other ends."""
     while workers := {worker for worker in workers if worker.is_alive()}:
         for worker in workers:
             worker.terminate()
             worker.join(0.1)
+
+
+def _stop(number: int) -> None:
+    raise StoppedError(number)
+
+
+class Runner:
+    """Runs `jobs` runs at once (by default one per core or GPU, but no more than `most`), each on
+    `processes` devices. Its workers, and the data that they have read, last until it is closed."""
+
+    def __init__(
+        self, device: str, jobs: int | None, processes: int, most: int, reuse: Reuse | None = None
+    ) -> None:
+        self._device = hardware.choose_device(device, 0, processes)
+        on_cpu = self._device.type == "cpu"
+        devices = hardware.core_count() if on_cpu else torch.accelerator.device_count()
+        self._slots, self._processes = max(devices // processes, 1), processes
+        self.jobs = jobs or min(self._slots, most)
+        self._reuse = reuse or Reuse()
+        self._pool: ProcessPoolExecutor | None = None
+        self._others = set(multiprocessing.active_children())
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+    def _submit(self, job: Job) -> Future[None]:
+        if self._pool is None:
+            context, kind = multiprocessing.get_context("spawn"), self._device.type
+            devices = context.SimpleQueue()
+            for number in range(self.jobs):
+                first = number % self._slots * self._processes
+                devices.put("cpu" if kind == "cpu" else f"{kind}:{first}")
+            self._pool = ProcessPoolExecutor(
+                self.jobs, context, _start_worker, (devices, self.jobs)
+            )
+        return self._pool.submit(_run, job, self._processes)
+
+    def _in_workers(self, waiting: Iterator[Job]) -> Iterator[Job]:
+        running: dict[Future[None], Job] = {}
+        while True:
+            running |= {self._submit(job): job for job in islice(waiting, self.jobs - len(running))}
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                future.result()
+                yield running.pop(future)
+
+    def run(self, jobs: Iterable[Job], done: int = 0, total: int | None = None) -> None:
+        """The next job is asked for only when it can start. `done` and `total` are for the log."""
+
+        def announce(number: int, job: Job) -> None:
+            count = f"[{number}/{total}] " if total else ""
+            log.info("%s%s: %s", count, job.label, job.outcome)
+
+        if self.jobs == 1:
+            for number, job in enumerate(jobs, done + 1):
+                _run(job, self._processes, str(self._device), self._reuse)
+                announce(number, job)
+            return
+        try:
+            with on_stop_signal(_stop):
+                for number, job in enumerate(self._in_workers(iter(jobs)), done + 1):
+                    announce(number, job)
+        except BaseException as error:
+            if self._pool:
+                self._pool.shutdown(wait=False, cancel_futures=True)
+            _stop_workers(set(multiprocessing.active_children()) - self._others)
+            if isinstance(error, BrokenProcessPool):
+                raise RankError("A run was killed. If memory ran out, use fewer --jobs.") from error
+            raise
+
+    def finish(self, jobs: Sequence[Job]) -> None:
+        """Runs those that are not done."""
+        waiting = [job for job in jobs if not is_done(job.cfg)]
+        done = len(jobs) - len(waiting)
+        if done:
+            log.info("%d of %d runs are done already", done, len(jobs))
+        if waiting:
+            log.info("Running %d runs, %d at a time", len(waiting), self.jobs)
+            self.run(waiting, done, len(jobs))
+
+
+def run_all(runs: Sequence[tuple[str, CfgNode]], jobs: int | None, processes: int) -> None:
+    """`runs` are labelled configs; each takes `processes` devices."""
+    if runs:
+        with closing(Runner(runs[0][1].MODEL.DEVICE, jobs, processes, len(runs))) as runner:
+            runner.finish([Job(*run) for run in runs])

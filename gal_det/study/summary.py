@@ -5,6 +5,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from gal_det.study.sequential import EQUIVALENT
 from gal_det.study.statistics import NO_DIFFERENCE
 
 COLUMNS = (
@@ -17,6 +18,7 @@ COLUMNS = (
     "time",
     "verdict",
 )
+_MARGIN_COLUMNS = ("difference", "95% interval", "p corrected", "more seeds", "time", "verdict")
 LEGEND = (
     "Each difference is the arm minus its baseline, on paired seeds. p is the paired t-test's; the"
     " verdict follows p corrected (Holm, over all arms) at 5%. p two-sample is the paper's test."
@@ -44,31 +46,57 @@ def _diverged(arm: dict[str, Any]) -> str:
     return f" ({arm['diverged']} of {len(arm['values'])} runs diverged)" if arm["diverged"] else ""
 
 
+def legend(result: dict[str, Any]) -> str:
+    if "margin" not in result:
+        return LEGEND
+    return (
+        "Each difference is the arm minus its baseline, on paired seeds. The intervals hold all"
+        f" together, and however often one looks: they are a {result['method']}. Equivalent means"
+        f" an interval within ±{result['margin']:g}. Time is per step, against the baseline."
+    )
+
+
+def verdict_of(arm: dict[str, Any]) -> str:
+    return arm["verdict"] if arm.get("decided", True) else "undecided"
+
+
+def _cells(arm: dict[str, Any]) -> dict[str, str]:
+    tests = arm["paired"]["p"], arm["paired"]["p_corrected"], (arm["two_sample"] or {}).get("p")
+    cells = [
+        _number(arm["difference"], "+.3g"),
+        _interval(arm),
+        *(_number(p, ".2g") for p in tests),
+        _number(arm["detectable"]),
+        _number(arm["time_overhead"], "+.0%"),
+        verdict_of(arm),
+    ]
+    more = "" if arm.get("decided") else _number(arm.get("more_seeds"), ",")
+    return dict(zip(COLUMNS, cells, strict=True)) | {"more seeds": more}
+
+
 def table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
-    rows = []
+    columns, rows = _MARGIN_COLUMNS if "margin" in result else COLUMNS, []
     for name, arm in result["arms"].items():
-        cells = [""] * len(COLUMNS)
-        if "verdict" in arm:
-            tests = (
-                arm["paired"]["p"],
-                arm["paired"]["p_corrected"],
-                (arm["two_sample"] or {}).get("p"),
-            )
-            cells = [
-                _number(arm["difference"], "+.3g"),
-                _interval(arm),
-                *(_number(p, ".2g") for p in tests),
-                _number(arm["detectable"]),
-                _number(arm["time_overhead"], "+.0%"),
-                arm["verdict"],
-            ]
-        rows.append([name, _mean(arm), *cells[:-1], (cells[-1] + _diverged(arm)).strip()])
-    return ["arm", f"{result['split']} {result['metric']}", *COLUMNS], rows
+        cells = _cells(arm) if "verdict" in arm else dict.fromkeys(columns, "")
+        cells["verdict"] = (cells["verdict"] + _diverged(arm)).strip()
+        rows.append([name, _mean(arm), *(cells[column] for column in columns)])
+    return ["arm", f"{result['split']} {result['metric']}", *columns], rows
+
+
+def _budget_line(result: dict[str, Any]) -> str:
+    arms = [arm for arm in result["arms"].values() if "verdict" in arm]
+    flag, more = "--" + result["ended_by"].replace("_", "-"), result["more_seeds"]
+    need = "more seeds" if more is None else f"about {more:,} more seed{'s' * (more != 1)}"
+    return (
+        f" The budget ({flag}) ended with {sum(not arm['decided'] for arm in arms)} of {len(arms)}"
+        f" arms undecided; that needs {need}. The same command with a larger budget goes on."
+    )
 
 
 def verdict_line(result: dict[str, Any]) -> str:
     arm = result["arms"]["gal"]
-    line = f"GAL against the baseline: {arm['verdict']}{_diverged(arm)}."
+    within = f" within ±{result['margin']:g}" if arm["verdict"] == EQUIVALENT else ""
+    line = f"GAL against the baseline: {verdict_of(arm)}{within}{_diverged(arm)}."
     if arm["interval"]:
         line += (
             f" {result['metric']} changed by {arm['difference']:+.3g} (95% interval"
@@ -76,7 +104,7 @@ def verdict_line(result: dict[str, Any]) -> str:
         )
     if arm["verdict"] == NO_DIFFERENCE and arm["detectable"]:
         line += f" An effect under {arm['detectable']:.2g} could have been missed."
-    return line
+    return line if result.get("ended_by", "decided") == "decided" else line + _budget_line(result)
 
 
 def as_text(result: dict[str, Any]) -> str:

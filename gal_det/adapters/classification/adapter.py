@@ -18,8 +18,10 @@ from gal_det.adapters import fonts, pictures, weights
 from gal_det.adapters.class_table import class_table
 from gal_det.adapters.classification import explaining, predicting
 from gal_det.adapters.classification.feed import LabelFeed, Transform
+from gal_det.adapters.classification.halves import Halves
 from gal_det.adapters.classification.models import build_classifier
 from gal_det.adapters.exported import Exported
+from gal_det.adapters.features import Extract, Features
 from gal_det.adapters.findings import Findings
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.protocol import (
@@ -64,6 +66,7 @@ class Classification(Streaming):
     class_counts: Sequence[int] | None = None  # in training; if given, the loss evens them out
     zero_head: bool = False
     normalise: Normalise = field(init=False)
+    _halves: Halves | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if len(self.class_names) < 2:
@@ -130,8 +133,18 @@ class Classification(Streaming):
         aligned = replace(data.with_classes(self.class_names), levels=self.levels)
         return LabelFeed(aligned, self.transform, self.cache_mb)
 
+    def _images(self, pixels: Tensor) -> Tensor:
+        return self.normalise(pixels).contiguous(memory_format=torch.channels_last)
+
+    def frozen_layers(self, model: nn.Module) -> Extract:
+        self._halves = Halves(model)
+        frozen = self._halves.frozen
+        return lambda pixels: frozen(self._images(pixels))
+
     def _run(self, model: nn.Module, pixels: Any) -> Tensor:
-        return model(self.normalise(pixels).contiguous(memory_format=torch.channels_last))
+        if self._halves and isinstance(pixels, Features):
+            return self._halves.rest(model, pixels)
+        return model(self._images(pixels))
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int

@@ -25,6 +25,7 @@ from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
 from gal_det.adapters.detection.tiles import Tiling, crop_of
 from gal_det.adapters.exported import Exported
+from gal_det.adapters.features import Extract, Features
 from gal_det.adapters.findings import Findings
 from gal_det.adapters.pixels import Normalise, as_tensor
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Streaming, Wrap, device_of
@@ -180,9 +181,22 @@ class Detection(Streaming):
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
 
+    def frozen_layers(self, model: nn.Module) -> Extract:
+        backbone = model.get_submodule("backbone")
+        if any(parameter.requires_grad for parameter in backbone.parameters()):
+            raise UserError(
+                "DATALOADER.CACHE_FEATURES needs a detector's whole backbone frozen. Set"
+                " MODEL.BACKBONE.FREEZE_AT 5."
+            )
+        return lambda x: backbone(self.normalise(x).contiguous(memory_format=torch.channels_last))
+
     def run(self, model: Callable[..., Outputs], pixels: Any, padding: Any = None) -> Outputs:
-        images = self.normalise(pixels)
-        images = images if padding is None else images.masked_fill_(padding[:, None], 0)
+        if isinstance(pixels, Features):  # of the images, only the shape is read
+            images = pixels.tensors[0].new_zeros(()).expand(pixels.shape)
+            model = partial(model, features=list(pixels.tensors))
+        else:
+            images = self.normalise(pixels)
+            images = images if padding is None else images.masked_fill_(padding[:, None], 0)
         with sdpa_kernel(_SHAPE_FREE) if images.is_cuda else nullcontext():
             return model(images, padding)
 

@@ -1,0 +1,63 @@
+"""Cutting a network where its frozen layers end."""
+
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch.nn.functional as F
+from torch import fx, nn
+
+
+class Parts(NamedTuple):
+    """`rest(*frozen(images))` is the network. Both use its own layers and tensors."""
+
+    frozen: fx.GraphModule
+    rest: fx.GraphModule
+
+
+class _Tracer(fx.Tracer):
+    """Looks only into modules that the cut passes through, so others may hold any code."""
+
+    def __init__(self, trained: frozenset[str]) -> None:
+        super().__init__()
+        self._trained = trained
+
+    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
+        tensors = chain(m.named_parameters(), m.named_buffers())
+        kinds = {f"{module_qualified_name}.{name}" in self._trained for name, _ in tensors}
+        return len(kinds) < 2 or not list(m.children())
+
+
+def _changes(node: fx.Node, network: nn.Module, trained: frozenset[str]) -> bool:
+    """Whether it may give another result at the next step, for the same input."""
+    if node.op == "call_module":
+        module = network.get_submodule(str(node.target))
+        learns = any(f"{node.target}.{name}" in trained for name, _ in module.named_parameters())
+        return learns or (isinstance(module, nn.Dropout) and module.p > 0)
+    return node.op == "output" or node.target is F.dropout or node.target in trained
+
+
+def _graph(nodes: list[fx.Node], inputs: list[fx.Node], outputs: Any) -> fx.Graph:
+    graph = fx.Graph()
+    copies = {node: graph.placeholder(node.name) for node in inputs}
+    for node in nodes:
+        if node not in copies and node.op != "output":
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+    graph.output(fx.map_arg(outputs, copies.__getitem__))
+    return graph
+
+
+def cut(network: nn.Module, trained: frozenset[str]) -> Parts:
+    """For its present mode. `trained` names the parameters that learn."""
+    nodes = list(_Tracer(trained).trace(network).nodes)
+    later, from_image = set[fx.Node](), {nodes[0]}
+    for node in nodes:
+        sources = node.all_input_nodes
+        if _changes(node, network, trained) or later.intersection(sources):
+            later.add(node)
+        if from_image.intersection(sources):
+            from_image.add(node)
+    cached = from_image - later
+    border = [node for node in nodes if node in cached and later.intersection(node.users)]
+    frozen = _graph([node for node in nodes if node not in later], nodes[:1], tuple(border))
+    rest = _graph([node for node in nodes if node not in cached], border, nodes[-1].args[0])
+    return Parts(fx.GraphModule(network, frozen), fx.GraphModule(network, rest))

@@ -1,0 +1,84 @@
+"""Batches of what a network's frozen layers make of the images, computed once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor, nn
+
+from detr import Targets
+from gal_det.adapters.protocol import Batch, Feed
+from gal_det.errors import UserError
+
+_CHUNK_PIXELS = 500_000  # of the images that go through the network at once
+
+
+class Features(NamedTuple):
+    """In a batch, in the place of its pixels."""
+
+    tensors: tuple[Tensor, ...]
+    shape: tuple[int, ...]  # of those pixels
+
+    def to(self, device: torch.device) -> "Features":
+        later = device.type == "cuda"
+        return Features(tuple(x.to(device, non_blocking=later) for x in self.tensors), self.shape)
+
+
+Extract = Callable[[Tensor], Sequence[Tensor]]
+
+
+@runtime_checkable
+class Caching(Protocol):
+    """An adapter whose batches may hold `Features`."""
+
+    def frozen_layers(self, model: nn.Module) -> Extract:
+        """From pixels to features, for the model in `eval()`. It raises if nothing is frozen."""
+
+
+def _per_sample(targets: Tensor | Targets) -> list[Any]:
+    if isinstance(targets, Tensor):
+        return targets.tolist()
+    return [(labels[:n], boxes[:n]) for labels, boxes, n in zip(*targets, strict=True)]
+
+
+def _joined(samples: list[Any]) -> Tensor | Targets:
+    is_boxes = isinstance(samples[0], tuple)
+    return Targets.pad(*zip(*samples, strict=True)) if is_boxes else torch.tensor(samples)
+
+
+class FeatureFeed:
+    """A feed that does not augment, with features for its pixels. They are kept on the CPU."""
+
+    def __init__(self, feed: Feed, extract: Extract, *, training: bool = False) -> None:
+        self.data, self.groups, self.name = feed.data, feed.groups, feed.name
+        self._stores: list[Tensor] = []
+        self._targets: list[Any] = []
+        self._counts: list[int] = []
+        first: Any = feed.load([0], [0] if training else None).inputs[0]
+        self._shape = tuple(first.shape[1:])
+        samples, size = range(len(feed.data)), max(_CHUNK_PIXELS // first[0, 0].numel(), 1)
+        for start in samples[::size]:
+            chunk = samples[start : start + size]
+            self._add(feed.load(chunk, [0] * len(chunk) if training else None), extract, chunk)
+
+    def _add(self, batch: Batch, extract: Extract, rows: range) -> None:
+        pixels: Any = batch.inputs[0]
+        if pixels.shape[1:] != self._shape or any(x is not None for x in batch.inputs[1:]):
+            raise UserError(
+                "DATALOADER.CACHE_FEATURES needs images of one size. Set INPUT.FRAME WIDTH,HEIGHT."
+            )
+        found = extract(pixels)
+        if not self._stores:
+            self._stores = [torch.empty(len(self.data), *x.shape[1:]) for x in found]
+        for store, features in zip(self._stores, found, strict=True):
+            store[rows.start : rows.stop] = features
+        self._others = batch.inputs[1:]
+        self._targets += _per_sample(batch.targets)
+        self._counts += batch.counts
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        rows = torch.tensor(indices)
+        tensors = tuple(store.index_select(0, rows) for store in self._stores)
+        features: Any = Features(tensors, (len(rows), *self._shape))
+        targets = _joined([self._targets[index] for index in indices])
+        return Batch((features, *self._others), targets, [self._counts[i] for i in indices])

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 from torchvision.models.detection import FasterRCNN_ResNet50_FPN_Weights
 
@@ -25,6 +26,31 @@ _FROM_DETR = (
     (r"^transformer\.decoder\.norm", "decoder_norm"),
     (r"multihead_attn", "cross_attn"),
 )
+_FROM_TRANSFORMERS = (
+    (r"^model\.", ""),
+    (r"^backbone\.(conv_encoder\.)?model\.(_backbone\.)?", "backbone.body."),
+    # Its own ResNet; timm's has our names.
+    (r"embedder\.embedder\.convolution", "conv1"),
+    (r"embedder\.embedder\.normalization", "bn1"),
+    (r"encoder\.stages\.(\d)\.layers", lambda found: f"layer{int(found[1]) + 1}"),
+    (r"layer\.(\d)\.convolution", lambda found: f"conv{int(found[1]) + 1}"),
+    (r"layer\.(\d)\.normalization", lambda found: f"bn{int(found[1]) + 1}"),
+    (r"shortcut\.convolution", "downsample.0"),
+    (r"shortcut\.normalization", "downsample.1"),
+    (r"^(encoder|decoder)\.layers", r"\1"),
+    (r"self_attn_layer_norm", "norm1"),
+    (r"encoder_attn_layer_norm", "norm2"),
+    (r"^(encoder\.\d+)\.final_layer_norm", r"\1.norm2"),
+    (r"final_layer_norm", "norm3"),
+    (r"encoder_attn", "cross_attn"),
+    (r"\.o_proj", ".out_proj"),
+    (r"\.(mlp\.)?fc(\d)", r".linear\2"),
+    (r"^decoder\.layernorm", "decoder_norm"),
+    (r"^input_projection", "input_proj"),
+    (r"^query_position_embeddings", "query_embed"),
+    (r"^class_labels_classifier", "class_embed"),
+    (r"^bbox_predictor", "bbox_embed"),
+)
 
 
 def resnet_name(name: str) -> str:
@@ -34,8 +60,23 @@ def resnet_name(name: str) -> str:
     return name
 
 
+def _is_transformers(weights: Mapping[str, Tensor]) -> bool:
+    return "class_labels_classifier.weight" in weights and (
+        "model.decoder.layers.0.self_attn.q_proj.weight" in weights
+    )
+
+
+def _with_packed_projections(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    for name in [name for name in weights if ".q_proj." in name]:
+        parts = [weights.pop(name.replace(".q_proj.", f".{letter}_proj.")) for letter in "qkv"]
+        weights[name.replace(".q_proj.", ".in_proj_")] = torch.cat(parts)
+    return weights
+
+
 def is_published(weights: Mapping[str, Tensor]) -> bool:
-    return any("transformer.decoder.layers." in name for name in weights)
+    return _is_transformers(weights) or any(
+        "transformer.decoder.layers." in name for name in weights
+    )
 
 
 def is_dilated(file_name: str) -> bool | None:
@@ -46,13 +87,14 @@ def is_dilated(file_name: str) -> bool | None:
 
 
 def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Weights in the original layout, or the official Detectron2 wrapper's, under our names."""
-    renamed = {}
+    """Weights in the original layout, the official Detectron2 wrapper's or transformers', under
+    our names."""
+    renamed, is_transformers = {}, _is_transformers(weights)
     for name, tensor in weights.items():
-        for pattern, replacement in _FROM_DETR:
+        for pattern, replacement in _FROM_TRANSFORMERS if is_transformers else _FROM_DETR:
             name = re.sub(pattern, replacement, name)
         renamed[name] = tensor
-    return renamed
+    return _with_packed_projections(renamed) if is_transformers else renamed
 
 
 def coco_classes(logits: int) -> dict[int, str] | None:

@@ -30,6 +30,10 @@ def _model(cfg: CfgNode) -> None:
     # "": from scratch. "imagenet": the backbone's or classifier's ImageNet weights, downloaded by
     # torchvision or timm. Else a file: our checkpoint, a published DETR, or a network's weights.
     model.WEIGHTS = ""
+    # A detector of transformers, by hub id or folder, in place of BACKBONE and DETR. It brings
+    # its weights, input size and pixel scale: see docs/pretrained.md.
+    model.PRETRAINED = ""
+    model.PRETRAINED_SPEC = ""  # written by the run: all it takes to build that model again
     # Unless you or a config file give these two, a new run takes those of its WEIGHTS.
     model.PIXEL_MEAN = (123.675, 116.28, 103.53)  # RGB, of 0..255
     model.PIXEL_STD = (58.395, 57.12, 57.375)

@@ -75,7 +75,8 @@ class Adapter(Protocol):
     def facts(self) -> Facts: ...
 
     def build_model(self) -> nn.Module:
-        """Randomly initialised. Parameters under `backbone.` get the backbone's learning rate."""
+        """Randomly initialised. Parameters under `backbone.`, or under the model's own
+        `backbone_prefix`, get the backbone's learning rate."""
 
     def imagenet_weights(self) -> Mapping[str, Tensor]: ...
 

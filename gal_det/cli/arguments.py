@@ -131,9 +131,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_output(convert)
     _add_overrides(convert)
 
-    export = command("export", "write a checkpoint's model as ONNX")
+    export = command("export", "write a checkpoint's model as ONNX, or for transformers")
     _add_checkpoint(export)
-    export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx")
+    export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx|DIR")
+    export.add_argument(
+        "--format",
+        choices=["onnx", "transformers"],
+        default="onnx",
+        help="transformers: a folder, of a model fine-tuned from MODEL.PRETRAINED",
+    )
 
     doctor = command("doctor", "check versions, devices, and that processes reach each other")
     _add_cluster(doctor)

@@ -69,11 +69,17 @@ def _catalog_classes(cfg: CfgNode) -> dict[str, Any]:
     return {"class_names": names, "class_ids": range(len(names))}
 
 
+def refuse_pretrained(cfg: CfgNode) -> None:
+    if cfg.MODEL.PRETRAINED:
+        raise UserError("MODEL.PRETRAINED needs the native engine: leave out --engine detectron2.")
+
+
 @META_ARCH_REGISTRY.register()
 class GalDetr(DETR):
     """Its tensors have the native model's names, plus `criterion.*` for the GAL head."""
 
     def __init__(self, cfg: CfgNode, classes: Mapping[str, Any] | None = None) -> None:
+        refuse_pretrained(cfg)
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
         if cfg.MODEL.BACKBONE.NAME == "build_resnet_backbone":  # for its ImageNet weights

@@ -13,6 +13,7 @@ from detr.networks import load_tensors
 from gal_det.adapters.weights import load_exactly
 from gal_det.d2 import catalog
 from gal_det.d2.config import add_gal_config
+from gal_det.d2.model import refuse_pretrained
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.folder import BEST, FINAL, RunFolder
@@ -175,6 +176,7 @@ def run_on_detectron2(
 ) -> None:
     if cfg.TASK != "detection":
         raise UserError(f"--engine detectron2 runs detection only, not {cfg.TASK}.")
+    refuse_pretrained(cfg)
     cfg.MODEL.DEVICE = str(world.device)
     cfg.OUTPUT_DIR = str(Path(cfg.OUTPUT_DIR).expanduser())
     logging.getLogger("detectron2").handlers = [logging.NullHandler()]

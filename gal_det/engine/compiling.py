@@ -18,7 +18,7 @@ class Compiled:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._model = model
+        self._model, self.parameters = model, model.parameters
         self._call: Callable[..., Any] = torch.compile(model)
 
     def __call__(self, *inputs: Any) -> Any:

@@ -52,9 +52,12 @@ class Solver:
     decay_norm_and_bias: bool = True
     # For a model with no part called `backbone`: the parameters that are not the backbone's.
     head_names: tuple[str, ...] = ()
+    backbone_prefix: str = "backbone."
 
     def _is_backbone(self, name: str) -> bool:
-        return name not in self.head_names if self.head_names else name.startswith("backbone.")
+        if self.head_names:
+            return name not in self.head_names
+        return name.startswith(self.backbone_prefix)
 
     def build(
         self, model: Iterable[tuple[str, nn.Parameter]], head: Iterable[nn.Parameter] = ()

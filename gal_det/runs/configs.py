@@ -138,6 +138,12 @@ def _own_keys(name: str | Path) -> list[str]:
     return [key for values in (*own, last[1]) for key in values]
 
 
+def users_keys(name: str | Path | None) -> list[str]:
+    """Those in a config file that is not shipped."""
+    is_shipped = name and shipped_folder().resolve() in find_config(name).resolve().parents
+    return _own_keys(name) if name and not is_shipped else []
+
+
 def override(cfg: CfgNode, given: Mapping[str, Any], file: str | Path | None = None) -> None:
     """Set a user's keys. A plan, if there is to be one, must leave them and the `file`'s."""
     set_values(cfg, given)

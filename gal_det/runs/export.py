@@ -1,9 +1,10 @@
-"""Export to ONNX, checked against PyTorch."""
+"""Export to ONNX or for transformers. What was written is read back and checked."""
 
 import contextlib
 import io
 import json
 import logging
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from gal_det.adapters.detection.pretrained.adapter import PretrainedDetection
 from gal_det.adapters.exported import Exported
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.runs.predictor import Predictor
+from gal_det.runs.pretrained import read_weights
 
 log = logging.getLogger(__name__)
 
@@ -92,3 +95,24 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
         "Wrote %s: %s -> %s. At %d input shapes onnxruntime differs from PyTorch by at most %.1g.",
         *(path, spec.input_name, ", ".join(spec.output_names), len(spec.examples), worst),
     )
+
+
+def export_transformers(predictor: Predictor, folder: Path) -> None:
+    """For `AutoModelForObjectDetection` and `AutoImageProcessor`."""
+    adapter, model = predictor.adapter, predictor.model
+    if not isinstance(adapter, PretrainedDetection):
+        raise UserError(
+            "--format transformers is for a checkpoint that was fine-tuned from MODEL.PRETRAINED."
+            " Others export as ONNX."
+        )
+    if folder.is_file() or (folder / "config.json").exists():
+        raise UserError(f"{folder} is a file, or holds a model already. Choose another --output.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as partial:
+        adapter.save_pretrained(model, Path(partial))
+        back, own = read_weights(partial)["model"], model.state_dict()
+        if wrong := [name for name in own if not torch.equal(own[name], back[name])]:
+            raise UserError(f"transformers reads {wrong[0]} back changed, so nothing was written.")
+        for file in Path(partial).iterdir():
+            file.replace(folder / file.name)
+    log.info("Wrote %s, with %d classes", folder, len(adapter.class_names))

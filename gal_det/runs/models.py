@@ -9,11 +9,13 @@ from fvcore.common.config import CfgNode
 from torch import nn
 
 from detr import networks, published
+from gal_det.adapters.detection.pretrained.adapter import PretrainedDetection, spelled_as
+from gal_det.adapters.detection.pretrained.folders import is_published
 from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.weights import load_exactly, load_what_fits
 from gal_det.engine import checkpoints
 from gal_det.errors import UserError
-from gal_det.runs import starting
+from gal_det.runs import pretrained, starting, transformers_detr
 from gal_det.runs.configs import flatten, from_plain, set_values
 from gal_det.runs.tasks import build_adapter
 
@@ -21,21 +23,27 @@ log = logging.getLogger(__name__)
 
 
 def _published_detr(content: dict[str, Any], name: str) -> dict[str, Any]:
-    weights = published.rename(content["model"])
+    weights, names = published.rename(content["model"]), content.get("class_names")
     dilation = content.get("dilation", published.is_dilated(name))
     keys = {} if dilation is None else {"MODEL.BACKBONE.DILATION": dilation}
     content = {"model": weights, "is_detr": True, "keys": keys}
     if classes := published.coco_classes(len(weights.get("class_embed.bias", ()))):
         content |= {"class_ids": list(classes), "class_names": list(classes.values())}
+    if names and not names[0].startswith("LABEL_"):  # or else transformers' stand-ins
+        content |= {"class_ids": list(range(len(names))), "class_names": names}
     return content
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Others' weights come with our tensor names, and with the config `keys` that they need; a
     published DETR also with COCO's classes, if it has them."""
+    if is_published(str(path)):
+        return _published_detr(transformers_detr.read_folder(str(path)), str(path))
     content = checkpoints.load(Path(path).expanduser())
     # A stock Detectron2 trainer saves the GAL head among the model's tensors.
     content["model"] = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
+    if "config" in content and content["config"]["MODEL"].get("PRETRAINED"):
+        return content
     if published.is_published(content["model"]):
         return _published_detr(content, Path(path).name)
     if networks.is_caffe(content["model"]):
@@ -47,6 +55,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 def follow_weights(cfg: CfgNode) -> None:
     """For a new run: set what its starting weights need."""
+    pretrained.describe(cfg)
     source = cfg.MODEL.WEIGHTS
     content = {} if source in ("", "imagenet") else read_checkpoint(source)
     keys = starting.keys_for_weights(cfg, content)
@@ -57,7 +66,10 @@ def follow_weights(cfg: CfgNode) -> None:
 def _read_start(source: str, adapter: Adapter) -> dict[str, Any]:
     if source == "imagenet":
         return {"model": adapter.imagenet_weights()}
-    return read_checkpoint(source)
+    if not (isinstance(adapter, PretrainedDetection) and source == adapter.spec.source):
+        return read_checkpoint(source)
+    content = pretrained.read_weights(source)
+    return content | {"class_names": spelled_as(content["class_names"], adapter.class_names)}
 
 
 def load_start(

@@ -7,6 +7,7 @@ from typing import Any
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.pretrained.spec import Spec
 from gal_det.adapters.imagenet import NoWeightsError, imagenet_weights, pixel_scale
 from gal_det.data.boxes import BoxSet
 from gal_det.data.labelled import LabelledImages
@@ -20,6 +21,7 @@ from gal_det.runs.models import read_checkpoint
 from gal_det.runs.plan.choices import Choices, Network, Situation
 from gal_det.runs.plan.classification import plan_classification
 from gal_det.runs.plan.detection import plan_detection
+from gal_det.runs.plan.pretrained import plan_pretrained
 from gal_det.runs.starting import NAME_KEYS, open_keys
 from gal_det.runs.tasks import Prepared, prepare
 
@@ -77,10 +79,15 @@ def _is_network(weights: Mapping[str, Any], name: str) -> bool:
         return timm.create_model(name).state_dict().keys() == weights.keys()
 
 
+def _as_given(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
+    now = flatten(cfg)
+    return Situation(gpu, ranks, fixed={key: now[key] for key in cfg.PLAN.KEEP}, base=now)
+
+
 def _situation(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
     """Which model there is to plan for: the checkpoint's, the config's, or the best to be had."""
     now, keep, weights = flatten(cfg), set(cfg.PLAN.KEEP), cfg.MODEL.WEIGHTS
-    situation = Situation(gpu, ranks, fixed={key: now[key] for key in keep}, base=now)
+    situation = _as_given(cfg, gpu, ranks)
     names = [_GPU_NETWORK, _CPU_NETWORK] if gpu else [_CPU_NETWORK]
     content = read_checkpoint(weights) if weights not in ("", "imagenet") else {}
     if content.get("task") == cfg.TASK:
@@ -116,8 +123,13 @@ def planned_keys(
     """The keys that turn a config which asks for a plan into one that repeats it."""
     if cfg.TASK not in PLANNERS:
         raise UserError(f"PLAN.ENABLED: there is no plan for {cfg.TASK}. Set it to False.")
-    situation, train = _situation(cfg, gpu, ranks), replace(train, levels=cfg.INPUT.LEVELS or None)
-    choices = PLANNERS[cfg.TASK](train, situation)
+    train = replace(train, levels=cfg.INPUT.LEVELS or None)
+    if cfg.MODEL.PRETRAINED and isinstance(train, BoxSet):
+        situation, spec = _as_given(cfg, gpu, ranks), Spec.of_text(cfg.MODEL.PRETRAINED_SPEC)
+        choices = plan_pretrained(measure_boxes(train), spec, situation)
+    else:
+        situation = _situation(cfg, gpu, ranks)
+        choices = PLANNERS[cfg.TASK](train, situation)
     reasons = tuple(map(str, choices))
     return {**situation.fixed, **choices.as_keys(), "PLAN.ENABLED": False, "PLAN.REASONS": reasons}
 

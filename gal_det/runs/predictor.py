@@ -8,6 +8,7 @@ import torch
 from fvcore.common.config import CfgNode
 from torch import nn
 
+from gal_det.adapters.detection.pretrained.folders import is_published
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD
 from gal_det.adapters.exported import Exported
 from gal_det.adapters.protocol import Adapter, Streaming
@@ -17,7 +18,9 @@ from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
 from gal_det.runs.configs import flatten, from_plain, merge_file, set_values
 from gal_det.runs.models import read_checkpoint, trained_model
+from gal_det.runs.pretrained import as_checkpoint
 from gal_det.runs.tasks import build_adapter
+from gal_det.runs.transformers_detr import is_plain_detr
 
 _PREPROCESSING = {
     "mean": "MODEL.PIXEL_MEAN",
@@ -46,8 +49,16 @@ def _config_of(facts: Mapping[str, Any]) -> CfgNode:
     return cfg
 
 
+def _read(source: str, has_config: bool) -> dict[str, Any]:
+    """With a config, transformers' plain DETR runs as our own."""
+    if is_published(source) and not (has_config and is_plain_detr(source)):
+        return as_checkpoint(source)
+    return read_checkpoint(source)
+
+
 class Predictor:
-    """A checkpoint or exported `.onnx` file of any task, ready for new data.
+    """A checkpoint or exported `.onnx` file of any task, or a transformers detector's folder or
+    hub id, ready for new data.
 
         predictor = Predictor("output/demo/model_final.pth")
         for found in predictor("photo.jpg"):
@@ -67,7 +78,7 @@ class Predictor:
             self.task: str = cfg.TASK
             self.reading, self.adapter = _reading(cfg), build_adapter(cfg, exported.facts)
             return
-        content = read_checkpoint(checkpoint)
+        content = _read(str(checkpoint), bool(config_file))
         if "config" not in content and not config_file:
             raise UserError(
                 f"{checkpoint} has no config in it. For a published DETR add --config-file, such as"

@@ -124,7 +124,9 @@ def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
 
 
 def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
-    solver = build_solver(cfg)
+    solver = replace(
+        build_solver(cfg), backbone_prefix=getattr(model, "backbone_prefix", "backbone.")
+    )
     if cfg.TASK == "classification" and cfg.MODEL.BACKBONE.FREEZE_ANY:
         solver = replace(solver, head_names=tuple(adapter.class_rows(model)))
     return Learner(

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from fvcore.common.config import CfgNode
 from gal_det.config import get_cfg
 from gal_det.data.discover import NAMES, resolve, task_of
 from gal_det.data.splits import split_entry
+from gal_det.errors import UserError
 from gal_det.runs.configs import (
     flatten,
     from_plain,
@@ -18,9 +20,11 @@ from gal_det.runs.configs import (
     override,
     pairs,
     set_values,
+    users_keys,
 )
 from gal_det.runs.models import read_checkpoint
 from gal_det.runs.planning import PLANNERS
+from gal_det.runs.pretrained import describe
 from gal_det.runs.tasks import read_options
 
 log = logging.getLogger(__name__)
@@ -60,6 +64,21 @@ def _implied(
     return cfg
 
 
+def _follow_pretrained(cfg: CfgNode, given: list[str], earlier_run: bool) -> None:
+    """Neither a run that goes on, nor one that starts from such a run, needs the model's source."""
+    stored: Mapping[str, Any] = {}
+    saved = Path(cfg.OUTPUT_DIR, "config.yaml").expanduser()
+    if earlier_run and saved.is_file():
+        stored = load_config(saved).MODEL
+    elif Path(cfg.MODEL.WEIGHTS).expanduser().is_file():
+        with suppress(UserError):  # whatever uses the file tells of it
+            stored = read_checkpoint(cfg.MODEL.WEIGHTS).get("config", {}).get("MODEL", {})
+    if cfg.MODEL.WEIGHTS not in ("", "imagenet"):
+        cfg.MODEL.PRETRAINED = cfg.MODEL.PRETRAINED or stored.get("PRETRAINED", "")
+        given = [*given, "MODEL.WEIGHTS"]
+    describe(cfg, given, stored.get("PRETRAINED_SPEC", ""))
+
+
 def settings(
     config_file: str | None,
     data: str | None,
@@ -71,14 +90,19 @@ def settings(
 ) -> CfgNode:
     given = dict(overrides) if isinstance(overrides, Mapping) else pairs(overrides)
     cfg = defaults or get_cfg()
+    as_published = eval_only and "MODEL.PRETRAINED" in given and not resume
+    earlier_run = (resume or eval_only) and not as_published
     if config_file:
         merge_file(cfg, config_file)
     else:
-        set_values(cfg, flatten(_implied(data, given, resume or eval_only, eval_only)))
+        set_values(cfg, flatten(_implied(data, given, earlier_run, eval_only)))
     if data:
         cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST = (data,), (), ()
         cfg.DATASETS.IMAGE_ROOT = ""
     override(cfg, given, config_file)
+    _follow_pretrained(cfg, [*users_keys(config_file), *given], earlier_run)
+    if as_published:
+        cfg.MODEL.WEIGHTS = cfg.MODEL.WEIGHTS or cfg.MODEL.PRETRAINED
     # Saved with absolute paths, a run can be resumed or evaluated from any folder.
     for key in ("TRAIN", "VAL", "TEST"):
         cfg.DATASETS[key] = tuple(map(_absolute, cfg.DATASETS[key]))

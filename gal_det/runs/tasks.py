@@ -1,16 +1,21 @@
 """From a config to data and an adapter."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
 from detr import Architecture, HungarianMatcher
-from detr.freezing import Freezing
+from detr.freezing import ALL_STAGES, Freezing
 from detr.resnet import RESNETS
+from gal_det.adapters.detection.adapter import Detection
 from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.pretrained.adapter import PretrainedDetection
+from gal_det.adapters.detection.pretrained.spec import Spec
+from gal_det.adapters.detection.resizing import Resizing
 from gal_det.adapters.detection.tiles import Tiling
 from gal_det.adapters.protocol import Adapter, Feed
 from gal_det.data.problems import ReadOptions
@@ -135,11 +140,23 @@ def _augmentation(cfg: CfgNode) -> Augmentation:
     )
 
 
-def build_detection(cfg: CfgNode, facts: Facts) -> Any:
-    from gal_det.adapters.detection.adapter import Detection
+def _pretrained_detection(cfg: CfgNode) -> Callable[..., Adapter]:
+    backbone = cfg.MODEL.BACKBONE
+    if backbone.FREEZE_ANY and backbone.FREEZE_AT not in (0, ALL_STAGES):
+        raise UserError("With MODEL.PRETRAINED, MODEL.BACKBONE.FREEZE_AT is 0 (none) or 5 (all).")
+    if cfg.GAL.AUX_LAYERS:
+        raise UserError("With MODEL.PRETRAINED, GAL is on the last layer: GAL.AUX_LAYERS False.")
+    return partial(
+        PretrainedDetection,
+        spec=Spec.of_text(cfg.MODEL.PRETRAINED_SPEC),
+        trains_backbone=not backbone.FREEZE_AT if backbone.FREEZE_ANY else None,
+    )
 
+
+def build_detection(cfg: CfgNode, facts: Facts) -> Any:
     detr, augmentation = cfg.MODEL.DETR, _augmentation(cfg)
-    return Detection(
+    resizing = facts.get("preprocessing", {}).get("resizing")
+    return (_pretrained_detection(cfg) if cfg.MODEL.PRETRAINED else Detection)(
         class_names=list(facts["class_names"]),
         class_ids=list(facts["class_ids"]),
         architecture=_architecture(cfg),
@@ -163,6 +180,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> Any:
         frame=augmentation.frame,
         tiling=augmentation.tiling,
         threshold=facts.get("threshold"),
+        resizing=resizing and Resizing(**resizing),
         levels=tuple(cfg.INPUT.LEVELS) or None,
     )
 

@@ -22,7 +22,7 @@ from gal_det.engine.trainer import Plan, Progress, Trainer
 from gal_det.engine.world import World
 from gal_det.errors import UserError, some
 from gal_det.files import write_json, write_text
-from gal_det.runs import caching, models, planning, recipe, tasks
+from gal_det.runs import caching, models, planning, pretrained, recipe, tasks
 from gal_det.runs import resume as resuming
 from gal_det.runs.configs import as_plain, as_yaml
 from gal_det.runs.recipe import build_learner
@@ -85,11 +85,12 @@ def _starting_model(
 ) -> torch.nn.Module:
     torch.manual_seed(cfg.SEED)
     model = run.adapter.build_model()
-    if not resumed and cfg.MODEL.WEIGHTS:
-        read = partial(models._read_start, cfg.MODEL.WEIGHTS, run.adapter)
+    source = cfg.MODEL.WEIGHTS or cfg.MODEL.PRETRAINED
+    if not resumed and source:
+        read = partial(models._read_start, source, run.adapter)
         content = reuse.get("weights", input_key(cfg), read)
-        models.load_start(cfg.MODEL.WEIGHTS, run.adapter, model, content)
-    if not resumed and cfg.MODEL.WEIGHTS in ("", "imagenet"):
+        models.load_start(source, run.adapter, model, content)
+    if not resumed and source in ("", "imagenet"):
         models.warn_of_scratch(cfg, model, len(run.train.data))
     return model
 
@@ -167,18 +168,21 @@ def weights_to_evaluate(cfg: CfgNode, resume: bool) -> str:
     named = cfg.MODEL.WEIGHTS not in ("", "imagenet")
     if last.is_file() and (resume or not named):
         return str(last.with_name(last.read_text().strip()))
-    if not named:
+    if not (named or cfg.MODEL.PRETRAINED):
         raise UserError(
             f"--eval-only needs a trained model, and {cfg.OUTPUT_DIR} has none. Set MODEL.WEIGHTS."
         )
-    return cfg.MODEL.WEIGHTS
+    return cfg.MODEL.WEIGHTS if named else cfg.MODEL.PRETRAINED
 
 
 def evaluate_only(cfg: CfgNode, world: World, *, resume: bool = False) -> Results:
     cfg = cfg.clone()
     source = weights_to_evaluate(cfg, resume)
     with run_folder(cfg, world) as (folder, start_log):
-        content = models.read_checkpoint(source)
+        if source == cfg.MODEL.PRETRAINED:
+            content = pretrained.as_checkpoint(source, cfg.PLAN.KEEP)
+        else:
+            content = models.read_checkpoint(source)
         planning.inherit_from(cfg, content)
         adapter, model = models.trained_model(cfg, content, source, world.device)
         splits = world.once_per_machine(partial(tasks.read_splits, cfg, test_only=True))

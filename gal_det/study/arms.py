@@ -10,6 +10,8 @@ from fvcore.common.config import CfgNode
 from gal_det.errors import UserError
 from gal_det.runs.configs import pairs, set_values
 
+_FIXED = {"SEED", "OUTPUT_DIR", "TASK", "MODEL.DEVICE", "MODEL.PRETRAINED"}
+
 
 @dataclass(frozen=True)
 class Arm:
@@ -77,7 +79,7 @@ def build_arms(cfg: CfgNode) -> list[Arm]:
     for arm in arms:
         if folders.count(arm.folder.casefold()) > 1:
             raise UserError(f"Two arms are called {arm.name}, or nearly. Rename one.")
-        if fixed := arm.overrides.keys() & {"SEED", "OUTPUT_DIR", "TASK", "MODEL.DEVICE"}:
+        if fixed := arm.overrides.keys() & _FIXED:
             raise UserError(f"The arm {arm.name} sets {min(fixed)}, which an arm cannot change.")
         arm.config(cfg)  # a mistyped key should not wait for that arm's turn
     return arms

@@ -22,6 +22,7 @@ from gal_det.adapters.detection import explaining, predicting, scoring
 from gal_det.adapters.detection.augment import Augmentation, fitted_size
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.resizing import Resizing, read_resized
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
 from gal_det.adapters.detection.tiles import Tiling, crop_of
 from gal_det.adapters.exported import Exported
@@ -68,6 +69,7 @@ class Detection(Streaming):
     tiling: Tiling | None = None  # in place of both
     threshold: float | None = None
     levels: Levels | None = None  # for images of more than 8 bits
+    resizing: Resizing | None = None  # for evaluation, in place of the quicker usual way
     normalise: Normalise = field(init=False)
 
     def __post_init__(self) -> None:
@@ -83,6 +85,7 @@ class Detection(Streaming):
         else:
             sizes = {"shorter_side": self.test_size[0], "longest_side": self.test_size[1]}
         sizes |= {"levels": list(self.levels)} if self.levels else {}
+        sizes |= {"resizing": asdict(self.resizing)} if self.resizing else {}
         facts: Facts = {
             "class_names": self.class_names,
             "class_ids": self.class_ids,
@@ -109,6 +112,9 @@ class Detection(Streaming):
         return {k: names[: len(v)] for k, v in model.state_dict().items() if "class_embed." in k}
 
     def build_criterion(self, wrap: Wrap) -> SetCriterion:
+        return self._set_criterion(wrap)
+
+    def _set_criterion(self, wrap: Wrap) -> SetCriterion:
         box_loss = BoxLoss(self.matcher.l1_weight, self.matcher.giou_weight)
         return SetCriterion(self.matcher, wrap(box_loss, 4), **self.criterion)
 
@@ -137,21 +143,33 @@ class Detection(Streaming):
             grouped=self.grouped and not (self.frame or self.tiling),
             cache_mb=self.cache_mb if augmentation or not self.tiling else 0,
             resized=self._input_size,
+            resizing=self.resizing,
         )
 
     def _input_size(self, size: Size) -> Size:
         """What an image is resized to for evaluation. Tiles are resized one by one."""
-        return size if self.tiling else self.frame or fitted_size(size, *self.test_size)
+        fitted = self.resizing.fitted if self.resizing else fitted_size
+        return size if self.tiling else self.frame or fitted(size, *self.test_size)
+
+    def _input(self, source: Source) -> Tensor:
+        return read_resized(source.read, self._input_size(source.size), self.resizing)
+
+    def _query_limit(self) -> str:
+        return "MODEL.DETR.NUM_OBJECT_QUERIES (%d); raise it"
+
+    def _for_many(self, model: nn.Module) -> nn.Module:
+        """The model in its quickest form for predicting."""
+        return folded(model)
 
     def _warn_of_limits(self, data: BoxSet, training: bool) -> None:
         counts = data.objects_per_image()
-        limits = {} if self.tiling else {"MODEL.DETR.NUM_OBJECT_QUERIES": self.architecture.queries}
-        limits |= {} if training else {"TEST.DETECTIONS_PER_IMAGE": self.limit}
-        for key, most in limits.items():
+        limits = {} if self.tiling else {self._query_limit(): self.architecture.queries}
+        limits |= {} if training else {"TEST.DETECTIONS_PER_IMAGE (%d); raise it": self.limit}
+        for advice, most in limits.items():
             if counts.max() > most:
                 log.warning(
-                    "%d of %d images have more objects (up to %d) than %s (%d); raise it.",
-                    *((counts > most).sum(), len(data), counts.max(), key, most),
+                    "%d of %d images have more objects (up to %d) than %s.",
+                    *((counts > most).sum(), len(data), counts.max(), advice % most),
                 )
         if training and (tiny := self._tiny_share(data)) > 0.25:
             log.warning(
@@ -242,7 +260,7 @@ class Detection(Streaming):
         if self.tiling:
             return self.find(model, *batch.inputs)
         outputs = self.run(model, *batch.inputs)
-        losses = self.build_criterion(lambda loss, _: loss)(outputs, batch.targets)
+        losses = self._set_criterion(lambda loss, _: loss)(outputs, batch.targets)
         return [f._replace(loss=float(sum(losses.values()))) for f in self.found(outputs)]
 
     def score(self, feed: BoxFeed, predictions: list[Found]) -> Evaluation:
@@ -287,15 +305,13 @@ class Detection(Streaming):
     ) -> Iterator[Prediction]:
         sources = Sources(inputs, self.levels, stride)
         detect = partial(
-            self._detect, folded(model) if sources.are_many else model, device_of(model)
+            self._detect, self._for_many(model) if sources.are_many else model, device_of(model)
         )
         results: Iterator[tuple[Source, Found]]
         if tiling := self.tiling:
             results = ((each, self._find_in_tiles(tiling, detect, each)) for each in sources)
         else:
-            results = in_batches(
-                sources, lambda x: as_tensor(x.read(self._input_size(x.size))), detect
-            )
+            results = in_batches(sources, self._input, detect)
         return predicting.predictions(results, threshold, self.class_names, self.class_ids, folder)
 
     def export(self, model: nn.Module) -> Export:

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from detr import Targets
 from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fitted_size, splice
+from gal_det.adapters.detection.resizing import Resizing, read_resized
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
 from gal_det.data.boxes import BoxSet
@@ -53,10 +55,11 @@ class BoxFeed:
         grouped: bool = True,
         cache_mb: int = 0,
         resized: Callable[[Size], Size] | None = None,
+        resizing: Resizing | None = None,
     ) -> None:
         self.data, self.classes = data, classes
         self.augmentation, self.test_size = augmentation, test_size
-        self._resized = resized
+        self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
         sample = range(0, len(data), len(data) // 200 + 1)
         pixels = np.mean([np.prod(self._decoded_size(index)) for index in sample]) * len(data)
@@ -72,7 +75,8 @@ class BoxFeed:
         return self.augmentation.needed_size(size)
 
     def _decode(self, index: int) -> np.ndarray:
-        return np.array(self.data.image(index, self._decoded_size(index)))
+        read, size = partial(self.data.image, index), self._decoded_size(index)
+        return read_resized(read, size, self._resizing).permute(1, 2, 0).numpy()
 
     def _source(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
         image = torch.from_numpy(self._cache.get(index, self._decode)).permute(2, 0, 1)

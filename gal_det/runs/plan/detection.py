@@ -97,10 +97,14 @@ def _choose_model(m: BoxMeasurements, view: View, plan: Choices) -> _Strides:
     return strides
 
 
+def _detections_counted(m: BoxMeasurements) -> int:
+    return 100 if m.most_objects <= 80 else math.ceil(m.most_objects / 50) * 100
+
+
 def _choose_queries(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
     queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, 900)
     place = "a tile" if view.tiles else "an image"
-    counted = 100 if m.most_objects <= 80 else math.ceil(m.most_objects / 50) * 100
+    counted = _detections_counted(m)
     plan.add(
         "queries",
         f"{queries}, for up to {view.most_objects} objects in {place}"

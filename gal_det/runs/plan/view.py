@@ -32,9 +32,10 @@ def _frame_sides(plan: Choices) -> tuple[int, int]:
     return (512, 800) if situation.gpu else (224 if situation.network else 128, 384)
 
 
-def _needs_tiles(m: BoxMeasurements, plan: Choices) -> bool:
-    """Where only some objects would be small, the large ones' context is worth more."""
-    shorter = _frame_sides(plan)[1] * min(m.image_size) / math.sqrt(math.prod(m.image_size))
+def _needs_tiles(m: BoxMeasurements, side: float) -> bool:
+    """For whole images whose area has this root. Where only some objects would be small, the large
+    ones' context is worth more."""
+    shorter = side * min(m.image_size) / math.sqrt(math.prod(m.image_size))
     objects = _scaled(m.shares, shorter)
     too_small = objects.low < 6 or (objects.low < 16 and objects.median < 24)
     return too_small and shorter < _MOST_MAGNIFIED * min(m.image_size) / 1.2
@@ -81,13 +82,13 @@ def _tile_scale(m: BoxMeasurements, plan: Choices) -> tuple[float, int]:
     return float(f"{shorter / m.longest_shorter_side:.2g}"), shorter
 
 
-def _tiled(m: BoxMeasurements, plan: Choices) -> View:
+def _tiled(m: BoxMeasurements, plan: Choices, size: int = 0) -> View:
     fixed, (scale, shorter) = plan.situation.fixed, _tile_scale(m, plan)
     typical = max(scale, shorter / min(m.image_size))
     objects = _scaled(m.shares, shorter) if shorter else _scaled(m.pixels, scale)
     longest = m.elongation * objects.high
     least, most = (512, 768) if plan.situation.gpu else (192, 384)
-    size = min(max(nearest_multiple(2 * longest, 64), least), most)
+    size = size or min(max(nearest_multiple(2 * longest, 64), least), most)
     size = int(plan.number("INPUT.TILE.SIZE")) if "INPUT.TILE.SIZE" in fixed else size
     overlap = min(nearest_multiple(max(longest, 32), 8), size // 4)
     scaled = f"to a shorter side of {shorter}" if shorter else f"by {scale:g}"
@@ -112,5 +113,19 @@ def choose_view(m: BoxMeasurements, plan: Choices) -> View:
         return _tiled(m, plan)
     if not fixed.get("INPUT.FRAME") and any(key in fixed for key in _SIZE_KEYS):
         return _as_given(m, plan)
-    whole = fixed.get("INPUT.FRAME") or "INPUT.TILE.SIZE" in fixed or not _needs_tiles(m, plan)
-    return _whole(m, plan) if whole else _tiled(m, plan)
+    is_free = not fixed.get("INPUT.FRAME") and "INPUT.TILE.SIZE" not in fixed
+    tiles = is_free and _needs_tiles(m, _frame_sides(plan)[1])
+    return _tiled(m, plan) if tiles else _whole(m, plan)
+
+
+def choose_published_view(m: BoxMeasurements, plan: Choices, stride: int) -> View:
+    """For a trained detector, whose size the config has. Its tiles are of that size."""
+    fixed, frame = plan.situation.fixed, plan.numbers("INPUT.FRAME")
+    side = math.sqrt(math.prod(frame)) if frame else plan.number("INPUT.MIN_SIZE_TEST")
+    is_free = not fixed.keys() & {*_SIZE_KEYS, "INPUT.FRAME", "INPUT.TILE.SIZE"}
+    if fixed.get("INPUT.TILE.SIZE") or (is_free and side >= 128 and _needs_tiles(m, side)):
+        return _tiled(m, plan, nearest_multiple(side, stride))
+    size = f"{frame[0]}x{frame[1]}" if frame else f"a shorter side of {side:.0f}"
+    why = "as the model's processor has it" if is_free else "as given"
+    plan.add("input", f"whole images at {size}, {why}", {})
+    return View(side**2, _scaled(m.shares, side), m.most_objects)

@@ -1,0 +1,1 @@
+"""Detectors that transformers maintains, behind the detection adapter."""

@@ -1,0 +1,83 @@
+"""What it takes to build a published detector again, without its folder."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from gal_det.adapters.detection.pretrained.families import FAMILIES, Family
+from gal_det.adapters.detection.resizing import Resizing
+from gal_det.data.images import Size
+from gal_det.errors import UserError
+
+_INTERPOLATIONS = {0: "nearest-exact", 2: "bilinear", 3: "bicubic"}  # by Pillow's numbers
+
+
+@dataclass(frozen=True)
+class Spec:
+    source: str
+    config: dict[str, Any]  # config.json, without the classes
+    processor: dict[str, Any]  # preprocessor_config.json, with the library's defaults
+    # The names that stand for one tensor. A config does not tell: the library ties some layers'
+    # heads, unless the file has a tensor for each.
+    ties: list[list[str]]
+
+    @classmethod
+    def of_text(cls, text: str) -> "Spec":
+        try:
+            return cls(**json.loads(text))
+        except (ValueError, TypeError) as error:
+            raise UserError(
+                'MODEL.PRETRAINED_SPEC is written by a run, and this one is damaged. Set it to "".'
+            ) from error
+
+    def as_text(self) -> str:
+        return json.dumps(asdict(self))
+
+    @property
+    def kind(self) -> str:
+        return self.config["model_type"]
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.kind]
+
+    @property
+    def stride(self) -> int:
+        return self.family.stride(self.config)
+
+    @property
+    def queries(self) -> int:
+        is_two_stage = self.config.get("two_stage")
+        return self.config["two_stage_num_proposals" if is_two_stage else "num_queries"]
+
+    @property
+    def pixel_scale(self) -> tuple[tuple[float, ...], ...]:
+        """The mean and the deviation, of 0..255."""
+        own = self.processor
+        unit = 1 / own["rescale_factor"] if own["do_rescale"] else 1
+        pair = (own["image_mean"], own["image_std"]) if own["do_normalize"] else (0, 1)
+        triples = (each if isinstance(each, list) else [each] * 3 for each in pair)
+        return tuple(tuple(round(unit * x, 6) for x in triple) for triple in triples)
+
+    def _size(self, first: str, second: str) -> Size | None:
+        own = self.processor
+        if not own["do_resize"] or (own.get("do_pad") and own.get("pad_size")):
+            return None
+        pair = own["size"].get(first), own["size"].get(second)
+        return pair if all(pair) else None
+
+    @property
+    def frame(self) -> Size | None:
+        """If its processor stretches every image to one size."""
+        return self._size("width", "height")
+
+    @property
+    def sides(self) -> Size | None:
+        """The shorter and the longest, if its processor keeps an image's shape."""
+        return self._size("shortest_edge", "longest_edge")
+
+    @property
+    def resizing(self) -> Resizing:
+        is_rf_detrs = self.processor["image_processor_type"].startswith("RfDetr")
+        mode = _INTERPOLATIONS.get(self.processor["resample"], "bicubic")
+        return Resizing(mode, antialias=not is_rf_detrs)

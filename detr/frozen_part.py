@@ -1,17 +1,29 @@
 """Cutting a network where its frozen layers end."""
 
+from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple
 
 import torch.nn.functional as F
-from torch import fx, nn
+from torch import Tensor, fx, nn
 
 
 class Parts(NamedTuple):
     """`rest(*frozen(images))` is the network. Both use its own layers and tensors."""
 
-    frozen: fx.GraphModule
+    frozen: Callable[[Tensor], tuple[Any, ...]]
     rest: fx.GraphModule
+
+
+class _Calling(nn.Module):
+    """One of a network's methods, with its optional arguments left out."""
+
+    def __init__(self, network: nn.Module, method: str) -> None:
+        super().__init__()
+        self.network, self._method = network, method
+
+    def forward(self, x: Tensor) -> Tensor:
+        return getattr(self.network, self._method)(x)
 
 
 class _Tracer(fx.Tracer):
@@ -46,8 +58,8 @@ def _graph(nodes: list[fx.Node], inputs: list[fx.Node], outputs: Any) -> fx.Grap
     return graph
 
 
-def cut(network: nn.Module, trained: frozenset[str]) -> Parts:
-    """For its present mode. `trained` names the parameters that learn."""
+def _cut(network: _Calling, trained: frozenset[str]) -> Parts:
+    trained = frozenset(f"network.{name}" for name in trained)
     nodes = list(_Tracer(trained).trace(network).nodes)
     later, from_image = set[fx.Node](), {nodes[0]}
     for node in nodes:
@@ -61,3 +73,19 @@ def cut(network: nn.Module, trained: frozenset[str]) -> Parts:
     frozen = _graph([node for node in nodes if node not in later], nodes[:1], tuple(border))
     rest = _graph([node for node in nodes if node not in cached], border, nodes[-1].args[0])
     return Parts(fx.GraphModule(network, frozen), fx.GraphModule(network, rest))
+
+
+def _trains_only_its_head(network: Any, trained: frozenset[str]) -> bool:
+    """Whether it is one of timm's, and all before its `forward_head` is frozen."""
+    head = network.get_classifier() if hasattr(network, "forward_head") else None
+    if not isinstance(head, nn.Module):
+        return False
+    return {network.get_parameter(name) for name in trained} <= set(head.parameters())
+
+
+def cut(network: Any, trained: frozenset[str]) -> Parts:
+    """For its present mode. `trained` names the parameters that learn."""
+    if not _trains_only_its_head(network, trained):
+        return _cut(_Calling(network, "forward"), trained)
+    pooling, rest = _cut(_Calling(network, "forward_head"), trained)  # many bodies defy tracing
+    return Parts(lambda images: pooling(network.forward_features(images)), rest)

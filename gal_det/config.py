@@ -83,8 +83,11 @@ def _model(cfg: CfgNode) -> None:
     classifier.LABEL_SMOOTHING = 0.0
     classifier.CLASS_WEIGHTS = "none"  # balanced: every class weighs the same in the loss
 
-    model.REGRESSOR = CfgNode()
-    model.REGRESSOR.HIDDEN = (256, 64)
+    model.REGRESSOR = regressor = CfgNode()
+    regressor.HIDDEN = (256, 64)
+    regressor.BINS = 0  # above 1, each number is also embedded, linearly within this many quantiles
+    regressor.EMBEDDING = 16  # the values that it gets
+    regressor.DROPOUT = 0.0
 
 
 def _datasets(cfg: CfgNode) -> None:

@@ -1,6 +1,7 @@
 """transformers' detectors, against the library itself."""
 
 import json
+import os
 import shutil
 import sys
 from functools import cache
@@ -213,9 +214,39 @@ def test_a_run_from_start_to_export(cli, saved, scenes):
     assert_detects_as_theirs(Predictor("a/model_final.pth"), "out", PHOTOS[0])
 
 
-def test_onnx(cli, saved):
-    cli("export", saved("rf_detr"), "--output", "model.onnx")
-    assert_onnx_predicts_the_same(saved("rf_detr"), "model.onnx", PHOTOS[0])
+def usually_only(kind):
+    return pytest.mark.parametrize(
+        "kind", FAMILIES if os.getenv("GAL_DET_ALL_FAMILIES") else [kind]
+    )
+
+
+@usually_only("rf_detr")
+def test_onnx(cli, saved, kind):
+    cli("export", saved(kind), "--output", "model.onnx")
+    assert_onnx_predicts_the_same(saved(kind), "model.onnx", PHOTOS[0])
+
+
+@usually_only("lw_detr")
+def test_it_overfits_two_photographs(cli, saved, kind):
+    boxes = [("tower", 60, 30, 350, 400), ("flower", 160, 80, 450, 370), ("bud", 0, 300, 150, 427)]
+    files = [shutil.copy(photo, ".") for photo in (*PHOTOS, PHOTOS[1])]
+    rows = [
+        ",".join(map(str, (file, *box[1:], box[0]))) for file, box in zip(files, boxes, strict=True)
+    ]
+    Path("boxes.csv").write_text("\n".join(["filename,xmin,ymin,xmax,ymax,class", *rows]))
+    words = ["--data", "boxes.csv", "DATASETS.TEST", "boxes.csv", "MODEL.PRETRAINED", saved(kind)]
+    keys = "INPUT.ZOOM 1,1 INPUT.RANDOM_FLIP none INPUT.COLOR_JITTER 0 INPUT.SATURATION 0"
+    keys += " SOLVER.IMS_PER_BATCH 2 SOLVER.BASE_LR 0.003 SOLVER.BACKBONE_MULTIPLIER 1"
+    cli("train", *words, *keys.split(), "SOLVER.MAX_ITER", 120, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["AP"] > 80
+
+
+@usually_only("detr")
+def test_alpha_0_is_the_run_without_gal_in_a_comparison(cli, saved, scenes, kind):
+    words = ["--data", scenes, "MODEL.PRETRAINED", saved(kind), "SOLVER.MAX_ITER", 3]
+    cli("compare", *words, "GAL.ALPHA", 0, "--seeds", 2, "--jobs", 1, "--output", "out")
+    plain, idle = (checkpoint(f"out/runs/{arm}/seed_1")["model"] for arm in ("baseline", "gal"))
+    torch.testing.assert_close(plain, idle, rtol=0, atol=0)
 
 
 def test_two_ranks_with_tiles_that_may_be_empty(saved, scenes):

@@ -121,6 +121,14 @@ class Tunable(Protocol):
 
 
 @runtime_checkable
+class Rivalled(Protocol):
+    """An adapter for whose task there are quick models that need no tuning."""
+
+    def baselines(self, train: Any, test: Any) -> dict[str, Evaluation]:
+        """By their names, fitted to one feed and scored on the other."""
+
+
+@runtime_checkable
 class Streaming(Protocol):
     """An adapter that takes images, and so videos."""
 

@@ -27,6 +27,7 @@ class Column(TypedDict):
     scale: float
     has_missing: bool
     calendar: NotRequired[list[str]]  # for a part of a date: which one, and the date's order
+    edges: NotRequired[list[float]]  # of a numeric column's bins, if it has any
 
 
 def _column(table: Table, name: str, **known: Any) -> Column:
@@ -120,6 +121,19 @@ def fit_features(
     if not columns:
         raise UserError(f"{table.source} has no column to predict from, besides the target.")
     return columns
+
+
+def with_bins(table: Table, columns: Sequence[Column], bins: int) -> list[Column]:
+    """Each numeric column gets up to that many bins of equally many rows, unless one would do."""
+    binned = [column.copy() for column in columns]
+    for column in binned:
+        if bins and not column["categories"]:
+            values = encode(table, [column], "an input of the model")
+            edges = np.nanquantile(values, np.linspace(0, 1, bins + 1))
+            distinct = edges[np.diff(edges, prepend=-np.inf) > 1e-5 * column["scale"]]
+            if len(distinct) > 2:
+                column["edges"] = distinct.tolist()
+    return binned
 
 
 def fit_targets(table: Table, names: Sequence[str]) -> list[Column]:

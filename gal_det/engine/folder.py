@@ -20,7 +20,7 @@ from gal_det.files import write_json, write_text
 log = logging.getLogger(__name__)
 
 BEST, FINAL = "model_best.pth", "model_final.pth"
-REPORT = "report.html"
+REPORT, BASELINES = "report.html", "baselines.json"
 
 
 def read_metrics(folder: Path) -> list[dict[str, Any]]:
@@ -102,7 +102,8 @@ class RunFolder:
         """Forget what was logged after the checkpoint that the run goes on from."""
         if self.metrics_size() > metrics_size:
             os.truncate(self._metrics, metrics_size)
-        for path in (self.path / "results.json", self.path / REPORT, *self.path.glob(".*.partial")):
+        endings = (self.path / name for name in ("results.json", REPORT, BASELINES))
+        for path in (*endings, *self.path.glob(".*.partial")):
             path.unlink(missing_ok=True)
 
     def metrics_size(self) -> int:

@@ -9,12 +9,13 @@ from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.pretrained.spec import Spec
 from gal_det.adapters.imagenet import NoWeightsError, imagenet_weights, pixel_scale
+from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
 from gal_det.data.boxes import BoxSet
 from gal_det.data.labelled import LabelledImages
 from gal_det.data.measurements import measure_boxes, measure_labels, measure_levels
 from gal_det.data.splits import Splits
+from gal_det.data.tables import Table
 from gal_det.engine.world import World
-from gal_det.errors import UserError
 from gal_det.runs.configs import DEFAULTS, flatten, from_plain, set_values
 from gal_det.runs.minutes import FITTED_KEYS, fit_to_minutes
 from gal_det.runs.models import read_checkpoint
@@ -22,8 +23,9 @@ from gal_det.runs.plan.choices import Choices, Network, Situation
 from gal_det.runs.plan.classification import plan_classification
 from gal_det.runs.plan.detection import plan_detection
 from gal_det.runs.plan.pretrained import plan_pretrained
+from gal_det.runs.plan.regression import TableMeasurements, plan_regression
 from gal_det.runs.starting import NAME_KEYS, open_keys
-from gal_det.runs.tasks import Prepared, prepare
+from gal_det.runs.tasks import Prepared, build_adapter, learn_facts, prepare
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +33,7 @@ PLANNERS: dict[str, Callable[[Any, Situation], Choices]] = {
     "detection": lambda data, situation: plan_detection(measure_boxes(data), situation),
     "classification": lambda data, situation: plan_classification(measure_labels(data), situation),
 }
+_FEWEST_ROWS = 15  # to try baselines on
 _CPU_NETWORK = "tf_efficientnet_lite0"
 _GPU_NETWORK = "resnet50d.ra2_in1k"
 _OWN_NETWORKS = ("tiny", "small_cnn")
@@ -117,14 +120,40 @@ def _situation(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
     return replace(situation, network=network, own_model=True, fixed=model | dict(situation.fixed))
 
 
+def _measure_table(cfg: CfgNode, train: Table) -> TableMeasurements:
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # the run tells of the columns when it fits them
+    try:
+        adapter: Any = build_adapter(cfg, learn_facts(cfg, train))
+        feed = adapter.feed(train)
+    finally:
+        logging.disable(level)
+    left = {TREES: 1.0, LINEAR: 1.0}
+    if len(feed.data) >= _FEWEST_ROWS:
+        left = unexplained(adapter.features, feed.features, feed.targets)
+    numbers = sum(not column["categories"] for column in adapter.features)
+    return TableMeasurements(len(feed.data), numbers, left[TREES], left[LINEAR])
+
+
+def _table_situation(cfg: CfgNode, gpu: bool, ranks: int) -> Situation:
+    """Weights to start from decide the network."""
+    situation, weights = _as_given(cfg, gpu, ranks), cfg.MODEL.WEIGHTS
+    content = read_checkpoint(weights) if weights not in ("", "imagenet") else {}
+    saved = from_plain(content["config"], weights) if "config" in content else cfg
+    network = flatten(saved.MODEL.REGRESSOR, "MODEL.REGRESSOR.") if content else {}
+    return replace(situation, fixed=network | dict(situation.fixed))
+
+
 def planned_keys(
-    cfg: CfgNode, train: BoxSet | LabelledImages, gpu: bool, ranks: int
+    cfg: CfgNode, train: BoxSet | LabelledImages | Table, gpu: bool, ranks: int
 ) -> dict[str, Any]:
     """The keys that turn a config which asks for a plan into one that repeats it."""
-    if cfg.TASK not in PLANNERS:
-        raise UserError(f"PLAN.ENABLED: there is no plan for {cfg.TASK}. Set it to False.")
-    train = replace(train, levels=cfg.INPUT.LEVELS or None)
-    if cfg.MODEL.PRETRAINED and isinstance(train, BoxSet):
+    if not isinstance(train, Table):
+        train = replace(train, levels=cfg.INPUT.LEVELS or None)
+    if isinstance(train, Table):
+        situation = _table_situation(cfg, gpu, ranks)
+        choices = plan_regression(_measure_table(cfg, train), situation)
+    elif cfg.MODEL.PRETRAINED and isinstance(train, BoxSet):
         situation, spec = _as_given(cfg, gpu, ranks), Spec.of_text(cfg.MODEL.PRETRAINED_SPEC)
         choices = plan_pretrained(measure_boxes(train), spec, situation)
     else:

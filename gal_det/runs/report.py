@@ -13,6 +13,7 @@ from gal_det.adapters.protocol import Adapter, Evaluation, Feed
 from gal_det.engine.folder import REPORT, read_metrics
 from gal_det.files import write_text
 from gal_det.pages import Picture, Section, Table
+from gal_det.runs.baselines import baseline_sections
 from gal_det.runs.configs import as_yaml
 
 log = logging.getLogger(__name__)
@@ -80,7 +81,8 @@ def _page(
     cfg: CfgNode, folder: Path, adapter: Any, feed: Feed, evaluation: Evaluation, rows: Rows
 ) -> str:
     findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
-    sections = [*findings.sections, *_training(cfg, folder, rows)]
+    baselines = baseline_sections(folder, evaluation.results) if rows else []
+    sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
         _verdict(findings, evaluation.results[findings.metric]),

@@ -23,7 +23,6 @@ from gal_det.runs.configs import (
     users_keys,
 )
 from gal_det.runs.models import read_checkpoint
-from gal_det.runs.planning import PLANNERS
 from gal_det.runs.pretrained import describe
 from gal_det.runs.tasks import read_options
 
@@ -58,7 +57,7 @@ def _implied(
         return cfg
     name = _FOR_OWN_DATA[task_of_data(data, given)] if data else "detection/demo.yaml"
     cfg = load_config(name)
-    cfg.PLAN.ENABLED = bool(data) and cfg.TASK in PLANNERS
+    cfg.PLAN.ENABLED = bool(data)
     if not cfg.PLAN.ENABLED:
         log.info("Config: %s", name)
     return cfg

@@ -61,7 +61,7 @@ def learn_facts(cfg: CfgNode, train: Any) -> Facts:
             "class_ids": getattr(train, "class_ids", None),
             "class_counts": np.bincount(train.labels, minlength=len(train.class_names)).tolist(),
         }
-    from gal_det.data.columns import fit_features, fit_targets
+    from gal_det.data.columns import fit_features, fit_targets, with_bins
 
     if not cfg.DATASETS.TARGET:
         raise UserError(
@@ -74,6 +74,7 @@ def learn_facts(cfg: CfgNode, train: Any) -> Facts:
     log.info("Target: %s", some(targets, 30))
     fitted = {"targets": fit_targets(train, targets)}
     features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
+    features = with_bins(train, features, cfg.MODEL.REGRESSOR.BINS)
     return {"preprocessing": fitted | {"features": features}}
 
 
@@ -225,8 +226,15 @@ def _classification(cfg: CfgNode, facts: Facts) -> Adapter:
 def _regression(cfg: CfgNode, facts: Facts) -> Adapter:
     from gal_det.adapters.regression.adapter import Regression
 
-    columns, hidden = facts["preprocessing"], cfg.MODEL.REGRESSOR.HIDDEN
-    return Regression(columns["features"], columns["targets"], hidden, read_options(cfg))
+    columns, network = facts["preprocessing"], cfg.MODEL.REGRESSOR
+    return Regression(
+        columns["features"],
+        columns["targets"],
+        network.HIDDEN,
+        read_options(cfg),
+        embedding=network.EMBEDDING,
+        dropout=network.DROPOUT,
+    )
 
 
 _BUILDERS = {

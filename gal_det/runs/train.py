@@ -24,6 +24,7 @@ from gal_det.errors import UserError, some
 from gal_det.files import write_json, write_text
 from gal_det.runs import caching, models, planning, pretrained, recipe, tasks
 from gal_det.runs import resume as resuming
+from gal_det.runs.baselines import write_baselines
 from gal_det.runs.configs import as_plain, as_yaml
 from gal_det.runs.recipe import build_learner
 from gal_det.runs.report import write_report
@@ -158,6 +159,7 @@ def train(
         results = trainer.run()
         log.info("Checkpoints, results and pictures are in %s", cfg.OUTPUT_DIR)
         if folder and report and trainer.tested:
+            write_baselines(folder.path, run, results)
             write_report(cfg, folder.path, run.adapter, run.test, trainer.tested, trained=True)
         return results
 

@@ -21,6 +21,7 @@ from gal_det.adapters.findings import Findings
 from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.records import Facts, RowRecord
 from gal_det.adapters.regression import explaining
+from gal_det.adapters.regression.baselines import predict_with_baselines
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
 from gal_det.adapters.row_losses import SquaredError
 from gal_det.data.columns import Column, encode
@@ -64,6 +65,8 @@ class Regression:
     metric: str = "MSE"
     higher_is_better: bool = False
     test_batch: int = 256
+    embedding: int = 16
+    dropout: float = 0.0
 
     @property
     def facts(self) -> Facts:
@@ -71,7 +74,7 @@ class Regression:
         return {"class_names": [], "class_ids": [], "preprocessing": preprocessing}
 
     def build_model(self) -> nn.Module:
-        return Regressor(self.features, self.targets, self.hidden)
+        return Regressor(self.features, self.targets, self.hidden, self.embedding, self.dropout)
 
     def imagenet_weights(self) -> Mapping[str, Tensor]:
         raise UserError('There are no ImageNet weights for tables. Set MODEL.WEIGHTS "".')
@@ -132,6 +135,10 @@ class Regression:
         return Evaluation(
             {k: None if np.isnan(v) else float(v) for k, v in results.items()}, loss, text
         )
+
+    def baselines(self, train: TableFeed, test: TableFeed) -> dict[str, Evaluation]:
+        found = predict_with_baselines(self.features, train.features, train.targets, test.features)
+        return {name: self.score(test, predicted.tolist()) for name, predicted in found.items()}
 
     def illustrate(self, feed: TableFeed, predictions: list[list[float]], folder: Path) -> None:
         shown = self.targets[:12]

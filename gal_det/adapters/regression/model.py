@@ -4,11 +4,32 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
-from detr.layers import MLP
+from detr.layers import MLP, Dropout
 from gal_det.data.columns import Column
 
 _LINEAR_RANGE = 4.0
+
+
+class _Bins(nn.Module):
+    """A piecewise-linear embedding of each number (Gorishniy et al., 2022). It lets a model follow
+    sharp changes along a column, as a tree does. `edges` are each column's, ascending."""
+
+    def __init__(self, edges: Sequence[Tensor], width: int) -> None:
+        super().__init__()
+        low, slope = (
+            pad_sequence(each, batch_first=True)
+            for each in ([x[:-1] for x in edges], [1 / x.diff() for x in edges])
+        )
+        self.register_buffer("low", low[:, None].float(), persistent=False)
+        self.register_buffer("slope", slope[:, None].float(), persistent=False)
+        self.weight = nn.Parameter(torch.zeros(*low.shape, width))
+        nn.init.normal_(self.weight, std=0.3 * low.shape[1] ** -0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        filled = ((x.T[:, :, None] - self.get_buffer("low")) * self.get_buffer("slope")).clamp(0, 1)
+        return torch.bmm(filled - 0.5, self.weight).transpose(0, 1).flatten(1)
 
 
 class Regressor(nn.Module):
@@ -16,10 +37,16 @@ class Regressor(nn.Module):
 
     A number is scaled, and compressed beyond four deviations so that an outlier cannot dominate;
     a missing one becomes the median, with a flag if training had any. A category is one-hot.
+    A number whose column has `edges` also gets an `embedding` of that many values.
     """
 
     def __init__(
-        self, features: Sequence[Column], targets: Sequence[Column], hidden: Sequence[int]
+        self,
+        features: Sequence[Column],
+        targets: Sequence[Column],
+        hidden: Sequence[int],
+        embedding: int = 16,
+        dropout: float = 0.0,
     ) -> None:
         super().__init__()
         numeric = [i for i, column in enumerate(features) if not column["categories"]]
@@ -27,7 +54,9 @@ class Regressor(nn.Module):
         hot = [
             (i, k) for i, column in enumerate(features) for k in range(len(column["categories"]))
         ]
+        binned = {k: features[i] for k, i in enumerate(numeric) if "edges" in features[i]}
         constants = {
+            "binned": torch.tensor(list(binned), dtype=torch.int64),
             "numeric": torch.tensor(numeric, dtype=torch.int64),
             "flagged": torch.tensor(flagged, dtype=torch.int64),
             "hot_column": torch.tensor([i for i, _ in hot], dtype=torch.int64),
@@ -39,19 +68,37 @@ class Regressor(nn.Module):
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)  # saved as `preprocessing`
-        self.mlp = MLP(len(numeric) + len(flagged) + len(hot), *hidden, len(targets))
+        inputs = len(numeric) + len(flagged) + len(hot) + len(binned) * embedding
+        self.mlp, self.dropout = MLP(inputs, *hidden, len(targets)), Dropout(dropout)
+        edges = [
+            (torch.tensor(c["edges"], dtype=torch.float64) - c["centre"]) / c["scale"]
+            for c in binned.values()
+        ]
+        self.bins = _Bins(edges, embedding) if edges else None
 
-    def forward(self, raw: Tensor) -> Tensor:
+    def _scaled(self, raw: Tensor) -> Tensor:
         get = self.get_buffer
         x = (raw.index_select(1, get("numeric")) - get("centre")) / get("scale")
-        x = x.masked_fill(x.isnan(), 0)
+        return x.masked_fill(x.isnan(), 0)
+
+    def plain_inputs(self, raw: Tensor) -> Tensor:
+        get, x = self.get_buffer, self._scaled(raw)
         inner = x.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
         parts = [inner + x.sign() * (x - inner).abs().log1p()]
         if len(get("flagged")):
             parts.append(raw.index_select(1, get("flagged")).isnan().float())
         if len(get("hot_column")):
             parts.append((raw.index_select(1, get("hot_column")) == get("hot_value")).float())
-        return self.mlp(torch.cat(parts, dim=1))
+        return torch.cat(parts, dim=1)
+
+    def forward(self, raw: Tensor) -> Tensor:
+        x = self.plain_inputs(raw)
+        if self.bins is not None:
+            numbers = self._scaled(raw).index_select(1, self.get_buffer("binned"))
+            x = torch.cat([x, self.bins(numbers)], dim=1)
+        for layer in self.mlp.layers[:-1]:
+            x = self.dropout(layer(x).relu())
+        return self.mlp.layers[-1](x)
 
 
 class InTargetUnits(nn.Module):

@@ -1,0 +1,56 @@
+"""Two of scikit-learn's models, which take no tuning: the scores to beat on a table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from gal_det.adapters.regression.model import Regressor
+from gal_det.data.columns import Column
+
+TREES, LINEAR = "gradient boosting", "linear"
+
+
+def _trees(x: np.ndarray, y: np.ndarray, new: np.ndarray, kinds: list[bool]) -> np.ndarray:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    seen = ~np.isnan(x).all(axis=0)
+    model = HistGradientBoostingRegressor(
+        categorical_features=np.array(kinds)[seen], random_state=0
+    )
+    return np.stack([model.fit(x[:, seen], target).predict(new[:, seen]) for target in y.T], axis=1)
+
+
+def predict_with_baselines(
+    columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray, new: torch.Tensor
+) -> dict[str, np.ndarray]:
+    """Fitted to encoded `rows`; each one's (rows, targets) predictions for the `new` ones. The
+    linear model is ridge regression on the inputs that our own model has."""
+    from sklearn.linear_model import RidgeCV
+
+    with torch.random.fork_rng(devices=[]):
+        inputs = Regressor(columns, columns[:1], ()).plain_inputs
+    with threadpool_limits(1):  # their threads spin, and the work is small
+        ridge = RidgeCV(np.logspace(-3, 3, 7)).fit(inputs(rows).double().numpy(), targets)
+        linear = ridge.predict(inputs(new).double().numpy()).reshape(len(new), -1)
+        kinds = [bool(column["categories"]) for column in columns]
+        return {TREES: _trees(rows.numpy(), targets, new.numpy(), kinds), LINEAR: linear}
+
+
+def unexplained(
+    columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray
+) -> dict[str, float]:
+    """The share of the targets' variance that each baseline leaves, by cross-validation."""
+    order = np.random.default_rng(0).permutation(len(rows))[:4000]
+    errors: dict[str, list[np.ndarray]] = {TREES: [], LINEAR: []}
+    for held in np.array_split(order, 3):
+        kept = np.setdiff1d(order, held)
+        found = predict_with_baselines(columns, rows[kept], targets[kept], rows[held])
+        for name, predicted in found.items():
+            errors[name].append(predicted - targets[held])
+    variance = targets[order].var(axis=0).clip(min=1e-30)
+    return {
+        name: float((np.square(np.concatenate(own)).mean(axis=0) / variance).mean())
+        for name, own in errors.items()
+    }

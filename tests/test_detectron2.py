@@ -183,3 +183,11 @@ def test_its_resnet_starts_from_imagenet_weights_and_follows_the_plan(cli, scene
     assert "Plan:" in cli("train", *ENGINE, "--data", scenes, *keys.split())
     saved = checkpoint("out")["model"]["backbone.body.layer4.1.conv2.weight"]
     assert torch.equal(saved, network["layer4.1.conv2.weight"])
+
+
+@needs_detectron2
+def test_a_transformers_detector_is_refused(cli, scenes):
+    import families
+
+    words = ["--data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr")]
+    assert "needs the native engine" in cli("train", *ENGINE, *words, status=2)

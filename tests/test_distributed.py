@@ -1,3 +1,4 @@
+import os
 import shutil
 import socket
 from pathlib import Path
@@ -112,7 +113,9 @@ def test_heads_stay_identical_accumulation_reduces_once_and_a_crash_is_reported(
 
 
 def in_turn(world):
-    torch.save(check_trainer(world) | check_own_ddp_loop(world), f"rank{world.rank}.pt")
+    found = check_trainer(world) | check_own_ddp_loop(world)
+    found["who read the data"] = world.once_per_machine(os.getpid)
+    torch.save(found, f"rank{world.rank}.pt")
     fail_on_rank_one(world)
 
 

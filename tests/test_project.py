@@ -56,6 +56,10 @@ def test_imports_run_one_way():
         "api",
         "cli",
     }
+    importers = [
+        p.name for p in SOURCES if re.search(r"(import|from) transformers\b[ .\n]", p.read_text())
+    ]
+    assert importers == ["library.py"]
     assert "torch" not in found["data"]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import coco, detector, discovery, overhead, predicting, sharing
+from benchmarks import coco, detector, discovery, overhead, predicting, sharing, studies
 
 from gal_det.files import write_json
 
@@ -29,6 +29,7 @@ PARTS = {
     "eval": coco.evaluation,
     "data": coco.loading,
     "discovery": discovery.measure,
+    "study": studies.measure,
 }
 
 

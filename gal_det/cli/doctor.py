@@ -22,6 +22,7 @@ from gal_det.errors import RankError, printable
 _NEEDED = ("torch", "torchvision", "timm", "numpy")
 _OPTIONAL = {
     "onnxruntime": "ONNX export",
+    "transformers": "MODEL.PRETRAINED",
     "detectron2": "--engine detectron2",
     "pillow_heif": "HEIC images",
 }

@@ -78,6 +78,8 @@ def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) ->
     minutes, planned = cfg.PLAN.MINUTES, bool(cfg.PLAN.REASONS)
     if not minutes:
         return
+    if cfg.DATALOADER.CACHE_FEATURES:
+        raise UserError("--minutes cannot time DATALOADER.CACHE_FEATURES. Set SOLVER.MAX_ITER.")
     plan = recipe.build_plan(cfg, len(run.train.data), world.size)
     quiet = logging.getLogger("gal_det.runs.recipe")
     quiet.disabled = True

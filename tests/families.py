@@ -55,7 +55,9 @@ FAMILIES = {
 def _as_if_trained(model):
     """As the library starts a model, its output hardly depends on the image, and scores tie."""
     for name, tensor in model.state_dict().items():
-        if tensor.ndim > 1 and tensor.is_floating_point():
+        if "reference_point_embed" in name:  # shifts of whole boxes
+            tensor.zero_()
+        elif tensor.ndim > 1 and tensor.is_floating_point():
             tensor.normal_(0, tensor[0].numel() ** -0.5 * (0.3 if "bbox" in name else 1))
         elif name.endswith("weight"):
             tensor.fill_(1)

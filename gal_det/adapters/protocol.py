@@ -1,6 +1,7 @@
 """All that the engine knows of a task."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -64,6 +65,7 @@ class Export:
     free_axes: dict[int, str]
     input_name: str
     output_names: list[str]
+    tracing: Callable[[], AbstractContextManager[None]] = nullcontext  # what it is exported inside
 
 
 class Adapter(Protocol):

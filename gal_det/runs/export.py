@@ -14,6 +14,7 @@ import torch
 
 from gal_det.adapters.detection.pretrained.adapter import PretrainedDetection
 from gal_det.adapters.exported import Exported
+from gal_det.adapters.protocol import Export
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.runs.predictor import Predictor
@@ -40,6 +41,30 @@ def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
     return float(np.abs(best[:, :, None] - b[:, None]).max(axis=3).min(axis=2).max())
 
 
+def _traced(spec: Export) -> Any:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+        torch.no_grad(),
+        spec.tracing(),
+    ):
+        try:
+            program: Any = torch.onnx.export(
+                spec.module,
+                (spec.examples[0],),
+                input_names=[spec.input_name],
+                output_names=spec.output_names,
+                dynamic_shapes=(dict.fromkeys(spec.free_axes, torch.export.Dim.DYNAMIC),),
+                dynamo=True,
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            cause = " ".join(str(error.__cause__ or error).split())[:300]
+            raise UserError(f"PyTorch cannot export this model to ONNX: {cause}") from error
+    return program.model_proto
+
+
 def export_onnx(predictor: Predictor, path: Path) -> None:
     """The file takes raw input, has no GAL head, and is written only if it passes the check."""
     if isinstance(predictor.model, Exported):
@@ -54,21 +79,7 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(0)
         spec = predictor.adapter.export(predictor.model)
-    module = spec.module.eval()
-    axes = dict.fromkeys(spec.free_axes, torch.export.Dim.DYNAMIC)
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()), torch.no_grad():
-        warnings.simplefilter("ignore")
-        program: Any = torch.onnx.export(
-            module,
-            (spec.examples[0],),
-            input_names=[spec.input_name],
-            output_names=spec.output_names,
-            dynamic_shapes=(axes,),
-            dynamo=True,
-            verbose=False,
-        )
-    model = program.model_proto
+    module, model = spec.module.eval(), _traced(spec)
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
     reading = {"reading": predictor.reading} if predictor.task == "regression" else {}

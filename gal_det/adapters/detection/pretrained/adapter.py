@@ -18,8 +18,9 @@ from gal_det.adapters.detection.pretrained.criterion import OwnCriterion
 from gal_det.adapters.detection.pretrained.detector import HAS_CLASS_ROWS, PREFIX, Detector
 from gal_det.adapters.detection.pretrained.folders import first_line
 from gal_det.adapters.detection.pretrained.spec import Spec
+from gal_det.adapters.detection.pretrained.tracing import traceable
 from gal_det.adapters.features import Extract
-from gal_det.adapters.protocol import Batch, Wrap
+from gal_det.adapters.protocol import Batch, Export, Wrap
 from gal_det.adapters.weights import NO_OBJECT
 from gal_det.data.boxes import BoxSet
 from gal_det.data.images import Size
@@ -120,6 +121,9 @@ class PretrainedDetection(Detection):
             trained = (p for p in model.parameters() if p.requires_grad)
             losses["loss"] = losses["loss"] + sum(p.flatten()[:0].sum() for p in trained)
         return losses
+
+    def export(self, model: nn.Module) -> Export:
+        return replace(super().export(model), tracing=traceable)
 
     def save_pretrained(self, model: nn.Module, folder: Path) -> None:
         """With a processor that resizes and scales as this adapter does."""

@@ -304,6 +304,7 @@ def _drop_a_tensor():
         (lambda: _edit("config.json", d_model=64), "", "do not fit its config.json"),
         (lambda: _edit("config.json", id2label={"1": "a"}), "", "number the classes from 0"),
         (lambda: _edit("preprocessor_config.json", do_resize=False), "", "set INPUT.FRAME"),
+        (lambda: _edit("preprocessor_config.json", rescale_factor="x"), "", "rescale_factor"),
         (int, "INPUT.FRAME 100,100", "multiples of 32"),
         (lambda: _edit("config.json", num_queries=99), "INPUT.FRAME 32,32", "may need larger"),
         (int, "MODEL.BACKBONE.FREEZE_AT 2", "0 (none) or 5 (all)"),
@@ -314,6 +315,14 @@ def test_mistakes_are_named(cli, saved, scenes, damage, keys, said):
     shutil.copytree(saved("rt_detr"), "m")
     damage()
     assert said in cli("train", "--data", scenes, "MODEL.PRETRAINED", "m", *keys.split(), status=2)
+
+
+def test_older_and_hand_edited_files_are_read(saved):
+    shutil.copytree(saved("detr"), "m")
+    old = {"feature_extractor_type": "DetrFeatureExtractor", "size": 80, "max_size": 99}
+    Path("m/preprocessor_config.json").write_text(json.dumps(old), "utf-8-sig")
+    Path("m/config.json").write_text(Path("m/config.json").read_text(), "utf-8-sig")
+    assert library.read("m").spec.sides == (80, 99)
 
 
 def test_no_code_is_run_from_a_folder(saved):

@@ -85,3 +85,13 @@ def class_names(config: dict[str, Any], source: str) -> list[str]:
             f"The id2label in the config.json of {source} must number the classes from 0, without"
             " gaps."
         ) from error
+
+
+def read_processor(folder: Path, source: str) -> dict[str, Any]:
+    for name in ("preprocessor_config.json", "processor_config.json"):
+        if (folder / name).is_file() and isinstance(found := read_json(folder / name), dict):
+            return found.get("image_processor", found)
+    raise UserError(
+        f"{source} has no preprocessor_config.json, which gives its input's size and scale. Save"
+        " the image processor there too, with save_pretrained."
+    )

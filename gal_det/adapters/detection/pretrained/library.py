@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from gal_det.adapters.detection.pretrained.families import FAMILIES
-from gal_det.adapters.detection.pretrained.folders import class_names, find_folder, first_line
+from gal_det.adapters.detection.pretrained.folders import (
+    class_names,
+    find_folder,
+    first_line,
+    read_processor,
+)
 from gal_det.adapters.detection.pretrained.spec import Spec
 from gal_det.errors import UserError, some
 
@@ -69,6 +75,16 @@ def _config(library: Any, stored: Mapping[str, Any], names: Sequence[str]) -> An
     return library.CONFIG_MAPPING[kind].from_dict(plain | labels)
 
 
+def _processor(library: Any, stored: Mapping[str, Any]) -> Any:
+    """Older files name a feature extractor, or a "fast" processor."""
+    kind = str(stored.get("image_processor_type") or stored.get("feature_extractor_type"))
+    family = re.sub("(FeatureExtractor|ImageProcessor).*", "", kind)
+    if not hasattr(library, f"{family}ImageProcessor"):
+        raise ValueError(f"the image_processor_type in its preprocessor_config.json is {kind}")
+    plain = _without(dict(stored), (*_NOT_FOLLOWED, "_type"))
+    return getattr(library, f"{family}ImageProcessor").from_dict(plain)
+
+
 def _ties(network: nn.Module) -> list[list[str]]:
     names = defaultdict(list)
     for name, parameter in network.named_parameters(remove_duplicate=False):
@@ -104,26 +120,19 @@ def read(source: str) -> Published:
             f"{source} is a {stored['model_type']} model. The families that can be used are"
             f" {', '.join(FAMILIES)}."
         )
-    if not any(folder.glob("*processor_config.json")):
-        raise UserError(
-            f"{source} has no preprocessor_config.json, which gives its input's size and scale."
-            " Save the image processor there too, with save_pretrained."
-        )
-    names = class_names(stored, source)
+    names, processing = class_names(stored, source), read_processor(folder, source)
     with _transformers() as library, torch.random.fork_rng(devices=[]):
         try:
             config = _config(library, stored, names)
             network = _load(library, folder, config, source)
-            processor = library.AutoImageProcessor.from_pretrained(
-                folder, local_files_only=True, trust_remote_code=False
-            )
+            processor = _processor(library, processing)
         except UserError:
             raise
         except Exception as error:  # a damaged file can fail anywhere in the library
             raise UserError(f"transformers cannot load {source}: {first_line(error)}.") from error
-    plain = json.loads(config.to_json_string(use_diff=False))
-    processing = _without(json.loads(processor.to_json_string()), _NOT_FOLLOWED)
-    spec = Spec(source, _without(plain, _NOT_KEPT), processing, _ties(network))
+    plain = _without(json.loads(config.to_json_string(use_diff=False)), _NOT_KEPT)
+    spec = Spec(source, plain, json.loads(processor.to_json_string()), _ties(network))
+    spec.check_scale()
     return Published(spec, names, network.state_dict())
 
 
@@ -149,5 +158,4 @@ def write(spec: Spec, names: Sequence[str], weights: Mapping[str, Tensor], folde
     network.load_state_dict(weights)
     with _transformers() as library:
         network.save_pretrained(folder)
-        processor = getattr(library, spec.processor["image_processor_type"])
-        processor.from_dict(dict(spec.processor)).save_pretrained(folder)
+        _processor(library, spec.processor).save_pretrained(folder)

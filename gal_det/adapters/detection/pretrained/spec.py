@@ -1,6 +1,8 @@
 """What it takes to build a published detector again, without its folder."""
 
 import json
+import math
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -58,6 +60,15 @@ class Spec:
         pair = (own["image_mean"], own["image_std"]) if own["do_normalize"] else (0, 1)
         triples = (each if isinstance(each, list) else [each] * 3 for each in pair)
         return tuple(tuple(round(unit * x, 6) for x in triple) for triple in triples)
+
+    def check_scale(self) -> None:
+        with suppress(TypeError, ZeroDivisionError):
+            if all(len(own) == 3 and math.isfinite(sum(own)) for own in self.pixel_scale):
+                return
+        raise UserError(
+            f"In the preprocessor_config.json of {self.source}, image_mean and image_std must be"
+            " three numbers each, and rescale_factor a positive one."
+        )
 
     def _size(self, first: str, second: str) -> Size | None:
         own = self.processor

@@ -235,7 +235,7 @@ def test_it_overfits_two_photographs(cli, saved, kind):
     words = ["--data", "boxes.csv", "DATASETS.TEST", "boxes.csv", "MODEL.PRETRAINED", saved(kind)]
     keys = "INPUT.ZOOM 1,1 INPUT.RANDOM_FLIP none INPUT.COLOR_JITTER 0 INPUT.SATURATION 0"
     keys += " SOLVER.IMS_PER_BATCH 2 SOLVER.BASE_LR 0.002 SOLVER.BACKBONE_MULTIPLIER 1"
-    cli("train", *words, *keys.split(), "SOLVER.MAX_ITER", 400, "OUTPUT_DIR", "out")
+    cli("train", *words, *keys.split(), "SOLVER.MAX_ITER", 600, "OUTPUT_DIR", "out")
     assert read_json("out/results.json")["AP"] > 80
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from detr.backbone import is_torchvision
 from detr.networks import with_todays_names
-from gal_det.errors import UserError
+from gal_det.errors import UserError, first_line
 
 _PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
 _HUB_FILE = "model.safetensors"
@@ -76,7 +76,7 @@ def imagenet_weights(name: str) -> Mapping[str, Tensor]:
             return with_todays_names(weights)
         return _timm_weights(name.removeprefix("timm/"))
     except Exception as error:  # urllib, the hub client and the unpacker each have their own
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+        cause = first_line(error)
         raise NoWeightsError(
             f"Cannot get the ImageNet weights of {name}: {cause}. Set MODEL.WEIGHTS to a file that"
             ' holds them, or to "" to start from scratch.',

@@ -1,6 +1,5 @@
 """`MODEL.PRETRAINED`: what a published detector decides in a config, and its weights."""
 
-import logging
 import os
 from collections.abc import Collection
 from pathlib import Path
@@ -14,8 +13,6 @@ from gal_det.adapters.detection.pretrained.spec import Spec
 from gal_det.config import get_cfg
 from gal_det.errors import UserError
 from gal_det.runs.configs import DEFAULTS, SIZE_KEYS, as_plain, flatten, set_values
-
-log = logging.getLogger(__name__)
 
 _INPUT_KEYS = (*SIZE_KEYS, "INPUT.FRAME", "INPUT.TILE.SIZE")
 

@@ -146,6 +146,10 @@ class Detection(Streaming):
             resizing=self.resizing,
         )
 
+    @property
+    def _only_size(self) -> Size | None:
+        return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
+
     def _input_size(self, size: Size) -> Size:
         """What an image is resized to for evaluation. Tiles are resized one by one."""
         fitted = self.resizing.fitted if self.resizing else fitted_size
@@ -318,7 +322,7 @@ class Detection(Streaming):
         side = min(max(self.test_size[0], 128), 320)
         shapes = [(2, 3, side, side + 64), (1, 3, side + 45, side - 9), (3, 3, 70, 96)]
         axes = {0: "batch", 2: "height", 3: "width"}
-        if only := (self.tiling.size,) * 2 if self.tiling else self.frame:
+        if only := self._only_size:
             shapes, axes = [(batch, 3, only[1], only[0]) for batch in (2, 1, 3)], {0: "batch"}
         return Export(
             _Deployed(self, model),

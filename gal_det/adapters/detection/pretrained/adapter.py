@@ -16,15 +16,13 @@ from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.adapters.detection.pretrained import library
 from gal_det.adapters.detection.pretrained.criterion import OwnCriterion
 from gal_det.adapters.detection.pretrained.detector import HAS_CLASS_ROWS, PREFIX, Detector
-from gal_det.adapters.detection.pretrained.folders import first_line
 from gal_det.adapters.detection.pretrained.spec import Spec
 from gal_det.adapters.detection.pretrained.tracing import traceable
 from gal_det.adapters.features import Extract
 from gal_det.adapters.protocol import Batch, Export, Wrap
 from gal_det.adapters.weights import NO_OBJECT
 from gal_det.data.boxes import BoxSet
-from gal_det.data.images import Size
-from gal_det.errors import UserError
+from gal_det.errors import UserError, first_line
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +63,6 @@ class PretrainedDetection(Detection):
         if size != spec.frame:  # with these, the library takes its published size for granted
             loose = {key: None for key in ("anchor_image_size", "eval_size") if key in spec.config}
             self.spec = replace(spec, config=spec.config | loose)
-
-    @property
-    def _only_size(self) -> Size | None:
-        return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
 
     def build_model(self) -> Any:
         model = Detector(self.spec, self.class_names, self.trains_backbone)

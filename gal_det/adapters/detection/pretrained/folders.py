@@ -6,7 +6,7 @@ from typing import Any
 
 from gal_det.adapters.imagenet import _ask_hub
 from gal_det.data.text import read_json
-from gal_det.errors import UserError
+from gal_det.errors import UserError, first_line
 
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "*.safetensors.index.json"]
 _WEIGHT_FILES = (".pth", ".pt", ".pkl", ".bin", ".ckpt", ".safetensors", ".onnx")
@@ -48,10 +48,6 @@ def _from_hub(repository: str) -> Path:
             f"{repository} is no folder here, and cannot be had from the Hugging Face hub:"
             f" {first_line(error)}. Check the name, or give a folder from save_pretrained."
         ) from error
-
-
-def first_line(error: Exception) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
 
 
 def find_folder(source: str) -> tuple[Path, dict[str, Any]]:

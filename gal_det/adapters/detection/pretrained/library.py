@@ -17,11 +17,10 @@ from gal_det.adapters.detection.pretrained.families import FAMILIES
 from gal_det.adapters.detection.pretrained.folders import (
     class_names,
     find_folder,
-    first_line,
     read_processor,
 )
 from gal_det.adapters.detection.pretrained.spec import Spec
-from gal_det.errors import UserError, some
+from gal_det.errors import UserError, first_line, some
 
 # A config could name code or files to load through these.
 _NOT_FOLLOWED = ("auto_map", "_implementation", "transformers_weights", "quantization_config")

@@ -37,10 +37,9 @@ def probe_of(source: Source) -> Probe:
     torch.set_num_threads(1)
     hardware.keep_freed_memory()
     cfg, record = load_config(name, overrides), output / "config.json"
-    plain = json.loads(json.dumps(as_plain(cfg)))
     if not record.exists():
-        write_json(record, plain)
-    elif json.loads(record.read_text()) != plain:
+        write_json(record, as_plain(cfg))
+    elif json.loads(record.read_text()) != as_plain(cfg):
         raise UserError(f"{output} has runs of other data or settings. Choose another --output.")
     return Probe.of(cfg, output / "features.pt")
 

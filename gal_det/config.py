@@ -209,7 +209,7 @@ def _gal(cfg: CfgNode) -> None:
     gal.ALPHA = 0.01  # the adjustment's length as a share of the gradient's
     gal.BETA = 1.0  # the tentative step as a multiple of the learning rate
     gal.HIDDEN = (64, 16)  # the head's hidden widths
-    gal.HEAD = "mlp"  # cnn; or noise: uniform, normal
+    gal.HEAD = "mlp"  # cnn; noise: uniform, normal; or label, for classification
     gal.POLICY = "le"  # use g if the tentative loss is <= (le) or < (lt) the loss; always; never
     gal.OBJECTIVE = "paper"  # released or relative; see docs/method.md
     gal.BIAS = False

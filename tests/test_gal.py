@@ -348,6 +348,31 @@ def test_noise_is_fresh_each_call_and_resumes(head, deviation):
     assert not torch.equal(first, second)
 
 
+def test_the_label_head_pushes_against_newtons_step():
+    z, labels = problem(dtype=torch.float64)
+    labels[0] = -100  # cross-entropy ignores it
+
+    def criterion(z, labels):
+        return CE(z.flatten(0, 1), labels.flatten())
+
+    GAL(criterion, 5, alpha=0.3, head="label")(z.view(2, 3, 5), labels.view(2, 3), lr=1).backward()
+    plain = torch.autograd.grad(CE(z, labels), z)[0]
+    p = z.detach().softmax(1)
+    hessians = torch.diag_embed(p) - p[:, :, None] * p[:, None, :]
+    newton = (torch.linalg.pinv(hessians, rtol=1e-10) @ plain[:, :, None])[:, :, 0]
+    wanted = plain - 0.3 * plain.norm(dim=1, keepdim=True) * F.normalize(newton)
+    torch.testing.assert_close(z.grad, wanted)
+
+
+@pytest.mark.parametrize(
+    "targets", [[], [[0] * 6], [torch.zeros(6)], [torch.zeros(6, 5)], [torch.zeros(5).long()]]
+)
+def test_the_label_head_refuses_other_targets(targets):
+    gal = GAL(lambda z, *_: z.square().sum(), 5, head="label")
+    with pytest.raises(ValueError, match=r"class indices .* shape \(6,\)"):
+        gal(problem()[0], *targets, lr=0.1)
+
+
 def test_the_unnormalised_adjustment_has_length_alpha():
     z, labels = problem()
     GAL(CE, 5, alpha=0.2, head="uniform", normalize=False, policy="always")(

@@ -38,12 +38,23 @@ def test_a_run_is_the_trainers(cli):
     write_set("own.npz", order[8:], order[:8])
 
     losses = []
-    for setting in (Setting(), Setting("paper", 0.3)):
+    for setting, head in (
+        (Setting(), "mlp"),
+        (Setting("paper", 0.3), "mlp"),
+        (Setting("against newton", 0.3), "label"),
+    ):
         words = ["--config-file", "studies/frozen_cifar10.yaml", "--data", "own.npz", *keys]
-        cli("train", *words, "GAL.ENABLED", bool(setting.alpha), "OUTPUT_DIR", setting.variant)
+        words += ["GAL.ENABLED", bool(setting.alpha), "GAL.HEAD", head]
+        cli("train", *words, "OUTPUT_DIR", setting.variant)
         losses.append(read_json(f"{setting.variant}/results.json")["loss"])
         assert probe.train(setting, 0).loss == pytest.approx(losses[-1], rel=1e-5)
-    assert losses[0] != pytest.approx(losses[1], rel=1e-4)
+    assert all(losses[0] != pytest.approx(other, rel=1e-4) for other in losses[1:])
+
+
+@pytest.mark.parametrize("task", ["detection", "regression"])
+def test_the_label_head_is_for_classification(cli, tasks, task):
+    said = cli("train", *tasks[task], "GAL.HEAD", "label", "OUTPUT_DIR", "run", status=2)
+    assert f"GAL.HEAD label is for classification, and this is {task}" in said
 
 
 def test_the_rules_point_where_their_names_say():

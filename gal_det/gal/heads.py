@@ -9,7 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-HEADS = ("mlp", "cnn", "uniform", "normal")
+HEADS = ("mlp", "cnn", "uniform", "normal", "label")
 
 
 class MLPHead(nn.Sequential):
@@ -69,12 +69,24 @@ class NoiseHead(nn.Module):
         self.calls = int(state)
 
 
+class _LabelHead(nn.Module):
+    """The centred one-hot label: a fixed rule, which holds the true class's logit back."""
+
+    def forward(self, z: Tensor, labels: Tensor) -> Tensor:
+        # Unlike one_hot, this takes an ignore_index. Such a row has no gradient to adjust.
+        classes = torch.arange(z.shape[1], device=z.device)
+        wanted = (labels.to(z.device)[:, None] == classes).to(z.dtype)
+        return wanted - wanted.mean(1, keepdim=True)
+
+
 def build_head(
     kind: str, dim: int, hidden: Sequence[int], *, bias: bool, activation: bool, seed: int
 ) -> nn.Module:
     """A head initialised from `seed`; the global random generator is left as it was."""
     if kind in ("uniform", "normal"):
         return NoiseHead(kind == "uniform", seed)
+    if kind == "label":
+        return _LabelHead()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
         return {"mlp": MLPHead, "cnn": CNNHead}[kind](dim, hidden, bias, activation)

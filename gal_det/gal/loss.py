@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.linalg import vector_norm
 
-from gal_det.gal.heads import HEADS, build_head
+from gal_det.gal.heads import HEADS, _LabelHead, build_head
 from gal_det.gal.precision import widen, without_autocast
 from gal_det.gal.remainder import ClosedFormLoss, Float64Loss, expand
 from gal_det.gal.stats import Stats
@@ -38,6 +38,16 @@ class _SendGradients(torch.autograd.Function):
         return scale, to_z * factor, to_v * factor, None, None
 
 
+def _class_indices(z: Tensor, targets: Sequence[object]) -> Tensor:
+    labels = targets[0] if targets else None
+    if not isinstance(labels, Tensor) or labels.is_floating_point() or labels.shape != z.shape[:-1]:
+        raise ValueError(
+            "head 'label' needs class indices as the first target after z: integers of shape"
+            f" {tuple(z.shape[:-1])}"
+        )
+    return labels.reshape(-1)
+
+
 class GAL(nn.Module):
     """Wraps a criterion so that `backward()` sends the model an adjusted gradient.
 
@@ -56,7 +66,8 @@ class GAL(nn.Module):
         hidden: the head's hidden widths.
         alpha: the adjustment's length as a share of the gradient's, from 0 to 1.
         beta: the tentative step as a multiple of the learning rate.
-        head: "mlp", "cnn", "uniform" or "normal" (noise), or a module from (rows, dim) to the same.
+        head: "mlp", "cnn", "uniform" or "normal" (noise), or a module from (rows, dim) to the same;
+            or "label", a fixed rule for softmax logits whose first target is their class indices.
         policy: when the model receives g: "le" (≤), "lt" (<), "always" or "never".
         objective: "paper" (|r|), "released" (the authors' code: the first-order term is divided by
             the number of rows) or "relative" (|r| / (alpha · |r with g = ∇|)).
@@ -145,8 +156,9 @@ class GAL(nn.Module):
 
         rows = z.detach().reshape(-1, self.dim)
         weight = next(self.head.parameters(), None)
+        labels = [_class_indices(z, targets)] if isinstance(self.head, _LabelHead) else []
         with without_autocast(z.device):
-            v = self.head(rows.to(torch.float32 if weight is None else weight.dtype))
+            v = self.head(rows.to(torch.float32 if weight is None else weight.dtype), *labels)
         with torch.no_grad():
             to_z, to_v = self._gradients(
                 self._in_float64(z, targets, options),

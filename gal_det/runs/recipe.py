@@ -96,6 +96,8 @@ def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
         options = cfg.GAL
         if not options.ENABLED:
             return loss
+        if options.HEAD == "label" and cfg.TASK != "classification":
+            raise UserError(f"GAL.HEAD label is for classification, and this is {cfg.TASK}.")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             gal = GAL(

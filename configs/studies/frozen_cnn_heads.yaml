@@ -1,5 +1,5 @@
-# The paper's CNN heads, on frozen features. The larger ones make a run forty times as long, so the
-# number of seeds is fixed. Add --data PATH, for CIFAR-100.
+# The paper's CNN heads, on frozen features. The larger ones make a step a hundred times as long,
+# so the number of seeds is fixed. Add --data PATH, for CIFAR-100.
 _BASE_: frozen_cifar100.yaml
 COMPARE:
   MARGIN: 0.0

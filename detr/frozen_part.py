@@ -11,7 +11,7 @@ from torch import Tensor, fx, nn
 class Parts(NamedTuple):
     """`rest(*frozen(images))` is the network. Both use its own layers and tensors."""
 
-    frozen: Callable[[Tensor], tuple[Any, ...]]
+    frozen: Callable[[Tensor], tuple[Tensor, ...]]
     rest: fx.GraphModule
 
 
@@ -48,7 +48,7 @@ def _changes(node: fx.Node, network: nn.Module, trained: frozenset[str]) -> bool
     return node.op == "output" or node.target is F.dropout or node.target in trained
 
 
-def _graph(nodes: list[fx.Node], inputs: list[fx.Node], outputs: Any) -> fx.Graph:
+def _graph(nodes: list[fx.Node], inputs: list[fx.Node], outputs: fx.node.Argument) -> fx.Graph:
     graph = fx.Graph()
     copies = {node: graph.placeholder(node.name) for node in inputs}
     for node in nodes:

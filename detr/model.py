@@ -8,7 +8,7 @@ from detr.architecture import Architecture, ClassLoss, Memory, Outputs, Proposal
 from detr.backbone import describe
 from detr.layers import MLP, conv_block
 from detr.position import grid_code, shrink_mask
-from detr.proposals import _ProposalDecoding
+from detr.proposals import ProposalDecoding
 from detr.transformer import DecoderLayer, EncoderLayer, padding_bias
 
 __all__ = ["DETR", "Architecture", "ClassLoss", "Outputs", "Proposals"]
@@ -20,7 +20,7 @@ def _merged(coarse: Tensor, fine: Tensor, lateral: nn.Module, merge: nn.Module) 
     return fine + merge(fine)
 
 
-class DETR(_ProposalDecoding):
+class DETR(ProposalDecoding):
     """The encoder reads the backbone's last feature map. Where the backbone gives several, its
     result is merged into each finer one in turn, and the decoder reads the finest."""
 

@@ -14,7 +14,7 @@ _CANDIDATES = 4  # cells per query, among which the distinct ones are sought
 _HELD_BACK = 4.0  # taken off the logits of a repeated box
 
 
-class _ProposalDecoding(nn.Module):
+class ProposalDecoding(nn.Module):
     """A base class of `DETR` and not a part of it, since checkpoints hold these layers under
     top-level names, and the optimizer's state by their order."""
 

@@ -1,29 +1,33 @@
 """Gradient Adjustment Learning for detection, classification and regression."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gal_det import _compat
 
 if TYPE_CHECKING:
     from gal_det.api import compare, train
     from gal_det.errors import UserError
     from gal_det.gal import GAL
+    from gal_det.inference.predictor import Predictor
     from gal_det.runs.finished import Run
-    from gal_det.runs.predictor import Predictor
 
 __all__ = ["GAL", "Predictor", "Run", "UserError", "compare", "train"]
 __version__ = "0.1.0"
 
 _HOMES = {
     "GAL": "gal_det.gal",
-    "Predictor": "gal_det.runs.predictor",
+    "Predictor": "gal_det.inference.predictor",
     "Run": "gal_det.runs.finished",
     "UserError": "gal_det.errors",
     "compare": "gal_det.api",
     "train": "gal_det.api",
 }
 
+_compat.install()
 
-def __getattr__(name: str) -> Any:
+
+def __getattr__(name: str) -> object:
     """Import on first use, so that `--help` needs no torch and `GAL` needs nothing else."""
     if name not in _HOMES:
         raise AttributeError(f"module 'gal_det' has no attribute '{name}'")

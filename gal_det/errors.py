@@ -1,8 +1,10 @@
 """Errors that are shown as a short message, without a traceback."""
 
 import difflib
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 # Control characters but the line feed, and those that reverse the direction of a line.
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -45,3 +47,14 @@ def some(items: Iterable[object], most: int = 5) -> str:
 
 def first_line(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+
+
+@contextmanager
+def unlogged() -> Iterator[None]:
+    """For trial work, whose messages the real work will repeat."""
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(level)

@@ -7,7 +7,7 @@ import torch
 from support import make_arrays, make_table
 
 from gal_det.cli import main
-from gal_det.data import digits
+from gal_det.data.images import digits
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for the programs that tests start
 os.environ["HF_HUB_OFFLINE"] = "1"
@@ -103,7 +103,7 @@ def cli(capsys, request):
     def run(*words, status=0):
         with pytest.MonkeyPatch.context() as patch:
             if request.node.get_closest_marker("no_curves"):
-                patch.setattr("gal_det.engine.trainer.draw_curves", lambda *_: None)
+                patch.setattr("gal_det.engine.loop.draw_curves", lambda *_: None)
                 patch.setattr("gal_det.runs.train.write_report", lambda *_, **__: None)
             found = main([str(word) for word in words])
         printed = capsys.readouterr()

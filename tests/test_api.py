@@ -17,7 +17,7 @@ from support import assert_same_run, finish, read_json, start, write_json
 from test_survival import interrupt_at
 
 import gal_det
-from gal_det.runs.configs import pairs
+from gal_det.config.written import pairs
 
 
 def arguments(words):

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from gal_det.adapters.detection.augment import Augmentation, fitted_size, splice
-from gal_det.data.digits import source_digits
+from gal_det.config.written import load_config
+from gal_det.data.images.digits import source_digits
 from gal_det.engine.sampling import Sampler
 from gal_det.engine.solver import Schedule
-from gal_det.runs.configs import load_config
-from gal_det.runs.recipe import build_plan
+from gal_det.runs.building import build_timetable
 
 
 @pytest.mark.parametrize(
@@ -91,15 +91,17 @@ def test_schedules_equal_torchs():
 
 
 def test_epochs_become_steps_unless_steps_are_given():
-    schedule = build_plan(load_config("detection/detr_r50.yaml"), 800, 4).schedule
+    schedule = build_timetable(load_config("detection/detr_r50.yaml"), 800, 4).schedule
     assert (schedule.steps, schedule.milestones) == (15_000, (10_000,))
     assert (
-        build_plan(
+        build_timetable(
             load_config("detection/detr_r50.yaml", ["SOLVER.MAX_ITER", "7"]), 800, 4
         ).schedule.steps
         == 7
     )
-    imagenet = build_plan(load_config("classification/imagenet_resnet50.yaml"), 3200, 8).schedule
+    imagenet = build_timetable(
+        load_config("classification/imagenet_resnet50.yaml"), 3200, 8
+    ).schedule
     assert 0.016 * imagenet(0) == pytest.approx(1e-6)
     assert imagenet(48) == pytest.approx(0.97**2)
 

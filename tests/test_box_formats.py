@@ -14,9 +14,9 @@ from PIL import Image
 from support import load, make_image, read_json, write_json
 
 from gal_det.adapters.detection.scoring import average_precision
-from gal_det.data import limits
-from gal_det.data.coco import Results
-from gal_det.data.images import read_image
+from gal_det.data.images.files import read_image
+from gal_det.data.images.results import Results
+from gal_det.data.reading import limits
 from gal_det.errors import UserError
 
 NAMES = ["café", "no"]

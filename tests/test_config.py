@@ -1,16 +1,29 @@
+import pickle
+from functools import reduce
+from itertools import permutations
 from pathlib import Path
 
 import pytest
 
+from gal_det.config.layers import (
+    DEFAULTS,
+    KEYS,
+    Layer,
+    flatten,
+    get_cfg,
+    layered,
+    origin_of,
+    users_keys,
+)
+from gal_det.config.stored import as_yaml
+from gal_det.config.written import load_config, with_written
 from gal_det.errors import UserError
-from gal_det.runs.configs import DEFAULTS, as_yaml, flatten, load_config
-from gal_det.runs.values import convert
 
 DEMO = "detection/demo.yaml"
 
 
 def test_every_default_is_valid():
-    assert {key: convert(key, value, value) for key, value in DEFAULTS.items()} == DEFAULTS
+    assert {key: KEYS[key].convert(key, value) for key, value in DEFAULTS.items()} == DEFAULTS
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -88,3 +101,25 @@ def test_wrong_files(text, said):
     Path("a.yaml").write_text(text)
     with pytest.raises(UserError, match=said):
         load_config("a.yaml")
+
+
+def test_each_layer_gives_way_to_the_higher_ones_whatever_their_order():
+    for order in permutations([Layer.FILE, Layer.WEIGHTS, Layer.PLAN, Layer.USER], 3):
+        cfg = reduce(lambda cfg, layer: layered(cfg, layer, {"SEED": +layer}), order, get_cfg())
+        cfg = pickle.loads(pickle.dumps(cfg))  # as it reaches another rank
+        assert cfg.SEED == origin_of(cfg, "SEED") == max(order)
+        assert origin_of(cfg, "TASK") is Layer.DEFAULT
+        with pytest.raises(AttributeError, match="immutable"):
+            cfg.SOLVER.BASE_LR = 1.0
+
+
+def test_a_shipped_base_is_a_file_and_the_users_file_is_the_users():
+    Path("a.yaml").write_text(f"_BASE_: {DEMO}\nINPUT: {{FRAME: [64, 64]}}")
+    cfg = with_written(get_cfg(), "a.yaml", {"SEED": 3})
+    assert users_keys(cfg) == {"SEED", "INPUT.FRAME", "INPUT.TILE.SIZE"}
+    assert origin_of(cfg, "SOLVER.BASE_LR") is Layer.FILE
+
+
+def test_a_config_stored_by_the_first_release_implies_nothing():
+    cfg = load_config(Path(__file__).with_name("fixtures") / "v1/detection/config.yaml")
+    assert (cfg.MODEL.BACKBONE.FREEZE_ANY, cfg.MODEL.PIXELS_GIVEN) == (False, True)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import checkpoint, read_json
 
-from gal_det.runs.configs import shipped_folder
+from gal_det.config.written import shipped_folder
 
 PRESENT = importlib.util.find_spec("detectron2") is not None
 needs_detectron2 = pytest.mark.skipif(not PRESENT, reason="Detectron2 is not on PYTHONPATH")
@@ -42,8 +42,9 @@ def cfg(scenes, request):
 
 @needs_detectron2
 def test_every_detection_yaml_merges_into_detectron2s_config():
+    from gal_det.config.layers import DEFAULTS, flatten
+    from gal_det.config.written import load_config
     from gal_det.d2.run import default_config
-    from gal_det.runs.configs import DEFAULTS, flatten, load_config
 
     for path in (shipped_folder() / "detection").glob("*.yaml"):
         theirs = default_config()
@@ -90,7 +91,19 @@ def test_gal_trainer_takes_registered_data_and_clips_the_whole_model(cfg):
     before = weights()
     trainer.train()
     assert (weights() - before).norm() == pytest.approx(0.5, rel=1e-3)
-    assert trainer.storage.latest()["bbox/AP"][0] >= 0
+
+
+@needs_detectron2
+def test_gal_trainer_logs_the_ap_that_the_native_scoring_gives(cfg):
+    from gal_det.d2 import GalTrainer
+
+    keys = ["SOLVER.MAX_ITER", 60, "SOLVER.WARMUP_ITERS", 5, "SOLVER.IMS_PER_BATCH", 4]
+    cfg.merge_from_list(keys)
+    trainer = GalTrainer(cfg)
+    trainer.train()
+    native = trainer.evaluate_natively(trainer.feeds["test"]).results["AP"]
+    assert native > 3
+    assert trainer.storage.latest()["bbox/AP"][0] == pytest.approx(native, abs=0.1)
 
 
 @needs_detectron2

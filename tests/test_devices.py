@@ -10,16 +10,21 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import torch
-from support import assert_same_run, finish, start
+from support import assert_same_run, finish, load, start
+from torch.overrides import TorchFunctionMode
 
 from detr import DETR, Architecture, Targets
 from detr.backbone import build_backbone
 from gal_det.adapters.protocol import Batch
-from gal_det.engine import cuda, hardware, neighbours
+from gal_det.adapters.task import build_adapter
+from gal_det.config.written import load_config
+from gal_det.engine import cuda, hardware, threads
 from gal_det.engine.compiling import Compiled
 from gal_det.engine.sampling import Order, _pinned
-from gal_det.engine.scaling import tensor_cores
+from gal_det.engine.scaling import LossScaler
+from gal_det.engine.world import World
 from gal_det.errors import UserError
+from gal_det.runs.building import build_learner
 
 pytestmark = pytest.mark.no_curves
 
@@ -70,17 +75,38 @@ def test_clipping_works_where_there_are_no_foreach_kernels(cli, tasks, monkeypat
     assert "Test results" in cli("train", *tasks["detection"])
 
 
-def test_tf32_is_on_for_the_step_alone():
-    with tensor_cores(True):
-        assert torch.backends.cuda.matmul.allow_tf32
-    assert not torch.backends.cuda.matmul.allow_tf32
+@pytest.mark.parametrize(("asked", "device"), [(True, "cuda"), (False, "cuda"), (True, "cpu")])
+def test_tf32_is_on_for_a_gpus_step_alone(monkeypatch, asked, device):
+    """The world names a GPU, and the tensors stay here."""
+    cfg = load_config("classification/demo.yaml", ["SOLVER.TF32", str(asked)])
+    adapter, seen = build_adapter(cfg, {"class_names": ["a", "b"]}), []
+    model, cpu = adapter.build_model(), torch.device("cpu")
+    model.register_forward_hook(lambda *_: seen.append(torch.backends.cuda.matmul.allow_tf32))
+    model[-1].weight.register_hook(lambda _: seen.append(torch.backends.cuda.matmul.allow_tf32))
+    monkeypatch.setattr(torch.nn.Module, "to", lambda module, *_, **__: module)
+    monkeypatch.setattr("gal_det.engine.learner.LossScaler", lambda *_: LossScaler(cpu, None))
+    learner = build_learner(cfg, adapter, model, World(torch.device(device)))
+    batch = Batch((torch.rand(2, 3, 8, 8),), torch.tensor([0, 1]), [1, 1])
+    learner.step(0, [batch], [1, 1], 1.0)
+    adapter.infer(model, batch)
+    assert seen == [asked and device == "cuda"] * 2 + [False]
 
 
-def test_no_copy_to_a_gpu_blocks(monkeypatch):
-    flags = []
-    monkeypatch.setattr(torch.Tensor, "to", lambda _, __, non_blocking: flags.append(non_blocking))
-    Batch((torch.ones(1), None), torch.ones(1), [1]).to(torch.device("cuda"))
-    assert flags == [True, True]
+def test_no_copy_of_a_detectors_batch_to_a_gpu_blocks(scenes):
+    class Copies(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func is not torch.Tensor.to:
+                return func(*args, **(kwargs or {}))
+            return args[0].new_empty(args[0].shape, device="meta") if kwargs["non_blocking"] else 0
+
+    cfg = load_config("detection/detr_r50.yaml")
+    data = load(scenes).train
+    adapter = build_adapter(cfg, {"class_names": data.class_names, "class_ids": data.class_ids})
+    batch = adapter.feed(data, training=True).load([0, 1, 2], [0, 1, 2])
+    with Copies():
+        moved = batch.to(torch.device("cuda"))
+    tensors = [*moved.inputs, moved.targets.labels, moved.targets.boxes]
+    assert [tensor.device.type for tensor in tensors] == ["meta"] * 4
 
 
 @pytest.mark.parametrize(
@@ -116,14 +142,14 @@ def test_threads_follow_the_free_cores_unless_the_user_chose(monkeypatch):
     state = {"threads": 6, "now": 0.0, "others": 0.0}
     monkeypatch.setattr(torch, "get_num_threads", lambda: state["threads"])
     monkeypatch.setattr(torch, "set_num_threads", lambda n: state.update(threads=n))
-    monkeypatch.setattr(neighbours, "time", SimpleNamespace(monotonic=lambda: state["now"]))
-    monkeypatch.setattr(neighbours, "_cores", lambda: list(range(8)))
-    monkeypatch.setattr(neighbours, "_others_seconds", lambda _: state["others"])
+    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: state["now"]))
+    monkeypatch.setattr(threads, "_cores", lambda: list(range(8)))
+    monkeypatch.setattr(threads, "_others_seconds", lambda _: state["others"])
 
     def threads_beside(loads, wanted=True):
-        with neighbours.giving_way(wanted) as give_way:
-            for load in loads:
-                state.update(now=state["now"] + 3, others=state["others"] + 3 * load)
+        with threads.giving_way(wanted) as give_way:
+            for busy in loads:
+                state.update(now=state["now"] + 3, others=state["others"] + 3 * busy)
                 give_way()
                 yield state["threads"]
 
@@ -138,10 +164,10 @@ def test_threads_follow_the_free_cores_unless_the_user_chose(monkeypatch):
 def test_a_runs_own_work_is_not_taken_for_a_neighbours(monkeypatch):
     still = psutil.cpu_times(percpu=True)
     monkeypatch.setattr(psutil, "cpu_times", lambda percpu: still)
-    before, started = neighbours._others_seconds([0]), sum(os.times()[:4])
+    before, started = threads._others_seconds([0]), sum(os.times()[:4])
     subprocess.run([sys.executable, "-c", "sum(range(10**7))"], check=True)
     spent = sum(os.times()[:4]) - started
-    assert before - neighbours._others_seconds([0]) == pytest.approx(spent, abs=0.04)
+    assert before - threads._others_seconds([0]) == pytest.approx(spent, abs=0.04)
 
 
 def test_batches_are_pinned_for_a_gpu(monkeypatch):

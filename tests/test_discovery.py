@@ -16,9 +16,9 @@ from exports import WRITERS, contents, export
 from pycocotools.coco import COCO
 from support import finish, load, make_folders, make_image, read_json, start, write_json
 
-from gal_det.data import limits
 from gal_det.data.discover import discover
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading import limits
 from gal_det.data.splits import Sources, load_splits
 from gal_det.errors import UserError
 

@@ -11,7 +11,7 @@ from head_search import tuning, variants
 from head_search.probe import Probe, Setting
 from support import read_json
 
-from gal_det.runs.configs import load_config
+from gal_det.config.written import load_config
 
 pytestmark = pytest.mark.no_curves
 

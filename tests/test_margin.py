@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from support import read_json
 
 import gal_det
-from gal_det.runs import tasks as building
+from gal_det.config import data_options
 from gal_det.study import sequential
 from gal_det.study.sequential import EQUIVALENT, Gaps, critical_t, verdict
 from gal_det.study.statistics import BETTER, NO_DIFFERENCE, WORSE
@@ -97,8 +97,10 @@ def test_divergence_counts_only_beyond_chance():
 
 
 def test_seeds_are_added_until_decided_and_the_data_is_read_once(cli, tasks, monkeypatch):
-    reads, read = [], building.load_splits
-    monkeypatch.setattr(building, "load_splits", lambda *a, **k: reads.append(1) or read(*a, **k))
+    reads, read = [], data_options.load_splits
+    monkeypatch.setattr(
+        data_options, "load_splits", lambda *a, **k: reads.append(1) or read(*a, **k)
+    )
     words = ["compare", *tasks["regression"], "GAL.ALPHA", 0, "SOLVER.MAX_ITER", 20]
     words += ["SOLVER.BASE_LR", 0.03, "--arm", "idle: SOLVER.BASE_LR 0", "--margin", 1]
     words += ["--seeds", 3, "--jobs", 1, "--output", "out"]

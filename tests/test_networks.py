@@ -16,7 +16,7 @@ from test_weights import FROZEN, original_name
 from detr import DETR, Architecture, published
 from detr.backbone import build_backbone
 from gal_det import Predictor
-from gal_det.adapters.imagenet import pixel_scale
+from gal_det.weights.imagenet import pixel_scale
 
 pytestmark = pytest.mark.no_curves
 
@@ -151,7 +151,10 @@ def test_a_caffe_resnet_computes_what_it_does_in_detectron2(cli, scenes):
     )
     predictor, pixels = Predictor("out/model_final.pth"), torch.rand(1, 3, 64, 64) * 255
     assert predictor.model.backbone.body.layer2[0].conv1.stride == (2, 2)
-    assert predictor.adapter.std == (1, 1, 1)
+    assert predictor.adapter.preprocessing.std == (1, 1, 1)
+    keys = ["MODEL.BACKBONE.NAME", "resnet50", "MODEL.WEIGHTS", "R-50.pkl", "OUTPUT_DIR", "planned"]
+    cli("train", "--data", scenes, *FROZEN, *keys)
+    assert checkpoint("planned")["preprocessing"]["std"] == [1, 1, 1]
 
     pytest.importorskip("detectron2")
     from detectron2.checkpoint import DetectionCheckpointer

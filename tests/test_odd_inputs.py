@@ -14,14 +14,14 @@ from PIL import Image
 from support import checkpoint, load, make_image, read_json
 
 from gal_det import Predictor
-from gal_det.adapters import fonts
-from gal_det.data import dates
-from gal_det.data.images import read_image
+from gal_det.adapters.task import build_adapter
+from gal_det.config.written import load_config
+from gal_det.data.images.files import read_image
 from gal_det.data.problems import ReadOptions
-from gal_det.data.tables import read_table
+from gal_det.data.tables import dates
+from gal_det.data.tables.table import read_table
 from gal_det.errors import UserError
-from gal_det.runs.configs import load_config
-from gal_det.runs.tasks import build_adapter
+from gal_det.reporting import fonts
 
 pytestmark = pytest.mark.no_curves
 

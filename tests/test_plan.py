@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from support import load
 
+from gal_det.adapters.task import build_adapter
 from gal_det.config import get_cfg
-from gal_det.data import digits
-from gal_det.data.labelled import LabelledImages
-from gal_det.data.measurements import (
+from gal_det.config.layers import DEFAULTS, Layer, flatten, layered
+from gal_det.config.written import load_config
+from gal_det.data.images import digits
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.measurements import (
     BoxMeasurements,
     LabelMeasurements,
     Looks,
@@ -18,11 +21,10 @@ from gal_det.data.measurements import (
     measure_boxes,
     measure_labels,
 )
-from gal_det.runs import recipe, tasks
-from gal_det.runs.configs import DEFAULTS, flatten, load_config, set_values
-from gal_det.runs.plan.choices import Network, Situation
-from gal_det.runs.plan.classification import plan_classification
-from gal_det.runs.plan.detection import plan_detection
+from gal_det.plan.choices import Network, Situation
+from gal_det.plan.classification import plan_classification
+from gal_det.plan.detection import plan_detection
+from gal_det.runs import building
 
 NETWORK = Network("tf_efficientnet_lite0", (127.5,) * 3, (127.5,) * 3)
 BASE = flatten(load_config("detection/fast_tiny.yaml"))
@@ -155,10 +157,9 @@ def test_any_measurements_give_a_config_that_builds():
             ("detection", plan_detection(m, situation)),
             ("classification", plan_classification(labels, situation)),
         ):
-            cfg = get_cfg()
-            set_values(cfg, BASE | choices.as_keys() | {"TASK": task})
-            adapter = tasks.build_adapter(cfg, {"class_names": ["a", "b"], "class_ids": [1, 2]})
-            schedule = recipe.build_plan(cfg, images, situation.ranks).schedule
+            cfg = layered(get_cfg(), Layer.PLAN, BASE | choices.as_keys() | {"TASK": task})
+            build_adapter(cfg, {"class_names": ["a", "b"], "class_ids": [1, 2]})
+            schedule = building.build_timetable(cfg, images, situation.ranks).schedule
             assert 0 < schedule.warmup < schedule.steps
-            assert np.prod(getattr(adapter, "frame", None) or 0) <= 2**21
+            assert np.prod(cfg.INPUT.FRAME or 0) <= 2**21
             assert all(choice.reason and "\n" not in str(choice) for choice in choices)

@@ -2,11 +2,15 @@
 
 import hashlib
 import os
+import re
 import signal
 import threading
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from operator import attrgetter
 from pathlib import Path
 
+import families
 import pytest
 import torch
 from PIL import Image
@@ -24,8 +28,10 @@ from support import (
 
 from gal_det import Predictor
 from gal_det.cli import main
+from gal_det.config.layers import flatten
+from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
-from gal_det.runs.configs import flatten, load_config
+from gal_det.weights import sources
 
 pytestmark = pytest.mark.no_curves
 SHORT = ["SOLVER.MAX_ITER", "3", "SOLVER.AMP.ENABLED", "False"]
@@ -132,6 +138,25 @@ def test_a_checkpoint_brings_its_architecture(cli, scenes, hub, trained):
     printed = cli("train", "--data", scenes, *SHORT, "MODEL.WEIGHTS", source, "OUTPUT_DIR", "out")
     assert f"Loaded {source}\n" in printed
     assert keys_of("out")["MODEL.BACKBONE.WIDTHS"] == (8, 8, 16)
+    assert "MODEL.DETR.DISTINCT_IOU as in the starting weights)" in printed
+    assert re.findall(r"but (.*) as given", printed) == ["SOLVER.AMP.ENABLED"]
+
+
+@pytest.mark.parametrize("kind", ["checkpoint", "evaluated", "imagenet", "pretrained"])
+def test_weights_are_read_once_a_run(cli, scenes, hub, trained, monkeypatch, kind):
+    file, reads = trained("detection") / "model_final.pth", []
+    for name in ("checkpoints.load", "imagenet_weights", "library.read"):
+        real = attrgetter(name)(sources)
+        counting = partial(lambda real, source: reads.append(source) or real(source), real)
+        monkeypatch.setattr(f"gal_det.weights.sources.{name}", counting)
+    words = {
+        "checkpoint": ["MODEL.WEIGHTS", file],
+        "evaluated": ["--eval-only", "MODEL.WEIGHTS", file],
+        "imagenet": [],
+        "pretrained": ["MODEL.PRETRAINED", families.save(Path("m"), "detr")],
+    }
+    cli("train", "--data", scenes, *SHORT, *words[kind], "OUTPUT_DIR", "out")
+    assert len(reads) == 1
 
 
 def test_weights_that_the_user_named_stay_an_error(cli, scenes):

@@ -26,15 +26,15 @@ from support import (
 
 from detr import Targets
 from gal_det import Predictor
-from gal_det.adapters.detection.pretrained import library
-from gal_det.adapters.detection.pretrained.adapter import spelled_as
-from gal_det.adapters.detection.pretrained.families import FAMILIES
 from gal_det.adapters.detection.resizing import Resizing
 from gal_det.adapters.protocol import Batch
+from gal_det.config.written import load_config
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.learner import find_gal
-from gal_det.runs.configs import load_config
-from gal_det.runs.recipe import gal_wrapper
+from gal_det.runs.building import gal_wrapper
+from gal_det.weights.fitting import spelled_as
+from gal_det.weights.pretrained import library
+from gal_det.weights.pretrained.families import FAMILIES
 
 pytestmark = pytest.mark.no_curves
 every_family = pytest.mark.parametrize("kind", FAMILIES)
@@ -274,7 +274,7 @@ def test_a_download_takes_only_safetensors_and_its_failure_is_told(cli, saved, m
         return saved("detr")
 
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
-    monkeypatch.setattr("gal_det.adapters.detection.pretrained.folders._ask_hub", lambda _: None)
+    monkeypatch.setattr("gal_det.weights.hub.ask_hub", lambda _: None)
     monkeypatch.setattr("huggingface_hub.snapshot_download", download)
     assert Predictor("someone/tiny").class_names == families.CLASSES
     assert {Path(pattern).suffix for pattern in asked} == {".json", ".safetensors"}
@@ -331,7 +331,7 @@ def test_no_code_is_run_from_a_folder(saved):
     classes = ("AutoConfig", "AutoModelForObjectDetection", "AutoImageProcessor")
     for file in ("config.json", "preprocessor_config.json"):
         _edit(file, auto_map=dict.fromkeys(classes, "own.Own"))
-    assert "auto_map" not in Predictor("m").adapter.spec.as_text()
+    assert "auto_map" not in Predictor("m").adapter.detector.spec.as_text()
     assert not Path("ran").exists()
 
 

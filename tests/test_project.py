@@ -5,24 +5,20 @@ import os
 import re
 import shutil
 import zipfile
+from collections import Counter
 from pathlib import Path
 
+import families
+from fvcore.common.config import CfgNode
 from support import ROOT, finish, start
 
-from gal_det.runs.configs import DEFAULTS
+from gal_det._compat.moves import MOVES
+from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
-LEVELS = {
-    "detr": 0,
-    "gal": 0,
-    "errors": 0,
-    "config": 0,
-    "files": 1,
-    "pages": 1,
-    "data": 2,
-    "adapters": 3,
-}
-LEVELS |= {"engine": 4, "runs": 5, "study": 6, "d2": 6, "api": 7, "cli": 8, "__main__": 9}
+ORDER = """detr gal errors, files, reporting data, config, weights, plan, adapters, engine,
+inference, runs, study d2, api, cli, __main__, _compat"""
+LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 SOURCES = [path for top in ("detr", "gal_det") for path in (ROOT / top).rglob("*.py")]
 
 
@@ -49,13 +45,7 @@ def test_imports_run_one_way():
     for name, imported in found.items():
         assert not {o for o in imported - {name} if LEVELS.get(o, -1) >= LEVELS[name]}, name
     assert {name for name in found if "detectron2" in found[name]} == {"d2"}
-    assert {name for name in found if "fvcore" in found[name]} == {
-        "config",
-        "runs",
-        "study",
-        "api",
-        "cli",
-    }
+    assert not any("fvcore" in found[name] for name in ("detr", "gal", "data", "plan", "engine"))
     importers = [
         p.name for p in SOURCES if re.search(r"(import|from) transformers\b[ .\n]", p.read_text())
     ]
@@ -63,14 +53,73 @@ def test_imports_run_one_way():
     assert "torch" not in found["data"]
 
 
-def test_every_config_key_is_read_and_every_key_in_the_docs_exists():
-    code = "".join(
-        path.read_text() for path in SOURCES if path.name not in ("config.py", "values.py")
-    )
-    assert [key for key in DEFAULTS if not re.search(rf"\.{key.split('.')[-1]}\b", code)] == []
-    text = code + "".join(
-        path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
-    )
+def imports():
+    """Each file of ours, with the module and the name that it imports."""
+    for path in (*SOURCES, *(ROOT / "tools").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(("gal_det", "detr")):
+                yield from ((path, node.module, alias.name) for alias in node.names)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name != "_compat"
+
+
+def test_no_module_uses_anothers_private_name():
+    used = []
+    for path, module, name in imports():
+        parts = [*module.split("."), name, *re.findall(rf"\b{name}\.(\w+)", path.read_text())]
+        used += [f"{path.name}: {module}.{name} {part}" for part in parts if is_private(part)]
+    assert used == []
+
+
+def test_nothing_of_ours_uses_an_old_name():
+    for path, module, name in imports():
+        if "_compat" not in path.parts and path != ROOT / "gal_det/__init__.py":
+            assert "_compat" not in f"{module}.{name}"
+            homes = MOVES.get(module.removeprefix("gal_det."), {})
+            assert name not in [word.split("=")[0] for word in " ".join(homes.values()).split()]
+            for each in (module, f"{module}.{name}"):
+                is_there = (file := ROOT / each.replace(".", "/")).with_suffix(".py").exists()
+                is_there |= (file / "__init__.py").exists()
+                assert is_there or each.removeprefix("gal_det.") not in MOVES, path
+
+
+def test_a_class_name_has_one_meaning():
+    texts = (path.read_text() for path in SOURCES if "_compat" not in path.parts)
+    names = Counter(name for text in texts for name in re.findall(r"(?m)^class ([A-Z]\w+)", text))
+    assert {name for name, count in names.items() if count > 1} == {"GAL"}  # and its config keys
+
+
+def test_every_config_key_is_read(cli, tasks, scenes, monkeypatch):
+    """By the runs below, as an attribute of its own group."""
+    read, get = set(), CfgNode.__getattr__
+    groups = {}
+    for key in DEFAULTS:
+        parts = key.split(".")
+        for depth, name in enumerate(parts):
+            groups.setdefault(".".join(["", *parts[:depth]]), set()).add(name)
+    group_with = {frozenset(names): group for group, names in groups.items()}
+    assert len(group_with) == len(groups)
+
+    def noting(node, name):
+        read.add(f"{group_with.get(frozenset(node))}.{name}"[1:])
+        return get(node, name)
+
+    monkeypatch.setattr(CfgNode, "__getattr__", noting)
+    more = "SOLVER.LOOKAHEAD.ENABLED True INPUT.CROP.ENABLED True INPUT.TILE.SIZE 128"
+    cli("train", *tasks["detection"], *more.split(), "SOLVER.AMP.ENABLED", True)
+    cli("train", *tasks["classification"], "MODEL.BACKBONE.FREEZE_AT", 1)
+    epochs = "SOLVER.MAX_ITER 0 SOLVER.EPOCHS 0.1 SOLVER.WARMUP_ITERS 0 --seeds 2 --jobs 1"
+    cli("compare", *tasks["regression"], *epochs.split(), "--output", "study")
+    Path("m").mkdir()
+    cli("check-data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr"))
+    assert DEFAULTS.keys() - read == set()
+
+
+def test_every_key_in_the_docs_and_the_messages_exists():
+    paths = (*SOURCES, ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    text = "".join(path.read_text() for path in paths)
     named = set(
         re.findall(r"(?<![\w.])(?:SOLVER|GAL|TEST|COMPARE|DATASETS|INPUT)(?:\.[A-Z_0-9]+)+\b", text)
     )

@@ -13,12 +13,12 @@ from PIL import Image
 from scipy.stats import norm
 from support import TASKS, checkpoint, load, read_json, write_json
 
-from gal_det.adapters import pictures
 from gal_det.adapters.detection import matching
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.scoring import average_precision
-from gal_det.adapters.findings import bootstrap
-from gal_det.data.coco import Results
+from gal_det.data.images.results import Results
+from gal_det.reporting import pictures
+from gal_det.reporting.findings import bootstrap
 
 
 def noisy(truth, seed=0):
@@ -119,7 +119,7 @@ def test_every_run_has_a_page_that_needs_no_other_file(trained, task):
 
 
 def test_a_failing_report_does_not_lose_the_run(cli, tasks, monkeypatch):
-    monkeypatch.setattr("gal_det.pages.render", lambda *_: 1 / 0)
+    monkeypatch.setattr("gal_det.reporting.pages.render", lambda *_: 1 / 0)
     assert "its report failed" in cli("train", *tasks["regression"], "OUTPUT_DIR", "out")
     assert checkpoint("out")["step"] == 4
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from support import houses, make_cifar, make_folders, read_json
 
-from gal_det.runs.configs import load_config, shipped_folder
+from gal_det.config.written import load_config, shipped_folder
 from gal_det.study.arms import build_arms
 
 pytestmark = pytest.mark.no_curves

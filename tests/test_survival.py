@@ -11,8 +11,18 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from support import TASKS, assert_same_run, checkpoint, finish, make_arrays, read_json, start
+from support import (
+    TASKS,
+    assert_same_run,
+    checkpoint,
+    finish,
+    is_among,
+    make_arrays,
+    read_json,
+    start,
+)
 
+from gal_det import Predictor
 from gal_det.engine import learner
 from gal_det.engine.folder import read_metrics
 
@@ -218,10 +228,19 @@ def test_a_finished_run_is_left_alone_unless_asked(cli, tasks, trained):
 FIXTURES = Path(__file__).parent / "fixtures/v1"
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, task):
-    shutil.copytree(FIXTURES / task, "out")
-    data, saved = tasks[task][2:4], checkpoint("out")
+@pytest.mark.parametrize("run", ["planned", "tiled", "transformers", "bins"])
+def test_stored_runs_predict_the_same(tasks, scenes, run):
+    given = tasks["regression"][3] if run == "bins" else scenes / "test/00001.png"
+    found = Predictor(FIXTURES / run / "model_final.pth")(given, 0)
+    for record in read_json(FIXTURES / run / "predictions.json"):
+        assert is_among(record | {"file_name": str(given)}, found)
+
+
+@pytest.mark.parametrize("run", [*TASKS, "planned", "tiled", "transformers", "bins"])
+def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, run):
+    shutil.copytree(FIXTURES / run, "out")
+    saved = checkpoint("out")
+    data = tasks[saved["task"]][2:4]
     cli(
         "train",
         "--eval-only",
@@ -232,8 +251,12 @@ def test_version_1_checkpoints_still_evaluate_and_resume(cli, tasks, task):
         "scored",
     )
     now, then = (
-        {key: value for key, value in read_json(f"{run}/results.json").items() if value is not None}
-        for run in ("scored", "out")
+        {
+            key: value
+            for key, value in read_json(f"{each}/results.json").items()
+            if value is not None
+        }
+        for each in ("scored", "out")
     )
     assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-3, abs=1e-2)
     cli("train", "--resume", *data, "OUTPUT_DIR", "out", "SOLVER.MAX_ITER", saved["step"] + 1)

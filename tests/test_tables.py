@@ -10,9 +10,9 @@ from sklearn import metrics
 from support import checkpoint, houses, load, read_json
 
 from gal_det import Predictor
-from gal_det.data.columns import encode, fit_features
 from gal_det.data.problems import ReadOptions
-from gal_det.data.tables import read_table
+from gal_det.data.tables.columns import encode, fit_features
+from gal_det.data.tables.table import read_table
 from gal_det.errors import UserError
 
 pytestmark = pytest.mark.no_curves

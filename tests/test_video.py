@@ -9,7 +9,7 @@ from PIL import Image
 from support import is_among, read_json
 
 from gal_det import Predictor, UserError
-from gal_det.data.video import read_frames
+from gal_det.data.images.video import read_frames
 
 
 def write_clip(path, count=12, rotation=0, codec="libx264", size=(96, 64), **options):

@@ -22,10 +22,11 @@ from head_search import diagnosis, tuning, variants
 from head_search.probe import Probe
 from tabulate import tabulate
 
+from gal_det.config.stored import as_plain
+from gal_det.config.written import load_config
 from gal_det.engine import hardware
 from gal_det.errors import UserError
 from gal_det.files import write_json
-from gal_det.runs.configs import as_plain, load_config
 
 Source = tuple[str, tuple[str, ...], Path]  # a config file, its overrides and the output folder
 

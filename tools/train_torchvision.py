@@ -13,6 +13,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gal_det.adapters.detection.task import build_detection
+from gal_det.adapters.task import task_named
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import pairs
+from gal_det.runs import building
+from gal_det.runs.request import Request
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
@@ -20,12 +27,10 @@ from torchvision.models import detection
 from torchvision.models.detection.backbone_utils import resnet_fpn_backbone
 
 from detr.boxes import corners
-from gal_det.adapters.detection.adapter import Found
+from gal_det.adapters.detection.found import Found
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.sampling import Sampler
-from gal_det.runs import recipe, tasks
-from gal_det.runs.settings import settings
 
 MODELS = ("ssdlite", "faster_rcnn_mobilenet", "fcos_resnet18")
 
@@ -64,17 +69,17 @@ def main() -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY VALUE")
     args = parser.parse_args()
     keep_freed_memory()
-    cfg = settings("detection/fast_tiny.yaml", args.data, args.overrides)
-    splits = tasks.read_splits(cfg)
-    adapter = tasks.build_detection(cfg, tasks.learn_facts(cfg, splits.train))
+    cfg = Request("detection/fast_tiny.yaml", args.data, pairs(args.overrides)).config()
+    splits = read_splits(cfg)
+    adapter = build_detection(cfg, task_named(cfg.TASK).learn_facts(cfg, splits.train))
     train, test = adapter.feed(splits.train, training=True), adapter.feed(splits.test)
     torch.manual_seed(cfg.SEED)
-    model = build(args.model, len(adapter.class_names) + 1, *adapter.test_size)
+    model = build(args.model, len(adapter.class_names) + 1, *adapter.preprocessing.sides)
     model.to(memory_format=torch.channels_last)
-    optimizer = recipe.build_solver(cfg).build(model.named_parameters())
+    optimizer = building.build_solver(cfg).build(model.named_parameters())
     average, precision = (
         MovingAverage(model, cfg.SOLVER.EMA_DECAY),
-        recipe.precision(cfg, torch.device("cpu")),
+        building.precision(cfg, torch.device("cpu")),
     )
 
     sampler = Sampler(len(train.data), cfg.SOLVER.IMS_PER_BATCH, cfg.SEED, train.groups)
@@ -93,7 +98,7 @@ def main() -> None:
         with torch.autocast("cpu", precision, enabled=precision is not None):
             loss = sum(model([image / 255 for image, _, _ in samples], targets).values())
         torch.as_tensor(loss).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.clip_value(cfg))
+        torch.nn.utils.clip_grad_norm_(model.parameters(), building.clip_value(cfg))
         optimizer.step()
         optimizer.zero_grad()
         average.update(step)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from PIL import Image
 
-from gal_det.adapters import pictures
-from gal_det.adapters.sources import Source
-from gal_det.data.video import writing_video
+from gal_det.adapters.inputs import Source
+from gal_det.data.images.video import writing_video
+from gal_det.reporting import pictures
 
 _LARGEST = 4096
 

@@ -1,7 +1,7 @@
 """Batches of what a network's frozen layers make of the images, computed once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,8 @@ class Features(NamedTuple):
         return Features(tuple(x.to(device, non_blocking=later) for x in self.tensors), self.shape)
 
 
+_Target = int | tuple[Tensor, Tensor]  # a sample's class, or its labels and boxes
+Pixels = Tensor | Features
 Extract = Callable[[Tensor], Sequence[Tensor]]
 
 
@@ -35,15 +37,15 @@ class Caching(Protocol):
         """From pixels to features, for the model in `eval()`. It raises if nothing is frozen."""
 
 
-def _per_sample(targets: Tensor | Targets) -> list[Any]:
+def _per_sample(targets: Tensor | Targets) -> list[_Target]:
     if isinstance(targets, Tensor):
         return targets.tolist()
     return [(labels[:n], boxes[:n]) for labels, boxes, n in zip(*targets, strict=True)]
 
 
-def _joined(samples: list[Any]) -> Tensor | Targets:
-    is_boxes = isinstance(samples[0], tuple)
-    return Targets.pad(*zip(*samples, strict=True)) if is_boxes else torch.tensor(samples)
+def _joined(samples: list[_Target]) -> Tensor | Targets:
+    boxes = [sample for sample in samples if isinstance(sample, tuple)]
+    return Targets.pad(*zip(*boxes, strict=True)) if boxes else torch.tensor(samples)
 
 
 class FeatureFeed:
@@ -52,9 +54,9 @@ class FeatureFeed:
     def __init__(self, feed: Feed, extract: Extract, *, training: bool = False) -> None:
         self.data, self.groups, self.name = feed.data, feed.groups, feed.name
         self._stores: list[Tensor] = []
-        self._targets: list[Any] = []
+        self._targets: list[_Target] = []
         self._counts: list[int] = []
-        first: Any = feed.load([0], [0] if training else None).inputs[0]
+        first = feed.load([0], [0] if training else None).inputs[0]
         self._shape = tuple(first.shape[1:])
         samples, size = range(len(feed.data)), max(_CHUNK_PIXELS // first[0, 0].numel(), 1)
         for start in samples[::size]:
@@ -62,7 +64,7 @@ class FeatureFeed:
             self._add(feed.load(chunk, [0] * len(chunk) if training else None), extract, chunk)
 
     def _add(self, batch: Batch, extract: Extract, rows: range) -> None:
-        pixels: Any = batch.inputs[0]
+        pixels = batch.inputs[0]
         if pixels.shape[1:] != self._shape or any(x is not None for x in batch.inputs[1:]):
             raise UserError(
                 "DATALOADER.CACHE_FEATURES needs images of one size. Set INPUT.FRAME WIDTH,HEIGHT."
@@ -79,6 +81,6 @@ class FeatureFeed:
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         rows = torch.tensor(indices)
         tensors = tuple(store.index_select(0, rows) for store in self._stores)
-        features: Any = Features(tensors, (len(rows), *self._shape))
+        features = cast(Tensor, Features(tensors, (len(rows), *self._shape)))
         targets = _joined([self._targets[index] for index in indices])
         return Batch((features, *self._others), targets, [self._counts[i] for i in indices])

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,12 +9,10 @@ from PIL import Image, ImageOps
 from torch import Tensor, nn
 
 from gal_det.adapters.records import Origin
-from gal_det.data.decoding import Levels, as_eight_bits
-from gal_det.data.images import Page, to_rgb
-from gal_det.data.paths import expand_inputs
+from gal_det.data.images.decoding import Levels, as_eight_bits
+from gal_det.data.images.files import Page, to_rgb
+from gal_det.data.reading.paths import expand_inputs
 from gal_det.errors import UserError
-
-FLIPS = ("horizontal", "vertical", "both", "none")
 
 
 class Normalise(nn.Module):
@@ -29,6 +26,10 @@ class Normalise(nn.Module):
         if self.mean.device != pixels.device:
             self.mean, self.std = self.mean.to(pixels.device), self.std.to(pixels.device)
         return (pixels.float() - self.mean).div_(self.std)
+
+
+def levels_of(values: Sequence[float]) -> Levels | None:
+    return (values[0], values[1]) if values else None
 
 
 def as_tensor(image: Image.Image) -> Tensor:
@@ -63,7 +64,7 @@ def origin(item: str | Image.Image) -> Origin:
     return {"file_name": item if isinstance(item, str) else None}
 
 
-def image_inputs(inputs: Sequence[Any], levels: Levels | None = None) -> list[str | Image.Image]:
+def image_inputs(inputs: Sequence[object], levels: Levels | None = None) -> list[str | Image.Image]:
     """Paths, with folders expanded, and RGB images from Pillow images or arrays."""
     found: list[str | Image.Image] = []
     for item in inputs:

@@ -1,28 +1,37 @@
 """All that the engine knows of a task."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gal_det.adapters.records import Facts, Prediction, Record
+from gal_det.adapters.records import Prediction
+from gal_det.weights.checkpoints import Facts
 
 Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
 """Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
+Predict = Callable[[Sequence[object], float, Path | None, int], Iterator[Prediction]]
+"""Takes users' inputs, a threshold, a folder for pictures or tables, and a video's stride."""
+Scores = dict[str, float | None]  # None where a figure is not defined
+
+D = TypeVar("D", contravariant=True)
+F = TypeVar("F", bound="Feed")
+P = TypeVar("P")
+T = TypeVar("T")
 
 
-class Batch(NamedTuple):
-    inputs: tuple[Tensor | None, ...]
-    targets: Any  # a tensor, or anything else with `to(device)`
+class Batch(NamedTuple, Generic[T]):
+    inputs: tuple[Tensor, *tuple[Tensor | None, ...]]
+    targets: T  # a tensor, or anything else with `to(device)`
     counts: list[int]  # per sample, how many rows it adds to the loss
 
-    def to(self, device: torch.device) -> "Batch":
+    def to(self, device: torch.device) -> "Batch[T]":
         def moved(x: Any) -> Any:
             if isinstance(x, Tensor):
                 return x.to(device, non_blocking=device.type == "cuda")
@@ -35,7 +44,7 @@ class Feed(Protocol):
     """A split, ready to be batched."""
 
     @property
-    def data(self) -> Any: ...
+    def data(self) -> Sized: ...
 
     @property
     def groups(self) -> np.ndarray | None:
@@ -49,11 +58,11 @@ class Feed(Protocol):
 
 @dataclass(frozen=True)
 class Evaluation:
-    results: dict[str, float | None]  # None where a figure is not defined
+    results: Scores
     loss: float | None
     text: str
     tuned: dict[str, float] = field(default_factory=dict)  # the settings that suit this split best
-    predictions: list[Any] = field(default_factory=list, repr=False)  # on the main rank only
+    predictions: list[object] = field(default_factory=list, repr=False)  # on the main rank only
 
 
 @dataclass(frozen=True)
@@ -68,7 +77,9 @@ class Export:
     tracing: Callable[[], AbstractContextManager[None]] = nullcontext  # what it is exported inside
 
 
-class Adapter(Protocol):
+class Adapter(Protocol[D, F, P]):
+    """For a split of data `D`, fed by `F`, with a prediction `P` for each sample."""
+
     metric: str  # the key in `Evaluation.results` that ranks models
     higher_is_better: bool
     test_batch: int
@@ -80,14 +91,12 @@ class Adapter(Protocol):
         """Randomly initialised. Parameters under `backbone.`, or under the model's own
         `backbone_prefix`, get the backbone's learning rate."""
 
-    def imagenet_weights(self) -> Mapping[str, Tensor]: ...
-
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
         """The tensors that have a row per class, and each one's row names."""
 
     def build_criterion(self, wrap: Wrap) -> nn.Module: ...
 
-    def feed(self, data: Any, *, training: bool = False) -> Feed: ...
+    def feed(self, data: D, *, training: bool = False) -> F: ...
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
@@ -95,27 +104,24 @@ class Adapter(Protocol):
         """Terms to be summed, for one of the `parts` of a step whose samples have these `counts`.
         The mean over the parts must be the loss of the whole."""
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[Any]:
+    def infer(self, model: nn.Module, batch: Batch) -> list[P]:
         """One picklable prediction per sample."""
 
-    def score(self, feed: Any, predictions: list[Any]) -> Evaluation: ...
+    def score(self, feed: F, predictions: list[P]) -> Evaluation: ...
 
-    def illustrate(self, feed: Any, predictions: list[Any], folder: Path) -> None:
+    def illustrate(self, feed: F, predictions: list[P], folder: Path) -> None:
         """Write the pictures and files that show a finished model's predictions."""
 
-    def predict(
-        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> Sequence[Record]:
-        """Records for users' files; with a `folder`, pictures or tables of them are put there."""
+    def predicting(self, model: nn.Module) -> Predict: ...
 
     def export(self, model: nn.Module) -> Export: ...
 
 
 @runtime_checkable
-class Tunable(Protocol):
+class Tunable(Protocol[F]):
     """An adapter with settings, such as a threshold, that are chosen for the trained model."""
 
-    def tuning_feed(self, train: Any) -> Feed:
+    def tuning_feed(self, train: F) -> F:
         """A sample of the training split, not augmented, for when there is no validation split."""
 
     def adopt(self, evaluation: Evaluation) -> None:
@@ -123,31 +129,11 @@ class Tunable(Protocol):
 
 
 @runtime_checkable
-class Rivalled(Protocol):
+class Rivalled(Protocol[D]):
     """An adapter for whose task there are quick models that need no tuning."""
 
-    def baselines(self, train: Any, test: Any) -> dict[str, Evaluation]:
+    def baselines(self, train: D, test: D) -> dict[str, Evaluation]:
         """By their names, fitted to one feed and scored on the other."""
-
-
-@runtime_checkable
-class Streaming(Protocol):
-    """An adapter that takes images, and so videos."""
-
-    def stream(
-        self,
-        model: nn.Module,
-        inputs: Sequence[Any],
-        threshold: float,
-        folder: Path | None,
-        stride: int = 1,
-    ) -> Iterator[Prediction]:
-        """As `predict`, one image or `stride`th frame at a time."""
-
-    def predict(
-        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[Record]:
-        return [r for each in self.stream(model, inputs, threshold, folder) for r in each.records]
 
 
 class RowCriterion(nn.Module):

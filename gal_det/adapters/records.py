@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, NotRequired, TypedDict
 
-from gal_det.data.boxes import Id
+from gal_det.data.images.boxes import Id
 
 
 class Origin(TypedDict):
@@ -34,18 +34,9 @@ Record = DetectionRecord | ClassRecord | RowRecord
 
 
 class Prediction(NamedTuple):
-    """Of one image or frame. It says which, even where nothing was found."""
+    """Of one image, frame or table. It says which, even where nothing was found."""
 
     file_name: str | None
     frame: int | None
     time: float | None
-    records: list[DetectionRecord] | list[ClassRecord]
-
-
-class Facts(TypedDict):
-    """What was learned from the data, in plain types."""
-
-    class_names: list[str]
-    class_ids: list[Id]
-    preprocessing: dict[str, object]
-    threshold: NotRequired[float]
+    records: list[DetectionRecord] | list[ClassRecord] | list[RowRecord]

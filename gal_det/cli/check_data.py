@@ -5,26 +5,36 @@ import os
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from fvcore.common.config import CfgNode
+from PIL import Image
 from tabulate import tabulate
 
-from gal_det.adapters import fonts, pictures
-from gal_det.data.boxes import BoxSet
-from gal_det.data.labelled import LabelledImages
+from gal_det.adapters.task import task_named
+from gal_det.config.data_options import read_options, sources
+from gal_det.config.layers import Layer, layered
+from gal_det.config.written import pairs
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.layout import Data
 from gal_det.data.problems import Problems
 from gal_det.data.splits import Splits, hold_out_missing, read_whole
+from gal_det.data.tables.table import Table
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError, printable, some
-from gal_det.runs import planning, tasks
-from gal_det.runs.settings import settings
+from gal_det.reporting import fonts, pictures
+from gal_det.runs.planning import with_levels
+from gal_det.runs.request import Request
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import resolve
+
+_Tiles = list[tuple[Image.Image, str]]  # pictures with their captions
 
 
 def _print_rows(rows: Iterable[Sequence[object]], header: Sequence[str]) -> None:
@@ -42,7 +52,7 @@ def _print_table(columns: dict[str, dict[str, int]], corner: str) -> None:
     _print_rows(cells, [corner, *columns])
 
 
-def _count_classes(splits: dict[str, Any], problems: Problems) -> None:
+def _count_classes(splits: Mapping[str, BoxSet | LabelledImages], problems: Problems) -> None:
     counts = {
         split: dict.fromkeys(data.class_names, 0)
         | Counter(data.class_names[k] for k in data.labels)
@@ -55,8 +65,8 @@ def _count_classes(splits: dict[str, Any], problems: Problems) -> None:
                 problems.warn("Classes that the training split lacks", f"{name} (in {split})")
 
 
-def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> list[Any]:
-    def summary(data: BoxSet) -> dict[str, Any]:
+def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> _Tiles:
+    def summary(data: BoxSet) -> dict[str, int]:
         each, sides = data.objects_per_image(), np.sqrt(data.boxes[:, 2:].prod(axis=1))
         sizes = np.histogram(data.areas, [0, 32**2, 96**2, np.inf])[0].tolist()
         spread = (
@@ -100,7 +110,7 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> list[Any]:
     return tiles
 
 
-def _check_labels(splits: dict[str, LabelledImages], problems: Problems) -> list[Any]:
+def _check_labels(splits: dict[str, LabelledImages], problems: Problems) -> _Tiles:
     _print_table({split: {"images": len(data)} for split, data in splits.items()}, "")
     _count_classes(splits, problems)
     if len(splits["train"].class_names) < 2:
@@ -115,7 +125,7 @@ def _check_labels(splits: dict[str, LabelledImages], problems: Problems) -> list
     ]
 
 
-def _check_table(splits: dict[str, Any], problems: Problems) -> list[Any]:
+def _check_table(splits: dict[str, Table], problems: Problems) -> _Tiles:
     for split, table in splits.items():
         rows = []
         for name in table.columns:
@@ -134,10 +144,10 @@ def _check_table(splits: dict[str, Any], problems: Problems) -> list[Any]:
     return []
 
 
-_CHECKS: dict[str, Any] = {
-    "detection": _check_boxes,
-    "classification": _check_labels,
-    "regression": _check_table,
+_CHECKS: dict[type, Callable[..., _Tiles]] = {
+    BoxSet: _check_boxes,
+    LabelledImages: _check_labels,
+    Table: _check_table,
 }
 
 
@@ -154,11 +164,11 @@ def _logged_warnings() -> Iterator[list[logging.LogRecord]]:
         logging.getLogger("gal_det").removeHandler(handler)
 
 
-def _try_preparing(cfg: CfgNode, splits: dict[str, Any]) -> None:
+def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
     """As training would, so that the plan and the warnings are the same."""
-    if cfg.TASK == "regression":
+    if isinstance(splits["train"], Table):
         if cfg.DATASETS.TARGET:
-            tasks.learn_facts(cfg, splits["train"])
+            task_named(cfg.TASK).learn_facts(cfg, splits["train"])
         return
     print()
     val, test = (
@@ -167,24 +177,27 @@ def _try_preparing(cfg: CfgNode, splits: dict[str, Any]) -> None:
     found = Splits(
         splits["train"], val, splits["train"] if len(splits["train"]) < 2 and not test else test
     )
-    found = hold_out_missing(found, tasks.sources(cfg))
-    cfg.PLAN.MINUTES = 0.0
-    planning.settle(cfg, found, World(choose_device(cfg.MODEL.DEVICE)), 0.0)
+    found = hold_out_missing(found, sources(cfg))
+    cfg = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 0.0})
+    resolve(cfg, found, World(choose_device(cfg.MODEL.DEVICE)), 0.0, Reuse(0), is_new=True)
 
 
 def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
-    options = replace(tasks.read_options(cfg), check_images=sys.maxsize)
-    layout, found = read_whole(args.path, options, problems)
+    options = replace(read_options(cfg), check_images=sys.maxsize)
+    layout, splits = read_whole(args.path, options, problems)
     print(printable(f"{args.path}: {layout.task} data, read as {layout.format}"))
-    splits: dict[str, Any] = dict(found)
     if len(splits) == 1:
         print("It has no splits, so training will hold out a seeded test split.")
         if len(splits["train"]) == 1:
             problems.warn("One sample cannot be split, so training needs DATASETS.TEST", args.path)
-    planning.choose_levels(cfg, splits["train"])
+    cfg = with_levels(cfg, splits["train"])
     if cfg.INPUT.LEVELS:
-        splits = {split: replace(data, levels=cfg.INPUT.LEVELS) for split, data in splits.items()}
-    if tiles := _CHECKS[layout.task](splits, problems):
+        splits = {
+            split: replace(data, levels=cfg.INPUT.LEVELS)
+            for split, data in splits.items()
+            if not isinstance(data, Table)
+        } or splits
+    if tiles := _CHECKS[type(splits["train"])](splits, problems):
         sheet = Path(args.output, "samples.png")
         pictures.save_sheet(tiles, 4 if layout.task == "detection" else 8, sheet)
         print(f"\nSamples are drawn in {sheet}")
@@ -195,7 +208,7 @@ def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
 def run(args: Namespace) -> None:
     problems = Problems()
     with _logged_warnings() as logged:
-        _check(settings(None, args.path, args.overrides), args, problems)
+        _check(Request(None, args.path, pairs(args.overrides)).config(), args, problems)
     for level, found in (("Warning", problems.warnings), ("Error", problems.errors)):
         for what, places in found.items():
             print(printable("\n  ".join([f"\n{level}: {what} ({len(places)})", *places])))

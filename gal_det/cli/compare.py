@@ -2,13 +2,15 @@
 
 from argparse import Namespace
 
-from gal_det.api import _set_limits, _start_study
+from gal_det.config.written import pairs
 from gal_det.engine.hardware import keep_freed_memory
-from gal_det.runs.settings import settings
+from gal_det.runs.request import Request
+from gal_det.study.compare import compare, with_flags
 
 
 def run(args: Namespace) -> None:
-    cfg = settings(args.config_file, args.data, args.overrides)
-    _set_limits(cfg, *(getattr(args, name, None) for name in ("margin", "max_seeds", "minutes")))
+    cfg = Request(args.config_file, args.data, pairs(args.overrides)).config()
+    limits = (getattr(args, name, None) for name in ("margin", "max_seeds", "minutes"))
+    cfg = with_flags(cfg, args.seeds, args.arm, args.sweep, *limits)
     keep_freed_memory()
-    _start_study(cfg, args.output, args.seeds, args.arm, args.sweep, args.jobs, args.num_gpus)
+    compare(cfg, args.output, args.jobs, args.num_gpus)

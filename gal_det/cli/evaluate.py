@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from gal_det.adapters.detection.scoring import as_text, average_precision
-from gal_det.data.coco import read_coco, read_results
+from gal_det.data.formats.coco import read_coco
+from gal_det.data.images.results import read_results
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.errors import UserError
 from gal_det.files import write_json

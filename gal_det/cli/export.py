@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from gal_det.errors import UserError
-from gal_det.runs.export import export_onnx, export_transformers
-from gal_det.runs.predictor import Predictor
+from gal_det.inference.export import export_onnx, export_transformers
+from gal_det.inference.predictor import Predictor
 
 
 def run(args: Namespace) -> None:

@@ -7,7 +7,7 @@ from gal_det.adapters.records import Record
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.errors import UserError
 from gal_det.files import write_json
-from gal_det.runs.predictor import Predictor
+from gal_det.inference.predictor import Predictor
 
 
 def _write(records: list[Record], folder: Path) -> None:
@@ -20,7 +20,7 @@ def run(args: Namespace) -> None:
     predictor, stride = Predictor(args.checkpoint, args.config_file), getattr(args, "stride", 1)
     records: list[Record] = []
     try:
-        if predictor.task == "regression":
+        if not predictor.takes_images:
             records = predictor(args.inputs, args.threshold, args.output, stride=stride)
         else:
             for each in predictor.stream(args.inputs, args.threshold, args.output, stride=stride):

@@ -2,16 +2,15 @@
 
 from argparse import Namespace
 
-from gal_det.api import _Request
+from gal_det.api import start_run
+from gal_det.config.written import pairs
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.launch import Cluster
-from gal_det.runs.configs import pairs
+from gal_det.runs.request import Request
 
 
 def run(args: Namespace) -> None:
     cluster = Cluster(args.num_gpus, args.num_machines, args.machine_rank, args.dist_url)
-    minutes = getattr(args, "minutes", None)
-    request = _Request(args.engine, args.eval_only, args.resume, args.overwrite, minutes)
-    cfg = request.config(args.config_file, args.data, pairs(args.overrides))
+    flags = args.engine, args.eval_only, args.resume, args.overwrite, getattr(args, "minutes", None)
     keep_freed_memory()
-    request.start(cfg, cluster)
+    start_run(Request(args.config_file, args.data, pairs(args.overrides), *flags), cluster)

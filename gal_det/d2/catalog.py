@@ -12,14 +12,16 @@ from detectron2.structures import Boxes, BoxMode, Instances
 
 from detr.boxes import corners
 from gal_det.adapters.detection.feed import BoxFeed
-from gal_det.data.box_checks import checked, float_column
-from gal_det.data.boxes import BoxSet
+from gal_det.config import data_options
 from gal_det.data.discover import NAMES
-from gal_det.data.images import pack_paths
+from gal_det.data.images.box_checks import checked, float_column
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.files import pack_paths
 from gal_det.data.problems import Problems
 from gal_det.data.splits import Splits
 from gal_det.errors import UserError
-from gal_det.runs import tasks
+
+DatasetDict = dict[str, Any]  # Detectron2's record of an image
 
 
 def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
@@ -42,7 +44,7 @@ def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
         class_ids=list(ids),
     )
     data = checked(
-        raw, lambda row: raw.file(owners[row]), "xywh", tasks.read_options(cfg), problems
+        raw, lambda row: raw.file(owners[row]), "xywh", data_options.read_options(cfg), problems
     )
     problems.settle()
     return data
@@ -53,7 +55,7 @@ def read_splits(cfg: CfgNode, test_only: bool) -> Splits:
     groups = cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST
     entries = [entry for group in groups for entry in group]
     if not any(entry in DatasetCatalog and entry not in NAMES for entry in entries):
-        return tasks.read_splits(cfg, test_only=test_only)
+        return data_options.read_splits(cfg, test_only=test_only)
     if not cfg.DATASETS.TEST or not all(entry in DatasetCatalog for entry in entries):
         raise UserError(
             "With a registered data set, DATASETS.TRAIN and TEST must both be registered."
@@ -64,7 +66,7 @@ def read_splits(cfg: CfgNode, test_only: bool) -> Splits:
 
 def register(name: str, data: BoxSet) -> str:
     """Put a data set into the catalog, in place of any of that name."""
-    records: list[dict[str, Any]] = [
+    records: list[DatasetDict] = [
         {"file_name": data.file(i), "image_id": i, "width": w, "height": h, "annotations": []}
         for i, (w, h) in enumerate(data.sizes.tolist())
     ]
@@ -90,10 +92,10 @@ class Mapper:
 
     feed: BoxFeed
 
-    def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
+    def __call__(self, record: DatasetDict) -> DatasetDict:
         return record | self.sample(record["image_id"], random.getrandbits(31))
 
-    def sample(self, index: int, seed: int | None) -> dict[str, Any]:
+    def sample(self, index: int, seed: int | None) -> DatasetDict:
         image, labels, boxes = self.feed.sample(index, seed)
         height, width = image.shape[1:]
         pixels = Boxes(corners(boxes) * boxes.new_tensor([width, height] * 2))

@@ -1,8 +1,6 @@
 """DETR with GAL as a Detectron2 meta-architecture."""
 
-from collections.abc import Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from detectron2.config import CfgNode
@@ -16,13 +14,17 @@ from torchvision.ops import box_convert
 
 from detr import DETR, Targets
 from detr.published import resnet_name
+from gal_det.adapters.detection.detector import OwnDetector
 from gal_det.adapters.detection.feed import stack_images
+from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.protocol import device_of
+from gal_det.d2.catalog import DatasetDict
 from gal_det.engine.learner import find_gal
-from gal_det.engine.window import gal_figures
+from gal_det.engine.step_figures import gal_figures
 from gal_det.errors import UserError
-from gal_det.runs import recipe
-from gal_det.runs.tasks import build_detection
+from gal_det.runs import building
+from gal_det.weights.checkpoints import Facts
 
 
 class RegisteredBackbone(nn.Module):
@@ -57,7 +59,7 @@ class RegisteredBackbone(nn.Module):
         self.register_load_state_dict_pre_hook(lambda _, state, at, *__: rename(state, at, True))
 
 
-def _catalog_classes(cfg: CfgNode) -> dict[str, Any]:
+def _catalog_classes(cfg: CfgNode) -> Facts:
     count, names = cfg.MODEL.DETR.NUM_CLASSES, None
     for name in (*cfg.DATASETS.TRAIN, *cfg.DATASETS.TEST)[:1] if not count else ():
         if name in DatasetCatalog and MetadataCatalog.get(name).get("thing_classes") is None:
@@ -66,7 +68,13 @@ def _catalog_classes(cfg: CfgNode) -> dict[str, Any]:
     if not (names or count):
         raise UserError("Set MODEL.DETR.NUM_CLASSES, or register the data set with thing_classes.")
     names = names or [str(index) for index in range(count)]
-    return {"class_names": names, "class_ids": range(len(names))}
+    return {"class_names": names, "class_ids": list(range(len(names)))}
+
+
+def network_name(cfg: CfgNode) -> str:
+    """The backbone's, as torchvision and timm know it."""
+    name = cfg.MODEL.BACKBONE.NAME
+    return f"resnet{cfg.MODEL.RESNETS.DEPTH}" if name == "build_resnet_backbone" else name
 
 
 def refuse_pretrained(cfg: CfgNode) -> None:
@@ -78,25 +86,25 @@ def refuse_pretrained(cfg: CfgNode) -> None:
 class GalDetr(DETR):
     """Its tensors have the native model's names, plus `criterion.*` for the GAL head."""
 
-    def __init__(self, cfg: CfgNode, classes: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, cfg: CfgNode, classes: Facts | None = None) -> None:
         refuse_pretrained(cfg)
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
-        if cfg.MODEL.BACKBONE.NAME == "build_resnet_backbone":  # for its ImageNet weights
-            adapter.backbone["name"] = f"resnet{cfg.MODEL.RESNETS.DEPTH}"
-        backbone = RegisteredBackbone(cfg) if registered else adapter.build_backbone()
-        super().__init__(backbone, len(adapter.class_names), adapter.architecture)
+        own = adapter.detector
+        assert isinstance(own, OwnDetector)
+        backbone = RegisteredBackbone(cfg) if registered else own.build_backbone()
+        super().__init__(backbone, len(adapter.class_names), own.architecture)
         self.adapter, self.cfg = adapter, cfg
-        self.criterion = adapter.build_criterion(recipe.gal_wrapper(cfg, comm.get_world_size()))
+        self.criterion = adapter.build_criterion(building.gal_wrapper(cfg, comm.get_world_size()))
         device = torch.device(cfg.MODEL.DEVICE)
         # Detectron2's mixed precision is for CUDA only.
-        self.cpu_precision = recipe.precision(cfg, device) if device.type == "cpu" else None
+        self.cpu_precision = building.precision(cfg, device) if device.type == "cpu" else None
         # Until a trainer binds its optimizer, GAL follows the rate that Detectron2 logs.
         self._logged_rate = torch.optim.SGD([torch.zeros(1)], cfg.SOLVER.BASE_LR)
         if gal := find_gal(self):
             gal.bind(self._logged_rate)
 
-    def forward(self, inputs: list[dict[str, Any]]) -> Any:  # type: ignore[override]
+    def forward(self, inputs: list[DatasetDict]) -> object:  # type: ignore[override]
         """In training, weighted losses and nothing else, since Detectron2 sums every entry."""
         device = device_of(self)
         pixels, padding = stack_images([item["image"].to(device) for item in inputs])
@@ -139,7 +147,7 @@ def _targets(images: list[Instances]) -> Targets:
     return Targets.pad(labels, boxes)
 
 
-def _instances(found: Any, item: dict[str, Any], device: torch.device) -> Instances:
+def _instances(found: Found, item: DatasetDict, device: torch.device) -> Instances:
     height, width = (
         item.get("height", item["image"].shape[1]),
         item.get("width", item["image"].shape[2]),

@@ -9,25 +9,26 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import takewhile
-from typing import Any
+from typing import cast
 
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
-from detectron2.engine import DefaultTrainer, TrainerBase, hooks
+from detectron2.engine import DefaultTrainer, HookBase, TrainerBase, hooks
 from detectron2.evaluation import COCOEvaluator, inference_on_dataset
 from detectron2.utils import comm
-from torch import nn
+from torch import Tensor, nn
 
 from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
-from gal_det.adapters.protocol import Evaluation, Feed
+from gal_det.adapters.protocol import Evaluation, Feed, Scores
 from gal_det.d2 import catalog
-from gal_det.d2.model import GalDetr, RegisteredBackbone
-from gal_det.d2.step import Counted, Record, ScaledTrainer, load_records
+from gal_det.d2.catalog import DatasetDict
+from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name
+from gal_det.d2.step import Counted, ScaledTrainer, load_records
 from gal_det.engine import evaluation
 from gal_det.engine.ema import MovingAverage
-from gal_det.engine.hardware import _seed_step
+from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import find_gal
 from gal_det.engine.sampling import Order, Sampler
 from gal_det.engine.scaling import tensor_cores
@@ -35,8 +36,11 @@ from gal_det.engine.stopping import agree_to_stop, next_or_failure
 from gal_det.engine.workers import Failure
 from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
-from gal_det.runs import planning, recipe, tasks
-from gal_det.runs.models import follow_weights, load_start
+from gal_det.runs import building
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import imagenet_start, resolve, start_from
+from gal_det.weights.checkpoints import Facts, State
+from gal_det.weights.sources import read_named
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +51,7 @@ def _world(cfg: CfgNode) -> World:
     return World(torch.device(cfg.MODEL.DEVICE), comm.get_rank(), size, group)
 
 
-def build_model(cfg: CfgNode, classes: tasks.Facts) -> GalDetr:
+def build_model(cfg: CfgNode, classes: Facts) -> GalDetr:
     model = GalDetr(cfg, classes)
     if isinstance(model.backbone, RegisteredBackbone):
         model.backbone.use_native_names()
@@ -55,8 +59,8 @@ def build_model(cfg: CfgNode, classes: tasks.Facts) -> GalDetr:
 
 
 def _uninterrupted(
-    loaded: Iterator[list[Record]], signalled: Callable[[], int], failures: list[Failure]
-) -> Iterator[list[Record]]:
+    loaded: Iterator[list[DatasetDict]], signalled: Callable[[], int], failures: list[Failure]
+) -> Iterator[list[DatasetDict]]:
     try:
         yield from takewhile(lambda _: not signalled(), loaded)
     except (UserError, RankError) as failure:
@@ -65,7 +69,7 @@ def _uninterrupted(
 
 def evaluate(
     cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str, signalled: Callable[[], int] = int
-) -> dict[str, float | None]:
+) -> Scores:
     """`COCOEvaluator`'s figures, on every rank."""
     world = _world(cfg)
     evaluator = COCOEvaluator(
@@ -88,17 +92,17 @@ def evaluate(
 class _AsNative(nn.Module):
     """Takes pixels and padding, where the meta-architecture takes Detectron2's records."""
 
-    def __init__(self, detector: Any) -> None:
+    def __init__(self, detector: GalDetr) -> None:
         super().__init__()
         self.detector = detector
         self.training = detector.training
 
-    def forward(self, *inputs: Any) -> Outputs:
-        return DETR.forward(self.detector, *inputs)
+    def forward(self, images: Tensor, padding: Tensor | None) -> Outputs:
+        return DETR.forward(self.detector, images, padding)
 
 
 def evaluate_natively(
-    model: Any, feed: Feed, world: World, signalled: Callable[[], int] = int
+    model: GalDetr, feed: Feed, world: World, signalled: Callable[[], int] = int
 ) -> Evaluation:
     """With the predictions, from which the threshold and the report are made."""
     return evaluation.evaluate(model.adapter, _AsNative(model), feed, world, signalled=signalled)
@@ -119,39 +123,31 @@ class GalTrainer(DefaultTrainer):
         if cfg.SOLVER.COMPILE:
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         splits = world.once_per_machine(partial(catalog.read_splits, cfg, test_only=False))
-        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed:
-            cfg = cfg.clone()
-            cfg.defrost()
-            follow_weights(cfg)
-            planning.choose_levels(cfg, splits.train)
-        if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
-            with torch.random.fork_rng(devices=[]):
-                planning.settle(cfg, splits, world, started)
+        is_new = bool(cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed)
+        with torch.random.fork_rng(devices=[]):
+            cfg, run, self._weights = resolve(cfg, splits, world, started, Reuse(0), is_new=is_new)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
             )
-        self.detector = model = build_model(cfg, tasks.learn_facts(cfg, splits.train))
-        self.feeds = {
-            split: model.adapter.feed(data, training=split == "train")
-            for split, data in vars(splits).items()
-            if data is not None
-        }
-        self.plan = recipe.build_plan(cfg, len(splits.train), comm.get_world_size())
-        self.cfg, self.start_iter, self.max_iter = cfg, 0, self.plan.schedule.steps
+        self.detector = model = build_model(cfg, run.adapter.facts)
+        feeds = {"train": run.train, "val": run.val, "test": run.test}
+        self.feeds = {split: feed for split, feed in feeds.items() if isinstance(feed, BoxFeed)}
+        self.timetable = building.build_timetable(cfg, len(splits.train), comm.get_world_size())
+        self.cfg, self.start_iter, self.max_iter = cfg, 0, self.timetable.schedule.steps
         self.average: MovingAverage | None = None
 
         optimizer = self.build_optimizer(cfg, model)
         self.world = world
         self.signalled: Callable[[], int] = int  # gives the number of a signal that has come
-        self._loaded: Generator[list[Record], None, None] | None = None
+        self._loaded: Generator[list[DatasetDict], None, None] | None = None
         self._skipped = 0.0
         self._seed = cfg.SEED if cfg.SEED >= 0 else comm.shared_random_seed()
         wrapped = data_parallel(model) if world.size > 1 else model
-        precision = recipe.precision(cfg, world.device)
+        precision = building.precision(cfg, world.device)
         self._trainer = ScaledTrainer(wrapped, self._next_batch, optimizer, world.device, precision)
         self.scheduler = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda i: self.plan.schedule(i)
+            optimizer, lambda i: self.timetable.schedule(i)
         )
         self.checkpointer = DetectionCheckpointer(
             model, cfg.OUTPUT_DIR, trainer=weakref.proxy(self)
@@ -161,46 +157,50 @@ class GalTrainer(DefaultTrainer):
     @classmethod
     def build_optimizer(cls, cfg: CfgNode, model: GalDetr) -> torch.optim.Optimizer:
         own = [(n, p) for n, p in model.named_parameters() if not n.startswith("criterion.")]
-        optimizer = recipe.build_solver(cfg).build(own, model.criterion.parameters())
+        optimizer = building.build_solver(cfg).build(own, model.criterion.parameters())
         if gal := find_gal(model):
             gal.bind(optimizer)
 
-        def clip(stepping: Any, *_: object) -> None:
+        def clip(stepping: torch.optim.Optimizer, *_: object) -> None:
             # Under a stock AMPTrainer, a fused optimizer's gradients are still scaled here.
             scale = getattr(stepping, "grad_scale", None)
-            limit = recipe.clip_value(cfg) * (1 if scale is None else float(scale))
+            limit = building.clip_value(cfg) * (1 if scale is None else float(scale))
             nn.utils.clip_grad_norm_([p for _, p in own], limit)
 
-        if recipe.clip_value(cfg):
+        if building.clip_value(cfg):
             getattr(optimizer, "_base_optimizer", optimizer).register_step_pre_hook(clip)
         return optimizer
 
     @property
-    def evaluated(self) -> nn.Module:
-        return self.detector if self.average is None else self.average.model
+    def evaluated(self) -> GalDetr:
+        return self.detector if self.average is None else cast(GalDetr, self.average.model)
 
     def resume_or_load(self, resume: bool = True) -> None:
         """`MODEL.WEIGHTS` is read as in the native engine."""
+        cfg, weights, self._weights = self.cfg, self._weights, None
         if resume and self.checkpointer.has_checkpoint():
             super().resume_or_load(resume=True)
-        elif self.cfg.MODEL.WEIGHTS:
-            load_start(self.cfg.MODEL.WEIGHTS, self.detector.adapter, self.detector)
+        elif cfg.MODEL.WEIGHTS:
+            weights = weights or read_named(cfg) or imagenet_start(cfg, network_name(cfg))
+            start_from(weights, self.detector.adapter, self.detector)
 
     def _start_average(self) -> None:
         if self.cfg.SOLVER.EMA_DECAY and self.average is None:
             self.average = MovingAverage(self.detector, self.cfg.SOLVER.EMA_DECAY)
 
-    def _load_from(self, step: int) -> Generator[list[Record], None, None]:
-        plan, feed, rank = self.plan, self.feeds["train"], self.world.rank
-        sampler = Sampler(len(feed.data), plan.batch, self._seed, feed.groups, plan.repeats)
+    def _load_from(self, step: int) -> Generator[list[DatasetDict], None, None]:
+        timetable, feed, rank = self.timetable, self.feeds["train"], self.world.rank
+        sampler = Sampler(
+            len(feed.data), timetable.batch, self._seed, feed.groups, timetable.repeats
+        )
         orders = sampler.orders(range(step, sys.maxsize), self.world.size, range(rank, rank + 1))
-        return load_records(catalog.Mapper(feed), orders, plan.workers)
+        return load_records(catalog.Mapper(feed), orders, timetable.workers)
 
-    def _next_batch(self) -> list[Record]:
+    def _next_batch(self) -> list[DatasetDict]:
         self._loaded = self._loaded or self._load_from(self.iter)
         records, failure = next_or_failure(self._loaded)
         agree_to_stop(self.world, self.signalled(), failure)
-        _seed_step(self._seed, self.iter, self.world.rank, self.world.device)
+        seed_step(self._seed, self.iter, self.world.rank, self.world.device)
         return records
 
     def after_train(self) -> None:
@@ -213,7 +213,7 @@ class GalTrainer(DefaultTrainer):
         self._start_average()
         with tensor_cores(self.cfg.SOLVER.TF32 and self.world.device.type == "cuda"):
             super().run_step()
-        if (self.iter + 1) % self.plan.log_period == 0 or self.iter + 1 == self.max_iter:
+        if (self.iter + 1) % self.timetable.log_period == 0 or self.iter + 1 == self.max_iter:
             figures = self._trainer.grad_scaler.figures()
             self.storage.put_scalars(**figures, smoothing_hint=False)
             if figures.get("amp/skipped_steps", 0) > self._skipped:
@@ -222,16 +222,16 @@ class GalTrainer(DefaultTrainer):
         if self.average is not None:
             self.average.update(self.iter)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return super().state_dict() | {"average": self.average and self.average.model.state_dict()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
         self._start_average()
         if self.average is not None:
             self.average.model.load_state_dict(state["average"])
 
-    def evaluate(self, split: str) -> dict[str, float | None]:
+    def evaluate(self, split: str) -> Scores:
         return evaluate(self.cfg, self.evaluated, self.feeds[split], split, self.signalled)
 
     def evaluate_natively(self, feed: Feed) -> Evaluation:
@@ -243,7 +243,7 @@ class GalTrainer(DefaultTrainer):
         feed = self.feeds.get("val") or adapter.tuning_feed(self.feeds["train"])
         adapter.adopt(self.evaluate_natively(feed))
 
-    def build_hooks(self) -> list[Any]:
+    def build_hooks(self) -> list[HookBase]:
         def scores() -> dict[str, dict[str, float]]:
             results = self.evaluate("val" if "val" in self.feeds else "test")
             return {"bbox": {key: value for key, value in results.items() if value is not None}}
@@ -251,10 +251,10 @@ class GalTrainer(DefaultTrainer):
         listed = [
             hooks.IterationTimer(),
             hooks.LRScheduler(),
-            hooks.EvalHook(self.plan.eval_period, scores),
+            hooks.EvalHook(self.timetable.eval_period, scores),
         ]
         if comm.is_main_process():
-            period = self.plan.checkpoint_period or self.max_iter + 1
+            period = self.timetable.checkpoint_period or self.max_iter + 1
             listed.append(hooks.PeriodicCheckpointer(self.checkpointer, period))
-            listed.append(hooks.PeriodicWriter(self.build_writers(), self.plan.log_period))
+            listed.append(hooks.PeriodicWriter(self.build_writers(), self.timetable.log_period))
         return listed

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gal_det.data.boxes import BoxSet
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
 from gal_det.errors import UserError

@@ -5,18 +5,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from gal_det.data import archives, digits, limits
-from gal_det.data.cache import cached
-from gal_det.data.code_pages import reading_as
 from gal_det.data.formats import FORMATS, Format
+from gal_det.data.images import digits
 from gal_det.data.layout import Claim, Data, Layout, Reader, Readers
 from gal_det.data.leftovers import unread_labels
-from gal_det.data.paths import is_split_folder, split_named, subfolders
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading import archives, limits
+from gal_det.data.reading.cache import cached
+from gal_det.data.reading.code_pages import reading_as
+from gal_det.data.reading.paths import is_split_folder, split_named, subfolders
 from gal_det.data.scan import Scan
 from gal_det.errors import UserError, some, suggest
-
-__all__ = ["NAMES", "Layout", "Reader", "discover", "resolve", "task_of"]
 
 _UNREAD_IMAGES = (".dcm", ".jxl", ".exr", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".psd", ".tga")
 _UNDER_ROOT = {
@@ -38,7 +37,7 @@ def resolve(name: str) -> Path:
     if name == "digits":
         return cached(name, digits.write_arrays)
     if name == "diabetes":
-        from gal_det.data.tables import write_diabetes
+        from gal_det.data.tables.table import write_diabetes
 
         return cached(name, write_diabetes)
     if name in _UNDER_ROOT:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from gal_det.data.boxes import BoxSet
-from gal_det.data.labelled import LabelledImages
-from gal_det.data.paths import split_named
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.paths import split_named
 from gal_det.errors import UserError, some
 
 if TYPE_CHECKING:  # it needs pandas
-    from gal_det.data.tables import Table
+    from gal_det.data.tables.table import Table
 
 Data: TypeAlias = "BoxSet | LabelledImages | Table"
 Reader: TypeAlias = Callable[[ReadOptions, Problems], Data]

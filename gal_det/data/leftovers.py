@@ -4,11 +4,11 @@ import os
 import re
 from pathlib import Path
 
-from gal_det.data import limits
-from gal_det.data.images import is_image
+from gal_det.data.images.files import is_image
 from gal_det.data.problems import Problems
+from gal_det.data.reading import limits
+from gal_det.data.reading.text import read_head
 from gal_det.data.scan import HEAD_BYTES, Scan, sample_of, stem_of
-from gal_det.data.text import read_head
 
 _SUFFIXES = (".json", ".jsonl", ".ndjson", ".geojson", ".xml", ".txt", ".csv", ".tsv")
 _SAMPLE = 200  # of the files named like images, and of the others

@@ -39,7 +39,7 @@ class Problems:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a user may tell the readers; see `DATASETS` in config.py."""
+    """What a user may tell the readers; see `DATASETS` in config/keys.py."""
 
     image_root: str = ""
     box_format: str = "auto"

@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from gal_det.data.images import is_image
-from gal_det.data.paths import ImageIndex, split_named, walk
+from gal_det.data.images.files import is_image
 from gal_det.data.problems import ReadOptions
-from gal_det.data.text import read_head
+from gal_det.data.reading.paths import ImageIndex, split_named, walk
+from gal_det.data.reading.text import read_head
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 
-from gal_det.data.boxes import BoxSet
-from gal_det.data.labelled import LabelledImages
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.problems import Problems
 
 

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from gal_det.data.code_pages import reading_as
 from gal_det.data.discover import discover, resolve
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.code_pages import reading_as
 from gal_det.data.split_checks import check_splits, report_unused
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
+
+D = TypeVar("D")
 
 _SPLITS = ("train", "val", "test")
 
@@ -34,15 +36,15 @@ class Sources:
 
 
 @dataclass(frozen=True)
-class Splits:
-    """A `BoxSet`, `LabelledImages` or `Table` each; `train` and `val` may be None."""
+class Splits(Generic[D]):
+    """A `BoxSet`, `LabelledImages` or `Table` each. `train` is None where only a test is read."""
 
-    train: Any
-    val: Any
-    test: Any
+    train: D
+    val: D | None
+    test: D
 
 
-def _hold_out(data: Any, fraction: float, seed: int, role: str) -> tuple[Any, Any]:
+def _hold_out(data: Data, fraction: float, seed: int, role: str) -> tuple[Data, Data]:
     if len(data) < 2:
         raise UserError(f"One sample cannot be split into training and {role} data. Add more.")
     count = min(max(round(len(data) * fraction), 1), len(data) - 1)
@@ -91,9 +93,9 @@ class _Library:
             self._layouts[name] = layout
         return self._layouts[name]
 
-    def read(self, entries: Sequence[str], *preferred: str) -> Any:
+    def read(self, entries: Sequence[str], *preferred: str) -> "Data | None":
         """All of them joined, or None. An entry that names no split gives a `preferred` one."""
-        parts: list[Any] = []
+        parts: list = []  # all of one kind
         for name, split in map(split_entry, entries):
             layout = self._layout(name)
             split = split or next(s for s in (*preferred, *layout.splits) if s in layout.splits)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import nn
@@ -19,9 +18,9 @@ class Compiled:
 
     def __init__(self, model: nn.Module) -> None:
         self._model, self.parameters = model, model.parameters
-        self._call: Callable[..., Any] = torch.compile(model)
+        self._call: Callable[..., object] = torch.compile(model)
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: object) -> object:
         from torch._dynamo.exc import TorchDynamoException
         from torch._functorch import config
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gal_det.adapters import pictures
 from gal_det.engine.folder import read_metrics
+from gal_det.reporting import pictures
 
 
 def draw_curves(folder: Path, metric: str) -> None:

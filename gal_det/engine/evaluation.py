@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
@@ -34,7 +33,7 @@ def evaluate(
     world.share_buffers(model)
     training = model.training
     model.eval()
-    mine: dict[int, Any] = {}
+    mine: dict[int, object] = {}
     failure = None
     with closing(load(feed, batches[world.rank :: world.size], workers, world.device)) as loaded:
         try:
@@ -46,7 +45,7 @@ def evaluate(
 
     agree_to_stop(world, signalled(), failure)
     shares = world.gather(mine)
-    evaluation: Any = None
+    evaluation = Evaluation({}, None, "")
     predictions = []
     if world.is_main:
         found = {index: prediction for share in shares for index, prediction in share.items()}

@@ -8,22 +8,26 @@ import re
 import shutil
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from torch.utils.tensorboard import SummaryWriter
 
-from gal_det.engine import checkpoints
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
+from gal_det.weights import checkpoints
+from gal_det.weights.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
 
 BEST, FINAL = "model_best.pth", "model_final.pth"
 REPORT, BASELINES = "report.html", "baselines.json"
 
+MetricsRow = dict[str, float]  # a line of metrics.json
 
-def read_metrics(folder: Path) -> list[dict[str, Any]]:
+
+def read_metrics(folder: Path) -> list[MetricsRow]:
     path = folder / "metrics.json"
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
@@ -33,7 +37,7 @@ class RunFolder:
         self.path, self.kept = path, kept
         self._metrics = path / "metrics.json"
         self._lock: IO[str] | None = None
-        self._board: Any = None
+        self._board: SummaryWriter | None = None
 
     def numbered(self) -> dict[int, Path]:
         """The periodic checkpoints by their step, oldest first."""
@@ -44,10 +48,10 @@ class RunFolder:
         named = [self.path / name for name in (BEST, FINAL)]
         return [*self.numbered().values(), *filter(Path.exists, named)]
 
-    def newest(self) -> tuple[Path, dict[str, Any]] | None:
+    def newest(self) -> tuple[Path, Checkpoint] | None:
         """The most advanced checkpoint that is whole."""
         numbered, final, damaged = self.numbered(), self.path / FINAL, []
-        best: tuple[Path, dict[str, Any]] | None = None
+        best: tuple[Path, Checkpoint] | None = None
         for step, path in [(math.inf, final), *reversed(numbered.items())]:
             # A finished run that was then extended has numbered checkpoints past its final one.
             if path.exists() and (best is None or step > best[1]["step"]):
@@ -109,10 +113,8 @@ class RunFolder:
     def metrics_size(self) -> int:
         return self._metrics.stat().st_size if self._metrics.exists() else 0
 
-    def log(self, row: dict[str, Any]) -> None:
-        row = {
-            key: value for key, value in row.items() if value is not None and math.isfinite(value)
-        }
+    def log(self, row: Mapping[str, float | None]) -> None:
+        row = {k: v for k, v in row.items() if v is not None and math.isfinite(v)}
         try:
             with self._metrics.open("a") as file:
                 file.write(json.dumps(row, sort_keys=True) + "\n")
@@ -126,13 +128,13 @@ class RunFolder:
             if key != "iteration":
                 self._board.add_scalar(key, value, row["iteration"])
 
-    def save(self, content: dict[str, Any], name: str | None = None) -> None:
+    def save(self, content: Checkpoint, name: str | None = None) -> None:
         """Without a name it is numbered, as in Detectron2, by the last step counted from 0."""
         name = name or f"model_{content['step'] - 1:07d}.pth"
         checkpoints.save(self.path / name, content)
         if name != BEST:
             write_text(self.path / "last_checkpoint", name)
-            # Any past this step are damaged, and must not crowd out the good ones.
+            # Those past this step are damaged, and must not crowd out the good ones.
             good = [path for step, path in self.numbered().items() if step <= content["step"]]
             for path in good[: -self.kept]:
                 path.unlink()

@@ -102,14 +102,14 @@ def core_count() -> int:
     return max(int(min(cores or 1, _quota())), 1)
 
 
-def _threads_are_chosen() -> bool:
+def threads_are_chosen() -> bool:
     return bool(os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS"))
 
 
 def share_cores(processes: int) -> None:
     """PyTorch counts the machine's cores, and knows of no quota. The user's own number stays."""
     share = max(core_count() // processes, 1)
-    if share < torch.get_num_threads() and not _threads_are_chosen():
+    if share < torch.get_num_threads() and not threads_are_chosen():
         torch.set_num_threads(share)
 
 
@@ -119,6 +119,6 @@ def seed_device(seed: int, device: torch.device) -> None:
         torch.get_device_module(device).manual_seed(seed)
 
 
-def _seed_step(seed: int, step: int, rank: int, device: torch.device) -> None:
+def seed_step(seed: int, step: int, rank: int, device: torch.device) -> None:
     """Dropout follows from the step, so there is no generator state to save."""
     seed_device(hash((seed, step, rank)) % 2**63, device)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import wait
-from typing import Any
+from multiprocessing.context import SpawnProcess
 from urllib.parse import urlparse
 
 import torch
@@ -18,11 +18,9 @@ import torch.distributed as dist
 from gal_det.engine.cuda import why_no_cuda
 from gal_det.engine.hardware import choose_device, share_cores
 from gal_det.engine.ranks import FAILURE, Place, Work, as_error, join, run_rank
-from gal_det.engine.signals import end_with_parent, on_stop_signal
+from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-
-__all__ = ["Cluster", "Work", "end_with_parent", "launch"]
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +52,7 @@ class Cluster:
         raise UserError(f"--dist-url must be auto or tcp://<host>:<port>, not {self.url}.")
 
 
-def _supervise(children: list[Any], store: dist.TCPStore, first_rank: int) -> str | None:
+def _supervise(children: list[SpawnProcess], store: dist.TCPStore, first_rank: int) -> str | None:
     """Waits until every child is done, or any rank anywhere fails; gives that failure."""
     while True:
         running = [child.sentinel for child in children if child.exitcode is None]

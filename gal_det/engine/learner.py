@@ -1,8 +1,8 @@
 """One optimisation step, and the state it changes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from gal_det.engine.scaling import LossScaler, tensor_cores
 from gal_det.engine.solver import Solver
 from gal_det.engine.world import World, data_parallel
 from gal_det.gal import GAL
+from gal_det.weights.checkpoints import State
 
 
 class _Losses(nn.Module):
@@ -25,7 +26,7 @@ class _Losses(nn.Module):
     ) -> None:
         super().__init__()
         self.adapter, self.model, self.criterion = adapter, model, criterion
-        self.compiled: Any = Compiled(model) if compiled else None
+        self.compiled = cast(nn.Module, Compiled(model)) if compiled else None
 
     def forward(self, batch: Batch, counts: list[int], parts: int) -> dict[str, Tensor]:
         return self.adapter.losses(
@@ -105,7 +106,7 @@ class Learner:
             self.average.update(number)
         return [{key: value.detach() for key, value in each.items()} for each in figures]
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {
             "model": self.model.state_dict(),
             "criterion": self.criterion.state_dict(),
@@ -113,7 +114,7 @@ class Learner:
             "scaler": self.scaler.state_dict(),
         }
 
-    def load_state_dict(self, state: dict[str, Any], evaluated: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: State, evaluated: Mapping[str, Tensor]) -> None:
         load_tensors(self.evaluated, evaluated)
         load_tensors(self.model, state["model"])
         self.criterion.load_state_dict(state["criterion"])

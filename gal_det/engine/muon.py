@@ -6,13 +6,14 @@ many CPUs only emulate. This one also treats all matrices of one shape in a sing
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
 from gal_det.engine.hardware import has_bfloat16
+from gal_det.weights.checkpoints import State
 
 _POLYNOMIAL = (3.4445, -4.7750, 2.0315)  # the authors' quintic, steepest at 0
 _ITERATIONS = 5
@@ -44,7 +45,7 @@ class Muon(torch.optim.Optimizer):
     """Vectors, narrow matrices and groups with `muon` False get AdamW."""
 
     def __init__(
-        self, groups: Iterable[Any], lr: float, betas: tuple[float, float], eps: float
+        self, groups: Iterable[State], lr: float, betas: tuple[float, float], eps: float
     ) -> None:
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": 0.0, "muon": True}
         super().__init__(groups, defaults)
@@ -74,8 +75,8 @@ class Muon(torch.optim.Optimizer):
                 self.state[parameter][name] = torch.zeros_like(like)
         return [self.state[parameter][name] for parameter in parameters]
 
-    def _muon(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
-        gradients: list[Any] = [parameter.grad for parameter in parameters]
+    def _muon(self, parameters: list[Tensor], group: State) -> None:
+        gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
         momenta = self._kept(parameters, "momentum")
         torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
         ahead = torch._foreach_lerp(momenta, gradients, 1 - _MOMENTUM)  # Nesterov's form
@@ -85,8 +86,8 @@ class Muon(torch.optim.Optimizer):
         for parameter, update in zip(parameters, updates, strict=True):
             _as_matrix(parameter).add_(update, alpha=-rate)
 
-    def _adamw(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
-        gradients: list[Any] = [parameter.grad for parameter in parameters]
+    def _adamw(self, parameters: list[Tensor], group: State) -> None:
+        gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
         adamw(
             parameters,
             gradients,

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 
-from gal_det.engine.window import diverged
+from gal_det.engine.step_figures import diverged
+from gal_det.weights.checkpoints import State
 
 _LEAST_SCALE = 2.0**-14
 
@@ -38,11 +38,11 @@ class LossScaler(torch.amp.GradScaler):
             raise diverged("the gradient is not finite in float16, however the loss is scaled")
         return {"amp/scale": self.get_scale(), "amp/skipped_steps": int(self._skipped)}
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         state = super().state_dict()
         return state and state | {"skipped": int(self._skipped)}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: State) -> None:
         """It may come from a run in another precision."""
         if state_dict and self.is_enabled():
             super().load_state_dict(state_dict)

@@ -4,14 +4,12 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import nn
 
 from gal_det.engine.muon import Muon
-
-OPTIMIZERS = ("sgd", "adam", "adamw", "rmsprop", "adabound", "muon")
+from gal_det.weights.checkpoints import State
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Solver:
-    """See `SOLVER` in config.py."""
+    """See `SOLVER` in config/keys.py."""
 
     name: str
     lr: float
@@ -69,7 +67,7 @@ class Solver:
             if parameter.requires_grad:
                 spared = parameter.ndim < 2 and not self.decay_norm_and_bias
                 kinds.setdefault((self._is_backbone(name), spared), []).append(parameter)
-        groups: list[dict[str, Any]] = []
+        groups: list[State] = []
         head = list(head)
         for (backbone, spared), parameters in [*sorted(kinds.items()), ((False, False), head)]:
             if parameters:
@@ -87,7 +85,7 @@ class Solver:
 
         return Lookahead(optimizer, k=self.lookahead[0], alpha=self.lookahead[1])
 
-    def _base(self, groups: Any) -> torch.optim.Optimizer:
+    def _base(self, groups: list[State]) -> torch.optim.Optimizer:
         if self.name == "sgd":
             return torch.optim.SGD(groups, self.lr, momentum=self.momentum, foreach=True)
         if self.name == "rmsprop":

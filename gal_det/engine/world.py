@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -41,7 +41,7 @@ class World:
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        values: list[Any] = [value] * self.size
+        values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.group)
         return values
@@ -55,7 +55,7 @@ class World:
     def once_per_machine(self, work: Callable[[], T]) -> T:
         """Each machine's first rank does the work, and sends the others its result."""
         leaders = self.gather(self.rank - self.local_rank)
-        box: list[Any] = [None]
+        box: list[T | UserError | None] = [None]
         if self.local_rank:
             dist.recv_object_list(box, leaders[self.rank], self.group)
         else:
@@ -67,7 +67,7 @@ class World:
                 dist.send_object_list(box, rank, self.group)
         if isinstance(box[0], UserError):
             raise box[0]
-        return box[0]
+        return cast(T, box[0])
 
     def share_buffers(self, module: nn.Module) -> None:
         """Give every rank the main one's batch-norm statistics."""

@@ -69,7 +69,7 @@ class NoiseHead(nn.Module):
         self.calls = int(state)
 
 
-class _LabelHead(nn.Module):
+class LabelHead(nn.Module):
     """The centred one-hot label: a fixed rule, which holds the true class's logit back."""
 
     def forward(self, z: Tensor, labels: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ def build_head(
     if kind in ("uniform", "normal"):
         return NoiseHead(kind == "uniform", seed)
     if kind == "label":
-        return _LabelHead()
+        return LabelHead()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
         return {"mlp": MLPHead, "cnn": CNNHead}[kind](dim, hidden, bias, activation)

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.linalg import vector_norm
 
-from gal_det.gal.heads import HEADS, _LabelHead, build_head
+from gal_det.gal.heads import HEADS, LabelHead, build_head
 from gal_det.gal.precision import widen, without_autocast
 from gal_det.gal.remainder import ClosedFormLoss, Float64Loss, expand
 from gal_det.gal.stats import Stats
@@ -143,7 +143,9 @@ class GAL(nn.Module):
         now, then = widen(self._weights()), widen(self._initial)
         return (now / now.norm() - then / then.norm()).square().sum() / 2
 
-    def forward(self, z: Tensor, *targets: Any, lr: float | None = None, **options: Any) -> Tensor:
+    def forward(
+        self, z: Tensor, *targets: object, lr: float | None = None, **options: object
+    ) -> Tensor:
         """The plain loss. `lr` stands in for a bound optimizer; `options` go to the criterion."""
         loss = self.criterion(z, *targets, **options)
         if not (self.training and torch.is_grad_enabled()):
@@ -156,7 +158,7 @@ class GAL(nn.Module):
 
         rows = z.detach().reshape(-1, self.dim)
         weight = next(self.head.parameters(), None)
-        labels = [_class_indices(z, targets)] if isinstance(self.head, _LabelHead) else []
+        labels = [_class_indices(z, targets)] if isinstance(self.head, LabelHead) else []
         with without_autocast(z.device):
             v = self.head(rows.to(torch.float32 if weight is None else weight.dtype), *labels)
         with torch.no_grad():
@@ -174,7 +176,7 @@ class GAL(nn.Module):
         return _SendGradients.apply(loss, z, v, to_z, to_v)
 
     def _in_float64(
-        self, z: Tensor, targets: Sequence[Any], options: dict[str, Any]
+        self, z: Tensor, targets: Sequence[object], options: dict[str, object]
     ) -> Float64Loss | ClosedFormLoss:
         criterion: Any = self.criterion
         if "with_gradient" in vars(type(criterion)):  # an inherited one may be another loss's
@@ -244,7 +246,7 @@ class GAL(nn.Module):
         parts = [p.detach().flatten() for p in self.head.parameters()]
         return torch.cat(parts) if parts else torch.zeros(0)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "stats": None}  # they hold the last call's closure
 
     def extra_repr(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Float64Loss:
     """A criterion of one batch, evaluated in float64 at several points."""
 
     def __init__(
-        self, criterion: Callable[..., Tensor], shape: torch.Size, targets: Sequence[Any]
+        self, criterion: Callable[..., Tensor], shape: torch.Size, targets: Sequence[object]
     ) -> None:
         self.criterion, self.shape = criterion, shape
         self.targets = _widened(targets)
@@ -51,7 +51,7 @@ class ClosedFormLoss:
         self,
         with_gradient: Callable[..., tuple[Tensor, Tensor]],
         like: Tensor,
-        targets: Sequence[Any],
+        targets: Sequence[object],
     ) -> None:
         self.with_gradient, self.shape = with_gradient, like.shape
         device = like.device if has_float64(like.device) else torch.device("cpu")
@@ -63,7 +63,7 @@ class ClosedFormLoss:
         return Point(z, loss, gradient.reshape(z.shape))
 
 
-def _widened(targets: Sequence[Any]) -> list[Any]:
+def _widened(targets: Sequence[object]) -> list[object]:
     return [widen(x) if isinstance(x, Tensor) and x.is_floating_point() else x for x in targets]
 
 

@@ -1,1 +1,1 @@
-"""The edge: configs and checkpoints become typed objects here. Nothing below gets `cfg`."""
+"""From a request to a finished run. `train.py` shows the way, and `stages.py` has its stages."""

@@ -10,8 +10,8 @@ from tabulate import tabulate
 from gal_det.adapters.protocol import Rivalled
 from gal_det.engine.folder import BASELINES
 from gal_det.files import write_json
-from gal_det.pages import Section, Table
-from gal_det.runs.tasks import Prepared
+from gal_det.reporting.pages import PageTable, Section
+from gal_det.runs.building import Prepared
 
 log = logging.getLogger(__name__)
 
@@ -19,13 +19,13 @@ _Results = Mapping[str, float | None]
 _TEXT = "scikit-learn's HistGradientBoostingRegressor and ridge regression, on the same split"
 
 
-def _table(own: _Results, others: Mapping[str, _Results]) -> Table:
+def _table(own: _Results, others: Mapping[str, _Results]) -> PageTable:
     keys = list(own)[:3]  # the rest are per target
     rows = [
         [name, *("n/a" if found[key] is None else f"{found[key]:.5g}" for key in keys)]
         for name, found in {"this model": own, **others}.items()
     ]
-    return Table(["model", *keys], rows)
+    return PageTable(["model", *keys], rows)
 
 
 def write_baselines(folder: Path, run: Prepared, results: _Results) -> None:

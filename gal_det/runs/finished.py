@@ -2,15 +2,14 @@
 
 import html
 from pathlib import Path
-from typing import Any
 
 from fvcore.common.config import CfgNode
 
-from gal_det.data.text import read_json
-from gal_det.engine.folder import BEST, FINAL, REPORT, read_metrics
+from gal_det.config.written import load_config
+from gal_det.data.reading.text import read_json
+from gal_det.engine.folder import BEST, FINAL, REPORT, MetricsRow, read_metrics
 from gal_det.errors import UserError
-from gal_det.runs.configs import load_config
-from gal_det.runs.predictor import Predictor
+from gal_det.inference.predictor import Predictor
 
 
 class Run:
@@ -36,7 +35,7 @@ class Run:
         return load_config(self._file("config.yaml"))
 
     @property
-    def metrics(self) -> list[dict[str, Any]]:
+    def metrics(self) -> list[MetricsRow]:
         """The lines of `metrics.json`."""
         return read_metrics(self.path)
 

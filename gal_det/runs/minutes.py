@@ -10,15 +10,16 @@ import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Feed
+from gal_det.config.layers import Layer, layered
+from gal_det.config.values import Value
 from gal_det.engine.learner import Learner
+from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import Sampler, load
-from gal_det.engine.trainer import Plan
 from gal_det.engine.world import World
-from gal_det.errors import UserError
-from gal_det.runs import recipe
-from gal_det.runs.configs import set_values
-from gal_det.runs.plan.choices import Value, schedule_keys
-from gal_det.runs.tasks import Prepared
+from gal_det.errors import UserError, unlogged
+from gal_det.plan.choices import schedule_keys
+from gal_det.runs import building
+from gal_det.runs.building import Prepared
 
 log = logging.getLogger(__name__)
 
@@ -27,17 +28,19 @@ _LONGEST_TRIAL = 30.0  # seconds
 _CLOSING = 3.0  # seconds for pictures and checkpoints
 
 
-def _step_seconds(learner: Learner, feed: Feed, plan: Plan, seconds: float) -> float:
+def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: float) -> float:
     """The first half of the trial is left out: it fills caches and chooses kernels."""
     world = learner.world
-    sampler = Sampler(len(feed.data), plan.batch, plan.seed, feed.groups, plan.repeats)
-    mine = range(world.rank * plan.accumulate, (world.rank + 1) * plan.accumulate)
-    orders = sampler.orders(range(10**6), world.size * plan.accumulate, mine)
+    sampler = Sampler(
+        len(feed.data), timetable.batch, timetable.seed, feed.groups, timetable.repeats
+    )
+    mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
+    orders = sampler.orders(range(10**6), world.size * timetable.accumulate, mine)
     times = [time.perf_counter()]
-    with closing(load(feed, orders, plan.workers, world.device)) as loaded:
+    with closing(load(feed, orders, timetable.workers, world.device)) as loaded:
         for step, parts in zip(count(), loaded):
             batches = [batch for _, batch in parts]
-            figures = learner.step(step, batches, [1] * plan.batch, 0.0)
+            figures = learner.step(step, batches, [1] * timetable.batch, 0.0)
             float(figures[0]["total_loss"])  # waits for the device
             times.append(time.perf_counter())
             if world.from_main(step >= 3 and times[-1] - times[0] >= seconds):
@@ -58,36 +61,32 @@ def _sample_seconds(learner: Learner, feed: Feed) -> float:
     return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
 
 
-def _keys(cfg: CfgNode, plan: Plan, steps: int, planned: bool) -> dict[str, Value]:
+def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict[str, Value]:
     """A config's own schedule keeps its shape."""
     if planned:
         return {k: v for k, v in schedule_keys(steps).items() if k not in cfg.PLAN.KEEP} | {
             "SOLVER.MAX_ITER": steps
         }
-    share = steps / plan.schedule.steps
+    share = steps / timetable.schedule.steps
     return {
         "SOLVER.MAX_ITER": steps,
-        "SOLVER.STEPS": tuple(round(step * share) for step in plan.schedule.milestones),
-        "SOLVER.WARMUP_ITERS": round(plan.schedule.warmup * min(share, 1)),
+        "SOLVER.STEPS": tuple(round(step * share) for step in timetable.schedule.milestones),
+        "SOLVER.WARMUP_ITERS": round(timetable.schedule.warmup * min(share, 1)),
         "SOLVER.WARMUP_EPOCHS": 0.0,
     }
 
 
-def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> None:
+def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> CfgNode:
     """If the config asks for it. `started` is the `perf_counter` at which the minutes began."""
     minutes, planned = cfg.PLAN.MINUTES, bool(cfg.PLAN.REASONS)
     if not minutes:
-        return
+        return cfg
     if cfg.DATALOADER.CACHE_FEATURES:
         raise UserError("--minutes cannot time DATALOADER.CACHE_FEATURES. Set SOLVER.MAX_ITER.")
-    plan = recipe.build_plan(cfg, len(run.train.data), world.size)
-    quiet = logging.getLogger("gal_det.runs.recipe")
-    quiet.disabled = True
-    try:
-        learner = recipe.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
-    finally:
-        quiet.disabled = False
-    step = _step_seconds(learner, run.train, plan, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
+    timetable = building.build_timetable(cfg, len(run.train.data), world.size)
+    with unlogged():
+        learner = building.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
+    step = _step_seconds(learner, run.train, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
     sample = _sample_seconds(learner, run.test)
     review = sample * len((run.val or run.test).data)
     left = 60 * minutes - (time.perf_counter() - started) - _CLOSING
@@ -95,7 +94,7 @@ def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) ->
     if planned and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
         steps = (left - 2 * review) / step
     else:
-        steps = left / (step + (review / plan.eval_period if plan.eval_period else 0))
+        steps = left / (step + (review / timetable.eval_period if timetable.eval_period else 0))
     steps, step = world.from_main((int(steps), step))
     if steps < 1:
         raise UserError(
@@ -104,7 +103,7 @@ def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) ->
         )
     reason = f"length: {steps:,} steps, which take {minutes:g} minutes here at {step:.3g} s each"
     others = [line for line in cfg.PLAN.REASONS if not line.startswith("length:")]
-    set_values(cfg, _keys(cfg, plan, steps, planned))
-    cfg.PLAN.MINUTES, cfg.PLAN.REASONS = 0.0, (*others, reason) if planned else ()
     if not planned:
         log.info("%s", reason.capitalize())
+    done = {"PLAN.MINUTES": 0.0, "PLAN.REASONS": (*others, reason) if planned else ()}
+    return layered(cfg, Layer.REQUIRED, _keys(cfg, timetable, steps, planned) | done)

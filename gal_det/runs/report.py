@@ -2,23 +2,20 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
-from gal_det import pages
-from gal_det.adapters.findings import Explaining, Findings
 from gal_det.adapters.protocol import Adapter, Evaluation, Feed
-from gal_det.engine.folder import REPORT, read_metrics
+from gal_det.config.stored import as_yaml
+from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
 from gal_det.files import write_text
-from gal_det.pages import Picture, Section, Table
+from gal_det.reporting import pages
+from gal_det.reporting.findings import Explaining, Findings
+from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.runs.baselines import baseline_sections
-from gal_det.runs.configs import as_yaml
 
 log = logging.getLogger(__name__)
-
-Rows = list[dict[str, Any]]
 
 _NAMES = {"top1": "Top-1", "R2": "R²"}
 _GAL = {
@@ -40,7 +37,7 @@ def _verdict(findings: Findings, score: float | None) -> str:
     return line
 
 
-def _still_improving(rows: Rows, adapter: Adapter) -> list[str]:
+def _still_improving(rows: list[MetricsRow], adapter: Adapter) -> list[str]:
     keys = (f"{split}/{adapter.metric}" for split in ("val", "test"))
     scores = next(filter(None, ([row[key] for row in rows if key in row] for key in keys)), [])
     if len(scores) < 3:
@@ -54,9 +51,9 @@ def _still_improving(rows: Rows, adapter: Adapter) -> list[str]:
     ]
 
 
-def _training(cfg: CfgNode, folder: Path, rows: Rows) -> list[Section]:
+def _training(cfg: CfgNode, folder: Path, rows: list[MetricsRow]) -> list[Section]:
     reasons = [reason.split(": ", 1) for reason in cfg.PLAN.REASONS]
-    plan = Table(["choice", "reason"], reasons, words=[1])
+    plan = PageTable(["choice", "reason"], reasons, words=[1])
     sections = [Section("The plan", "Made from the training split.", plan)]
     if rows and (curves := folder / "curves.png").exists():
         sections.append(
@@ -73,13 +70,19 @@ def _training(cfg: CfgNode, folder: Path, rows: Rows) -> list[Section]:
             ]
         )
         text = "Means over the run. They do not say whether GAL helped: gal-det compare does."
-        sections.append(Section("GAL", text, Table(["figure", "value"], cells)))
+        sections.append(Section("GAL", text, PageTable(["figure", "value"], cells)))
     return sections
 
 
 def _page(
-    cfg: CfgNode, folder: Path, adapter: Any, feed: Feed, evaluation: Evaluation, rows: Rows
+    cfg: CfgNode,
+    folder: Path,
+    adapter: Adapter,
+    feed: Feed,
+    evaluation: Evaluation,
+    rows: list[MetricsRow],
 ) -> str:
+    assert isinstance(adapter, Explaining)
     findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]

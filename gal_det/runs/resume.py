@@ -2,16 +2,19 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 from fvcore.common.config import CfgNode
 
-from gal_det.engine import checkpoints
+from gal_det.adapters.task import task_named
+from gal_det.config.layers import Layer, as_users, flatten, layered
+from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.runs.configs import flatten, from_plain
-from gal_det.runs.planning import inherit
+from gal_det.runs.minutes import FITTED_KEYS
+from gal_det.weights import checkpoints
+from gal_det.weights.checkpoints import Checkpoint
+from gal_det.weights.needs import open_keys, with_pretrained
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +28,7 @@ _FREE = (
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
     *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN"),
 )
+_PLANNED = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
 def refuse_to_overwrite(folder: RunFolder) -> None:
@@ -35,7 +39,7 @@ def refuse_to_overwrite(folder: RunFolder) -> None:
         )
 
 
-def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> dict[str, Any] | None:
+def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> Checkpoint | None:
     """The main rank chooses; the others read the same file."""
     path, content = (folder.newest() if folder else None) or (None, None)
     chosen: Path | None = world.from_main(path)
@@ -51,13 +55,44 @@ def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> dict
     return content
 
 
-def check_config(cfg: CfgNode, checkpoint: dict[str, Any]) -> None:
-    """Completes the config with what the run had worked out, and refuses any other change."""
-    saved = from_plain(checkpoint["config"], "the checkpoint")
-    if cfg.SEED < 0:
-        cfg.SEED = saved.SEED
-    inherit(cfg, checkpoint["config"])
-    then, now = flatten(saved), flatten(cfg)
+def checkpoint_to_resume(
+    folder: RunFolder | None, world: World, engine: str, *, resume: bool, overwrite: bool
+) -> Checkpoint | None:
+    if folder and not (resume or overwrite):
+        refuse_to_overwrite(folder)
+    return find_checkpoint(folder, world, engine) if resume else None
+
+
+def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
+    """The keys that this config leaves to the data or the weights, as the earlier run's did."""
+    keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
+    keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
+    task = task_named(cfg.TASK)
+    if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
+        keys.add(task.network_key)  # a config may since have pinned its weights' tag
+    return keys
+
+
+def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNode:
+    """The config with all that an earlier run worked out, in place of working it out again."""
+    earlier = stored_config(stored, "the stored config")
+    cfg, then = with_pretrained(cfg, earlier), flatten(earlier)
+    keys = _found_out(cfg, earlier, of_weights) | (set(SET_FOR_NEW_RUNS) - flatten(stored).keys())
+    if cfg.PLAN.MINUTES:
+        keys |= {*FITTED_KEYS, "PLAN.MINUTES", "PLAN.REASONS"}
+    if cfg.PLAN.ENABLED:
+        keys |= {"PLAN.ENABLED", "PLAN.REASONS"}
+        plan = {k: v for k, v in then.items() if k.startswith(_PLANNED) and k != "MODEL.DEVICE"}
+        cfg = layered(as_users(cfg, cfg.PLAN.KEEP), Layer.PLAN, plan)
+    return layered(cfg, Layer.REQUIRED, {key: then[key] for key in keys})
+
+
+def resumed_config(cfg: CfgNode, checkpoint: Checkpoint) -> CfgNode:
+    """As the run had worked it out. Every other change is refused."""
+    then = flatten(stored_config(checkpoint["config"], "the checkpoint"))
+    cfg = as_earlier(cfg, checkpoint["config"])
+    cfg = layered(cfg, Layer.REQUIRED, {"SEED": then["SEED"]} if cfg.SEED < 0 else {})
+    now = flatten(cfg)
 
     def is_free(key: str) -> bool:
         return any(key.startswith(free) if free.endswith(".") else key == free for free in _FREE)
@@ -72,16 +107,22 @@ def check_config(cfg: CfgNode, checkpoint: dict[str, Any]) -> None:
             f"Cannot resume {cfg.OUTPUT_DIR}: {'; '.join(changed[:5])}. Use its config.yaml, or"
             " start a new run from its weights with MODEL.WEIGHTS."
         )
+    return cfg
 
 
-def check_data(header: dict[str, Any], checkpoint: dict[str, Any]) -> None:
-    for key in ("train_samples", "class_names", "preprocessing"):
-        now, then = header[key], checkpoint[key]
-        if key == "preprocessing":  # of images, it is all config
-            now, then = now.get("features"), then.get("features")
-        if now != then:
+def _data_in(checkpoint: Checkpoint) -> dict[str, object]:
+    return {
+        "train samples": checkpoint["train_samples"],
+        "class names": checkpoint["class_names"],
+        "preprocessing": checkpoint["preprocessing"].get("features"),  # the rest is all config
+    }
+
+
+def check_data(header: Checkpoint, checkpoint: Checkpoint) -> None:
+    for what, now in _data_in(header).items():
+        if now != _data_in(checkpoint)[what]:
             raise UserError(
                 f"Cannot resume: DATASETS.TRAIN is not the data this run began with (its"
-                f" {key.replace('_', ' ')} differ). Start a new run from its weights with"
+                f" {what} differ). Start a new run from its weights with"
                 " MODEL.WEIGHTS."
             )

@@ -1,11 +1,11 @@
 """What the runs of a comparison need not make again, while they run in one process."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 from fvcore.common.config import CfgNode
 
-from gal_det.runs.configs import flatten
+from gal_det.config.layers import flatten
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Reuse:
 
     def __init__(self, most: int = 3) -> None:
         self._most = most
-        self._kinds: dict[str, dict[Hashable, Any]] = {}
+        self._kinds: dict[str, dict[Hashable, object]] = {}
 
     def get(self, kind: str, key: Hashable, make: Callable[[], T]) -> T:
         if not self._most:
@@ -38,4 +38,4 @@ class Reuse:
             if len(kept) == self._most:
                 kept.popitem()  # the newest: arms come round in turn, so the oldest is due next
             kept[key] = make()
-        return kept[key]
+        return cast(T, kept[key])

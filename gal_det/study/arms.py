@@ -7,8 +7,9 @@ from functools import reduce
 
 from fvcore.common.config import CfgNode
 
+from gal_det.config.layers import Layer, layered, thawed
+from gal_det.config.written import in_effect, pairs
 from gal_det.errors import UserError
-from gal_det.runs.configs import pairs, set_values
 
 _FIXED = {"SEED", "OUTPUT_DIR", "TASK", "MODEL.DEVICE", "MODEL.PRETRAINED"}
 
@@ -25,9 +26,8 @@ class Arm:
         return re.sub(r"[^\w.=+-]+", "_", self.name).strip("._") or "arm"
 
     def config(self, base: CfgNode) -> CfgNode:
-        cfg = base.clone()
-        set_values(cfg, {"GAL.ENABLED": True, **self.overrides}, f"The arm {self.name}")
-        return cfg
+        values = in_effect({"GAL.ENABLED": True, **self.overrides})
+        return thawed(layered(base, Layer.REQUIRED, values, f"The arm {self.name}"))
 
 
 def _words(text: str) -> list[str]:

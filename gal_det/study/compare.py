@@ -3,56 +3,79 @@
 import logging
 import math
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.task import build_adapter, task_named
+from gal_det.config.data_options import read_splits
+from gal_det.config.layers import Layer, flatten, layered
+from gal_det.config.stored import as_plain
+from gal_det.data.reading.text import read_yaml
 from gal_det.data.splits import Splits
-from gal_det.data.text import read_yaml
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
-from gal_det.runs import planning, tasks
-from gal_det.runs.configs import as_plain
+from gal_det.runs.planning import with_levels
+from gal_det.runs.request import check_positive
+from gal_det.runs.resume import as_earlier
 from gal_det.runs.reuse import Reuse, data_key
+from gal_det.runs.stages import planned, read_start
 from gal_det.study import page, sequential, summary
 from gal_det.study.arms import build_arms
 from gal_det.study.deciding import Budget, Judged, decide, more_seeds
 from gal_det.study.ledger import Ledger
 from gal_det.study.runner import Runner
-from gal_det.study.statistics import judge, summarise
+from gal_det.study.statistics import Comparison, judge, summarise
+from gal_det.weights.needs import with_pretrained
 
 log = logging.getLogger(__name__)
-
-Rows = list[dict[str, Any]]
 
 _USUAL_MOST_SEEDS = 100
 
 
-def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int) -> CfgNode:
+def with_flags(
+    cfg: CfgNode,
+    seeds: int | None,
+    arms: Sequence[str],
+    sweeps: Sequence[str],
+    *limits: float | None,
+) -> CfgNode:
+    """The `limits` are the margin, the most seeds and the minutes."""
+    keys: dict[str, object] = {}
+    for flag, value in zip(("margin", "max-seeds", "minutes"), limits, strict=True):
+        if value is not None:
+            check_positive(flag, value)
+            keys[flag.replace("-", "_").upper()] = value
+    if seeds is not None:
+        keys["SEEDS"] = max(seeds, 1)  # `_budget` says how many it takes
+    for key, more in (("ARMS", arms), ("SWEEPS", sweeps)):
+        keys[key] = (*cfg.COMPARE[key], *([more] if isinstance(more, str) else more))
+    return layered(cfg, Layer.USER, flatten(keys, "COMPARE."))
+
+
+def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int, reuse: Reuse) -> CfgNode:
     """One plan for all arms and seeds: that of the runs so far, or else a new one, which leaves
-    alone the keys that the arms vary."""
-    cfg = cfg.clone()
+    alone the keys that the arms vary. Each run follows its own weights."""
     if cfg.PLAN.ENABLED:
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
-        cfg.PLAN.KEEP = tuple(dict.fromkeys([*cfg.PLAN.KEEP, *varied]))
+        cfg = layered(cfg, Layer.USER, {"PLAN.KEEP": [*dict.fromkeys([*cfg.PLAN.KEEP, *varied])]})
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
         stored = read_yaml(earlier[0])
-        # Each run follows its own weights, unless the study began when none did.
-        planning.inherit(cfg, stored, of_weights="PIXELS_GIVEN" not in stored["MODEL"])
-    else:
-        planning.choose_levels(cfg, splits.train)
-    device = choose_device(cfg.MODEL.DEVICE, 0, processes)
+        began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
+        return as_earlier(cfg, stored, of_weights=began_before_that)
     if cfg.PLAN.MINUTES and processes > 1:
         raise UserError("PLAN.MINUTES times one process. For a comparison, set SOLVER.MAX_ITER.")
+    weights, world = read_start(cfg, reuse), World(choose_device(cfg.MODEL.DEVICE, 0, processes))
+    cfg = with_levels(with_pretrained(cfg, weights and weights.config), splits.train)
     if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
-        planning.settle(cfg, splits, World(device), time.perf_counter(), processes)
+        cfg, _, _ = planned(cfg, splits, weights, world, processes, time.perf_counter(), Reuse(0))
     return cfg
 
 
@@ -95,7 +118,7 @@ class _Question:
 
 
 def _question(cfg: CfgNode, splits: Splits) -> _Question:
-    adapter = tasks.build_adapter(cfg, tasks.learn_facts(cfg, splits.train))
+    adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, splits.train))
     data = getattr(splits, cfg.COMPARE.SPLIT)
     if data is None:
         raise UserError(
@@ -125,13 +148,13 @@ def _with_details(judged: Judged, ledger: Ledger, seeds: int) -> Judged:
     return judged
 
 
-def compare(
-    cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1
-) -> dict[str, Any]:
+def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> Comparison:
+    if min(processes, 1 if jobs is None else jobs) < 1:
+        raise UserError("--jobs and --num-gpus must be at least 1.")
     budget, arms, reuse = _budget(cfg), build_arms(cfg), Reuse()
     # Read here first, so that the data's problems are told once.
-    splits = reuse.get("splits", data_key(cfg), partial(tasks.read_splits, cfg))
-    cfg = _settled(cfg, splits, output, processes)
+    splits = reuse.get("splits", data_key(cfg), partial(read_splits, cfg))
+    cfg = _settled(cfg, splits, output, processes, reuse)
     question, ledger = _question(cfg, splits), Ledger(cfg, arms, output)
     seeds, ending = budget.first, None
     with closing(Runner(cfg.MODEL.DEVICE, jobs, processes, seeds * len(arms), reuse)) as runner:
@@ -141,7 +164,7 @@ def compare(
             runner.finish([job for seed in ledger.seeds(seeds) for job in ledger.jobs(seed)])
 
     judged = _with_details(question.judge(ledger, seeds), ledger, seeds)
-    result = {
+    result: Comparison = {
         "task": cfg.TASK,
         "metric": question.metric,
         "higher_is_better": question.higher_is_better,

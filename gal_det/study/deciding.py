@@ -5,14 +5,14 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from gal_det.study.ledger import Ledger
 from gal_det.study.runner import Job, Runner, is_done
+from gal_det.study.statistics import ArmResult
 
 log = logging.getLogger(__name__)
 
-Judged = dict[str, dict[str, Any]]
+Judged = dict[str, ArmResult]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Budget:
 def more_seeds(judged: Judged) -> int | None:
     """About how many the open arms need; None if that cannot be told yet."""
     needs = [arm["more_seeds"] for arm in judged.values() if "verdict" in arm]
-    return None if None in needs else max(needs)
+    return None if None in needs else max(need or 0 for need in needs)
 
 
 def _extend(ledger: Ledger, runner: Runner, count: int, wanted: int, deadline: float) -> int:

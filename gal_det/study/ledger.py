@@ -1,11 +1,12 @@
 """A comparison's runs: where each one lives, and what the finished ones found."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fvcore.common.config import CfgNode
 
-from gal_det.engine.folder import read_metrics
+from gal_det.config.layers import Layer, layered
+from gal_det.engine.folder import MetricsRow, read_metrics
 from gal_det.study.arms import Arm
 from gal_det.study.runner import DIVERGED, Job
 
@@ -13,7 +14,7 @@ _SEEDS_DRAWN = 5  # a short run's pictures take longer than its training
 
 
 class Outcome(NamedTuple):
-    rows: list[dict[str, Any]]  # of metrics.json
+    rows: list[MetricsRow]
     figures: dict[str, float]  # of the model that the run ended with; none if it diverged
 
 
@@ -41,8 +42,8 @@ class Ledger:
         keeps_model = number == 0 or not self._cfg.COMPARE.MARGIN
         for arm in self.arms:
             if self._owners[arm.name] is arm:
-                run = self._configs[arm.name].clone()
-                run.SEED, run.OUTPUT_DIR = seed, str(self._folder(arm, seed))
+                own = {"SEED": seed, "OUTPUT_DIR": str(self._folder(arm, seed))}
+                run = layered(self._configs[arm.name], Layer.REQUIRED, own)
                 draws = keeps_model and number < _SEEDS_DRAWN
                 jobs.append(Job(f"{arm.name}, seed {seed}", run, keeps_model, draws))
         return jobs

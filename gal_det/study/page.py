@@ -1,19 +1,19 @@
 """`report.html`: one file, with its figures inside."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
-import yaml
+from matplotlib.figure import Figure
 
-from gal_det import pages
-from gal_det.adapters import pictures
-from gal_det.pages import Picture, Section, Table
+from gal_det.config.stored import as_yaml
+from gal_det.engine.folder import MetricsRow
+from gal_det.reporting import pages, pictures
+from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.study import summary
 from gal_det.study.sequential import EQUIVALENT
-from gal_det.study.statistics import BETTER, WORSE
+from gal_det.study.statistics import BETTER, WORSE, ArmResult, Comparison
 
-Curves = dict[str, list[list[dict[str, Any]]]]  # per arm and seed, the lines of metrics.json
+Curves = dict[str, list[list[MetricsRow]]]  # per arm and seed
 
 _VERDICT_COLOURS = {
     EQUIVALENT: pictures.COLOURS[0],
@@ -22,23 +22,23 @@ _VERDICT_COLOURS = {
 }
 
 
-def _image(canvas: Any, title: str, caption: str) -> Section:
+def _image(canvas: Figure, title: str, caption: str) -> Section:
     return Section(title, caption, pictures=[Picture.of_figure(canvas)])
 
 
-def _seed_gaps(result: dict[str, Any], arm: dict[str, Any]) -> list[float]:
+def _seed_gaps(result: Comparison, arm: ArmResult) -> list[float]:
     pairs = zip(arm["values"], result["arms"][arm["against"]]["values"], strict=True)
     return [a - b for a, b in pairs if a is not None and b is not None]
 
 
-def _half_width(arms: list[dict[str, Any]], margin: float) -> float:
+def _half_width(arms: list[ArmResult], margin: float) -> float:
     """Of the forest plot. An arm that is far out must not squeeze the others into a line."""
-    near = [arm for arm in arms if arm["interval"] and abs(arm["difference"]) < 5 * margin]
-    ends = [abs(end) for arm in near for end in arm["interval"]]
+    near = [arm for arm in arms if abs(arm["difference"] or 0) < 5 * margin]
+    ends = [abs(end) for arm in near for end in arm["interval"] or ()]
     return 1.15 * min(max([1.5 * margin, *ends]), 8 * margin)
 
 
-def _forest(result: dict[str, Any]) -> Section:
+def _forest(result: Comparison) -> Section:
     arms = {name: arm for name, arm in result["arms"].items() if "verdict" in arm}
     margin = result.get("margin")
     edge = _half_width(list(arms.values()), margin) if margin else np.inf
@@ -71,7 +71,7 @@ def _forest(result: dict[str, Any]) -> Section:
         return _image(canvas, "Paired differences", caption)
 
 
-def _training(result: dict[str, Any], curves: Curves) -> Section:
+def _training(result: Comparison, curves: Curves) -> Section:
     logged = {key for runs in curves.values() for rows in runs for row in rows for key in row}
     split = "val" if "val/loss" in logged else "test"
     panels = {
@@ -94,14 +94,8 @@ def _training(result: dict[str, Any], curves: Curves) -> Section:
                 steps = sorted(at_step)
                 style = {"color": pictures.COLOURS[index], "ls": ("-", "--", ":")[index % 3]}
                 marker = "o" if len(steps) < 12 else None
-                axes.plot(
-                    steps,
-                    [np.mean(at_step[s]) for s in steps],
-                    marker=marker,
-                    ms=3,
-                    label=name,
-                    **style,
-                )
+                means = [np.mean(at_step[step]) for step in steps]
+                axes.plot(steps, means, marker=marker, ms=3, label=name, **style)
             axes.set_title(title, size=10)
             axes.set_xlabel("step")
             if key.endswith(("remainder", "loss")):
@@ -113,42 +107,36 @@ def _training(result: dict[str, Any], curves: Curves) -> Section:
         return _image(canvas, "Training", caption)
 
 
-def _sweeps(result: dict[str, Any]) -> Section | None:
+def _sweeps(result: Comparison) -> Section | None:
     sweeps = defaultdict(list)
     for arm in result["arms"].values():
         if arm["sweep"]:
-            sweeps[arm["sweep"][0]].append(arm)
+            sweeps[arm["sweep"][0]].append((arm["sweep"][1], arm))
     if not sweeps:
         return None
     with pictures.figure(len(sweeps), 3, (3.5, 3)) as (canvas, panels):
         for axes, (key, arms) in zip(panels, sweeps.items(), strict=True):
             axes.axhline(0, color="black", lw=0.8)
-            for position, arm in enumerate(arms):
-                if arm["interval"]:
+            for position, (_, arm) in enumerate(arms):
+                if arm["interval"] and arm["difference"] is not None:
                     half = arm["interval"][1] - arm["difference"]
-                    axes.errorbar(
-                        position,
-                        arm["difference"],
-                        half,
-                        fmt="D",
-                        capsize=4,
-                        color=pictures.COLOURS[0],
-                    )
-            axes.set_xticks(range(len(arms)), [arm["sweep"][1] for arm in arms])
+                    style = {"fmt": "D", "capsize": 4, "color": pictures.COLOURS[0]}
+                    axes.errorbar(position, arm["difference"], half, **style)
+            axes.set_xticks(range(len(arms)), [value for value, _ in arms])
             axes.set(
                 xlabel=key, ylabel=f"change in {result['metric']}", xlim=(-0.5, len(arms) - 0.5)
             )
         return _image(canvas, "Sweeps", "The difference from the baseline, with its 95% interval.")
 
 
-def render(result: dict[str, Any], curves: Curves) -> str:
+def render(result: Comparison, curves: Curves) -> str:
     headers, rows = summary.table(result)
-    config = yaml.safe_dump(
-        result["config"], sort_keys=False, default_flow_style=None, allow_unicode=True
-    )
+    config = as_yaml(result["config"])
     sections = [
         _forest(result),
-        Section("The arms", summary.legend(result), Table(headers, rows, words=[len(headers) - 1])),
+        Section(
+            "The arms", summary.legend(result), PageTable(headers, rows, words=[len(headers) - 1])
+        ),
         _training(result, curves),
         _sweeps(result),
     ]

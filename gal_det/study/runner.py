@@ -6,26 +6,29 @@ import signal
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
+from multiprocessing.process import BaseProcess
+from multiprocessing.queues import SimpleQueue
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.config.layers import flatten
+from gal_det.config.written import load_config
 from gal_det.engine import hardware
 from gal_det.engine.folder import FINAL
-from gal_det.engine.launch import Cluster, end_with_parent, launch
-from gal_det.engine.signals import on_stop_signal
+from gal_det.engine.launch import Cluster, launch
+from gal_det.engine.signals import end_with_parent, on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
 from gal_det.files import write_text
-from gal_det.runs.configs import flatten, load_config
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.starting import open_keys
 from gal_det.runs.train import train
+from gal_det.weights.needs import open_keys
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +100,7 @@ def _run(job: Job, processes: int, device: str | None = None, reuse: Reuse | Non
     launch(partial(_train, job, reuse), Cluster(processes), device or _device)
 
 
-def _start_worker(devices: Any, jobs: int) -> None:
+def _start_worker(devices: "SimpleQueue[str]", jobs: int) -> None:
     global _device
     _device = devices.get()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
@@ -106,7 +109,7 @@ def _start_worker(devices: Any, jobs: int) -> None:
     hardware.share_cores(jobs)
 
 
-def _stop_workers(workers: set[Any]) -> None:
+def _stop_workers(workers: set[BaseProcess]) -> None:
     """A worker in training saves on SIGTERM and takes its next run; any other ends."""
     while workers := {worker for worker in workers if worker.is_alive()}:
         for worker in workers:
@@ -193,10 +196,3 @@ class Runner:
         if waiting:
             log.info("Running %d runs, %d at a time", len(waiting), self.jobs)
             self.run(waiting, done, len(jobs))
-
-
-def run_all(runs: Sequence[tuple[str, CfgNode]], jobs: int | None, processes: int) -> None:
-    """`runs` are labelled configs; each takes `processes` devices."""
-    if runs:
-        with closing(Runner(runs[0][1].MODEL.DEVICE, jobs, processes, len(runs))) as runner:
-            runner.finish([Job(*run) for run in runs])

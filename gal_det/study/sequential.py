@@ -8,12 +8,20 @@ at most that level. So the means that it has not rejected are a confidence seque
 import math
 from collections.abc import Collection, Mapping
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from gal_det.study.statistics import BETTER, LEVEL, NO_DIFFERENCE, WORSE, Values, summarise
+from gal_det.study.statistics import (
+    BETTER,
+    LEVEL,
+    NO_DIFFERENCE,
+    WORSE,
+    ArmResult,
+    Values,
+    summarise,
+)
 
 METHOD = "confidence sequence of the JZS t-test, with Bonferroni's correction over the arms"
 EQUIVALENT = "equivalent"
@@ -134,7 +142,7 @@ def judge(
     margin: float,
     step: float = 0.0,
     twins: Collection[str] = (),
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, ArmResult]:
     """As `statistics.judge`. `twins` are the arms whose runs equal their reference's in every
     figure, so that their ties are no chance."""
     arms, level = {name: summarise(own) for name, own in values.items()}, LEVEL / len(against)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from scipy import optimize, stats
@@ -23,7 +23,48 @@ class Paired(NamedTuple):
     deviation: float | None = None  # of the differences
 
 
-def summarise(values: Values) -> dict[str, Any]:
+class ArmResult(TypedDict, total=False):
+    """An arm in `compare.json`. One that is nobody's rival has no `verdict`."""
+
+    values: list[float | None]  # per seed
+    mean: float | None
+    deviation: float | None
+    diverged: int
+    overrides: dict[str, str]
+    sweep: tuple[str, str] | None
+    seconds_per_step: float | None
+    figures: dict[str, "ArmResult"]
+    against: str
+    difference: float | None
+    interval: tuple[float, float] | None
+    paired: dict[str, float | None]
+    two_sample: dict[str, float] | None
+    detectable: float | None
+    against_noise: "ArmResult"
+    time_overhead: float | None
+    verdict: str
+    decided: bool
+    more_seeds: int | None
+
+
+class Comparison(TypedDict, total=False):
+    """`compare.json`."""
+
+    task: str
+    metric: str
+    higher_is_better: bool
+    split: str
+    seeds: list[int]
+    arms: dict[str, ArmResult]
+    margin: float
+    method: str
+    ended_by: str
+    more_seeds: int | None
+    verdict: str
+    config: dict[str, object]
+
+
+def summarise(values: Values) -> ArmResult:
     finite = [value for value in values if value is not None]
     return {
         "values": list(values),
@@ -79,7 +120,7 @@ def detectable_effect(deviation: float, pairs: int, level: float) -> float:
 
 def judge(
     values: Mapping[str, Values], against: Mapping[str, str], higher_is_better: bool
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, ArmResult]:
     """Every arm's summary, and for those in `against`, the comparison with that reference arm."""
     arms = {name: summarise(own) for name, own in values.items()}
     tests = {name: paired_test(values[name], values[other]) for name, other in against.items()}
@@ -93,7 +134,7 @@ def judge(
         two_sample = None
         if arm["deviation"] and reference["deviation"] is not None:
             summaries = [
-                (x["mean"], x["deviation"], len(x["values"]) - x["diverged"])
+                (x["mean"] or 0.0, x["deviation"] or 0.0, len(x["values"]) - x["diverged"])
                 for x in (arm, reference)
             ]
             two_sample = dict(zip("tp", two_sample_test(*summaries), strict=True))

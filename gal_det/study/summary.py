@@ -1,12 +1,11 @@
 """A comparison in words and as a table."""
 
 import math
-from typing import Any
 
 from tabulate import tabulate
 
 from gal_det.study.sequential import EQUIVALENT
-from gal_det.study.statistics import NO_DIFFERENCE
+from gal_det.study.statistics import NO_DIFFERENCE, ArmResult, Comparison
 
 COLUMNS = (
     "difference",
@@ -31,22 +30,22 @@ def _number(value: float | None, style: str = ".3g") -> str:
     return "n/a" if value is None else format(value, style)
 
 
-def _mean(arm: dict[str, Any]) -> str:
+def _mean(arm: ArmResult) -> str:
     if not arm["deviation"]:
         return _number(arm["mean"], ".5g")
     decimals = max(2 - math.floor(math.log10(arm["deviation"])), 0)
     return f"{arm['mean']:.{decimals}f} ± {arm['deviation']:.{decimals}f}"
 
 
-def _interval(arm: dict[str, Any]) -> str:
+def _interval(arm: ArmResult) -> str:
     return "{:+.3g} to {:+.3g}".format(*arm["interval"]) if arm["interval"] else "n/a"
 
 
-def _diverged(arm: dict[str, Any]) -> str:
+def _diverged(arm: ArmResult) -> str:
     return f" ({arm['diverged']} of {len(arm['values'])} runs diverged)" if arm["diverged"] else ""
 
 
-def legend(result: dict[str, Any]) -> str:
+def legend(result: Comparison) -> str:
     if "margin" not in result:
         return LEGEND
     return (
@@ -56,11 +55,11 @@ def legend(result: dict[str, Any]) -> str:
     )
 
 
-def verdict_of(arm: dict[str, Any]) -> str:
+def verdict_of(arm: ArmResult) -> str:
     return arm["verdict"] if arm.get("decided", True) else "undecided"
 
 
-def _cells(arm: dict[str, Any]) -> dict[str, str]:
+def _cells(arm: ArmResult) -> dict[str, str]:
     tests = arm["paired"]["p"], arm["paired"]["p_corrected"], (arm["two_sample"] or {}).get("p")
     cells = [
         _number(arm["difference"], "+.3g"),
@@ -74,7 +73,7 @@ def _cells(arm: dict[str, Any]) -> dict[str, str]:
     return dict(zip(COLUMNS, cells, strict=True)) | {"more seeds": more}
 
 
-def table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+def table(result: Comparison) -> tuple[list[str], list[list[str]]]:
     columns, rows = _MARGIN_COLUMNS if "margin" in result else COLUMNS, []
     for name, arm in result["arms"].items():
         cells = _cells(arm) if "verdict" in arm else dict.fromkeys(columns, "")
@@ -83,7 +82,7 @@ def table(result: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     return ["arm", f"{result['split']} {result['metric']}", *columns], rows
 
 
-def _budget_line(result: dict[str, Any]) -> str:
+def _budget_line(result: Comparison) -> str:
     arms = [arm for arm in result["arms"].values() if "verdict" in arm]
     flag, more = "--" + result["ended_by"].replace("_", "-"), result["more_seeds"]
     need = "more seeds" if more is None else f"about {more:,} more seed{'s' * (more != 1)}"
@@ -93,7 +92,7 @@ def _budget_line(result: dict[str, Any]) -> str:
     )
 
 
-def verdict_line(result: dict[str, Any]) -> str:
+def verdict_line(result: Comparison) -> str:
     arm = result["arms"]["gal"]
     within = f" within ±{result['margin']:g}" if arm["verdict"] == EQUIVALENT else ""
     line = f"GAL against the baseline: {verdict_of(arm)}{within}{_diverged(arm)}."
@@ -107,6 +106,6 @@ def verdict_line(result: dict[str, Any]) -> str:
     return line if result.get("ended_by", "decided") == "decided" else line + _budget_line(result)
 
 
-def as_text(result: dict[str, Any]) -> str:
+def as_text(result: Comparison) -> str:
     headers, rows = table(result)
     return f"{tabulate(rows, headers, disable_numparse=True)}\n\n{result['verdict']}"

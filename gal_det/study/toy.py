@@ -1,21 +1,22 @@
 """The paper's toy surface: five optimizers' paths, with and without GAL."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gal_det.adapters import pictures
+from gal_det.data.reading.text import Document
 from gal_det.engine.solver import Solver
 from gal_det.files import write_json
 from gal_det.gal import GAL
+from gal_det.reporting import pictures
 
 START = (0.75, 1.0)
 
 
-class Recipe(NamedTuple):
+class Descent(NamedTuple):
     solver: Solver
     alpha: float
     beta: float
@@ -23,11 +24,11 @@ class Recipe(NamedTuple):
 
 
 RECIPES = {
-    "Gradient descent": Recipe(Solver("sgd", 0.1), 0.2, 1, 100),
-    "RMSProp": Recipe(Solver("rmsprop", 0.02, eps=0.1), 0.3, 1, 150),
-    "Adam": Recipe(Solver("adam", 0.02, betas=(0.8, 0.999), eps=0.1), 0.4, 0.1, 250),
-    "Lookahead": Recipe(Solver("sgd", 0.01, lookahead=(5, 0.5)), 0.1, 1, 600),
-    "AdaBound": Recipe(Solver("adabound", 0.4, final_lr=0.02, gamma=0.5), 0.5, 1, 300),
+    "Gradient descent": Descent(Solver("sgd", 0.1), 0.2, 1, 100),
+    "RMSProp": Descent(Solver("rmsprop", 0.02, eps=0.1), 0.3, 1, 150),
+    "Adam": Descent(Solver("adam", 0.02, betas=(0.8, 0.999), eps=0.1), 0.4, 0.1, 250),
+    "Lookahead": Descent(Solver("sgd", 0.01, lookahead=(5, 0.5)), 0.1, 1, 600),
+    "AdaBound": Descent(Solver("adabound", 0.4, final_lr=0.02, gamma=0.5), 0.5, 1, 300),
 }
 
 
@@ -36,7 +37,7 @@ def surface(points: Tensor) -> Tensor:
     return -(x * x).sin() * (3 * y * y).cos() * (-((x * y) ** 2)).exp() - (-((x + y) ** 2)).exp()
 
 
-def descend(recipe: Recipe, seed: int | None) -> Tensor:
+def descend(recipe: Descent, seed: int | None) -> Tensor:
     """The (steps + 1, 2) path. `seed` is the head's; None is the run without GAL."""
     point = nn.Parameter(torch.tensor(START))
     gal = GAL(surface, 2, (64, 24), recipe.alpha, recipe.beta, seed=seed or 0)
@@ -52,7 +53,7 @@ def descend(recipe: Recipe, seed: int | None) -> Tensor:
     return torch.stack(path)
 
 
-def run_toy(output: Path, seeds: int) -> dict[str, Any]:
+def run_toy(output: Path, seeds: int) -> dict[str, Document]:
     """Writes `toy.png` and `toy.json`: the final and the mean loss along each path."""
     paths = {name: [descend(r, s) for s in (None, *range(seeds))] for name, r in RECIPES.items()}
     everywhere = torch.cat([path for own in paths.values() for path in own])

@@ -18,11 +18,13 @@ from pycocotools.cocoeval import COCOeval
 
 from benchmarks.race import Work, race, ratio
 from gal_det.adapters.detection.scoring import average_precision
-from gal_det.data.coco import read_coco, read_results
+from gal_det.adapters.task import build_adapter, task_named
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import load_config
+from gal_det.data.formats.coco import read_coco
+from gal_det.data.images.results import read_results
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.engine.sampling import Sampler, load, steps_per_epoch
-from gal_det.runs import tasks
-from gal_det.runs.configs import load_config
 
 
 def _boxes(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -121,8 +123,10 @@ def _training_feed(path: Path) -> Any:
     cfg = load_config(
         "detection/detr_r50.yaml", [*keys, "INPUT.MIN_SIZE_TRAIN", "32", "DATALOADER.CACHE_MB", "0"]
     )
-    train = tasks.read_splits(cfg).train
-    return tasks.build_adapter(cfg, tasks.learn_facts(cfg, train)).feed(train, training=True)
+    train = read_splits(cfg).train
+    return build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, train)).feed(
+        train, training=True
+    )
 
 
 def _start_up(ours: bool, path: Path) -> Work:

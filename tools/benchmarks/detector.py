@@ -10,12 +10,12 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.race import Work, race, ratio, timed
 from detr import HungarianMatcher, Outputs, SetCriterion, Targets
 from gal_det.adapters.protocol import Batch
+from gal_det.adapters.task import build_adapter
+from gal_det.config.written import load_config
 from gal_det.engine.hardware import cpu_has_bfloat16
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.runs.configs import load_config
-from gal_det.runs.tasks import build_adapter
-from gal_det.runs.train import build_learner
+from gal_det.runs.building import build_learner
 
 CLASSES = 91
 
@@ -23,7 +23,7 @@ CLASSES = 91
 def learner_for(config: str, classes: int, *overrides: str) -> Learner:
     torch.manual_seed(0)
     cfg, names = load_config(config, overrides), [str(index) for index in range(classes)]
-    adapter = build_adapter(cfg, {"class_names": names, "class_ids": names})
+    adapter = build_adapter(cfg, {"class_names": names, "class_ids": [*names]})
     return build_learner(cfg, adapter, adapter.build_model(), World(torch.device("cpu")))
 
 

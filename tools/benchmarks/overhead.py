@@ -14,12 +14,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.detector import CLASSES, learner_for, training_batch
 from benchmarks.race import Work, spread, timed
 from gal_det.adapters.protocol import Batch
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import load_config
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.runs import tasks
-from gal_det.runs.configs import load_config
-from gal_det.runs.recipe import build_learner, build_solver
+from gal_det.runs.building import build_learner, build_solver, prepare
 
 
 def _shares(learner: Learner, config: str, batch: Batch, rounds: int) -> list[float]:
@@ -87,7 +87,7 @@ def _calls(learner: Learner, z: Tensor, targets: Tensor) -> dict[str, int]:
 
 def _table_step(enabled: bool) -> tuple[Learner, Batch]:
     cfg = load_config("regression/diabetes.yaml", ["GAL.ENABLED", str(enabled)])
-    run = tasks.prepare(cfg, tasks.read_splits(cfg))
+    run = prepare(cfg, read_splits(cfg))
     learner = build_learner(cfg, run.adapter, run.adapter.build_model(), World(torch.device("cpu")))
     return learner, run.train.load(range(cfg.SOLVER.IMS_PER_BATCH), None)
 

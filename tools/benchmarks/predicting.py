@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.race import spread
-from gal_det.data import digits
+from gal_det.data.images import digits
 
 _ROOT = Path(__file__).parents[2]
 _RELEASE = "d85aa64"

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from gal_det.adapters.detection.scoring import average_precision
-from gal_det.data.boxes import BoxSet
-from gal_det.data.coco import Results
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.results import Results
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, load_splits
 from gal_det.files import write_json, write_text

@@ -17,11 +17,16 @@ from torch import Tensor, nn
 from gal_det import GAL
 from gal_det.adapters.features import Caching, FeatureFeed, Features
 from gal_det.adapters.row_losses import CrossEntropy
+from gal_det.config.data_options import read_splits
+from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import Sampler
 from gal_det.engine.solver import Solver
-from gal_det.engine.trainer import Plan
 from gal_det.files import replacing
-from gal_det.runs import models, recipe, tasks
+from gal_det.runs import building
+from gal_det.runs.building import prepare
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import starting_model
+from gal_det.weights.sources import read_named
 from head_search import variants
 
 PLAIN, NOISE = "plain", "noise"
@@ -51,12 +56,9 @@ class Trained(NamedTuple):
 
 @torch.no_grad()
 def _training_features(cfg: CfgNode) -> tuple[Tensor, Tensor]:
-    run = tasks.prepare(cfg, tasks.read_splits(cfg))
+    run = prepare(cfg, read_splits(cfg))
+    model = starting_model(cfg, run, read_named(cfg), Reuse(0), is_new=True)
     assert isinstance(run.adapter, Caching)
-    torch.manual_seed(cfg.SEED)
-    model = run.adapter.build_model()
-    if cfg.MODEL.WEIGHTS:
-        models.load_start(cfg.MODEL.WEIGHTS, run.adapter, model)
     feed = FeatureFeed(run.train, run.adapter.frozen_layers(model.eval()), training=True)
     batch = feed.load(range(len(feed.data)), None)
     return cast(Features, batch.inputs[0]).tensors[0], cast(Tensor, batch.targets)
@@ -68,7 +70,7 @@ class Probe:
     labels: Tensor
     hidden: tuple[int, ...]
     solver: Solver
-    plan: Plan
+    timetable: Timetable
 
     @classmethod
     def of(cls, cfg: CfgNode, store: Path) -> "Probe":
@@ -77,8 +79,8 @@ class Probe:
             with replacing(store) as file:
                 torch.save(_training_features(cfg), file)
         features, labels = torch.load(store, weights_only=True)
-        plan = recipe.build_plan(cfg, len(labels) - len(labels) // 5, 1)
-        return cls(features, labels, cfg.GAL.HIDDEN, recipe.build_solver(cfg), plan)
+        timetable = building.build_timetable(cfg, len(labels) - len(labels) // 5, 1)
+        return cls(features, labels, cfg.GAL.HIDDEN, building.build_solver(cfg), timetable)
 
     def _gal(self, setting: Setting, loss: CrossEntropy, classes: int, seed: int) -> GAL | None:
         if setting.variant == PLAIN:
@@ -103,11 +105,14 @@ class Probe:
         optimizer = solver.build(model.named_parameters(), gal.parameters() if gal else ())
         criterion = gal.bind(optimizer) if gal else loss
 
-        sampler, steps = Sampler(len(kept), self.plan.batch, seed), range(self.plan.schedule.steps)
+        sampler, steps = (
+            Sampler(len(kept), self.timetable.batch, seed),
+            range(self.timetable.schedule.steps),
+        )
         for step, (order,) in enumerate(sampler.orders(steps, 1, range(1))):
             rows = kept[order.indices]
             for group in optimizer.param_groups:
-                group["lr"] = solver.lr * self.plan.schedule(step)
+                group["lr"] = solver.lr * self.timetable.schedule(step)
             labels = self.labels[rows]
             if gal and isinstance(gal.head, variants.Head):
                 gal.head.labels = labels

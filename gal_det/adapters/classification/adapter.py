@@ -1,11 +1,11 @@
 """Image classification behind the adapter protocol."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,32 +14,30 @@ from tabulate import tabulate
 from torch import Tensor, nn
 
 from detr.freezing import Freezing, folded, freeze
-from gal_det.adapters import fonts, pictures, weights
-from gal_det.adapters.class_table import class_table
 from gal_det.adapters.classification import explaining, predicting
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.halves import Halves
-from gal_det.adapters.classification.models import build_classifier
-from gal_det.adapters.exported import Exported
-from gal_det.adapters.features import Extract, Features
-from gal_det.adapters.findings import Findings
+from gal_det.adapters.classification.models import ClassifierOptions, build_classifier
+from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.protocol import (
     Batch,
     Evaluation,
     Export,
+    Predict,
     RowCriterion,
-    Streaming,
     Wrap,
     device_of,
 )
-from gal_det.adapters.records import Facts, Prediction
 from gal_det.adapters.row_losses import CrossEntropy
-from gal_det.adapters.sources import Source, Sources, in_batches
-from gal_det.data.decoding import Levels
-from gal_det.data.labelled import LabelledImages
+from gal_det.data.images.decoding import Levels
+from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError, some
 from gal_det.files import write_json
+from gal_det.reporting import fonts, pictures
+from gal_det.reporting.class_table import class_table
+from gal_det.reporting.findings import Findings
+from gal_det.weights.checkpoints import Facts, InputFacts
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +48,9 @@ class Ranked(NamedTuple):
 
 
 @dataclass
-class Classification(Streaming):
+class Classification:
     class_names: list[str]
-    network: dict[str, Any]  # arguments of `build_classifier`
+    network: ClassifierOptions
     transform: Transform
     mean: tuple[float, ...]
     std: tuple[float, ...]
@@ -77,16 +75,12 @@ class Classification(Streaming):
 
     @property
     def facts(self) -> Facts:
-        sizes: dict[str, Any] = {
-            "size": self.transform.size,
-            "centre_crop": self.transform.test_crop,
-        }
-        sizes |= {"levels": list(self.levels)} if self.levels else {}
-        return {
-            "class_names": self.class_names,
-            "class_ids": list(range(len(self.class_names))),
-            "preprocessing": {"mean": list(self.mean), "std": list(self.std), **sizes},
-        }
+        inputs = InputFacts(mean=list(self.mean), std=list(self.std), size=self.transform.size)
+        inputs["centre_crop"] = self.transform.test_crop
+        if self.levels:
+            inputs["levels"] = list(self.levels)
+        names = self.class_names
+        return Facts(class_names=names, class_ids=list(range(len(names))), preprocessing=inputs)
 
     def build_model(self) -> nn.Module:
         model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
@@ -96,9 +90,6 @@ class Classification(Streaming):
                 nn.init.zeros_(parameter)
         freeze(model, self.freezing, self.transform.size, spared=[head])
         return model.to(memory_format=torch.channels_last)
-
-    def imagenet_weights(self) -> Mapping[str, Tensor]:
-        return weights.imagenet_weights(self.network["name"])
 
     def _head_name(self, model: nn.Module) -> str:
         layers = [(n, m) for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)]
@@ -141,18 +132,19 @@ class Classification(Streaming):
         frozen = self._halves.frozen
         return lambda pixels: frozen(self._images(pixels))
 
-    def _run(self, model: nn.Module, pixels: Any) -> Tensor:
+    def _run(self, model: nn.Module, pixels: Pixels) -> Tensor:
         if self._halves and isinstance(pixels, Features):
             return self._halves.rest(model, pixels)
+        assert isinstance(pixels, Tensor)
         return model(self._images(pixels))
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
-        return criterion(self._run(model, *batch.inputs), batch.targets, len(counts) / parts)
+        return criterion(self._run(model, batch.inputs[0]), batch.targets, len(counts) / parts)
 
     def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
-        logits, classes = self._run(model, *batch.inputs), len(self.class_names)
+        logits, classes = self._run(model, batch.inputs[0]), len(self.class_names)
         losses = F.cross_entropy(logits, batch.targets.clamp(max=classes - 1), reduction="none")
         losses = losses.where(batch.targets < classes, torch.nan)
         return list(map(Ranked, logits.topk(min(5, classes)).indices.tolist(), losses.tolist()))
@@ -206,27 +198,12 @@ class Classification(Streaming):
         )
         return explaining.explain(feed.data, predicted, losses, results)
 
-    def _scores(self, model: nn.Module, pixels: Tensor) -> list[Tensor]:
-        if isinstance(model, Exported):
-            return list(model(pixels)[0])
-        return list(self._run(model, pixels.to(device_of(model))).softmax(1).cpu())
+    def predicting(self, model: nn.Module) -> Predict:
+        def scorer(are_many: bool) -> Callable[[Tensor], Tensor]:
+            used = folded(model, self.transform.size) if are_many else model
+            return lambda pixels: self._run(used, pixels.to(device_of(used))).softmax(1).cpu()
 
-    def stream(
-        self,
-        model: nn.Module,
-        inputs: Sequence[Any],
-        threshold: float,
-        folder: Path | None,
-        stride: int = 1,
-    ) -> Iterator[Prediction]:
-        sources = Sources(inputs, self.levels, stride)
-        model = folded(model, self.transform.size) if sources.are_many else model
-
-        def prepare(source: Source) -> Tensor:
-            return torch.from_numpy(self.transform.centre(source.read())).permute(2, 0, 1)
-
-        results = in_batches(sources, prepare, partial(self._scores, model))
-        return predicting.predictions(results, self.class_names, folder)
+        return partial(predicting.predict_classes, self.facts, scorer)
 
     def export(self, model: nn.Module) -> Export:
         size = self.transform.size

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gal_det.adapters import pictures
-from gal_det.adapters.findings import (
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.reporting import pictures
+from gal_det.reporting.findings import (
     Findings,
     bootstrap,
     commonest_mix_ups,
     confusions,
     weakest_first,
 )
-from gal_det.data.labelled import LabelledImages
-from gal_det.pages import Picture, Section
+from gal_det.reporting.pages import Picture, Section
 
 
 def _advice(

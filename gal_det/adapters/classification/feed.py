@@ -1,10 +1,10 @@
 """Batches of labelled images."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from PIL import Image
 
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
-from gal_det.data.labelled import LabelledImages
+from gal_det.data.images.labelled import LabelledImages
 
 
 @dataclass(frozen=True)
 class Transform:
-    """See `INPUT` in config.py. Images are (size, size, 3) uint8 arrays."""
+    """See `INPUT` in config/keys.py. Images are (size, size, 3) uint8 arrays."""
 
     size: int
     test_crop: float = 1.0
@@ -33,12 +33,12 @@ class Transform:
         return np.array(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box))
 
     @cached_property
-    def _library_steps(self) -> list[Any]:
+    def _library_steps(self) -> list[Callable]:
         from timm.data import RandomResizedCropAndInterpolation, rand_augment_transform
         from torchvision.transforms import v2
 
         crop = RandomResizedCropAndInterpolation(self.size) if self.resized_crop else None
-        steps: list[Any] = [crop or (lambda image: Image.fromarray(self.centre(image)))]
+        steps: list[Callable] = [crop or (lambda image: Image.fromarray(self.centre(image)))]
         if self.rand_augment:
             shift = {"translate_const": int(0.45 * self.size)}
             steps.append(rand_augment_transform(self.rand_augment, shift))
@@ -48,14 +48,13 @@ class Transform:
     def is_heavy(self) -> bool:
         return bool(self.resized_crop or self.rand_augment or self.erasing)
 
-    def heavy(self, image: Any, seed: int) -> np.ndarray:
+    def heavy(self, image: Image.Image, seed: int) -> np.ndarray:
         """timm's and torchvision's transforms draw from the global generators."""
         random.seed(seed + 1)
         np.random.seed(seed)
         torch.default_generator.manual_seed(seed)
-        for step in self._library_steps:
-            image = step(image)
-        return image.permute(1, 2, 0).numpy()
+        pixels = reduce(lambda x, step: step(x), self._library_steps, image)
+        return cast(torch.Tensor, pixels).permute(1, 2, 0).numpy()
 
     def light(self, images: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
         """Flip and shift a batch. Each image's seed, a random number itself, gives the choices."""

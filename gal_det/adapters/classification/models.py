@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TypedDict
 
 import torchvision
 from torch import nn
@@ -9,6 +10,13 @@ from torch import nn
 from detr.backbone import is_torchvision
 from detr.layers import conv_block
 from gal_det.errors import UserError, suggest
+
+
+class ClassifierOptions(TypedDict):
+    name: str
+    widths: Sequence[int]
+    dropout: float
+    drop_path: float
 
 
 def small_cnn(classes: int, widths: Sequence[int], dropout: float) -> nn.Module:

@@ -1,16 +1,20 @@
 """Classes as users get them: records, a sheet of the first images, and captioned videos."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
-from gal_det.adapters import fonts, pictures
+from gal_det.adapters.classification.feed import Transform
 from gal_det.adapters.drawings import Drawings
+from gal_det.adapters.inputs import Inputs, Source, in_batches
+from gal_det.adapters.pixels import levels_of
 from gal_det.adapters.records import ClassRecord, Prediction
-from gal_det.adapters.sources import Source
+from gal_det.reporting import fonts, pictures
+from gal_det.weights.checkpoints import Facts
 
 _WHOLE = np.array([[0.0, 0, 1, 1]])
 
@@ -43,3 +47,23 @@ def predictions(
             yield source.answer([record])
     if folder is not None and tiles:
         pictures.save_sheet(tiles, 8, folder / "predictions.png")
+
+
+def predict_classes(
+    facts: Facts,
+    scorer: Callable[[bool], Callable[[Tensor], Tensor]],
+    inputs: Sequence[object],
+    threshold: float,
+    folder: Path | None,
+    stride: int,
+) -> Iterator[Prediction]:
+    """`scorer` is told whether there are many images."""
+    how = facts["preprocessing"]
+    sources = Inputs(inputs, levels_of(how.get("levels", ())), stride)
+    score, transform = scorer(sources.are_many), Transform(how["size"], how["centre_crop"])
+
+    def prepare(source: Source) -> Tensor:
+        return torch.from_numpy(transform.centre(source.read())).permute(2, 0, 1)
+
+    results = in_batches(sources, prepare, lambda pixels: list(score(pixels)))
+    return predictions(results, facts["class_names"], folder)

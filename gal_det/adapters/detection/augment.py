@@ -3,7 +3,6 @@
 import math
 import random
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,17 +10,18 @@ from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
 from gal_det.adapters.detection.tiles import Tiling
-from gal_det.data.images import Size
+from gal_det.data.images.files import Size
 
 _LEAST_VISIBLE = 0.3  # of a box that the zoom or a splice cuts off
 _AIMED_TILES = 0.8  # the share of training tiles that are placed on an object
 
+_XY = np.ndarray | float  # for each axis, or for both
 Sample = tuple[Tensor, np.ndarray, np.ndarray]
 """A (3, H, W) uint8 image, its labels, and its boxes as centre and size in shares of it."""
 
 
 def _cut(
-    points: np.ndarray, low: Any, high: Any, least: float, longest: Any = np.inf
+    points: np.ndarray, low: _XY, high: _XY, least: float, longest: _XY = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2, 2) corners clipped to a window, for those that keep over `least` of their area. No
     side counts for more than `longest`, so that the pieces of a large object are kept."""
@@ -49,7 +49,7 @@ def fitted_size(size: Size, shorter: int, longest: int) -> Size:
 
 @dataclass(frozen=True)
 class Augmentation:
-    """See `INPUT` in config.py. `crop_sides` of None is no crop."""
+    """See `INPUT` in config/keys.py. `crop_sides` of None is no crop."""
 
     shorter: tuple[int, ...]
     longest: int
@@ -95,7 +95,7 @@ class Augmentation:
         """
         size = np.array([image.shape[2], image.shape[1]])
         points = corners.clip(0, 1).reshape(-1, 2, 2) * size
-        longest: Any = np.inf
+        longest: _XY = np.inf
         if self.tiling:
             original = original or (size[0], size[1])
             extent = self._zoomed(self.tiling.side(original) * size / original, rng)
@@ -193,7 +193,7 @@ def splice(first: Sample, second: Sample, rng: random.Random) -> Sample:
     image[window] = second[0][window]
     labels, boxes = [], []
     for (_, own_labels, own), frame, low, high in zip(
-        (first, second), frames, (0, start), (stop, end), strict=True
+        (first, second), frames, (0 * start, start), (stop, end), strict=True
     ):
         points = (
             np.stack([own[:, :2] - own[:, 2:] / 2, own[:, :2] + own[:, 2:] / 2], axis=1) * frame

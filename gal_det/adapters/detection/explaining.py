@@ -8,13 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 from PIL import Image
 
-from gal_det.adapters import pictures
 from gal_det.adapters.detection import matching
 from gal_det.adapters.detection.found import Found, ious
 from gal_det.adapters.detection.predicting import drawn
-from gal_det.adapters.findings import Findings, bootstrap, confusions, weakest_first
-from gal_det.data.boxes import BoxSet
-from gal_det.pages import Picture, Section, Table
+from gal_det.data.images.boxes import BoxSet
+from gal_det.reporting import pictures
+from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
+from gal_det.reporting.pages import PageTable, Picture, Section
 
 # What each kind of error is, and what to try where it costs most.
 _ERRORS = {
@@ -98,7 +98,7 @@ def _errors(test: _Test) -> Section:
     rows = [[kind, _ERRORS[kind][0], f"{points:.1f}"] for kind, points in lost]
     bars = [points / max(lost[0][1], 5) for _, points in lost]
     text = "What AP50 would gain if all errors of one kind were mended, as TIDE defines them."
-    return Section("Where AP is lost", text, Table(["error", "", "points"], rows, [1], bars))
+    return Section("Where AP is lost", text, PageTable(["error", "", "points"], rows, [1], bars))
 
 
 def _thresholds(test: _Test) -> Section:
@@ -127,7 +127,7 @@ def _sizes(test: _Test) -> Section:
         [ap / 100 for ap in known.values()],
     )
     return Section(
-        "AP by size", "In the images' own pixels.", Table(["size", "AP"], rows, bars=bars)
+        "AP by size", "In the images' own pixels.", PageTable(["size", "AP"], rows, bars=bars)
     )
 
 

@@ -4,7 +4,6 @@ import random
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +14,8 @@ from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fi
 from gal_det.adapters.detection.resizing import Resizing, read_resized
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
-from gal_det.data.boxes import BoxSet
-from gal_det.data.images import Size
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.files import Size
 
 
 def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -32,7 +31,7 @@ def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     return batch, padding
 
 
-def unstack_images(batch: Any, padding: Tensor | None) -> list[Tensor]:
+def unstack_images(batch: Tensor, padding: Tensor | None) -> list[Tensor]:
     """The reverse of `stack_images`."""
     if padding is None:
         return list(batch)

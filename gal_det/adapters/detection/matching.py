@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gal_det.adapters.detection.found import Found, areas, ious, shared_areas
-from gal_det.data.boxes import BoxSet
+from gal_det.data.images.boxes import BoxSet
 
 LEAST_IOUS = np.linspace(0.5, 0.95, 10)  # COCO's
 KINDS = ("class", "place", "class and place", "duplicate", "background")

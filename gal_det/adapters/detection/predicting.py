@@ -2,32 +2,39 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from PIL import Image
+from torch import Tensor
 
-from gal_det.adapters import fonts, pictures
-from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.found import Detect, Found
+from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.adapters.detection.resizing import read_resized
+from gal_det.adapters.detection.tiles import Tiling
 from gal_det.adapters.drawings import Drawings
-from gal_det.adapters.records import Prediction
-from gal_det.adapters.sources import Source
-from gal_det.data.boxes import BoxSet, Id
-from gal_det.data.images import Size
+from gal_det.adapters.inputs import Inputs, Source, in_batches
+from gal_det.adapters.pixels import as_tensor
+from gal_det.adapters.records import DetectionRecord, Prediction
+from gal_det.data.images.boxes import BoxSet, Id
+from gal_det.data.images.files import Size
 from gal_det.files import write_json
+from gal_det.reporting import fonts, pictures
+from gal_det.weights.checkpoints import Facts
 
 log = logging.getLogger(__name__)
 
 
 def _records(
     found: Found, size: Size, names: Sequence[str], ids: Sequence[Id], **about: object
-) -> list[Any]:
+) -> list[DetectionRecord]:
     rows = zip(found.labels, found.pixels(size).tolist(), found.scores.tolist(), strict=True)
-    return [
+    records = [
         {**about, "category_id": ids[k], "category": names[k], "bbox": box, "score": score}
         for k, box, score in rows
     ]
+    return cast(list[DetectionRecord], records)
 
 
 def drawn(image: Image.Image, found: Found, names: Sequence[str]) -> Image.Image:
@@ -78,3 +85,31 @@ def predictions(
             "Nothing was found: the best score is %.3g, and the threshold %.3g. See --threshold.",
             *(best, threshold),
         )
+
+
+def predict_boxes(
+    facts: Facts,
+    detector: Callable[[bool], Detect],
+    inputs: Sequence[object],
+    threshold: float,
+    folder: Path | None,
+    stride: int,
+) -> Iterator[Prediction]:
+    """`detector` is told whether there are many images. With tiles there is no limit on an image's
+    detections, since a large one may hold thousands."""
+    how = Preprocessing.of(facts["preprocessing"])
+    sources = Inputs(inputs, how.levels, stride)
+    detect = detector(sources.are_many)
+
+    def whole(source: Source) -> Tensor:
+        return read_resized(source.read, how.input_size(source.size), how.resizing)
+
+    def in_tiles(tiling: Tiling, image: Image.Image) -> Found:
+        return tiling.find(image.size, lambda part: as_tensor(image.crop(part)), detect, how.mean)
+
+    results: Iterator[tuple[Source, Found]]
+    if tiling := how.tiling:
+        results = ((each, in_tiles(tiling, each.read())) for each in sources)
+    else:
+        results = in_batches(sources, whole, detect)
+    return predictions(results, threshold, facts["class_names"], facts["class_ids"], folder)

@@ -9,7 +9,7 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2.functional import resize
 
 from gal_det.adapters.pixels import as_tensor
-from gal_det.data.images import Size
+from gal_det.data.images.files import Size
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,20 @@
 
 import contextlib
 import io
-from typing import Any
 
 import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
 from tabulate import tabulate
 
-from gal_det.adapters.class_table import class_table
-from gal_det.data.boxes import BoxSet
-from gal_det.data.coco import Results
+from gal_det.adapters.protocol import Scores
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.results import Results
+from gal_det.reporting.class_table import class_table
 
-Scores = dict[str, float | None]
 
-
-def _as_coco(truth: BoxSet, ids: np.ndarray, found: Any, **columns: np.ndarray) -> COCO:
+def _as_coco(
+    truth: BoxSet, ids: np.ndarray, found: BoxSet | Results, **columns: np.ndarray
+) -> COCO:
     """Annotations are numbered from 1 here, since COCO's scoring takes id 0 for "no match"."""
     columns = {
         "id": np.arange(1, len(found.labels) + 1),

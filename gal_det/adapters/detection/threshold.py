@@ -6,7 +6,7 @@ import numpy as np
 
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.matching import match
-from gal_det.data.boxes import BoxSet
+from gal_det.data.images.boxes import BoxSet
 
 DEFAULT_THRESHOLD = 0.3  # for a checkpoint that has none of its own
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
-from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.found import Detect, Found
 from gal_det.adapters.detection.stitching import stitch
-from gal_det.data.images import Size
+from gal_det.data.images.files import Size
 
 _AT_ONCE = 8  # tiles in one pass, which bounds the memory
 
@@ -59,7 +59,7 @@ class Tiling:
         self,
         image: Size,
         crop: Callable[[Window], Tensor],
-        detect: Callable[[Tensor], list[Found]],
+        detect: Detect,
         fill: tuple[float, ...],
     ) -> Found:
         """A whole image's detections. `crop` gives a part of it as (3, h, w) uint8, and `detect`

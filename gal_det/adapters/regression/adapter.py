@@ -1,37 +1,36 @@
 """Regression on tables behind the adapter protocol."""
 
-import csv
-import io
-import logging
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from tabulate import tabulate
 from torch import Tensor, nn
 
-from gal_det.adapters import fonts, pictures
-from gal_det.adapters.exported import Exported
-from gal_det.adapters.findings import Findings
-from gal_det.adapters.protocol import Batch, Evaluation, Export, RowCriterion, Wrap, device_of
-from gal_det.adapters.records import Facts, RowRecord
+from gal_det.adapters.protocol import (
+    Batch,
+    Evaluation,
+    Export,
+    Predict,
+    RowCriterion,
+    Wrap,
+    device_of,
+)
 from gal_det.adapters.regression import explaining
 from gal_det.adapters.regression.baselines import predict_with_baselines
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
+from gal_det.adapters.regression.predicting import encoded, predict_rows
 from gal_det.adapters.row_losses import SquaredError
-from gal_det.data.columns import Column, encode
-from gal_det.data.numbers import is_number
 from gal_det.data.problems import ReadOptions
-from gal_det.data.tables import Table, from_frame, read_table, without_missing
-from gal_det.errors import UserError, printable
-from gal_det.files import write_text
-
-log = logging.getLogger(__name__)
+from gal_det.data.tables.columns import Column, encode
+from gal_det.data.tables.table import Table
+from gal_det.errors import printable
+from gal_det.reporting import fonts, pictures
+from gal_det.reporting.findings import Findings
+from gal_det.weights.checkpoints import Facts, InputFacts
 
 
 @dataclass(frozen=True)
@@ -50,12 +49,6 @@ class TableFeed:
         return Batch((self.features[rows],), self.standardised[rows], [1] * len(rows))
 
 
-def _as_text(cell: object) -> object:
-    """Keeps a spreadsheet from taking a cell for a formula."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky and not is_number(str(cell)) else cell
-
-
 @dataclass
 class Regression:
     features: list[Column]
@@ -70,14 +63,11 @@ class Regression:
 
     @property
     def facts(self) -> Facts:
-        preprocessing: dict[str, object] = {"features": self.features, "targets": self.targets}
+        preprocessing = InputFacts(features=self.features, targets=self.targets)
         return {"class_names": [], "class_ids": [], "preprocessing": preprocessing}
 
     def build_model(self) -> nn.Module:
         return Regressor(self.features, self.targets, self.hidden, self.embedding, self.dropout)
-
-    def imagenet_weights(self) -> Mapping[str, Tensor]:
-        raise UserError('There are no ImageNet weights for tables. Set MODEL.WEIGHTS "".')
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
         return {}
@@ -90,15 +80,15 @@ class Regression:
             [c["scale"] for c in self.targets]
         )
 
-    def _encode(self, table: Table) -> Tensor:
-        return torch.from_numpy(encode(table, self.features, "an input of the model")).float()
-
     def feed(self, data: Table, *, training: bool = False) -> TableFeed:
         data = data.with_values_in([column["name"] for column in self.targets])
         targets = encode(data, self.targets, "the target")
         centre, scale = self._target_scale()
         return TableFeed(
-            data, self._encode(data), targets, torch.tensor((targets - centre) / scale).float()
+            data,
+            encoded(data, self.features),
+            targets,
+            torch.tensor((targets - centre) / scale).float(),
         )
 
     def losses(
@@ -106,14 +96,12 @@ class Regression:
     ) -> dict[str, Tensor]:
         return criterion(model(*batch.inputs), batch.targets, len(counts) / parts)
 
-    def _values(self, model: nn.Module, features: Any) -> list[list[float]]:
-        if isinstance(model, Exported):
-            return model(features)[0].tolist()
+    def _values(self, model: nn.Module, features: Tensor) -> list[list[float]]:
         centre, scale = self._target_scale()
         return (model(features).cpu().numpy() * scale + centre).tolist()
 
     def infer(self, model: nn.Module, batch: Batch) -> list[list[float]]:
-        return self._values(model, *batch.inputs)
+        return self._values(model, batch.inputs[0])
 
     def score(self, feed: TableFeed, predictions: list[list[float]]) -> Evaluation:
         """With several targets, each figure is the mean of theirs, which follow it."""
@@ -159,41 +147,11 @@ class Regression:
         names = [column["name"] for column in self.targets]
         return explaining.explain(feed.data, names, feed.targets, np.array(predictions))
 
-    def _read(self, item: Any) -> Table:
-        if isinstance(item, pd.DataFrame):
-            return without_missing(from_frame(item, "the data frame"), self.options.missing)
-        if not isinstance(item, str | os.PathLike):
-            raise UserError(
-                f"Cannot predict on a {type(item).__name__}. Give a path or a DataFrame."
-            )
-        table = read_table(Path(item), replace(self.options, header="auto"))
-        targets = sorted(column["position"] for column in self.targets)
-        width = max(column["position"] for column in self.features + self.targets) + 1
-        if not table.has_header and len(table.columns) == width - len(targets):  # no target in it
-            names = [f"column_{i + 1}" for i in range(width) if i not in targets]
-            return replace(table, frame=table.frame.set_axis(names, axis=1))
-        return table
+    def predicting(self, model: nn.Module) -> Predict:
+        def values(features: Tensor) -> list[list[float]]:
+            return self._values(model, features.to(device_of(model)))
 
-    def predict(
-        self, model: nn.Module, inputs: Sequence[Any], threshold: float, folder: Path | None
-    ) -> list[RowRecord]:
-        names = [column["name"] for column in self.targets]
-        records: list[RowRecord] = []
-        frames = []
-        for table in map(self._read, inputs):
-            chunks = self._encode(table).split(4096)
-            values = [row for x in chunks for row in self._values(model, x.to(device_of(model)))]
-            for number, row in enumerate(values, 1):
-                predicted = dict(zip(names, row, strict=True))
-                records.append({"file_name": table.source, "row": number, **predicted})
-            added = pd.DataFrame(values, table.frame.index, [f"predicted_{name}" for name in names])
-            frames.append(table.frame.assign(**added))
-        if folder is not None:
-            frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
-            rows = [frame.columns, *frame.itertuples(index=False)]
-            csv.writer(text).writerows(map(_as_text, row) for row in rows)
-            write_text(folder / "predictions.csv", text.getvalue())
-        return records
+        return partial(predict_rows, self.facts, values, self.options)
 
     def export(self, model: nn.Module) -> Export:
         def rows(count: int) -> Tensor:

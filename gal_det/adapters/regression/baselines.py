@@ -7,7 +7,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from gal_det.adapters.regression.model import Regressor
-from gal_det.data.columns import Column
+from gal_det.data.tables.columns import Column
 
 TREES, LINEAR = "gradient boosting", "linear"
 

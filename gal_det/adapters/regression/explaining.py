@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from gal_det.adapters import fonts, pictures
-from gal_det.adapters.findings import Findings, bootstrap
-from gal_det.data.tables import Table as Rows
-from gal_det.pages import Picture, Section, Table
+from gal_det.data.tables.table import Table
+from gal_det.reporting import fonts, pictures
+from gal_det.reporting.findings import Findings, bootstrap
+from gal_det.reporting.pages import PageTable, Picture, Section
 
 _MOST_POINTS = 3000
 
@@ -66,7 +66,7 @@ def _short(cell: object) -> str:
     return f"{float(text):.6g}" if re.fullmatch(r"-?\d+\.\d{7,}", text) else text[:24]
 
 
-def _worst(data: Rows, true: np.ndarray, predicted: np.ndarray, names: Sequence[str]) -> Section:
+def _worst(data: Table, true: np.ndarray, predicted: np.ndarray, names: Sequence[str]) -> Section:
     scaled = np.abs(predicted - true) / np.where(true.std(axis=0) > 0, true.std(axis=0), 1)
     others, rows = [column for column in data.columns if column not in names][:8], []
     for index in np.argsort(-scaled.max(axis=1), kind="stable")[:10]:
@@ -77,11 +77,11 @@ def _worst(data: Rows, true: np.ndarray, predicted: np.ndarray, names: Sequence[
         figures = (f"{values[index, worst]:.5g}" for values in (true, predicted))
         line = str(data.frame.index[index])
         rows.append([line, names[worst], *figures, *map(_short, cells)])
-    table = Table(["line", "target", "true", "predicted", *others], rows, words=[1])
+    table = PageTable(["line", "target", "true", "predicted", *others], rows, words=[1])
     return Section("The worst rows", "With their first columns.", table)
 
 
-def explain(data: Rows, names: Sequence[str], true: np.ndarray, predicted: np.ndarray) -> Findings:
+def explain(data: Table, names: Sequence[str], true: np.ndarray, predicted: np.ndarray) -> Findings:
     errors = predicted - true
     hardest = int(((errors**2).mean(axis=0) / true.var(axis=0).clip(min=1e-30)).argmax())
     return Findings(

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from detr.layers import MLP, Dropout
-from gal_det.data.columns import Column
+from gal_det.data.tables.columns import Column
 
 _LINEAR_RANGE = 4.0
 

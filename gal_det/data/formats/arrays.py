@@ -4,9 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from gal_det.data.labelled import LabelledImages, array_keys, cifar_files, read_arrays, read_cifar
+from gal_det.data.images.labelled import (
+    LabelledImages,
+    array_keys,
+    cifar_files,
+    read_arrays,
+    read_cifar,
+)
 from gal_det.data.layout import Claim
-from gal_det.data.paths import subfolders
+from gal_det.data.reading.paths import subfolders
 from gal_det.data.scan import Scan
 
 

@@ -4,12 +4,12 @@ import os
 from functools import partial
 from pathlib import Path
 
-from gal_det.data.labelled import LabelledImages, from_files, read_folders
+from gal_det.data.images.labelled import LabelledImages, from_files, read_folders
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import is_split_folder, split_named, subfolders
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.paths import is_split_folder, split_named, subfolders
+from gal_det.data.reading.text import clean_name
 from gal_det.data.scan import Scan
-from gal_det.data.text import clean_name
 
 _NO_CLASSES = {
     "images",

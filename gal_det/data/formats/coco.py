@@ -2,22 +2,22 @@
 
 import mmap
 import re
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from gal_det.data import limits
-from gal_det.data.box_checks import checked, float_column
-from gal_det.data.boxes import BoxSet, Id
-from gal_det.data.formats._sheets import turned
-from gal_det.data.images import bad_image, pack_paths
+from gal_det.data.formats.sheets import turned
+from gal_det.data.images.box_checks import checked, float_column
+from gal_det.data.images.boxes import BoxSet, Id
+from gal_det.data.images.files import bad_image, pack_paths
 from gal_det.data.layout import Claim, Readers, one_file_per_split
-from gal_det.data.paths import locate_images, split_named
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading import limits
+from gal_det.data.reading.paths import locate_images, split_named
+from gal_det.data.reading.text import Document, clean_name, marked_encoding, read_json
 from gal_det.data.scan import HEAD_BYTES, Scan
-from gal_det.data.text import clean_name, marked_encoding, read_json
 from gal_det.errors import UserError
 
 _NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
@@ -45,13 +45,13 @@ def as_id(value: object) -> Id:
     return int(text.partition(".")[0]) if re.fullmatch(r"-?\d{1,40}(\.0*)?", text) else text
 
 
-def look_up(values: list[Any], positions: dict[Id, int]) -> np.ndarray:
+def look_up(values: Sequence[object], positions: dict[Id, int]) -> np.ndarray:
     """Each id's position, or -1."""
     get = positions.get
     return np.array([get(v if type(v) is int else as_id(v), -1) for v in values], dtype=np.int64)
 
 
-def _objects(items: object, key: str, path: Path) -> list[dict[str, Any]]:
+def _objects(items: object, key: str, path: Path) -> list[Document]:
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
         raise UserError(
             f"{path} is not a COCO annotation file: '{key}' must be a list of objects. Mend or"
@@ -61,9 +61,9 @@ def _objects(items: object, key: str, path: Path) -> list[dict[str, Any]]:
 
 
 def _images(
-    listed: list[dict[str, Any]], path: Path, problems: Problems
-) -> tuple[list[dict[str, Any]], dict[Id, int]]:
-    images: list[dict[str, Any]] = []
+    listed: list[Document], path: Path, problems: Problems
+) -> tuple[list[Document], dict[Id, int]]:
+    images: list[Document] = []
     positions: dict[Id, int] = {}
     for number, image in enumerate(listed, 1):
         if image.get("id") is None:
@@ -82,14 +82,14 @@ def _images(
     return images, positions
 
 
-def _file_name(image: dict[str, Any]) -> str:
+def _file_name(image: Document) -> str:
     """LVIS gives only a URL, which ends in the folder and the name."""
     name = image.get("file_name") or "/".join(str(image.get("coco_url") or "").split("/")[-2:])
     return str(name).strip()
 
 
 def _classes(
-    categories: list[dict[str, Any]], used: set[Id], path: Path, problems: Problems
+    categories: list[Document], used: set[Id], path: Path, problems: Problems
 ) -> tuple[list[str], list[Id], dict[Id, int]]:
     """Names and ids in the order of the ids, and each id's label."""
     parents = {clean_name(c["supercategory"]): c for c in categories if c.get("supercategory")}
@@ -115,7 +115,7 @@ def _classes(
     return list(labels), ids, {key: labels[name] for key, name in named.items()}
 
 
-def _outline_box(annotation: dict[str, Any]) -> list[float] | None:
+def _outline_box(annotation: Document) -> list[float] | None:
     """The box around an annotation's polygons."""
     try:
         points = np.concatenate(annotation["segmentation"]).astype(float).reshape(-1, 2)
@@ -124,7 +124,7 @@ def _outline_box(annotation: dict[str, Any]) -> list[float] | None:
         return None
 
 
-def _boxes(notes: list[dict[str, Any]]) -> np.ndarray:
+def _boxes(notes: list[Document]) -> np.ndarray:
     """CVAT keeps a box's rotation among its attributes."""
     boxes = float_column([note.get("bbox") or _outline_box(note) for note in notes], 4)
     for row, note in enumerate(notes):

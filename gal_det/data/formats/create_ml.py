@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gal_det.data.formats._sheets import (
+from gal_det.data.formats.sheets import (
     NO_BOX,
     Box,
     Shape,
@@ -14,8 +14,8 @@ from gal_det.data.formats._sheets import (
 )
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
+from gal_det.data.reading.text import parse_number, read_json
 from gal_det.data.scan import Scan, stem_of
-from gal_det.data.text import parse_number, read_json
 
 _NAME_KEYS = ("image", "imagefilename", "imageFilename", "imageURL")
 _LIST_KEYS = ("annotations", "annotation")

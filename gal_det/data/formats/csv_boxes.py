@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from gal_det.data.formats._csv import (
+from gal_det.data.formats.csv_files import (
     LABEL_NAMES,
     SPLIT_NAMES,
     SUFFIXES,
@@ -13,12 +13,12 @@ from gal_det.data.formats._csv import (
     read_grid,
     whole_grid,
 )
-from gal_det.data.formats._sheets import NO_BOX, Box, Shape, Sheet, box_readers, find_listed
+from gal_det.data.formats.sheets import NO_BOX, Box, Shape, Sheet, box_readers, find_listed
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import split_named
 from gal_det.data.problems import Problems
+from gal_det.data.reading.paths import split_named
+from gal_det.data.reading.text import parse_number
 from gal_det.data.scan import Scan
-from gal_det.data.text import parse_number
 from gal_det.errors import UserError
 
 _Names = tuple[tuple[str, str], ...]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gal_det.data.formats._csv import (
+from gal_det.data.formats.csv_files import (
     LABEL_NAMES,
     SPLIT_NAMES,
     SUFFIXES,
@@ -18,14 +18,14 @@ from gal_det.data.formats._csv import (
     read_grid,
     whole_grid,
 )
-from gal_det.data.formats._sheets import by_split, find_listed
-from gal_det.data.images import bad_image
-from gal_det.data.labelled import LabelledImages, from_files
+from gal_det.data.formats.sheets import by_split, find_listed
+from gal_det.data.images.files import bad_image
+from gal_det.data.images.labelled import LabelledImages, from_files
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import is_split_folder, split_named
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.paths import is_split_folder, split_named
+from gal_det.data.reading.text import clean_name, parse_number
 from gal_det.data.scan import Scan, sample_of, stem_of
-from gal_det.data.text import clean_name, parse_number
 from gal_det.errors import UserError, some
 
 

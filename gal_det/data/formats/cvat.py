@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gal_det.data import limits
-from gal_det.data.formats._sheets import (
+from gal_det.data.formats.sheets import (
     NO_AREA,
     Box,
     Shape,
@@ -16,10 +15,11 @@ from gal_det.data.formats._sheets import (
     turned,
 )
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import split_named
 from gal_det.data.problems import Problems
+from gal_det.data.reading import limits
+from gal_det.data.reading.paths import split_named
+from gal_det.data.reading.text import clean_name, parse_number, read_xml
 from gal_det.data.scan import Scan
-from gal_det.data.text import clean_name, parse_number, read_xml
 from gal_det.errors import UserError
 
 

@@ -4,11 +4,11 @@ corners in pixels, a class name and a difficulty."""
 import re
 from pathlib import Path
 
-from gal_det.data.formats._sheets import Shape, Sheet, around, box_readers, find_beside
+from gal_det.data.formats.sheets import Shape, Sheet, around, box_readers, find_beside
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
+from gal_det.data.reading.text import read_head, read_text
 from gal_det.data.scan import Scan, sample_of, stem_of
-from gal_det.data.text import read_head, read_text
 
 _LINE = re.compile(r"(?m)^\s*(-?\d+(\.\d+)?[ \t]+){8}[^\d\s.-].*$")
 

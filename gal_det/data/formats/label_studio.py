@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
-from gal_det.data.box_checks import float_column
-from gal_det.data.formats._sheets import (
+from gal_det.data.formats.sheets import (
     NO_AREA,
     NO_BOX,
     Box,
@@ -18,11 +17,12 @@ from gal_det.data.formats._sheets import (
     objects_in,
     turned,
 )
-from gal_det.data.images import is_image
+from gal_det.data.images.box_checks import float_column
+from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
+from gal_det.data.reading.text import parse_number, read_json
 from gal_det.data.scan import Scan
-from gal_det.data.text import parse_number, read_json
 
 _Object = dict[str, object]
 

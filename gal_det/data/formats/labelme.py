@@ -5,9 +5,7 @@ import hashlib
 import math
 from pathlib import Path
 
-from gal_det.data.box_checks import float_column
-from gal_det.data.cache import cache_folder
-from gal_det.data.formats._sheets import (
+from gal_det.data.formats.sheets import (
     NO_AREA,
     NO_BOX,
     Box,
@@ -18,10 +16,12 @@ from gal_det.data.formats._sheets import (
     find_beside,
     objects_in,
 )
+from gal_det.data.images.box_checks import float_column
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
+from gal_det.data.reading.cache import cache_folder
+from gal_det.data.reading.text import read_json
 from gal_det.data.scan import Scan, stem_of
-from gal_det.data.text import read_json
 from gal_det.errors import UserError
 from gal_det.files import replacing
 

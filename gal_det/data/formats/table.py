@@ -3,8 +3,8 @@
 from functools import partial
 from pathlib import Path
 
-from gal_det.data.formats._csv import SUFFIXES, read_grid
-from gal_det.data.images import is_image
+from gal_det.data.formats.csv_files import SUFFIXES, read_grid
+from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Data, Readers, one_file_per_split
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.scan import Scan, stem_of
@@ -13,7 +13,7 @@ _SUFFIXES = (*SUFFIXES, ".xlsx", ".xls", ".parquet", ".pq", ".data")
 
 
 def _read(path: Path, options: ReadOptions, _: Problems) -> Data:
-    from gal_det.data.tables import read_table  # it needs pandas
+    from gal_det.data.tables.table import read_table
 
     return read_table(path, options)
 

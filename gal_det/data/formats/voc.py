@@ -6,14 +6,14 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gal_det.data.boxes import BoxSet
-from gal_det.data.formats._sheets import Box, Shape, Sheet, as_boxes, class_name
-from gal_det.data.images import is_image
+from gal_det.data.formats.sheets import Box, Shape, Sheet, as_boxes, class_name
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import ImageIndex, split_named, subfolders
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.paths import ImageIndex, split_named, subfolders
+from gal_det.data.reading.text import parse_number, read_text, read_xml
 from gal_det.data.scan import Scan, stem_of
-from gal_det.data.text import parse_number, read_text, read_xml
 from gal_det.errors import UserError
 
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")

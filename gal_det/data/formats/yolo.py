@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.data.box_checks import checked
-from gal_det.data.boxes import BoxSet
-from gal_det.data.images import is_image, pack_paths
+from gal_det.data.images.box_checks import checked
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.files import is_image, pack_paths
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.paths import split_named, subfolders, walk
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.paths import split_named, subfolders, walk
+from gal_det.data.reading.text import clean_name, parse_number, read_head, read_text, read_yaml
 from gal_det.data.scan import Scan, sample_of, stem_of
-from gal_det.data.text import clean_name, parse_number, read_head, read_text, read_yaml
 from gal_det.errors import UserError, some
 
 _LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")
@@ -103,7 +103,7 @@ def _class_names(document: object, path: Path) -> dict[int, str]:
     return {int(key): clean_name(name) for key, name in names.items()}
 
 
-def _describe(path: Path, problems: Problems) -> Description:
+def describe(path: Path, problems: Problems) -> Description:
     document = read_yaml(path, as_text=True)
     names, folder = _class_names(document, path), path.absolute().parent
     stated = str(document.get("path") or "").replace("\\", "/")
@@ -123,14 +123,6 @@ def _describe(path: Path, problems: Problems) -> Description:
     if splits.get("val") == splits.get("train"):
         splits.pop("val", None)
     return Description(names, splits, bool(document.get("kpt_shape")))
-
-
-def read_description(path: Path) -> tuple[dict[int, str], dict[str, list[str]]]:
-    """The class names and each split's images, from a `data.yaml`."""
-    problems = Problems()
-    names, splits, _ = _describe(path, problems)
-    problems.settle()
-    return names or {}, splits
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -308,7 +300,7 @@ def claim_described(scan: Scan) -> Claim | None:
         chosen = [file for file in found if file.stem == "data"] or found
         if len(chosen) > 1:
             raise UserError(f"{scan.root} has several YOLO descriptions: {some(chosen)}. Give one.")
-        return readers(_describe(chosen[0], problems), chosen[0], scan, problems)
+        return readers(describe(chosen[0], problems), chosen[0], scan, problems)
 
     stems = None if scan.given else frozenset(map(stem_of, labels)) & scan.stems
     return Claim([*found, *labels, *image_lists(scan)], splits, stems)

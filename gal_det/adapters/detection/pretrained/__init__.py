@@ -1,1 +1,1 @@
-"""Detectors that transformers maintains, behind the detection adapter."""
+"""Detectors that transformers maintains, behind the `Detector` protocol."""

@@ -9,13 +9,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from detr import BoxLoss
-from gal_det.adapters.detection.pretrained.detector import LossCall
-from gal_det.adapters.detection.pretrained.spec import Spec
+from detr import BoxLoss, Targets
+from gal_det.adapters.detection.pretrained.model import LossCall
 from gal_det.adapters.protocol import Wrap
+from gal_det.weights.pretrained.spec import Spec
 
 _Terms = dict[str, Tensor]
 
@@ -74,7 +75,7 @@ class _Listener:
             del module.get_loss  # else a cycle would hold the step's graph
 
 
-class OwnCriterion(nn.Module):
+class PretrainedCriterion(nn.Module):
     def __init__(self, spec: Spec, wrap: Wrap) -> None:
         super().__init__()
         self._spec = spec
@@ -94,11 +95,11 @@ class OwnCriterion(nn.Module):
         return weight(own) * parts / weight(whole)
 
     def forward(
-        self, call: LossCall, own: Sequence[int], whole: Sequence[int], parts: int
+        self, call: LossCall, targets: Targets, whole: Sequence[int], parts: int
     ) -> dict[str, Tensor]:
-        """`own` and `whole` count the objects per image, in this one of the `parts` and in all."""
+        """`whole` counts the objects of each image, in all the `parts` of the batch."""
         objects = max(sum(whole) * self._spec.config.get("group_detr", 1), 1) / parts
-        listener = _Listener(objects, self._class_share(own, whole, parts))
+        listener = _Listener(objects, self._class_share(targets.counts, whole, parts))
         logits, _, _, boxes, *_ = call.args
         is_sound = bool(logits.isfinite().all() & boxes.isfinite().all())
 
@@ -113,4 +114,8 @@ class OwnCriterion(nn.Module):
             if listener.matched is None:
                 raise RuntimeError("This version of transformers does not show its matched boxes.")
             loss = loss + self.box_loss(*listener.matched)
+        if call.model and dist.is_available() and dist.is_initialized():
+            # DDP waits for every gradient, and some parameters have none, always or without boxes.
+            trained = (p for p in call.model.parameters() if p.requires_grad)
+            loss = loss + sum(p.flatten()[:0].sum() for p in trained)
         return {"loss": loss if is_sound else loss * torch.nan}

@@ -1,0 +1,143 @@
+"""Where each name of an earlier release is now. All modules are under `gal_det`."""
+
+# By old module, the modules that have its names. `Old=New` was renamed, and `*` is all the rest.
+MOVES: dict[str, dict[str, str]] = {
+    "adapters.class_table": {"reporting.class_table": "*"},
+    "adapters.detection.adapter": {"_compat.detection": "Detection"},
+    "adapters.detection.pretrained.adapter": {
+        "_compat.detection": "PretrainedDetection",
+        "weights.fitting": "spelled_as",
+    },
+    "adapters.detection.pretrained.criterion": {"_compat.detection": "OwnCriterion"},
+    "adapters.detection.pretrained.detector": {
+        "adapters.detection.pretrained.model": "* Detector=PretrainedModel",
+        "weights.pretrained.library": "PREFIX",
+    },
+    "adapters.detection.pretrained.families": {
+        "weights.pretrained.families": "*",
+        "data.reading.text": "Config=Document",
+    },
+    "adapters.detection.pretrained.folders": {"weights.hub": "* is_published=is_model_folder"},
+    "adapters.detection.pretrained.library": {"weights.pretrained.library": "*"},
+    "adapters.detection.pretrained.spec": {"weights.pretrained.spec": "*"},
+    "adapters.exported": {"inference.exported": "*"},
+    "adapters.findings": {"reporting.findings": "*"},
+    "adapters.fonts": {"reporting.fonts": "*"},
+    "adapters.imagenet": {"weights.imagenet": "*"},
+    "adapters.pictures": {"reporting.pictures": "*"},
+    "adapters.pixels": {"_compat.configs": "FLIPS"},
+    "adapters.protocol": {"_compat.detection": "Streaming"},
+    "adapters.records": {"weights.checkpoints": "Facts"},
+    "adapters.sources": {"adapters.inputs": "* Sources=Inputs"},
+    "adapters.weights": {"weights.fitting": "*", "weights.imagenet": "imagenet_weights"},
+    "cli.settings": {"_compat.configs": "settings", "runs.request": "task_of_data"},
+    "d2.step": {"d2.catalog": "Record=DatasetDict"},
+    "data.archives": {"data.reading.archives": "*"},
+    "data.box_checks": {"data.images.box_checks": "*"},
+    "data.boxes": {"data.images.boxes": "*"},
+    "data.cache": {"data.reading.cache": "*"},
+    "data.cells": {"data.tables.cells": "*"},
+    "data.coco": {"data.images.results": "*", "data.formats.coco": "looks_like_coco read_coco"},
+    "data.code_pages": {"data.reading.code_pages": "*"},
+    "data.columns": {"data.tables.columns": "*"},
+    "data.dates": {"data.tables.dates": "*"},
+    "data.decoding": {"data.images.decoding": "*"},
+    "data.digits": {"data.images.digits": "*", "data.reading.cache": "cached"},
+    "data.formats.yolo": {"_compat.data": "read_description"},
+    "data.images": {
+        "data.images.files": "Header Page SUFFIXES Size bad_image inspect_images "
+        "is_image pack_paths pages read_deep_values read_header "
+        "read_image refuse_unreadable resized same_shape to_rgb"
+    },
+    "data.labelled": {"data.images.labelled": "*"},
+    "data.limits": {"data.reading.limits": "*"},
+    "data.measurements": {"data.images.measurements": "*"},
+    "data.numbers": {"data.tables.numbers": "*"},
+    "data.paths": {"data.reading.paths": "*"},
+    "data.tables": {
+        "data.tables.table": "Table from_frame read_table without_missing write_diabetes"
+    },
+    "data.text": {"data.reading.text": "*"},
+    "data.video": {"data.images.video": "*"},
+    "data.voc": {"data.formats.voc": "listed_files read_voc"},
+    "data.yolo": {
+        "data.formats.yolo": "label_file read_names read_yolo split_by_folder",
+        "_compat.data": "read_description",
+    },
+    "engine.checkpoints": {"weights.checkpoints": "*"},
+    "engine.foreign": {"weights.unpickling": "*"},
+    "engine.launch": {"engine.signals": "end_with_parent"},
+    "engine.neighbours": {"engine.threads": "*"},
+    "engine.solver": {"_compat.configs": "OPTIMIZERS"},
+    "engine.trainer": {"engine.loop": "* Plan=Timetable", "_compat.runs": "Trainer"},
+    "engine.window": {"engine.step_figures": "* Window=StepFigures"},
+    "pages": {"reporting.pages": "* Table=PageTable"},
+    "runs.configs": {
+        "config.layers": "DEFAULTS SIZE_KEYS flatten",
+        "config.stored": "as_plain as_yaml",
+        "config.written": "find_config load_config pairs shipped_folder",
+        "_compat.configs": "from_plain merge_file override set_values users_keys",
+    },
+    "runs.export": {"inference.export": "*"},
+    "runs.minutes": {"_compat.runs": "fit_to_minutes"},
+    "runs.models": {
+        "_compat.weights": "adopt_model follow_weights load_start read_checkpoint "
+        "trained_model warn_of_scratch"
+    },
+    "runs.plan": {},
+    "runs.plan.choices": {"plan.choices": "*", "config.values": "Keys=Values"},
+    "runs.plan.classification": {"plan.classification": "*"},
+    "runs.plan.detection": {"plan.detection": "*"},
+    "runs.plan.pretrained": {"plan.pretrained": "*"},
+    "runs.plan.regression": {"plan.regression": "*"},
+    "runs.plan.view": {"plan.view": "*"},
+    "runs.planning": {
+        "_compat.runs": "PLANNERS choose_levels inherit inherit_from planned_keys settle",
+        "runs.planning": "describe=plan_as_text",
+    },
+    "runs.predictor": {"inference.predictor": "*"},
+    "runs.pretrained": {"_compat.weights": "as_checkpoint describe read_weights"},
+    "runs.recipe": {"runs.building": "* build_plan=build_timetable"},
+    "runs.report": {"_compat.runs": "Rows"},
+    "runs.resume": {"_compat.runs": "check_config"},
+    "runs.settings": {"_compat.configs": "settings", "runs.request": "task_of_data"},
+    "runs.starting": {
+        "_compat.weights": "NAME_KEYS keys_for_weights stated_keys tell_of_dilation",
+        "weights.needs": "open_keys",
+    },
+    "runs.tasks": {
+        "weights.checkpoints": "Facts",
+        "runs.building": "Prepared prepare",
+        "adapters.task": "build_adapter",
+        "adapters.detection.task": "build_detection",
+        "_compat.runs": "learn_facts",
+        "config.data_options": "read_options read_splits sources",
+    },
+    "runs.train": {
+        "adapters.protocol": "Results=Scores",
+        "runs.evaluating": "evaluate_only weights_to_evaluate",
+    },
+    "runs.transformers_detr": {
+        "weights.hub": "is_plain_detr",
+        "weights.sources": "read_folder=read_detr_folder",
+    },
+    "runs.values": {"_compat.configs": "convert"},
+    "study.compare": {"_compat.runs": "Rows"},
+    "study.runner": {"_compat.runs": "run_all"},
+    "study.toy": {"study.toy": "Recipe=Descent"},
+}
+
+# By module, what its classes have lost; `members.py` has each. One with `=` could also be set.
+MEMBERS = {
+    "adapters.protocol": {"Adapter": "imagenet_weights predict"},
+    "adapters.classification.adapter": {"Classification": "imagenet_weights predict stream"},
+    "adapters.regression.adapter": {"Regression": "imagenet_weights predict"},
+    "adapters.detection.adapter": {
+        "DetectionAdapter": "imagenet_weights predict stream build_backbone save_pretrained"
+        " architecture= backbone matcher criterion spec trains_backbone"
+        " mean= std= test_size= frame= tiling= levels= resizing="
+    },
+    "d2.trainer": {"GalTrainer": "plan="},
+    "inference.predictor": {"Predictor": "adapter"},
+    "weights.pretrained.spec": {"Spec": "resizing"},
+}

@@ -1,0 +1,88 @@
+"""Classification: from its config keys to its adapter and its plan."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from fvcore.common.config import CfgNode
+
+from detr.freezing import Freezing
+from gal_det.adapters.classification.adapter import Classification
+from gal_det.adapters.classification.feed import Transform
+from gal_det.adapters.classification.predicting import predict_classes
+from gal_det.adapters.pixels import levels_of
+from gal_det.adapters.protocol import Predict
+from gal_det.adapters.task import Deployed, Task
+from gal_det.config.layers import DEFAULTS
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.measurements import measure_labels
+from gal_det.data.problems import ReadOptions
+from gal_det.errors import UserError
+from gal_det.plan.choices import IMAGE_SHAPE_KEYS, Choices, Situation
+from gal_det.plan.classification import plan_classification
+from gal_det.weights.checkpoints import Facts
+from gal_det.weights.needs import model_keys
+
+_AUGMENTING = ("SHIFT", "RANDOM_RESIZED_CROP", "RAND_AUGMENT", "RANDOM_ERASING")
+
+
+def _learn_facts(_: CfgNode, train: LabelledImages) -> Facts:
+    counts = np.bincount(train.labels, minlength=len(train.class_names))
+    return Facts(class_names=train.class_names, class_counts=counts.tolist())
+
+
+def _build(cfg: CfgNode, facts: Facts) -> Classification:
+    network, body, image = cfg.MODEL.CLASSIFIER, cfg.MODEL.BACKBONE, cfg.INPUT
+    if image.RAND_AUGMENT and not image.RAND_AUGMENT.startswith("rand"):
+        raise UserError("INPUT.RAND_AUGMENT must be in timm's notation, such as rand-m9-mstd0.5.")
+    return Classification(
+        class_names=list(facts["class_names"]),
+        network={
+            "name": network.NAME,
+            "widths": network.WIDTHS,
+            "dropout": network.DROPOUT,
+            "drop_path": network.DROP_PATH,
+        },
+        transform=Transform(
+            size=image.SIZE,
+            test_crop=image.TEST_CROP,
+            flip=image.RANDOM_FLIP,
+            shift=image.SHIFT,
+            resized_crop=image.RANDOM_RESIZED_CROP,
+            rand_augment=image.RAND_AUGMENT,
+            erasing=image.RANDOM_ERASING,
+        ),
+        mean=cfg.MODEL.PIXEL_MEAN,
+        std=cfg.MODEL.PIXEL_STD,
+        smoothing=network.LABEL_SMOOTHING,
+        levels=levels_of(image.LEVELS),
+        zero_head=network.ZERO_HEAD,
+        class_counts=facts.get("class_counts") if network.CLASS_WEIGHTS == "balanced" else None,
+        freezing=Freezing(
+            body.FREEZE_AT if body.FREEZE_ANY else 0, body.FREEZE_NORM, body.FREEZE_DEPTHWISE
+        ),
+        cache_mb=cfg.DATALOADER.CACHE_MB,
+    )
+
+
+def _plan(cfg: CfgNode, train: LabelledImages, situation: Situation) -> Choices:
+    measured = measure_labels(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
+    return plan_classification(measured, situation)
+
+
+def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
+    return partial(predict_classes, facts, lambda _: lambda pixels: model(pixels)[0])
+
+
+TASK = Task[LabelledImages](
+    base_config="classification/small_cnn.yaml",
+    learn_facts=_learn_facts,
+    build=_build,
+    plan=_plan,
+    predict_exported=_predict_exported,
+    shape_keys=IMAGE_SHAPE_KEYS,
+    inherited=lambda saved: model_keys(saved) | {"INPUT.SIZE": saved.INPUT.SIZE},  # some take one
+    network_key="MODEL.CLASSIFIER.NAME",
+    unaugmented=lambda _: {f"INPUT.{name}": DEFAULTS[f"INPUT.{name}"] for name in _AUGMENTING},
+    is_classifier=True,
+)

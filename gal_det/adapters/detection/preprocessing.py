@@ -1,0 +1,59 @@
+"""How an image is prepared for a trained detector."""
+
+from dataclasses import asdict, dataclass
+
+from gal_det.adapters.detection.augment import fitted_size
+from gal_det.adapters.detection.resizing import Resizing
+from gal_det.adapters.detection.tiles import Tiling
+from gal_det.adapters.pixels import levels_of
+from gal_det.data.images.decoding import Levels
+from gal_det.data.images.files import Size
+from gal_det.weights.checkpoints import InputFacts
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    sides: tuple[int, int]  # the shorter side, and the longest
+    frame: Size | None = None  # every image is stretched to this, in place of `sides`
+    tiling: Tiling | None = None  # in place of both
+    levels: Levels | None = None  # for images of more than 8 bits
+    resizing: Resizing | None = None  # in place of the quicker usual way
+
+    @classmethod
+    def of(cls, facts: InputFacts) -> "Preprocessing":
+        return cls(
+            tuple(facts["mean"]),
+            tuple(facts["std"]),
+            (facts.get("shorter_side", 0), facts.get("longest_side", 0)),
+            (facts["width"], facts["height"]) if "width" in facts else None,
+            Tiling(**facts["tiling"]) if "tiling" in facts else None,
+            levels_of(facts.get("levels", ())),
+            Resizing(**facts["resizing"]) if "resizing" in facts else None,
+        )
+
+    @property
+    def facts(self) -> InputFacts:
+        facts = InputFacts(mean=list(self.mean), std=list(self.std))
+        if self.tiling:
+            facts["tiling"] = asdict(self.tiling)
+        elif self.frame:
+            facts["width"], facts["height"] = self.frame
+        else:
+            facts["shorter_side"], facts["longest_side"] = self.sides
+        if self.levels:
+            facts["levels"] = list(self.levels)
+        if self.resizing:
+            facts["resizing"] = asdict(self.resizing)
+        return facts
+
+    @property
+    def only_size(self) -> Size | None:
+        """Of the model's input, if all have the same."""
+        return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
+
+    def input_size(self, size: Size) -> Size:
+        """What an image is resized to. Tiles are resized one by one."""
+        fitted = self.resizing.fitted if self.resizing else fitted_size
+        return size if self.tiling else self.frame or fitted(size, *self.sides)

@@ -1,0 +1,112 @@
+"""One of transformers' detectors, in the place of ours."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from detr import Targets
+from gal_det.adapters.detection.detector import Detector, SetLoss
+from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.adapters.detection.pretrained.criterion import PretrainedCriterion
+from gal_det.adapters.detection.pretrained.model import (
+    HAS_CLASS_ROWS,
+    LossCall,
+    PretrainedModel,
+)
+from gal_det.adapters.detection.pretrained.tracing import traceable
+from gal_det.adapters.detection.resizing import Resizing
+from gal_det.adapters.protocol import Wrap
+from gal_det.errors import UserError, first_line
+from gal_det.weights.fitting import spelled_as
+from gal_det.weights.pretrained import library
+from gal_det.weights.pretrained.spec import Spec
+
+log = logging.getLogger(__name__)
+
+_INTERPOLATIONS = {0: "nearest-exact", 2: "bilinear", 3: "bicubic"}  # by Pillow's numbers
+
+
+def resizing_of(spec: Spec) -> Resizing:
+    """As its processor does it."""
+    is_rf_detrs = spec.processor["image_processor_type"].startswith("RfDetr")
+    mode = _INTERPOLATIONS.get(spec.processor["resample"], "bicubic")
+    return Resizing(mode, antialias=not is_rf_detrs)
+
+
+@dataclass
+class PretrainedDetector(Detector):
+    spec: Spec
+    preprocessing: Preprocessing
+    set_loss: SetLoss
+    trains_backbone: bool | None = None  # by default, as in its family's recipe
+    query_limit = "the model has queries (%d); tiles would help (INPUT.TILE.SIZE)"
+
+    def __post_init__(self) -> None:
+        spec, size = self.spec, self.preprocessing.only_size
+        if spec.stride > 1 and (size is None or size[0] % spec.stride or size[1] % spec.stride):
+            raise UserError(
+                f"This {spec.kind} model takes inputs of one size, whose sides are multiples of"
+                f" {spec.stride}. Set INPUT.FRAME WIDTH,HEIGHT, or INPUT.TILE.SIZE, to such."
+            )
+        if size != spec.frame:  # with these, the library takes its published size for granted
+            loose = {key: None for key in ("anchor_image_size", "eval_size") if key in spec.config}
+            self.spec = replace(spec, config=spec.config | loose)
+
+    @property
+    def queries(self) -> int:
+        return self.spec.queries
+
+    def build_model(self, class_names: Sequence[str]) -> PretrainedModel:
+        model = PretrainedModel(self.spec, class_names, self.trains_backbone)
+        only, sides = self.preprocessing.only_size, self.preprocessing.sides
+        width, height = size = only or (sides[0],) * 2
+        if size != self.spec.frame and (only or sides != self.spec.sides):
+            try:
+                with torch.no_grad():
+                    model.eval()(torch.zeros(1, 3, height, width))
+            except RuntimeError as error:
+                raise UserError(
+                    f"This {self.spec.kind} model cannot take inputs of {width}x{height}"
+                    f" ({first_line(error)}). Its {self.spec.queries} queries may need larger ones."
+                ) from error
+        return model.train()
+
+    def has_class_rows(self, tensor_name: str) -> bool:
+        return bool(HAS_CLASS_ROWS.search(tensor_name))
+
+    def spelled(self, names: Sequence[str], known: Sequence[str]) -> list[str]:
+        return spelled_as(names, known)
+
+    def build_criterion(self, wrap: Wrap) -> PretrainedCriterion:
+        return PretrainedCriterion(self.spec, wrap)
+
+    def training_call(self, model: nn.Module, targets: Targets) -> Callable[..., LossCall]:
+        labels = [
+            {"class_labels": labels[:count], "boxes": boxes[:count]}
+            for labels, boxes, count in zip(*targets, strict=True)
+        ]
+        return lambda images, padding: model(images, padding, labels)._replace(model=model)
+
+    def tracing(self) -> AbstractContextManager[None]:
+        return traceable()
+
+    def save_pretrained(self, model: nn.Module, class_names: Sequence[str], folder: Path) -> None:
+        """With a processor that resizes and scales as we do."""
+        ours = self.preprocessing
+        size = dict(zip(("shortest_edge", "longest_edge"), ours.sides, strict=True))
+        if ours.only_size:
+            size = dict(zip(("width", "height"), ours.only_size, strict=True))
+        processor = self.spec.processor | {"size": size, "do_resize": True, "pad_size": None}
+        if (tuple(ours.mean), tuple(ours.std)) != self.spec.pixel_scale:
+            processor |= {"do_rescale": True, "rescale_factor": 1 / 255, "do_normalize": True}
+            processor |= {"image_mean": [x / 255 for x in ours.mean]}
+            processor |= {"image_std": [x / 255 for x in ours.std]}
+        if ours.tiling:
+            log.warning("The model was trained on tiles, and transformers does not cut any.")
+        weights = {k.removeprefix(library.PREFIX): v for k, v in model.state_dict().items()}
+        library.write(replace(self.spec, processor=processor), class_names, weights, folder)

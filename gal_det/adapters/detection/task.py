@@ -1,0 +1,202 @@
+"""Detection: from its config keys to its adapter and its plan."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import torch
+from fvcore.common.config import CfgNode
+from torch import Tensor, nn
+
+from detr import Architecture, HungarianMatcher
+from detr.backbone import build_backbone
+from detr.freezing import ALL_STAGES
+from detr.resnet import RESNETS
+from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
+from gal_det.adapters.detection.found import Found, as_found
+from gal_det.adapters.detection.predicting import predict_boxes
+from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
+from gal_det.adapters.detection.tiles import Tiling
+from gal_det.adapters.pixels import levels_of
+from gal_det.adapters.protocol import Predict
+from gal_det.adapters.task import Deployed, Task
+from gal_det.config.layers import DEFAULTS
+from gal_det.config.values import Values
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.measurements import measure_boxes
+from gal_det.data.problems import ReadOptions
+from gal_det.errors import UserError
+from gal_det.plan.choices import IMAGE_SHAPE_KEYS, Choices, Situation
+from gal_det.plan.detection import plan_detection
+from gal_det.plan.pretrained import plan_pretrained
+from gal_det.weights.checkpoints import Facts
+from gal_det.weights.needs import model_keys
+from gal_det.weights.sources import spec_of
+
+
+def _architecture(cfg: CfgNode) -> Architecture:
+    detr = cfg.MODEL.DETR
+    if detr.DISTINCT_IOU and detr.CLASS_LOSS != "focal":
+        raise UserError("MODEL.DETR.DISTINCT_IOU needs CLASS_LOSS focal. Set it to 0.")
+    try:
+        return Architecture(
+            width=detr.HIDDEN_DIM,
+            heads=detr.NHEADS,
+            hidden=detr.DIM_FEEDFORWARD,
+            encoder_layers=detr.ENC_LAYERS,
+            decoder_layers=detr.DEC_LAYERS,
+            queries=detr.NUM_OBJECT_QUERIES,
+            dropout=detr.DROPOUT,
+            proposals=detr.PROPOSALS,
+            class_loss=detr.CLASS_LOSS,
+            distinct=detr.DISTINCT_IOU,
+            anchor=detr.ANCHOR_CELLS,
+        )
+    except ValueError as error:
+        raise UserError(f"MODEL.DETR.HIDDEN_DIM and NHEADS: {error}.") from error
+
+
+def _backbone(backbone: CfgNode) -> partial[nn.Module]:
+    return partial(
+        build_backbone,
+        name=backbone.NAME,
+        levels=backbone.LEVELS,
+        skip=backbone.SKIP_LEVELS,
+        freeze_at=backbone.FREEZE_AT if backbone.FREEZE_ANY or backbone.NAME in RESNETS else 0,
+        freeze_norm=backbone.FREEZE_NORM,
+        freeze_depthwise=backbone.FREEZE_DEPTHWISE,
+        dilation=backbone.DILATION,
+        stride_in_1x1=backbone.STRIDE_IN_1X1,
+        widths=backbone.WIDTHS,
+        depth=backbone.DEPTH,
+    )
+
+
+def _augmentation(cfg: CfgNode) -> Augmentation:
+    image, tile = cfg.INPUT, cfg.INPUT.TILE
+    try:
+        tiling = (
+            Tiling(tile.SIZE, tile.OVERLAP, tile.SCALE, tile.SHORTER_SIDE) if tile.SIZE else None
+        )
+    except ValueError as error:
+        raise UserError(f"INPUT.TILE.OVERLAP: {error}.") from error
+    return Augmentation(
+        shorter=image.MIN_SIZE_TRAIN,
+        longest=image.MAX_SIZE_TRAIN,
+        flip=image.RANDOM_FLIP,
+        crop_sides=image.CROP.SIZE if image.CROP.ENABLED else None,
+        crop_resize=image.CROP.RESIZE,
+        zoom=image.ZOOM,
+        colour=image.COLOR_JITTER,
+        splice=image.SPLICE,
+        fill=cfg.MODEL.PIXEL_MEAN,
+        frame=tuple(image.FRAME) or None,
+        tiling=tiling,
+        transpose=image.TRANSPOSE,
+        saturation=image.SATURATION,
+    )
+
+
+def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
+    detr, backbone, spec = cfg.MODEL.DETR, cfg.MODEL.BACKBONE, spec_of(cfg)
+    class_loss = spec.family.class_loss if spec else detr.CLASS_LOSS
+    matcher = HungarianMatcher(detr.CLASS_WEIGHT, detr.L1_WEIGHT, detr.GIOU_WEIGHT, class_loss)
+    loss = SetLoss(
+        matcher,
+        detr.NO_OBJECT_WEIGHT,
+        detr.DEEP_SUPERVISION,
+        cfg.GAL.AUX_LAYERS,
+        detr.DENSE_MATCHES,
+    )
+    if not spec:
+        return OwnDetector(_architecture(cfg), _backbone(backbone), loss)
+    if backbone.FREEZE_ANY and backbone.FREEZE_AT not in (0, ALL_STAGES):
+        raise UserError("With MODEL.PRETRAINED, MODEL.BACKBONE.FREEZE_AT is 0 (none) or 5 (all).")
+    if cfg.GAL.AUX_LAYERS:
+        raise UserError("With MODEL.PRETRAINED, GAL is on the last layer: GAL.AUX_LAYERS False.")
+    if cfg.DATALOADER.CACHE_FEATURES:
+        raise UserError("DATALOADER.CACHE_FEATURES does not work with MODEL.PRETRAINED.")
+    trains_backbone = not backbone.FREEZE_AT if backbone.FREEZE_ANY else None
+    return PretrainedDetector(spec, preprocessing, loss, trains_backbone)
+
+
+def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
+    augmentation, spec = _augmentation(cfg), spec_of(cfg)
+    preprocessing = Preprocessing(
+        mean=cfg.MODEL.PIXEL_MEAN,
+        std=cfg.MODEL.PIXEL_STD,
+        sides=(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST),
+        frame=augmentation.frame,
+        tiling=augmentation.tiling,
+        levels=levels_of(cfg.INPUT.LEVELS),
+        resizing=resizing_of(spec) if spec else None,
+    )
+    return DetectionAdapter(
+        class_names=list(facts["class_names"]),
+        class_ids=list(facts["class_ids"]),
+        detector=_detector(cfg, preprocessing),
+        preprocessing=preprocessing,
+        augmentation=augmentation,
+        limit=cfg.TEST.DETECTIONS_PER_IMAGE,
+        grouped=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
+        cache_mb=cfg.DATALOADER.CACHE_MB,
+        threshold=facts.get("threshold"),
+    )
+
+
+def _plan(cfg: CfgNode, train: BoxSet, situation: Situation) -> Choices:
+    measured, spec = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS))), spec_of(cfg)
+    return (
+        plan_pretrained(measured, spec, situation) if spec else plan_detection(measured, situation)
+    )
+
+
+def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
+    def detect(pixels: Tensor) -> list[Found]:
+        scores, labels, corners = model(pixels)
+        shares = corners / torch.tensor(pixels.shape[:1:-1] * 2)
+        return as_found((scores, labels, shares), facts["class_names"])
+
+    return partial(predict_boxes, facts, lambda _: detect)
+
+
+def _inherited(saved: CfgNode) -> Values:
+    keys = model_keys(saved)
+    if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries
+        del keys["MODEL.DETR.NUM_OBJECT_QUERIES"]
+    return keys
+
+
+def _unaugmented(cfg: CfgNode) -> Mapping[str, object]:
+    names = "CROP.ENABLED", "ZOOM", "SPLICE", "TRANSPOSE", "SATURATION", "COLOR_JITTER", "TILE.SIZE"
+    keys = {f"INPUT.{name}": DEFAULTS[f"INPUT.{name}"] for name in names}
+    return keys | (
+        {} if cfg.INPUT.FRAME else {"INPUT.MIN_SIZE_TRAIN": cfg.INPUT.MIN_SIZE_TRAIN[-1:]}
+    )
+
+
+def _doubt_of_scratch(cfg: CfgNode, samples: int) -> str | None:
+    if cfg.MODEL.DETR.PROPOSALS or samples >= 10_000:
+        return None
+    return (
+        "Plain DETR needs some ten thousand images to learn detection from scratch, and there"
+        f" are {samples}: AP may stay near 0. Use detection/fast_tiny.yaml (CPU) or"
+        " detection/fast_r50.yaml (GPU), or fine-tune a trained DETR with MODEL.WEIGHTS."
+    )
+
+
+TASK = Task[BoxSet](
+    base_config="detection/fast_tiny.yaml",
+    learn_facts=lambda _, train: Facts(class_names=train.class_names, class_ids=train.class_ids),
+    build=build_detection,
+    plan=_plan,
+    predict_exported=_predict_exported,
+    shape_keys=IMAGE_SHAPE_KEYS,
+    inherited=_inherited,
+    network_key="MODEL.BACKBONE.NAME",
+    unaugmented=_unaugmented,
+    doubt_of_scratch=_doubt_of_scratch,
+)

@@ -1,0 +1,138 @@
+"""Users' images, folders and videos as one stream, decoded ahead and in batches."""
+
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby, islice
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+from gal_det.adapters.pixels import image_inputs, origin
+from gal_det.adapters.records import ClassRecord, DetectionRecord, Origin, Prediction
+from gal_det.data.images import video
+from gal_det.data.images.decoding import Levels
+from gal_det.data.images.files import Size, is_image, read_header, read_image, resized
+from gal_det.data.images.labelled import unlabelled_arrays
+from gal_det.data.reading.paths import walk
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_BATCH, _BATCH_PIXELS = 8, 1_000_000
+_TELL_EVERY = 5.0  # seconds
+
+
+@dataclass
+class Source:
+    """An image that may not have been decoded yet."""
+
+    item: str | Image.Image
+    origin: Origin
+    levels: Levels | None = None
+
+    @cached_property
+    def size(self) -> Size:
+        return read_header(self.item).size if isinstance(self.item, str) else self.item.size
+
+    def read(self, size: Size | None = None) -> Image.Image:
+        if isinstance(self.item, str):
+            return read_image(self.item, size, None, self.levels)
+        return resized(self.item, size or self.size)
+
+    def answer(self, records: list[DetectionRecord] | list[ClassRecord]) -> Prediction:
+        origin = self.origin
+        return Prediction(origin["file_name"], origin.get("frame"), origin.get("time"), records)
+
+
+def _clips(path: str) -> list[str]:
+    """The videos that a path stands for. A folder that has images stands for those."""
+    if not os.path.isdir(path):
+        return [path] if video.is_video(path) and os.path.isfile(path) else []
+    files = list(walk(Path(path)))
+    clips = list(filter(video.is_video, files))
+    if clips and any(map(is_image, files)):
+        log.warning("%s has images, so its %d videos are left out. Name them.", path, len(clips))
+        return []
+    return clips
+
+
+class Inputs:
+    """Every input is checked at once, rather than after an hour's predictions."""
+
+    def __init__(self, inputs: Sequence[object], levels: Levels | None, stride: int = 1) -> None:
+        self._parts: list[Source | str] = []  # a string is a video
+        self._stride, self.count = stride, 0
+        for given in inputs:
+            path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+            if clips := path and _clips(path):
+                self._parts += clips
+                self.count += sum(len(range(0, video.count_frames(c), stride)) for c in clips)
+            elif path.lower().endswith(".npz"):
+                arrays = enumerate(unlabelled_arrays(Path(path), levels))
+                self._add(Source(Image.fromarray(a), origin(f"{path}[{i}]")) for i, a in arrays)
+            else:
+                self._add(Source(x, origin(x), levels) for x in image_inputs([given], levels))
+
+    def _add(self, sources: Iterable[Source]) -> None:
+        for source in sources:
+            self._parts.append(source)
+            self.count += 1
+
+    @property
+    def are_many(self) -> bool:
+        """Enough to repay preparing a faster model."""
+        return self.count >= 32 or any(isinstance(part, str) for part in self._parts)
+
+    def _all(self) -> Iterator[Source]:
+        for part in self._parts:
+            if isinstance(part, Source):
+                yield part
+                continue
+            for frame in video.read_frames(part, self._stride):
+                yield Source(
+                    frame.image, {"file_name": part, "frame": frame.number, "time": frame.time}
+                )
+
+    def __iter__(self) -> Iterator[Source]:
+        started = told = time.monotonic()
+        for done, source in enumerate(self._all()):
+            if (now := time.monotonic()) - told > _TELL_EVERY:
+                told, total = now, f" of {self.count:,}" if self.count > done else ""
+                log.info("%s%s images, %.1f a second", f"{done:,}", total, done / (now - started))
+            yield source
+
+
+def _ahead(
+    sources: Iterable[Source], prepare: Callable[[Source], Tensor]
+) -> Iterator[tuple[Source, Tensor]]:
+    with ThreadPoolExecutor(2) as pool:
+        pending: deque[tuple[Source, Future[Tensor]]] = deque()
+        for source in sources:
+            pending.append((source, pool.submit(prepare, source)))
+            if len(pending) > _BATCH:
+                first, pixels = pending.popleft()
+                yield first, pixels.result()
+        yield from ((source, pixels.result()) for source, pixels in pending)
+
+
+def in_batches(
+    sources: Iterable[Source],
+    prepare: Callable[[Source], Tensor],
+    infer: Callable[[Tensor], Sequence[T]],
+) -> Iterator[tuple[Source, T]]:
+    """Neighbours of one size share a batch, so nothing is padded and the results are their own."""
+    for shape, alike in groupby(_ahead(sources, prepare), key=lambda pair: pair[1].shape):
+        most = min(max(_BATCH_PIXELS // (shape[1] * shape[2]), 1), _BATCH)
+        while batch := list(islice(alike, most)):
+            own, pixels = zip(*batch, strict=True)
+            yield from zip(own, infer(torch.stack(pixels)), strict=True)

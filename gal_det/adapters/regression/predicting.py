@@ -1,0 +1,74 @@
+"""Predicted rows as users get them: records, and their table with the predictions added."""
+
+import csv
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gal_det.adapters.records import Prediction, RowRecord
+from gal_det.data.problems import ReadOptions
+from gal_det.data.tables.columns import Column, encode
+from gal_det.data.tables.numbers import is_number
+from gal_det.data.tables.table import Table, from_frame, read_table, without_missing
+from gal_det.errors import UserError
+from gal_det.files import write_text
+from gal_det.weights.checkpoints import Facts
+
+
+def _as_text(cell: object) -> object:
+    """Keeps a spreadsheet from taking a cell for a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky and not is_number(str(cell)) else cell
+
+
+def encoded(table: Table, features: list[Column]) -> Tensor:
+    return torch.from_numpy(encode(table, features, "an input of the model")).float()
+
+
+def _read(
+    item: object, features: list[Column], targets: list[Column], options: ReadOptions
+) -> Table:
+    if isinstance(item, pd.DataFrame):
+        return without_missing(from_frame(item, "the data frame"), options.missing)
+    if not isinstance(item, str | os.PathLike):
+        raise UserError(f"Cannot predict on a {type(item).__name__}. Give a path or a DataFrame.")
+    table = read_table(Path(item), replace(options, header="auto"))
+    absent = [column["position"] for column in targets]
+    width = max(column["position"] for column in features + targets) + 1
+    if not table.has_header and len(table.columns) == width - len(absent):  # no target in it
+        names = [f"column_{i + 1}" for i in range(width) if i not in absent]
+        return replace(table, frame=table.frame.set_axis(names, axis=1))
+    return table
+
+
+def predict_rows(
+    facts: Facts,
+    model: Callable[[Tensor], list[list[float]]],
+    options: ReadOptions,
+    inputs: Sequence[object],
+    threshold: float,
+    folder: Path | None,
+    stride: int,
+) -> Iterator[Prediction]:
+    features, targets = facts["preprocessing"]["features"], facts["preprocessing"]["targets"]
+    names, frames = [column["name"] for column in targets], []
+    for table in (_read(item, features, targets, options) for item in inputs):
+        values = [row for chunk in encoded(table, features).split(4096) for row in model(chunk)]
+        records: list[RowRecord] = [
+            {"file_name": table.source, "row": number, **dict(zip(names, row, strict=True))}
+            for number, row in enumerate(values, 1)
+        ]
+        yield Prediction(table.source, None, None, records)
+        added = pd.DataFrame(values, table.frame.index, [f"predicted_{name}" for name in names])
+        frames.append(table.frame.assign(**added))
+    if folder is not None:
+        frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
+        rows = [frame.columns, *frame.itertuples(index=False)]
+        csv.writer(text).writerows(map(_as_text, row) for row in rows)
+        write_text(folder / "predictions.csv", text.getvalue())

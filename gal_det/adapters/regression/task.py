@@ -1,0 +1,80 @@
+"""Regression: from its config keys to its adapter and its plan."""
+
+import logging
+from functools import partial
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Predict
+from gal_det.adapters.regression.adapter import Regression
+from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
+from gal_det.adapters.regression.predicting import predict_rows
+from gal_det.adapters.task import Deployed, Task
+from gal_det.config.data_options import read_options
+from gal_det.config.layers import KEYS, flatten
+from gal_det.data.problems import ReadOptions
+from gal_det.data.tables.columns import fit_features, fit_targets, with_bins
+from gal_det.data.tables.table import Table
+from gal_det.errors import UserError, some, unlogged
+from gal_det.plan.choices import Choices, Situation
+from gal_det.plan.regression import TableMeasurements, plan_regression
+from gal_det.weights.checkpoints import Facts
+
+log = logging.getLogger(__name__)
+
+_FEWEST_ROWS = 15  # to try baselines on
+
+
+def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
+    if not cfg.DATASETS.TARGET:
+        raise UserError(
+            f"Name the column to predict with DATASETS.TARGET. {train.source} has"
+            f" {some(train.columns, 30)}."
+        )
+    targets = [train.find(name, "DATASETS.TARGET") for name in cfg.DATASETS.TARGET]
+    ignored = [train.find(name, "DATASETS.IGNORE") for name in cfg.DATASETS.IGNORE]
+    names = [name for name in train.columns if name not in targets + ignored]
+    log.info("Target: %s", some(targets, 30))
+    fitted = fit_targets(train, targets)
+    features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
+    features = with_bins(train, features, cfg.MODEL.REGRESSOR.BINS)
+    return {"preprocessing": {"targets": fitted, "features": features}}
+
+
+def _build(cfg: CfgNode, facts: Facts) -> Regression:
+    columns, network = facts["preprocessing"], cfg.MODEL.REGRESSOR
+    return Regression(
+        columns["features"],
+        columns["targets"],
+        network.HIDDEN,
+        read_options(cfg),
+        embedding=network.EMBEDDING,
+        dropout=network.DROPOUT,
+    )
+
+
+def _plan(cfg: CfgNode, train: Table, situation: Situation) -> Choices:
+    with unlogged():  # the run tells of the columns when it fits them
+        adapter = _build(cfg, _learn_facts(cfg, train))
+        feed = adapter.feed(train)
+    left = {TREES: 1.0, LINEAR: 1.0}
+    if len(feed.data) >= _FEWEST_ROWS:
+        left = unexplained(adapter.features, feed.features, feed.targets)
+    numbers = sum(not column["categories"] for column in adapter.features)
+    measured = TableMeasurements(len(feed.data), numbers, left[TREES], left[LINEAR])
+    return plan_regression(measured, situation)
+
+
+def _predict_exported(facts: Facts, model: Deployed, options: ReadOptions) -> Predict:
+    return partial(predict_rows, facts, lambda rows: model(rows)[0].tolist(), options)
+
+
+TASK = Task[Table](
+    base_config="regression/table.yaml",
+    learn_facts=_learn_facts,
+    build=_build,
+    plan=_plan,
+    predict_exported=_predict_exported,
+    shape_keys=[key for key in KEYS if key.startswith("MODEL.REGRESSOR.")],
+    inherited=lambda saved: flatten(saved.MODEL.REGRESSOR, "MODEL.REGRESSOR."),
+)

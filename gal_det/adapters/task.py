@@ -1,0 +1,52 @@
+"""A task's description: all that a run needs to know of it, in `adapters/<task>/task.py`."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Generic, TypeVar
+
+from fvcore.common.config import CfgNode
+from torch import Tensor
+
+from gal_det.adapters.protocol import Adapter, Predict
+from gal_det.config.layers import flatten
+from gal_det.config.values import Values
+from gal_det.data.problems import ReadOptions
+from gal_det.plan.choices import Choices, Situation
+from gal_det.weights.checkpoints import Facts
+
+D = TypeVar("D")
+
+Deployed = Callable[[Tensor], list[Tensor]]  # an exported model: raw input to final outputs
+
+
+@dataclass(frozen=True)
+class Task(Generic[D]):
+    """`D` is a split of its data."""
+
+    base_config: str  # the shipped config that a plan starts from
+    learn_facts: Callable[[CfgNode, D], Facts]  # what the training split decides about the model
+    build: Callable[[CfgNode, Facts], Adapter]
+    plan: Callable[[CfgNode, D, Situation], Choices]
+    predict_exported: Callable[[Facts, Deployed, ReadOptions], Predict]
+    shape_keys: Collection[str]  # those that say which model it is
+    inherited: Callable[[CfgNode], Values]  # what a plan takes over from a checkpoint's config
+    network_key: str | None = None  # for images: it names a network that may have ImageNet weights
+    # For cached features: the keys under which an image looks the same every time.
+    unaugmented: Callable[[CfgNode], Mapping[str, object]] | None = None
+    doubt_of_scratch: Callable[[CfgNode, int], str | None] = lambda cfg, samples: None
+    is_classifier: bool = False  # the model ends in one layer that gives a logit per class
+
+    def network(self, cfg: CfgNode) -> str | None:
+        return self.network_key and flatten(cfg)[self.network_key]
+
+
+def task_named(name: str) -> Task:
+    """`TASK` in config/keys.py lists the names. Only the one in use is imported."""
+    return import_module(f"gal_det.adapters.{name}.task").TASK
+
+
+def build_adapter(cfg: CfgNode, facts: Facts) -> Adapter:
+    adapter = task_named(cfg.TASK).build(cfg, facts)
+    adapter.test_batch = cfg.TEST.IMS_PER_BATCH or adapter.test_batch
+    return adapter

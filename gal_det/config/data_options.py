@@ -1,0 +1,32 @@
+"""The `DATASETS` keys, as the readers take them."""
+
+from fvcore.common.config import CfgNode
+
+from gal_det.data.problems import ReadOptions
+from gal_det.data.splits import Sources, Splits, load_splits
+
+
+def read_options(cfg: CfgNode) -> ReadOptions:
+    data = cfg.DATASETS
+    return ReadOptions(
+        image_root=data.IMAGE_ROOT,
+        box_format=data.BOX_FORMAT,
+        skip_bad_images=data.SKIP_BAD_IMAGES,
+        missing=data.MISSING,
+        decimal=data.DECIMAL,
+        header=data.HEADER,
+        format=data.FORMAT,
+        encoding=data.ENCODING,
+        target=data.TARGET,
+    )
+
+
+def sources(cfg: CfgNode) -> Sources:
+    data = cfg.DATASETS
+    return Sources(
+        data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED
+    )
+
+
+def read_splits(cfg: CfgNode, *, test_only: bool = False) -> Splits:
+    return load_splits(sources(cfg), cfg.TASK, read_options(cfg), test_only=test_only)

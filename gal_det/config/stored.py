@@ -1,0 +1,42 @@
+"""Configs as runs store them, in `config.yaml` and in checkpoints."""
+
+from collections.abc import Mapping
+
+import yaml
+from fvcore.common.config import CfgNode
+
+from gal_det.config.layers import DEFAULTS, Layer, flatten, get_cfg, layered
+
+Tree = Mapping[str, object]  # a config as dicts and lists
+
+# Shipped configs have come to set these. A run stored without them goes on with the default.
+SET_FOR_NEW_RUNS = ("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32")
+
+
+def as_plain(tree: Tree) -> dict[str, object]:
+    return {
+        key: as_plain(v) if isinstance(v, Mapping) else list(v) if isinstance(v, tuple) else v
+        for key, v in tree.items()
+    }
+
+
+def as_yaml(cfg: Tree) -> str:
+    return yaml.safe_dump(
+        as_plain(cfg), sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+
+
+def is_stored(values: Mapping[str, object]) -> bool:
+    """Every release has stored over a hundred keys, which is more than one task has."""
+    return len(values.keys() & DEFAULTS.keys()) >= 100
+
+
+def migrated(tree: Tree) -> dict[str, object]:
+    """A config of any release, with today's keys. A new key's default is the behaviour from before
+    it; the exceptions are listed here."""
+    before = {"MODEL.PIXELS_GIVEN": True}  # weights had no say in the pixel scale
+    return {**DEFAULTS, **before, **flatten(tree)}
+
+
+def stored_config(tree: Tree, source: str) -> CfgNode:
+    return layered(get_cfg(), Layer.FILE, migrated(tree), source)

@@ -1,0 +1,1 @@
+"""Images and videos, with their boxes or classes."""

@@ -1,0 +1,133 @@
+"""The checks that every detection format goes through."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gal_det.data.images.boxes import BoxSet, is_visible
+from gal_det.data.images.files import inspect_images, same_shape
+from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading.text import parse_number
+
+BOX_FORMATS = ("auto", "xywh", "xyxy", "xywh_relative", "xyxy_relative", "cxcywh_relative")
+
+
+def measure_images(
+    data: BoxSet, options: ReadOptions, problems: Problems
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes, read from the files where the annotations give none, and which images are
+    usable. An empty file name is an image already reported as missing."""
+    sizes, usable = data.sizes.copy(), data.files != b""
+    present = np.flatnonzero(usable).tolist()
+    unknown = sizes.min(axis=1) <= 0
+    files = [data.file(index) for index in present]
+    needed = np.flatnonzero(unknown[present]).tolist()
+    for position, header in inspect_images(files, options, problems, needed).items():
+        index = present[position]
+        labelled = data.size(index)
+        if header is None:
+            usable[index] = False
+            continue
+        where = "{} is {}x{}, annotated as {}x{}".format(files[position], *header.size, *labelled)
+        if unknown[index]:
+            sizes[index] = header.size
+        elif header.labelled_as_stored(labelled):
+            problems.warn("EXIF rotation is ignored where the annotations ignore it", where)
+        elif not same_shape(labelled, header.size):
+            problems.fail("Image size and annotation disagree; correct one of them", where)
+        elif labelled != header.size:
+            problems.warn("Boxes are scaled to images of another size than annotated", where)
+    return sizes, usable
+
+
+def _to_pixels(boxes: np.ndarray, sizes: np.ndarray, box_format: str) -> np.ndarray:
+    start, extent = boxes[:, :2], boxes[:, 2:]
+    if box_format.startswith("xyxy"):
+        boxes = np.hstack([start, extent - start])
+    elif box_format.startswith("cxcywh"):
+        boxes = np.hstack([start - extent / 2, extent])
+    return boxes * np.tile(sizes, 2) if box_format.endswith("relative") else boxes
+
+
+def _doubt_format(boxes: np.ndarray, sizes: np.ndarray) -> str | None:
+    """What to say of x, y, width, height boxes that look like something else."""
+    if not len(boxes):
+        return None
+    if 0 < np.abs(boxes).max() <= 1.05 and (boxes % 1).any():
+        return (
+            "Boxes look normalised (no value above 1), but should be in pixels; convert them or set"
+            " DATASETS.BOX_FORMAT to xywh_relative, xyxy_relative or cxcywh_relative"
+        )
+    start, extent = boxes[:, :2], boxes[:, 2:]
+    limit = np.where(sizes > 0, sizes + 1, np.inf)
+    as_corners = ((extent >= start) & (extent <= limit)).all(axis=1).mean()
+    if as_corners > 0.98 and (start + extent > limit).any(axis=1).mean() > 0.2:
+        return (
+            "Boxes look like corners (x0, y0, x1, y1), but should be x, y, width, height; set"
+            " DATASETS.BOX_FORMAT to xyxy, or to xywh if they are right"
+        )
+    return None
+
+
+def checked(
+    data: BoxSet,
+    where: Callable[[int], str],
+    box_format: str,
+    options: ReadOptions | None,
+    problems: Problems,
+) -> BoxSet:
+    """A reader's raw columns, converted, cleaned and sorted by image.
+
+    `where` names the annotation behind a row. Without `options`, no image file is opened.
+    """
+    usable = np.ones(len(data), dtype=bool)
+    if options is not None:
+        measured, usable = measure_images(data, options, problems)
+        data = replace(data, sizes=measured)
+    sizes = data.sizes[data.images]
+    keep = usable[data.images] & (data.labels >= 0)
+
+    def report(tell: Callable[[str, str], None], what: str, rows: np.ndarray) -> None:
+        for row in np.flatnonzero(rows & keep):
+            tell(what, where(int(row)))
+
+    finite = (np.abs(data.boxes) < 1e15).all(axis=1)  # larger ones would overflow as areas
+    report(problems.fail, "Boxes that are not four numbers; mend or remove them", ~finite)
+    keep &= finite
+    boxes = _to_pixels(np.where(finite[:, None], data.boxes, 0), sizes, box_format)
+    if box_format == "auto" and (doubt := _doubt_format(boxes[keep], sizes[keep])):
+        problems.fail(doubt, where(int(keep.argmax())))
+    else:
+        empty = boxes[:, 2:].min(axis=1) <= 0
+        report(problems.warn, "Boxes of zero or negative size are dropped", empty)
+        keep &= ~empty
+        visible = is_visible(boxes, sizes)
+        report(problems.warn, "Boxes wholly outside their image are dropped", ~visible)
+        keep &= visible
+        beyond = (boxes[:, :2] < -0.5) | ((boxes[:, :2] + boxes[:, 2:] > sizes + 0.5) & (sizes > 0))
+        report(problems.warn, "Boxes partly outside are clipped for training", beyond.any(axis=1))
+
+    stated = (data.areas > 0) & (box_format in ("auto", "xywh"))
+    areas = np.where(stated, data.areas, boxes[:, 2] * boxes[:, 3])
+    rows = np.flatnonzero(keep)
+    rows = rows[np.argsort(data.images[rows], kind="stable")]
+    data = replace(data, boxes=boxes, areas=areas).keep_boxes(rows)
+    return data if usable.all() else data.subset(np.flatnonzero(usable))
+
+
+def float_column(values: Sequence[object], width: int = 0) -> np.ndarray:
+    """Numbers, or lists of `width` numbers, as an array; NaN for whatever is neither."""
+    shape = (len(values), width) if width else (len(values),)
+    try:
+        column = np.array(values, dtype=np.float64)
+        if column.shape == shape:
+            return column
+    except (TypeError, ValueError, OverflowError):
+        pass
+    if not width:
+        return np.array([parse_number(value) for value in values])
+    rows = [
+        v if isinstance(v, list | tuple) and len(v) == width else [None] * width for v in values
+    ]
+    return np.array([[parse_number(value) for value in row] for row in rows]).reshape(shape)

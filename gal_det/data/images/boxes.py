@@ -1,0 +1,121 @@
+"""Images with boxes, whatever format they came in."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from gal_det.data.images.decoding import Levels
+from gal_det.data.images.files import Size, read_image
+
+Id = int | str
+
+
+@dataclass(frozen=True)
+class BoxSet:
+    """Columns of N images and M boxes. Arrays, so that loader workers share their memory.
+
+    Boxes are as annotated, and may reach outside the image: training clips them, and scoring takes
+    them as they are, as COCO's does.
+    """
+
+    files: np.ndarray  # (N,) see `pack_paths`
+    image_ids: list[Id]
+    sizes: np.ndarray  # (N, 2) the width and height that the boxes refer to
+    images: np.ndarray  # (M,) each box's image, ascending
+    boxes: np.ndarray  # (M, 4) x, y, width, height in pixels
+    labels: np.ndarray  # (M,) indices into `class_names`
+    crowd: np.ndarray  # (M,) regions that are neither trained on nor required
+    areas: np.ndarray  # (M,)
+    class_names: list[str]
+    class_ids: list[Id]
+    levels: Levels | None = None  # for images of more than 8 bits
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.searchsorted(self.images, np.arange(len(self) + 1))
+
+    def file(self, index: int) -> str:
+        return os.fsdecode(self.files[index])
+
+    def size(self, index: int) -> Size:
+        return int(self.sizes[index, 0]), int(self.sizes[index, 1])
+
+    def image(self, index: int, size: Size | None = None) -> Image.Image:
+        return read_image(self.file(index), size, self.size(index), self.levels)
+
+    def objects(self, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """One image's (n, 4) boxes as corners, and their labels; or else its crowd regions."""
+        rows = np.arange(self._starts[index], self._starts[index + 1])
+        rows = rows[self.crowd[rows] == crowd]
+        boxes = self.boxes[rows]
+        return np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]), self.labels[rows]
+
+    def objects_per_image(self) -> np.ndarray:
+        return np.bincount(self.images[~self.crowd], minlength=len(self))
+
+    def keep_boxes(self, rows: np.ndarray) -> "BoxSet":
+        columns = ("images", "boxes", "labels", "crowd", "areas")
+        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+
+    def subset(self, indices: np.ndarray) -> "BoxSet":
+        """The images at ascending `indices`."""
+        position = np.full(len(self), -1)
+        position[indices] = np.arange(len(indices))
+        kept = self.keep_boxes(position[self.images] >= 0)
+        return replace(
+            kept,
+            files=self.files[indices],
+            image_ids=[self.image_ids[i] for i in indices],
+            sizes=self.sizes[indices],
+            images=position[kept.images],
+        )
+
+    def with_classes(self, names: Sequence[str], ids: Sequence[Id]) -> "BoxSet":
+        """Relabelled, by name, to these classes followed by any others it has. It keeps its own
+        category ids; `ids` are for the classes it lacks."""
+        merged = [*names, *(name for name in self.class_names if name not in set(names))]
+        position = {name: index for index, name in enumerate(merged)}
+        known = dict(zip(names, ids, strict=True))
+        known |= dict(zip(self.class_names, self.class_ids, strict=True))
+        relabel = np.array([position[name] for name in self.class_names], dtype=np.int64)
+        return replace(
+            self,
+            labels=relabel[self.labels],
+            class_names=merged,
+            class_ids=[known[name] for name in merged],
+        )
+
+    def join(self, other: "BoxSet") -> "BoxSet":
+        """Both sets' images. Image and category ids are renumbered where they would collide."""
+        other = other.with_classes(self.class_names, self.class_ids)
+        class_ids = self.class_ids + other.class_ids[len(self.class_ids) :]
+        other = replace(other, images=other.images + len(self))
+        columns = ("files", "sizes", "images", "boxes", "labels", "crowd", "areas")
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in columns
+        }
+        return replace(
+            self,
+            **joined,
+            image_ids=_distinct(self.image_ids + other.image_ids),
+            class_names=other.class_names,
+            class_ids=_distinct(class_ids),
+        )
+
+
+def _distinct(ids: list[Id]) -> list[Id]:
+    return ids if len(set(ids)) == len(ids) else list(range(1, len(ids) + 1))
+
+
+def is_visible(boxes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Which (M, 4) x, y, width, height boxes cover part of their (M, 2) image; 0 is any size."""
+    start, extent = boxes[:, :2], boxes[:, 2:]
+    return ((extent > 0) & (start + extent > 0) & ((start < sizes) | (sizes == 0))).all(axis=1)

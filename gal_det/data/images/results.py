@@ -1,0 +1,81 @@
+"""COCO results files."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gal_det.data.formats.coco import as_id, look_up
+from gal_det.data.images.box_checks import float_column
+from gal_det.data.images.boxes import BoxSet, is_visible
+from gal_det.data.problems import Problems
+from gal_det.data.reading.text import clean_name, read_json
+from gal_det.errors import UserError, some
+
+
+class Results(NamedTuple):
+    """Columns of detections for a `BoxSet`."""
+
+    images: np.ndarray
+    labels: np.ndarray
+    boxes: np.ndarray  # x, y, width, height
+    scores: np.ndarray
+
+
+def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
+    """A COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
+    them, counts before the id, which differs from one annotation file to the next."""
+    found = read_json(path)
+    found = found.get("annotations") if isinstance(found, dict) else found
+    if not isinstance(found, list) or not all(isinstance(item, dict) for item in found):
+        raise UserError(
+            f"{path} is not a COCO results file, which is a list of objects with image_id,"
+            " category_id, bbox and score."
+        )
+    image_of = {as_id(key): index for index, key in enumerate(truth.image_ids)}
+    images = look_up([item.get("image_id") for item in found], image_of)
+    label_of = {key: index for index, key in enumerate(truth.class_ids)}
+    labels = look_up([item.get("category_id") for item in found], label_of)
+    by_class = {name: index for index, name in enumerate(truth.class_names)}
+    by_file = _path_endings([truth.file(index) for index in range(len(truth))])
+    for row, item in enumerate(found):
+        if isinstance(item.get("category"), str):
+            labels[row] = by_class.get(clean_name(item["category"]), -1)
+        if isinstance(item.get("file_name"), str):
+            endings = _path_endings([item["file_name"]])
+            images[row] = next((by_file[end] for end in endings if end in by_file), -1)
+    boxes = float_column([item.get("bbox") for item in found], 4)
+    scores = float_column([item.get("score") for item in found])
+
+    if (images < 0).any():
+        strays = [found[row] for row in np.flatnonzero(images < 0)]
+        names = dict.fromkeys(str(item.get("file_name", item.get("image_id"))) for item in strays)
+        raise UserError(
+            f"{path} has detections for images that the ground truth does not list: {some(names)}."
+            " Are both files for the same split?"
+        )
+    for row in np.flatnonzero(~np.isfinite(boxes).all(axis=1) | ~np.isfinite(scores)).tolist():
+        raise UserError(
+            f"{path}: detection {row + 1} needs a 'bbox' of four numbers and a 'score'."
+        )
+    if len(found) and (labels < 0).all():
+        raise UserError(
+            f"No category_id in {path} is one of the ground truth's: {some(truth.class_ids)}."
+        )
+    visible = is_visible(boxes, truth.sizes[images])
+    for what, rows in (("of unknown categories", labels < 0), ("that cover no pixel", ~visible)):
+        for row in np.flatnonzero(rows).tolist():
+            problems.warn(f"Detections {what} are dropped", f"{path} detection {row + 1}")
+    keep = visible & (labels >= 0)
+    return Results(images[keep], labels[keep], boxes[keep], scores[keep])
+
+
+def _path_endings(paths: list[str]) -> dict[str, int]:
+    """`a/b/c`, `b/c` and `c` for each path, longest first; -1 for an ending that several have."""
+    endings: dict[str, int] = {}
+    for index, path in enumerate(paths):
+        parts = path.replace("\\", "/").split("/")
+        for start in range(len(parts)):
+            ending = "/".join(parts[start:])
+            endings[ending] = -1 if ending in endings else index
+    return endings

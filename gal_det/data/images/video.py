@@ -1,0 +1,167 @@
+"""Reading and writing video, a frame at a time."""
+
+import logging
+import math
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from PIL import Image
+
+from gal_det.data.reading import limits
+from gal_det.errors import UserError
+from gal_det.files import replacing
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = (
+    ".mp4",
+    ".m4v",
+    ".mov",
+    ".mkv",
+    ".webm",
+    ".avi",
+    ".mts",
+    ".mpg",
+    ".mpeg",
+    ".wmv",
+    ".3gp",
+)
+# No playlists, which would have FFmpeg open other files and addresses.
+_LOCAL = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
+_TICKS = 90_000  # in a second
+
+
+class Frame(NamedTuple):
+    number: int  # from 0
+    time: float  # seconds since the first
+    image: Image.Image
+
+
+def is_video(name: str) -> bool:
+    return name.lower().endswith(SUFFIXES)
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    """Gives the video stream."""
+    import av
+
+    with open(path, "rb") as file:
+        try:
+            container = av.open(file, "r", options=_LOCAL, metadata_errors="replace")
+        except (av.FFmpegError, OSError) as error:
+            raise UserError(
+                f"Cannot read the video {path}: {error.strerror}. An MP4 file whose recording was"
+                " cut short lacks its index, and needs a repair tool."
+            ) from error
+        with container:
+            streams = container.streams.video
+            if not streams or streams[0].codec_context is None:
+                raise UserError(f"{path} has no video stream that can be decoded.")
+            if streams[0].width * streams[0].height > limits.PIXELS:
+                raise UserError(f"{path} has more than the limit of {limits.PIXELS:,} pixels.")
+            yield streams[0]
+
+
+def count_frames(path: str) -> int:
+    """As the file states it; 0 if it does not. Raises if it cannot be read at all."""
+    with _opened(path) as stream:
+        return stream.frames
+
+
+def _stated_seconds(stream: Any) -> float:
+    """Where the stream states none, the file's is its own only if there is no other stream."""
+    if stream.duration:
+        return float(stream.duration * stream.time_base)
+    clock = stream.metadata.get("DURATION", "").split(":")  # Matroska's
+    if len(clock) == 3 and all(part.replace(".", "", 1).isdecimal() for part in clock):
+        return sum(float(part) * unit for part, unit in zip(clock, (3600, 60, 1), strict=True))
+    return (stream.container.duration or 0) / 1e6 * (len(stream.container.streams) == 1)
+
+
+def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
+    """Goes on past a damaged packet, and stops where the file can no longer be parsed."""
+    import av
+
+    try:
+        for packet in stream.container.demux(stream):
+            faults += ["a packet is incomplete"] * packet.is_corrupt
+            try:
+                yield from packet.decode()
+            except av.FFmpegError as error:
+                faults.append(str(error.strerror))
+    except av.FFmpegError as error:
+        faults.append(str(error.strerror))
+
+
+def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
+    """Every `stride`th frame, upright as a player shows it."""
+    with _opened(path) as stream:
+        period, faults = 1 / float(stream.average_rate or stream.guessed_rate or 25), list[str]()
+        number, time, start = -1, 0.0, None
+        for number, frame in enumerate(_decoded(stream, faults)):
+            start = frame.time if start is None else start
+            stamped = -math.inf if frame.time is None else frame.time - start
+            time = stamped if stamped > time else time + period * (number > 0)
+            if number % stride == 0:
+                image = frame.to_image().rotate(round(frame.rotation / 90) * 90, expand=True)
+                yield Frame(number, round(time, 6), image)
+        if number < 0:
+            raise UserError(f"No frame of the video {path} can be decoded.")
+        if time + max(3 * period, 0.5) < (stated := _stated_seconds(stream)):
+            faults.append(f"it should last {stated:.1f} s")
+        if faults:
+            log.warning(
+                "%s is cut short or damaged (%s). Its %d readable frames, up to %.1f s, are kept.",
+                *(path, faults[-1], number + 1, time),
+            )
+
+
+class _Writer:
+    def __init__(self, container: Any) -> None:
+        self._container, self._stream, self._last = container, None, -1
+
+    def add(self, image: Image.Image, time: float) -> None:
+        import av
+
+        if self._stream is None:
+            self._stream = self._container.add_stream("libx264", options={"preset": "veryfast"})
+            self._configure(self._stream, image)
+        frame: Any = av.VideoFrame.from_image(image)
+        self._last = max(round(time * _TICKS), self._last + 1)
+        frame.pts, frame.time_base = self._last, Fraction(1, _TICKS)
+        self._encode(frame)
+
+    def _configure(self, stream: Any, image: Image.Image) -> None:
+        """Browsers play H.264 in 4:2:0, whose sides must be even."""
+        stream.width, stream.height = (side + side % 2 for side in image.size)
+        stream.pix_fmt, stream.codec_context.time_base = "yuv420p", Fraction(1, _TICKS)
+
+    def _encode(self, frame: Any) -> None:
+        stream: Any = self._stream
+        if stream is not None:
+            self._container.mux(stream.encode(frame))
+
+    def close(self) -> None:
+        self._encode(None)
+        self._container.close()
+
+
+@contextmanager
+def writing_video(path: Path) -> Iterator[_Writer]:
+    """If it is interrupted, the frames so far are kept."""
+    import av
+
+    interruption = None
+    with replacing(path) as file:
+        writer = _Writer(av.open(file, "w", format="mp4"))
+        try:
+            yield writer
+        except BaseException as error:
+            interruption = error
+        writer.close()
+    if interruption:
+        raise interruption

@@ -1,0 +1,1 @@
+"""What all readers share: paths, archives, text in any encoding, and limits."""

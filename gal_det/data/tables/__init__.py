@@ -1,0 +1,1 @@
+"""Tables, and the columns that a model reads."""

@@ -1,0 +1,235 @@
+"""Tables: delimited text, Excel workbooks and Parquet."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gal_det.data.problems import ReadOptions
+from gal_det.data.reading import limits
+from gal_det.data.tables.cells import MISSING, arrange, sheet_rows, text_rows
+from gal_det.data.tables.numbers import decimal_votes, parse, parse_column
+from gal_det.errors import UserError, some, suggest
+
+log = logging.getLogger(__name__)
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFC", name)).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text (or numbers, from Parquet), with missing ones as NaN; indexed by line."""
+
+    frame: pd.DataFrame
+    source: str
+    decimal: str = "."
+    has_header: bool = True
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def find(self, name: str, role: str) -> str:
+        """The column of this name, whatever its case and spacing."""
+        found = [c for c in self.columns if c == name] or [
+            c for c in self.columns if _fold(c) == _fold(name)
+        ]
+        if len(found) == 1:
+            return found[0]
+        cause = f"could be {some(found)}" if found else "is missing"
+        raise UserError(
+            f"{self.source}: the column '{name}' ({role}) {cause}.{suggest(name, self.columns)}"
+            f" The columns are {some(self.columns, 30)}."
+        )
+
+    def _parsed(self, column: str) -> tuple[np.ndarray, pd.Series]:
+        """A column's numbers, and its cells that are neither numbers nor missing."""
+        cells = self.frame[column]
+        if pd.api.types.is_numeric_dtype(cells):
+            values = cells.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = parse_column(cells, self.decimal)
+        return values, cells[~np.isfinite(values) & cells.notna().to_numpy()]
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether at least half of the cells that are not missing are numbers."""
+        values, words = self._parsed(column)
+        return int(np.isfinite(values).sum()) >= len(words)
+
+    def numbers(self, column: str) -> np.ndarray:
+        values, words = self._parsed(column)
+        if len(words):
+            raise UserError(
+                f"{self.source}, line {words.index[0]}: '{words.iloc[0]}' in the column '{column}'"
+                f" is not a number ({len(words)} such cells). Correct it, or list it in"
+                " DATASETS.MISSING if it means 'missing'; a column of categories goes in"
+                " DATASETS.CATEGORICAL."
+            )
+        return values
+
+    def words(self, column: str) -> pd.Series:
+        """A column as categories: without case or stray spaces, and 3.0 as 3."""
+
+        def fold(cell: object) -> str:
+            text = " ".join(unicodedata.normalize("NFC", str(cell)).split()).casefold()
+            return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+
+        return self.frame[column].astype(object).map(fold, na_action="ignore")
+
+    def with_values_in(self, targets: Sequence[str]) -> "Table":
+        """Without the rows that lack a target."""
+        names = [self.find(name, "DATASETS.TARGET") for name in targets]
+        complete = self.frame[names].notna().all(axis=1).to_numpy()
+        if not complete.any():
+            raise UserError(f"{self.source}: no row has a value for {some(names)}.")
+        if not complete.all():
+            lines = self.frame.index[~complete]
+            log.warning(
+                "Rows without a target are left out (%d): lines %s", len(lines), some(lines)
+            )
+        return self.subset(np.flatnonzero(complete))
+
+    def subset(self, indices: np.ndarray) -> "Table":
+        return replace(self, frame=self.frame.iloc[indices])
+
+    def join(self, other: "Table") -> "Table":
+        if other.decimal != self.decimal:
+            raise UserError(f"{self.source} and {other.source} have different decimal marks.")
+        theirs = other.frame[[other.find(name, f"in {self.source}") for name in self.columns]]
+        frame = pd.concat([self.frame, theirs.set_axis(self.columns, axis=1)])
+        return replace(self, frame=frame, source=f"{self.source} + {other.source}")
+
+
+def _name_columns(names: list[str], path: Path) -> list[str]:
+    names = [" ".join(name.split()) or f"column_{i}" for i, name in enumerate(names, 1)]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise UserError(f"{path} has several columns called {some(repeated)}. Rename them.")
+    return names
+
+
+def _decimal_mark(frame: pd.DataFrame, path: Path, separator: str) -> str:
+    sample = frame.iloc[:: len(frame) // 2000 + 1].select_dtypes(exclude="number")
+    points, commas, either = decimal_votes(pd.Series(sample.to_numpy().ravel()).dropna().unique())
+    if either and not points and not commas and ("," in either or separator == "semicolons"):
+        raise UserError(
+            f"{path}: '{either}' could be {parse(either, '.'):g} or {parse(either, ','):g}. Set"
+            " DATASETS.DECIMAL to point or comma."
+        )
+    return "," if commas > points else "."
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    import pyarrow
+
+    limits.check_size(path, limits.LARGE_FILE_BYTES)
+    try:
+        return pd.read_parquet(path)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise UserError(f"{path} is not a readable Parquet file: {error}") from error
+
+
+def from_frame(frame: pd.DataFrame, source: str) -> Table:
+    """A table that is already in memory."""
+    frame = frame.set_axis(_name_columns([str(name) for name in frame], Path(source)), axis=1)
+    for name in frame:
+        if not pd.api.types.is_numeric_dtype(frame[name]) or frame[name].dtype == bool:
+            frame[name] = (
+                frame[name].astype(object).map(lambda v: str(v).strip(), na_action="ignore")
+            )
+    return Table(frame.set_axis(range(1, len(frame) + 1)), source)
+
+
+def without_missing(table: Table, markers: tuple[str, ...]) -> Table:
+    """With the usual markers for a missing value, and these, as NaN."""
+    frame = table.frame.copy()
+    words = MISSING | {marker.casefold() for marker in markers}
+    values = [v for marker in markers if not np.isnan(v := parse(marker, "."))]
+    for name, cells in table.frame.items():
+        if pd.api.types.is_numeric_dtype(cells):
+            frame[name] = cells.mask(cells.isin(values))
+            continue
+        absent = cells.astype("string").str.casefold().isin(words).to_numpy()
+        if values:
+            absent = absent | np.isin(parse_column(cells, table.decimal), values)
+        frame[name] = cells.mask(absent)
+    return replace(table, frame=frame)
+
+
+def _sentinel(values: np.ndarray) -> float | None:
+    """A whole number such as -1, -200 or 9999, that stands far apart from all others."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < 4:
+        return None
+    for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
+        value, nines = (
+            float(distinct[end]),
+            re.fullmatch(r"-?9{2,}(\.9*)?", f"{distinct[end]:.10g}"),
+        )
+        gap, step = np.abs(rest - value).min(), np.median(np.diff(rest))
+        wrong_sign = value < 0 <= rest.min() and gap > 10 * step and value.is_integer()
+        far = gap > 3 * np.ptp(rest) and (
+            bool(nines) or (value != 0 and value.is_integer() and counts[end] > 2)
+        )
+        if far or (wrong_sign and (counts[end] > 1 or gap > np.ptp(rest))):
+            return value
+    return None
+
+
+def _warn_of_sentinels(table: Table) -> None:
+    sample = table.subset(np.arange(0, len(table), len(table) // 20_000 + 1))
+    columns: dict[float, list[str]] = {}
+    for name in sample.columns:
+        if (value := _sentinel(sample._parsed(name)[0])) is not None:
+            columns.setdefault(value, []).append(name)
+    for value, names in columns.items():
+        log.warning(
+            "%.10g lies far from all other values of %s. If it means 'missing', set"
+            " DATASETS.MISSING %.10g",
+            *(value, some(names), value),
+        )
+
+
+def read_table(path: Path, options: ReadOptions) -> Table:
+    """Reads a table, and logs how it was understood."""
+    suffix = path.suffix.lower()
+    if suffix == ".xls":
+        raise UserError(f"{path} is in Excel's old format. Save it as .xlsx or CSV.")
+    if suffix in (".parquet", ".pq"):
+        table, notes = from_frame(_read_parquet(path), str(path)), ["Parquet"]
+    else:
+        rows, layout = sheet_rows(path) if suffix == ".xlsx" else text_rows(path)
+        names, rows, notes = arrange(rows, path, options.header, set(options.missing))
+        frame = pd.DataFrame([row.cells for row in rows], [row.line for row in rows], dtype=object)
+        used = [i for i in frame if (names and names[i]) or frame[i].any()]
+        frame = frame[used].set_axis(
+            _name_columns([names[i] if names else "" for i in used], path), axis=1
+        )
+        marks = {"point": ".", "comma": ","}
+        decimal = marks.get(options.decimal) or _decimal_mark(frame, path, layout)
+        table = Table(frame, str(path), decimal, has_header=names is not None)
+        notes.insert(0, f"sheet '{layout}'" if suffix == ".xlsx" else f"separated by {layout}")
+        notes += [] if names else ["no header, so the columns are column_1, column_2, ..."]
+        notes += ["decimal commas"] if decimal == "," else []
+    table = without_missing(table, options.missing)
+    if not len(table):
+        raise UserError(f"{path} has no rows.")
+    log.info("%s: %d rows, %d columns; %s", path, len(table), len(table.columns), "; ".join(notes))
+    _warn_of_sentinels(table)
+    return table
+
+
+def write_diabetes(folder: Path) -> None:
+    """The table of Efron, Hastie, Johnstone and Tibshirani (2004), as scikit-learn ships it."""
+    from sklearn.datasets import load_diabetes
+
+    load_diabetes(as_frame=True, scaled=False).frame.to_csv(folder / "diabetes.csv", index=False)

@@ -1,0 +1,285 @@
+"""The training loop."""
+
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
+
+import torch
+
+from gal_det.adapters.protocol import Evaluation, Feed, Scores, Tunable
+from gal_det.engine import console
+from gal_det.engine.curves import draw_curves
+from gal_det.engine.evaluation import evaluate
+from gal_det.engine.folder import BEST, FINAL, RunFolder
+from gal_det.engine.hardware import seed_step
+from gal_det.engine.learner import Learner
+from gal_det.engine.sampling import Sampler, load
+from gal_det.engine.signals import on_stop_signal
+from gal_det.engine.solver import Schedule
+from gal_det.engine.step_figures import StepFigures, diverged
+from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
+from gal_det.engine.threads import giving_way
+from gal_det.files import write_json
+from gal_det.weights.checkpoints import Checkpoint, Facts
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Periods are in steps; 0 is never."""
+
+    schedule: Schedule
+    batch: int
+    seed: int
+    accumulate: int = 1
+    workers: int = 0
+    log_period: int = 20
+    eval_period: int = 0
+    checkpoint_period: int = 0
+    patience: int = 0
+    repeats: int = 1
+    gives_way: bool = True  # on a CPU, the threads may follow the load, which changes the rounding
+    draws: bool = True  # the curves, and the files that show the final model's predictions
+    keeps_model: bool = True  # else checkpoints serve only to resume, and go at the end
+
+
+@dataclass
+class Progress:
+    """Where a run stands. With the learner's state, it is all that resuming needs."""
+
+    step: int = 0  # steps done
+    best: float | None = None
+    stale: int = 0  # evaluations since the best
+    evaluation_due: bool = False
+    row: Scores = field(default_factory=dict)  # for metrics.json, not yet written
+    metrics_size: int = 0
+    results: Scores | None = None  # once finished
+
+    def is_over(self, steps: int, patience: int) -> bool:
+        return self.step >= steps or 0 < patience <= self.stale
+
+
+@dataclass
+class Trainer:
+    """`folder` is None on all ranks but the main one. `header` goes into every checkpoint."""
+
+    learner: Learner
+    timetable: Timetable
+    train: Feed
+    val: Feed | None
+    test: Feed
+    folder: RunFolder | None
+    header: Checkpoint
+    progress: Progress = field(default_factory=Progress)
+    _signal: int = 0
+    tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
+    _tuned_at: int | None = None  # the step
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
+        self.progress = Progress(**checkpoint["training"]["progress"] | {"results": None})
+
+    def run(self) -> Scores:
+        """Train to the end, and give the final model's test results."""
+        progress, timetable = self.progress, self.timetable
+        if self.folder:
+            self.folder.rewind(progress.metrics_size)
+        with (
+            on_stop_signal(lambda number: setattr(self, "_signal", number)),
+            saving_on_stop(self.learner.world, self._save_progress),
+        ):
+            with console.progress(
+                progress.step, timetable.schedule.steps, bool(self.folder)
+            ) as show:
+                self._review()
+                if not self._is_over():
+                    self._train(show)
+            return self._finish()
+
+    def _save_progress(self) -> int:
+        if self.progress.step:
+            self._save()
+        return self.progress.step
+
+    def _is_over(self) -> bool:
+        return self.progress.is_over(self.timetable.schedule.steps, self.timetable.patience)
+
+    def _train(self, show: Callable[[int, str | None], None]) -> None:
+        timetable, progress, learner, world = (
+            self.timetable,
+            self.progress,
+            self.learner,
+            self.learner.world,
+        )
+        sampler = Sampler(
+            len(self.train.data),
+            timetable.batch,
+            timetable.seed,
+            self.train.groups,
+            timetable.repeats,
+        )
+        mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
+        steps = range(progress.step, timetable.schedule.steps)
+        orders = sampler.orders(steps, world.size * timetable.accumulate, mine)
+        window = StepFigures(self.train, world)
+
+        def is_time(period: int) -> bool:
+            return period > 0 and progress.step % period == 0
+
+        with (
+            closing(load(self.train, orders, timetable.workers, world.device)) as loaded,
+            giving_way(timetable.gives_way and world.is_one_cpu_process) as give_way,
+        ):
+            for step in steps:
+                give_way()
+                parts, failure = next_or_failure(loaded)
+                # One message tells every rank the whole batch's counts, and whether to stop.
+                message = [0] * timetable.batch + [int(bool(self._signal or failure))]
+                for order, batch in parts:
+                    message[order.offset : order.offset + len(batch.counts)] = batch.counts
+                *counts, must_stop = world.add_up(message)
+                if must_stop:
+                    if window:
+                        self._flush(window)
+                        self._write_row()
+                    agree_to_stop(world, self._signal, failure)
+
+                seed_step(timetable.seed, step, world.rank, world.device)
+                batches = [batch for _, batch in parts]
+                figures = learner.step(step, batches, counts, timetable.schedule(step))
+                progress.step += 1
+                window.add(progress.step, [order for order, _ in parts], figures)
+
+                progress.evaluation_due = is_time(timetable.eval_period) and not self._is_over()
+                periods = (timetable.log_period, timetable.eval_period, timetable.checkpoint_period)
+                if not (self._is_over() or any(map(is_time, periods))):
+                    show(progress.step, None)
+                    continue
+                show(progress.step, self._flush(window))
+                self._review()
+                if self._is_over():
+                    break
+                if is_time(timetable.checkpoint_period):
+                    self._save()
+                window.restart_clock()
+
+    def _flush(self, window: StepFigures) -> str:
+        """Makes the next row of the log, and gives its status line."""
+        learner = self.learner
+        row = window.flush(learner.gal) | learner.scaler.figures()
+        row["lr"] = learner.optimizer.param_groups[0]["lr"]
+        self.progress.row = dict(row)
+        status = "loss {total_loss:.4g}  lr {lr:.2g}  {time:.3f} s/step".format(**row)
+        skipped = row.get("amp/skipped_steps")
+        return f"{status}  {skipped} steps skipped for overflow" if skipped else status
+
+    def _review(self) -> None:
+        """Evaluate if that is due, and log. The last row waits for the final results."""
+        if self.progress.evaluation_due:
+            self._rank(self._evaluate("val" if self.val else "test"))
+        if not self._is_over():
+            self._write_row()
+
+    def _evaluate(self, split: str, final: bool = False) -> Evaluation:
+        evaluation = self._score(getattr(self, split), final)
+        if split == "val":
+            self._tune(evaluation)
+        figures = {**evaluation.results, "loss": evaluation.loss}
+        self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
+        return evaluation
+
+    def _tune(self, on_val: Evaluation | None = None) -> None:
+        """Have the adapter choose its settings for this step's model, never on the test split."""
+        adapter = self.learner.adapter
+        if isinstance(adapter, Tunable) and self._tuned_at != self.progress.step:
+            adapter.adopt(on_val or self._score(self.val or adapter.tuning_feed(self.train)))
+            self._tuned_at = self.progress.step
+
+    def _score(self, feed: Feed, final: bool = False) -> Evaluation:
+        learner = self.learner
+        self._check_weights()
+        try:
+            return evaluate(
+                learner.adapter,
+                learner.evaluated,
+                feed,
+                learner.world,
+                self.timetable.workers,
+                pictures=self.folder.path
+                if self.folder and final and self.timetable.draws
+                else None,
+                signalled=lambda: self._signal,
+            )
+        except Exception as error:  # say, out of memory: the training must not be lost
+            if not is_agreed(error):
+                self._save()
+            raise
+
+    def _rank(self, evaluation: Evaluation) -> None:
+        """Keep the model if it is the best so far."""
+        progress, adapter = self.progress, self.learner.adapter
+        score, sign = evaluation.results[adapter.metric], 1 if adapter.higher_is_better else -1
+        better = score is not None and (
+            progress.best is None or sign * score > sign * progress.best
+        )
+        if better:
+            self._tune()  # first, since a signal may end it
+        progress.evaluation_due = False
+        progress.stale = 0 if better else progress.stale + (score is not None)
+        shown = "n/a" if score is None else f"{score:.4g}"
+        split = "val" if self.val else "test"
+        log.info(
+            "step %d  %s %s %s%s", progress.step, split, adapter.metric, shown, " (best)" * better
+        )
+        if better:
+            progress.best = score
+            if self.timetable.keeps_model:
+                self._save(BEST)
+
+    def _finish(self) -> Scores:
+        progress = self.progress
+        early = progress.step < self.timetable.schedule.steps
+        if early:
+            log.info("Stopping early: no new best in %d evaluations", progress.stale)
+        val = self._evaluate("val") if self.val and not early else None
+        self._tune()
+        self.tested = test = self._evaluate("test", final=True)
+        if not early:
+            self._rank(val or test)
+        self._write_row()
+        progress.results = test.results
+        if self.folder:
+            if self.timetable.draws:
+                draw_curves(self.folder.path, self.learner.adapter.metric)
+            write_json(self.folder.path / "results.json", test.results)
+        if self.timetable.keeps_model:
+            self._save(FINAL)  # last, since it is what marks the run as finished
+        elif self.folder:
+            self.folder.remove_checkpoints()
+        log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
+        for name, value in self.learner.adapter.facts.items():
+            if name in test.tuned:
+                log.info("The %s for predicting is %.3g", name, value)
+        return test.results
+
+    def _write_row(self) -> None:
+        row, self.progress.row = self.progress.row, {}
+        if row and self.folder:
+            self.folder.log({"iteration": self.progress.step - 1, **row})
+
+    def _check_weights(self) -> None:
+        if not torch.stack([p.isfinite().all() for p in self.learner.model.parameters()]).all():
+            raise diverged(f"the weights are not finite after step {self.progress.step}")
+
+    def _save(self, name: str | None = None) -> None:
+        self._check_weights()
+        if self.folder:
+            self.progress.metrics_size = self.folder.metrics_size()
+            training = self.learner.state_dict() | {"progress": asdict(self.progress)}
+            weights = self.learner.evaluated.state_dict()
+            content = Checkpoint(step=self.progress.step, model=weights, training=training)
+            is_tuned = self._tuned_at == self.progress.step
+            tuned = self.learner.adapter.facts if is_tuned else Facts()
+            self.folder.save({**self.header, **tuned, **content}, name)

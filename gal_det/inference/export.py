@@ -1,0 +1,130 @@
+"""Export to ONNX or for transformers. What was written is read back and checked."""
+
+import contextlib
+import io
+import json
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
+from gal_det.adapters.protocol import Export
+from gal_det.errors import UserError
+from gal_det.files import replacing
+from gal_det.inference.exported import Exported
+from gal_det.inference.predictor import Predictor
+from gal_det.weights.sources import read_pretrained
+
+log = logging.getLogger(__name__)
+
+_TOLERANCE = 1e-3
+
+
+def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
+    """The largest difference, as a share of each output's range. Outputs that come as several
+    arrays are ranked lists, in which near ties may swap: each entry is held to its closest."""
+    if [a.shape for a in ours] != [b.shape for b in theirs]:
+        return np.inf
+    scales = [max(float(np.abs(a).max()), 1e-6) for a in ours]
+    if len(ours) == 1:
+        return float(np.abs(ours[0] - theirs[0]).max()) / scales[0]
+    a, b = (
+        np.concatenate([np.atleast_3d(x) / s for x, s in zip(side, scales, strict=True)], axis=2)
+        for side in (ours, theirs)
+    )
+    best = a[:, : max(a.shape[1] // 2, 1)]  # ties at the end of the list may fall off it
+    return float(np.abs(best[:, :, None] - b[:, None]).max(axis=3).min(axis=2).max())
+
+
+def _traced(spec: Export) -> Any:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+        torch.no_grad(),
+        spec.tracing(),
+    ):
+        try:
+            program: Any = torch.onnx.export(
+                spec.module,
+                (spec.examples[0],),
+                input_names=[spec.input_name],
+                output_names=spec.output_names,
+                dynamic_shapes=(dict.fromkeys(spec.free_axes, torch.export.Dim.DYNAMIC),),
+                dynamo=True,
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            cause = " ".join(str(error.__cause__ or error).split())[:300]
+            raise UserError(f"PyTorch cannot export this model to ONNX: {cause}") from error
+    return program.model_proto
+
+
+def export_onnx(predictor: Predictor, path: Path) -> None:
+    """The file takes raw input, has no GAL head, and is written only if it passes the check."""
+    if isinstance(predictor.model, Exported):
+        raise UserError("That is an exported model already. Give a checkpoint.")
+    try:
+        import onnxruntime
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise UserError(
+            f"Export needs {error.name}. In a gal-det checkout, run: pip install '.[export]'"
+        ) from error
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        spec = predictor.adapter.export(predictor.model)
+    module, model = spec.module.eval(), _traced(spec)
+    for axis, name in spec.free_axes.items():
+        model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
+    reading = {} if predictor.takes_images else {"reading": predictor.reading}
+    for key, value in {"task": predictor.task, **predictor.facts, **reading}.items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
+    content = model.SerializeToString()
+
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    worst = 0.0
+    for example in spec.examples:
+        with torch.no_grad():
+            wanted = module(example)
+        ours = [x.numpy() for x in (wanted if isinstance(wanted, tuple) else [wanted])]
+        difference = _difference(ours, session.run(None, {spec.input_name: example.numpy()}))
+        if not difference <= _TOLERANCE:
+            raise UserError(
+                f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"
+                f" {tuple(example.shape)}, so {path} was not written."
+            )
+        worst = max(worst, difference)
+    with replacing(path) as file:
+        file.write(content)
+    log.info(
+        "Wrote %s: %s -> %s. At %d input shapes onnxruntime differs from PyTorch by at most %.1g.",
+        *(path, spec.input_name, ", ".join(spec.output_names), len(spec.examples), worst),
+    )
+
+
+def export_transformers(predictor: Predictor, folder: Path) -> None:
+    """For `AutoModelForObjectDetection` and `AutoImageProcessor`."""
+    model, names = predictor.model, predictor.class_names
+    detector = None if isinstance(model, Exported) else getattr(predictor.adapter, "detector", None)
+    if not isinstance(detector, PretrainedDetector):
+        raise UserError(
+            "--format transformers is for a checkpoint that was fine-tuned from MODEL.PRETRAINED."
+            " Others export as ONNX."
+        )
+    if folder.is_file() or (folder / "config.json").exists():
+        raise UserError(f"{folder} is a file, or holds a model already. Choose another --output.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as partial:
+        detector.save_pretrained(model, names, Path(partial))
+        back, own = read_pretrained(partial).tensors, model.state_dict()
+        if wrong := [name for name in own if not torch.equal(own[name], back[name])]:
+            raise UserError(f"transformers reads {wrong[0]} back changed, so nothing was written.")
+        for file in Path(partial).iterdir():
+            file.replace(folder / file.name)
+    log.info("Wrote %s, with %d classes", folder, len(names))

@@ -1,0 +1,147 @@
+"""A plan as it is put together, and what all plans share."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gal_det.config.values import Value, Values
+from gal_det.data.images.measurements import Looks
+
+# Whoever gives one of these means the config's own model, and not one that the plan picks.
+IMAGE_SHAPE_KEYS = {
+    *(f"MODEL.BACKBONE.{k}" for k in ("NAME", "LEVELS", "SKIP_LEVELS", "DILATION")),
+    *(f"MODEL.BACKBONE.{k}" for k in ("WIDTHS", "DEPTH")),
+    *(f"MODEL.DETR.{k}" for k in ("HIDDEN_DIM", "NHEADS", "DIM_FEEDFORWARD", "PROPOSALS")),
+    *(f"MODEL.DETR.{k}" for k in ("ENC_LAYERS", "DEC_LAYERS", "CLASS_LOSS")),
+    *(f"MODEL.CLASSIFIER.{k}" for k in ("NAME", "WIDTHS", "DROPOUT", "DROP_PATH")),
+}
+_USUAL_IMAGES = 2000  # up to here, a CPU's run takes the same time
+
+
+class Network(NamedTuple):
+    """A timm network with ImageNet weights."""
+
+    name: str
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a plan depends on, besides the data.
+
+    `fixed` are the keys that it must leave, with their values, and `base` is the config's other
+    keys. With `own_model`, the model's are fixed. Else the model is built on `network`, or from
+    scratch if there is none.
+    """
+
+    gpu: bool = False
+    ranks: int = 1
+    network: Network | None = None
+    own_model: bool = False
+    fixed: Values = field(default_factory=dict)
+    base: Values = field(default_factory=dict)
+    inherited: Collection[str] = ()  # the fixed keys that come from the weights, not from the user
+
+
+class Choice(NamedTuple):
+    topic: str
+    reason: str  # what was chosen, and why
+    keys: Values
+    overruled: tuple[str, ...] = ()  # the user's keys that it would have set otherwise
+    inherited: tuple[str, ...] = ()  # the same, of the starting weights' keys
+
+    def __str__(self) -> str:
+        sources = {"given": self.overruled, "in the starting weights": self.inherited}
+        but = "; ".join(f"{', '.join(keys)} as {how}" for how, keys in sources.items() if keys)
+        return f"{self.topic}: {self.reason}" + (f" (but {but})" if but else "")
+
+
+class Choices(list[Choice]):
+    """Later choices read earlier ones, or the fixed keys that replaced them."""
+
+    def __init__(self, situation: Situation) -> None:
+        super().__init__()
+        self.situation = situation
+
+    def add(self, topic: str, reason: str, keys: Values) -> None:
+        fixed = self.situation.fixed
+        other = [key for key in keys if fixed.get(key, keys[key]) != keys[key]]
+        inherited = tuple(key for key in other if key in self.situation.inherited)
+        given = tuple(key for key in other if key not in inherited)
+        free = {key: value for key, value in keys.items() if key not in fixed}
+        self.append(Choice(topic, reason, free, given, inherited))
+
+    def as_keys(self) -> dict[str, Value]:
+        return {key: value for choice in self for key, value in choice.keys.items()}
+
+    def value(self, key: str) -> Value:
+        return {**self.situation.base, **self.as_keys(), **self.situation.fixed}[key]
+
+    def number(self, key: str) -> float:
+        return float(self.value(key))  # type: ignore[arg-type]
+
+    def numbers(self, key: str) -> tuple[float, ...]:
+        return tuple(self.value(key))  # type: ignore[arg-type]
+
+
+def under(group: str, **values: Value) -> dict[str, Value]:
+    return {f"{group}.{name}": value for name, value in values.items()}
+
+
+def nearest_multiple(value: float, step: int) -> int:
+    return max(round(value / step), 1) * step
+
+
+def pretrained_keys(network: Network) -> dict[str, Value]:
+    return under("MODEL", WEIGHTS="imagenet", PIXEL_MEAN=network.mean, PIXEL_STD=network.std)
+
+
+def mirror_keeps_class(looks: Looks) -> bool:
+    """Digits lose two thirds of their neighbours in a mirror; chess pieces lit from a side, 0.3."""
+    return looks.handed < 0.45
+
+
+def choose_batch(plan: Choices, wanted: int, why: str) -> None:
+    """The same for any number of ranks that divides it."""
+    situation = plan.situation
+    parts = situation.ranks * int(plan.number("SOLVER.ACCUMULATE"))
+    batch = math.ceil(wanted / parts) * parts
+    why = why if batch == wanted else f"so that its {parts} parts are equal"
+    workers = 4 if situation.gpu else 0
+    keys = {"SOLVER.IMS_PER_BATCH": batch, "DATALOADER.NUM_WORKERS": workers}
+    plan.add("batch", f"{batch}, {why}", keys)
+
+
+def effort(images: float) -> float:
+    """How many times the usual work a set of this size is worth."""
+    return math.sqrt(max(images / _USUAL_IMAGES, 1))
+
+
+def schedule_keys(steps: int) -> dict[str, Value]:
+    """What follows from a run's length."""
+    return {
+        "SOLVER.MAX_ITER": steps,
+        "SOLVER.WARMUP_ITERS": min(max(steps // 30, 20), 1000, steps // 2),
+        "SOLVER.WARMUP_EPOCHS": 0.0,
+        "SOLVER.EMA_DECAY": round(1 - 1 / min(max(steps / 15, 10), 5000), 4),
+        "SOLVER.CHECKPOINT_PERIOD": min(nearest_multiple(steps / 6, 100), 5000),
+        "TEST.EVAL_PERIOD": max(math.ceil(steps / 3), 100),
+        "TEST.EVAL_EPOCHS": 0.0,
+    }
+
+
+def choose_length(plan: Choices, images: int, steps: float, why: str) -> None:
+    """A length or a period given in epochs must not be overridden by one in steps."""
+    fixed = plan.situation.fixed
+    per_epoch = math.ceil(images / plan.number("SOLVER.IMS_PER_BATCH"))
+    steps = nearest_multiple(steps, 50)
+    in_epochs = {"SOLVER.EPOCHS": "SOLVER.MAX_ITER", "SOLVER.WARMUP_EPOCHS": "SOLVER.WARMUP_ITERS"}
+    in_epochs["TEST.EVAL_EPOCHS"] = "TEST.EVAL_PERIOD"
+    if fixed.get("SOLVER.MAX_ITER"):
+        steps, why = int(plan.number("SOLVER.MAX_ITER")), "as given"
+    elif "SOLVER.EPOCHS" in fixed:
+        steps, why = math.ceil(plan.number("SOLVER.EPOCHS") * per_epoch), "as given"
+    keys = schedule_keys(steps) | {in_epochs[key]: 0 for key in in_epochs if key in fixed}
+    plan.add("length", f"{steps:,} steps, {why}", {k: v for k, v in keys.items() if k not in fixed})

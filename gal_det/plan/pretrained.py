@@ -1,0 +1,67 @@
+"""The recipe for fine-tuning a published detector: its family's own, scaled to the data."""
+
+import math
+from dataclasses import replace
+
+from gal_det.data.images.measurements import BoxMeasurements
+from gal_det.plan.choices import (
+    Choices,
+    Network,
+    Situation,
+    choose_batch,
+    choose_length,
+    effort,
+    nearest_multiple,
+    under,
+)
+from gal_det.plan.detection import choose_augmentation, detections_counted
+from gal_det.plan.view import choose_published_view
+from gal_det.weights.pretrained.spec import Spec
+
+_FEWEST_STEPS = 500
+_MOST_STEPS = {True: 10_000, False: 500}  # on a GPU; on a CPU, where a step takes seconds
+
+
+def _choose_solver(spec: Spec, plan: Choices) -> None:
+    recipe, gpu = spec.family.recipe, plan.situation.gpu
+    rate = recipe.rate * math.sqrt(plan.number("SOLVER.IMS_PER_BATCH") / recipe.batch)
+    plan.add(
+        "optimizer",
+        f"adamw at {rate:.2g}, as {spec.kind} was trained at {recipe.rate:g} in batches of"
+        f" {recipe.batch}",
+        under("SOLVER", OPTIMIZER="adamw", BASE_LR=rate, BACKBONE_MULTIPLIER=recipe.backbone)
+        | under("SOLVER", WEIGHT_DECAY=recipe.decay, DECAY_NORM_AND_BIAS=False, TF32=gpu)
+        | under("SOLVER", LR_SCHEDULER_NAME="WarmupCosineLR")
+        | under("SOLVER.CLIP_GRADIENTS", ENABLED=True, CLIP_VALUE=0.1)
+        | under("SOLVER.AMP", ENABLED=gpu and bool(recipe.precision))
+        | under("SOLVER.AMP", DTYPE=recipe.precision or "auto"),
+    )
+
+
+def _choose_steps(m: BoxMeasurements, inputs: float, spec: Spec, plan: Choices) -> None:
+    epochs, gpu = spec.family.recipe.epochs, plan.situation.gpu
+    steps, why = epochs * inputs / plan.number("SOLVER.IMS_PER_BATCH"), f"its {epochs} epochs"
+    if steps > (most := _MOST_STEPS[gpu] * effort(m.images)):
+        steps, why = most, f"as {why} would take too long; --minutes sets another length"
+    elif steps < _FEWEST_STEPS:
+        steps, why = _FEWEST_STEPS, f"as {why} are too few steps for new classes"
+    choose_length(plan, m.images, steps, why)
+
+
+def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Choices:
+    plan = Choices(replace(situation, network=Network(spec.kind, *spec.pixel_scale)))
+    counted = detections_counted(m)
+    plan.add(
+        "model",
+        f"{spec.source}, a {spec.kind} of {spec.queries} queries",
+        {"TEST.DETECTIONS_PER_IMAGE": counted},
+    )
+    view = choose_published_view(m, plan, spec.stride)
+    choose_augmentation(m, view, plan)
+    if situation.gpu:
+        choose_batch(plan, nearest_multiple(min(m.images / 4, 16), 4), "for a GPU")
+    else:
+        choose_batch(plan, 4, "for a CPU")
+    _choose_solver(spec, plan)
+    _choose_steps(m, m.images * max(view.tiles / 4, 1), spec, plan)
+    return plan

@@ -1,0 +1,1 @@
+"""Pictures, fonts and pages, and what a task has to say in them."""

@@ -1,0 +1,87 @@
+"""What a task has to say of a model's test predictions, for the run's report."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+
+from gal_det.reporting.pages import PageTable, Section
+
+F = TypeVar("F", contravariant=True)
+P = TypeVar("P")
+
+_RESAMPLES = 400
+_MOST_ROWS = 20
+_WIDEST_MATRIX = 15
+
+
+@dataclass(frozen=True)
+class Findings:
+    metric: str  # a key of the results
+    interval: tuple[float, float] | None
+    samples: str  # such as "40 test images"
+    advice: list[str]
+    sections: list[Section]
+
+
+@runtime_checkable
+class Explaining(Protocol[F, P]):
+    def explain(
+        self, feed: F, predictions: list[P], results: Mapping[str, float | None]
+    ) -> Findings: ...
+
+
+def _resamples(samples: int) -> Iterator[np.ndarray]:
+    """A few at a time, as (resamples, samples) counts of how often each sample was drawn."""
+    rng = np.random.default_rng(0)
+    for _ in range(_RESAMPLES // 20):
+        draws = rng.integers(samples, size=(20, samples))
+        yield np.array([np.bincount(row, minlength=samples) for row in draws], dtype=float)
+
+
+def bootstrap(
+    samples: int, score: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, float] | None:
+    """The middle 95% of the scores of resampled test sets; `score` takes rows of weights."""
+    scores = np.concatenate([score(weights) for weights in _resamples(samples)])
+    scores = scores[np.isfinite(scores)]
+    if samples < 2 or not len(scores):
+        return None
+    low, high = np.percentile(scores, [2.5, 97.5]).tolist()
+    return low, high
+
+
+def weakest_first(
+    title: str, figure: str, scores: Sequence[tuple[str, int, float | None]]
+) -> Section:
+    """`scores` are each class's name, count and figure in percent."""
+    known = sorted((score, name, count) for name, count, score in scores if score is not None)
+    shown = known[:_MOST_ROWS]
+    rows = [[name, f"{count:,}", f"{score:.1f}"] for score, name, count in shown]
+    text = f"The weakest {len(shown)} of {len(known)}." if shown != known else "The weakest first."
+    bars = [score / 100 for score, _, _ in shown]
+    return Section(title, text, PageTable(["class", "in the test", figure], rows, bars=bars))
+
+
+def commonest_mix_ups(true: np.ndarray, predicted: np.ndarray) -> list[list[int]]:
+    """Rows of a true class, another that it was taken for, and how often."""
+    pairs, counts = np.unique(
+        np.column_stack([true, predicted])[true != predicted], axis=0, return_counts=True
+    )
+    return np.column_stack([pairs, counts])[np.argsort(-counts, kind="stable")].tolist()
+
+
+def confusions(names: Sequence[str], true: np.ndarray, predicted: np.ndarray, text: str) -> Section:
+    """A matrix, or with many classes a list."""
+    if len(names) > _WIDEST_MATRIX:
+        found = commonest_mix_ups(true, predicted)[:_MOST_ROWS]
+        rows = [[names[a], names[b], str(count)] for a, b, count in found]
+        table = PageTable(["true", "predicted", "times"], rows, words=[1])
+        return Section("Confusions", f"The commonest ones. {text}", table)
+    counts = np.zeros((len(names), len(names)), dtype=int)
+    np.add.at(counts, (true, predicted), 1)
+    rows = [[name, *(str(n or "") for n in row)] for name, row in zip(names, counts, strict=True)]
+    shades = (counts / counts.sum(axis=1, keepdims=True).clip(min=1)).tolist()
+    text = f"Rows are true classes, and columns predicted ones. {text}"
+    return Section("Confusions", text, PageTable(["", *names], rows, shades=shades))

@@ -1,0 +1,169 @@
+"""Drawing boxes, sheets of samples and plots."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from gal_det.files import replacing
+from gal_det.reporting.fonts import font_for, legible
+
+COLOURS = (
+    "#1f77b4",
+    "#d62728",
+    "#2ca02c",
+    "#9467bd",
+    "#ff7f0e",
+    "#17a2b8",
+    "#e377c2",
+    "#8c564b",
+    "#9a9b1c",
+    "#555555",
+)
+TILE = 384
+
+
+def fit(image: Image.Image, side: int) -> Image.Image:
+    """Scaled so that its longer side is `side`."""
+    width, height = (max(round(extent * side / max(image.size)), 1) for extent in image.size)
+    return image.resize((width, height), Image.Resampling.BILINEAR)
+
+
+def colour_of(label: int) -> str:
+    """A class's own, in every picture. Past the first ten, hues are a golden angle apart."""
+    if label < len(COLOURS):
+        return COLOURS[label]
+    return f"hsl({label * 137.508 % 360:.0f}, 80%, {(28, 38, 46)[label % 3]}%)"
+
+
+def _overlaps(box: Sequence[float], others: np.ndarray) -> np.ndarray:
+    low, high = np.maximum(box[:2], others[:, :2]), np.minimum(box[2:], others[:, 2:])
+    return (high - low).clip(min=0).prod(axis=1)
+
+
+def _captions(
+    size: tuple[int, int], boxes: np.ndarray, texts: Sequence[str]
+) -> dict[int, np.ndarray]:
+    """By box, the places of the captions that hide nothing; none, if that is too few of them."""
+    sides, places = boxes[:, 2:] - boxes[:, :2], dict[int, np.ndarray]()
+    for index, text in enumerate(texts if len(texts) <= 60 else ()):
+        height = int(np.clip(sides[index].min() / 4, 11, max(max(size) // 45, 11))) + 3
+        width = font_for(text, height - 3).getlength(text) + 4
+        x, y = max(min(boxes[index, 0], size[0] - width), 0), max(boxes[index, 1] - height, 0)
+        place = np.array([x, y, x + width, y + height])
+        hides = (_overlaps(place.tolist(), boxes) > 0.3 * sides.prod(axis=1)).any()
+        collides = _overlaps(place.tolist(), np.reshape([*places.values()], (-1, 4))).any()
+        if not (hides or collides or (width > 3 * sides[index, 0] and len(texts) > 3)):
+            places[index] = place
+    return places if len(places) >= 0.75 * len(texts) else {}
+
+
+def _write(pen: ImageDraw.ImageDraw, place: Sequence[float], text: str, label: int) -> None:
+    pen.rectangle(place, fill=colour_of(label))
+    font = font_for(text, round(place[3] - place[1]) - 3)
+    pen.text((place[0] + 2, place[1]), text, fill="white", font=font)
+
+
+def _legend(
+    pen: ImageDraw.ImageDraw, size: tuple[int, int], boxes: np.ndarray, entries: dict[int, str]
+) -> None:
+    """In the corner where it hides least."""
+    height = max(11, max(size) // 70) + 3
+    shown = list(entries.items())[: max(size[1] // height, 1)]
+    width = max(font_for(text, height - 3).getlength(text) for _, text in shown) + 4
+    tall = height * len(shown)
+    corners = [(x, y) for y in (0, size[1] - tall) for x in (0, max(size[0] - width, 0))]
+    x, y = min(corners, key=lambda at: _overlaps((*at, at[0] + width, at[1] + tall), boxes).sum())
+    for row, (label, text) in enumerate(shown):
+        _write(pen, (x, y + row * height, x + width, y + (row + 1) * height), text, label)
+
+
+def draw_boxes(
+    image: Image.Image,
+    boxes: np.ndarray,
+    labels: Sequence[int],
+    texts: Sequence[str],
+    names: Sequence[str] | None = None,
+) -> Image.Image:
+    """A copy with (n, 4) boxes, given as corners in shares of the image. The first is on top.
+    Where captions would hide objects, a legend of the classes' `names` takes their place."""
+    image = image.copy()
+    pen, pixels = ImageDraw.Draw(image), np.reshape(boxes, (-1, 4)) * (image.size * 2)
+    for box, label in zip(pixels[::-1], labels[::-1], strict=True):
+        width = np.clip((box[2:] - box[:2]).min() / 10, 1, max(2, max(image.size) // 400))
+        pen.rectangle(box.tolist(), outline=colour_of(label), width=int(width))
+    if not any(texts):
+        return image
+    texts = [legible(text, label) for text, label in zip(texts, labels, strict=True)]
+    places = _captions(image.size, pixels, texts)
+    for index, place in places.items():
+        _write(pen, place.tolist(), texts[index], labels[index])
+    bare = {labels[i]: texts[i] for i in range(len(texts)) if i not in places}
+    if bare:
+        entries = {k: legible(names[k], k) if names else bare[k] for k in sorted(bare)}
+        _legend(pen, image.size, pixels, entries)
+    return image
+
+
+def save_image(image: Image.Image, path: Path) -> None:
+    with replacing(path) as file:
+        image.save(file, "JPEG" if path.suffix == ".jpg" else "PNG", quality=92)
+
+
+def save_sheet(tiles: Sequence[tuple[Image.Image, str]], columns: int, path: Path) -> None:
+    """A grid of images, each above its caption."""
+    width = max(image.width for image, _ in tiles) + 8
+    height = max(image.height for image, _ in tiles) + 28
+    columns = min(columns, len(tiles))
+    sheet = Image.new("RGB", (columns * width, math.ceil(len(tiles) / columns) * height), "white")
+    pen = ImageDraw.Draw(sheet)
+    for index, (image, caption) in enumerate(tiles):
+        x, y = index % columns * width + 4, index // columns * height + 4
+        sheet.paste(image, (x, y))
+        caption = legible(caption, None)
+        font = font_for(caption, 12)
+        while len(caption) > 1 and font.getlength(caption) > width - 8:
+            caption = caption[:-2] + "…"
+        pen.text((x, y + image.height + 3), caption, fill="black", font=font)
+    save_image(sheet, path)
+
+
+def spread(count: int, most: int) -> list[int]:
+    """Up to `most` indices, evenly spaced below `count`."""
+    return sorted({int(index) for index in np.linspace(0, count - 1, min(count, most))})
+
+
+@contextmanager
+def figure(panels: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Any, list[Any]]]:
+    """A figure and its axes, each of `size` inches. Text in it is never read as a formula."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    columns = min(columns, panels)
+    rows = math.ceil(panels / columns)
+    style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure((size[0] * columns, size[1] * rows), dpi=110, layout="constrained")
+        yield canvas, [canvas.add_subplot(rows, columns, i + 1) for i in range(panels)]
+
+
+def log_scale(axis: Any) -> None:
+    """Make a matplotlib axis logarithmic, with ticks that need no formula."""
+    from matplotlib.ticker import NullFormatter
+
+    low, high = axis.get_data_interval()
+    if high > 20 * low > 0:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+def save_figure(canvas: Any, path: Path) -> None:
+    with replacing(path) as file:
+        canvas.savefig(file, format="png")

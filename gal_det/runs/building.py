@@ -1,0 +1,162 @@
+"""From a resolved config to the engine's objects."""
+
+import logging
+import math
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Adapter, Feed, Loss, Wrap
+from gal_det.adapters.task import build_adapter, task_named
+from gal_det.data.splits import Splits
+from gal_det.engine.hardware import autocast_dtype
+from gal_det.engine.learner import Learner
+from gal_det.engine.loop import Timetable
+from gal_det.engine.sampling import steps_per_epoch
+from gal_det.engine.solver import Schedule, Solver
+from gal_det.engine.world import World
+from gal_det.errors import UserError
+from gal_det.gal import GAL
+
+log = logging.getLogger(__name__)
+
+
+class Prepared(NamedTuple):
+    adapter: Adapter
+    train: Feed
+    val: Feed | None
+    test: Feed
+
+
+def prepare(cfg: CfgNode, splits: Splits) -> Prepared:
+    adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, splits.train))
+    train = adapter.feed(splits.train, training=True)
+    val = None if splits.val is None else adapter.feed(splits.val)
+    return Prepared(adapter, train, val, adapter.feed(splits.test))
+
+
+def build_solver(cfg: CfgNode) -> Solver:
+    solver, lookahead = cfg.SOLVER, cfg.SOLVER.LOOKAHEAD
+    return Solver(
+        name=solver.OPTIMIZER,
+        lr=solver.BASE_LR,
+        weight_decay=solver.WEIGHT_DECAY,
+        momentum=solver.MOMENTUM,
+        betas=solver.BETAS,
+        eps=solver.EPS,
+        final_lr=solver.ADABOUND.FINAL_LR,
+        gamma=solver.ADABOUND.GAMMA,
+        lookahead=(lookahead.K, lookahead.ALPHA) if lookahead.ENABLED else None,
+        backbone_multiplier=solver.BACKBONE_MULTIPLIER,
+        decay_norm_and_bias=solver.DECAY_NORM_AND_BIAS,
+    )
+
+
+def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
+    solver = cfg.SOLVER
+    if ranks * solver.ACCUMULATE > solver.IMS_PER_BATCH:
+        raise UserError(
+            f"SOLVER.IMS_PER_BATCH ({solver.IMS_PER_BATCH}) is the batch of all processes together,"
+            f" and too small for {ranks} of them with SOLVER.ACCUMULATE {solver.ACCUMULATE}."
+        )
+
+    def in_steps(epochs: float) -> int:
+        per_epoch = steps_per_epoch(samples, solver.IMS_PER_BATCH, cfg.DATALOADER.REPEATS)
+        return math.ceil(round(epochs * per_epoch, 6))
+
+    steps = solver.MAX_ITER or in_steps(solver.EPOCHS)
+    milestones = solver.STEPS or map(in_steps, solver.STEP_EPOCHS)
+    if solver.STEP_EVERY_EPOCHS and not (solver.STEPS or solver.STEP_EPOCHS):
+        milestones = range(
+            in_steps(solver.STEP_EVERY_EPOCHS), steps, in_steps(solver.STEP_EVERY_EPOCHS)
+        )
+    schedule = Schedule(
+        steps=steps,
+        cosine=solver.LR_SCHEDULER_NAME == "WarmupCosineLR",
+        milestones=tuple(sorted(milestones)),
+        gamma=solver.GAMMA,
+        warmup=solver.WARMUP_ITERS or in_steps(solver.WARMUP_EPOCHS),
+        warmup_factor=solver.WARMUP_FACTOR,
+    )
+    eval_period = cfg.TEST.EVAL_PERIOD or in_steps(cfg.TEST.EVAL_EPOCHS)
+    if solver.PATIENCE and not eval_period:
+        raise UserError(
+            "SOLVER.PATIENCE counts evaluations: set TEST.EVAL_PERIOD or TEST.EVAL_EPOCHS."
+        )
+    return Timetable(
+        schedule=schedule,
+        batch=solver.IMS_PER_BATCH,
+        seed=cfg.SEED,
+        accumulate=solver.ACCUMULATE,
+        workers=cfg.DATALOADER.NUM_WORKERS,
+        log_period=solver.LOG_PERIOD,
+        eval_period=eval_period,
+        checkpoint_period=solver.CHECKPOINT_PERIOD,
+        patience=solver.PATIENCE,
+        repeats=cfg.DATALOADER.REPEATS,
+    )
+
+
+def clip_value(cfg: CfgNode) -> float:
+    return cfg.SOLVER.CLIP_GRADIENTS.CLIP_VALUE * cfg.SOLVER.CLIP_GRADIENTS.ENABLED
+
+
+def precision(cfg: CfgNode, device: torch.device) -> torch.dtype | None:
+    return autocast_dtype(cfg.SOLVER.AMP.DTYPE, device) if cfg.SOLVER.AMP.ENABLED else None
+
+
+def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
+    def wrap(loss: Loss, dim: int) -> Loss:
+        options = cfg.GAL
+        if not options.ENABLED:
+            return loss
+        if options.HEAD == "label" and not task_named(cfg.TASK).is_classifier:
+            raise UserError(f"GAL.HEAD label is for classification, and this is {cfg.TASK}.")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            gal = GAL(
+                loss,
+                dim,
+                options.HIDDEN,
+                options.ALPHA,
+                options.BETA,
+                head=options.HEAD,
+                policy=options.POLICY,
+                objective=options.OBJECTIVE,
+                bias=options.BIAS,
+                activation=options.ACTIVATION,
+                normalize=options.NORMALIZE,
+                seed=max(cfg.SEED, 0) + 2**31,  # not the model's own numbers
+                parts=ranks * cfg.SOLVER.ACCUMULATE,
+                sync=ranks > 1,
+            )
+        for warning in caught:
+            log.warning("GAL: %s", warning.message)
+        size = sum(parameter.numel() for parameter in gal.head.parameters())
+        log.info("GAL: %s head of %s parameters, %s", options.HEAD, f"{size:,}", gal.extra_repr())
+        return gal
+
+    return wrap
+
+
+def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
+    solver = replace(
+        build_solver(cfg), backbone_prefix=getattr(model, "backbone_prefix", "backbone.")
+    )
+    if task_named(cfg.TASK).is_classifier and cfg.MODEL.BACKBONE.FREEZE_ANY:
+        solver = replace(solver, head_names=tuple(adapter.class_rows(model)))
+    return Learner(
+        adapter,
+        model,
+        adapter.build_criterion(gal_wrapper(cfg, world.size)),
+        solver,
+        world,
+        clip=clip_value(cfg),
+        precision=precision(cfg, world.device),
+        ema_decay=cfg.SOLVER.EMA_DECAY,
+        tf32=cfg.SOLVER.TF32,
+        compiled=cfg.SOLVER.COMPILE,
+    )

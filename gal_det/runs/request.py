@@ -1,0 +1,107 @@
+"""What a command line, or a call, asks for; and the config that says so."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.task import task_named
+from gal_det.config.data_options import read_options
+from gal_det.config.layers import Layer, flatten, get_cfg, layered, origin_of
+from gal_det.config.written import load_config, with_written
+from gal_det.data.discover import NAMES, resolve, task_of
+from gal_det.data.splits import split_entry
+from gal_det.errors import UserError
+from gal_det.weights.sources import StartingWeights, location, read_weights
+
+log = logging.getLogger(__name__)
+
+
+def check_positive(flag: str, value: object) -> None:
+    if not (isinstance(value, int | float) and 0 < value < math.inf):
+        raise UserError(f"--{flag} must be a positive number, not {value!r}.")
+
+
+def task_of_data(data: str, given: Mapping[str, object]) -> str:
+    reading = {key: value for key, value in given.items() if key.startswith("DATASETS.")}
+    options = read_options(layered(get_cfg(), Layer.USER, reading))
+    return task_of(resolve(split_entry(data)[0]), options)
+
+
+def _absolute(entry: str) -> str:
+    is_path = entry not in NAMES and Path(entry.partition("#")[0]).expanduser().exists()
+    return str(Path(entry).expanduser().absolute()) if entry and is_path else entry
+
+
+def _with_absolute_paths(cfg: CfgNode) -> CfgNode:
+    """So that a run can be resumed or evaluated from any folder."""
+    splits = ("TRAIN", "VAL", "TEST")
+    paths: dict[str, object] = {f"DATASETS.{s}": [*map(_absolute, cfg.DATASETS[s])] for s in splits}
+    paths["DATASETS.IMAGE_ROOT"] = _absolute(cfg.DATASETS.IMAGE_ROOT)
+    paths["MODEL.PRETRAINED"] = location(cfg.MODEL.PRETRAINED)
+    return layered(cfg, Layer.REQUIRED, paths)
+
+
+@dataclass(frozen=True)
+class Request:
+    config_file: str | None = None
+    data: str | None = None
+    given: Mapping[str, object] = field(default_factory=dict)  # config keys
+    engine: str = "native"
+    eval_only: bool = False
+    resume: bool = False
+    overwrite: bool = False
+    minutes: float | None = None
+    verbose: bool = True
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("native", "detectron2"):
+            raise UserError(f"The engine must be native or detectron2, not {self.engine!r}.")
+        if self.resume and self.overwrite:
+            raise UserError("A run is either resumed or overwritten. Give one.")
+        if self.minutes is not None:
+            check_positive("minutes", self.minutes)
+            if lengths := {"SOLVER.MAX_ITER", "SOLVER.EPOCHS"} & self.given.keys():
+                raise UserError(f"--minutes and {min(lengths)} both set the length. Give one.")
+
+    @property
+    def _scores_as_published(self) -> bool:
+        return self.eval_only and "MODEL.PRETRAINED" in self.given and not self.resume
+
+    def configuring_weights(self) -> StartingWeights | None:
+        """A checkpoint that is evaluated without a config file brings its own config."""
+        source = self.given.get("MODEL.WEIGHTS") if self.eval_only else None
+        return read_weights(str(source)) if source and not self.config_file else None
+
+    def _base(self, weights: StartingWeights | None) -> Mapping[str, object]:
+        """Without a file: the checkpoint's, the earlier run's, one for the data, or the demo."""
+        if weights and weights.config:
+            return flatten(weights.config)
+        saved = Path(str(self.given.get("OUTPUT_DIR", "")), "config.yaml").expanduser()
+        goes_on = (self.resume or self.eval_only) and not self._scores_as_published
+        if goes_on and "OUTPUT_DIR" in self.given and saved.is_file():
+            return flatten(load_config(saved)) | ({"MODEL.WEIGHTS": ""} if self.eval_only else {})
+        if self.data:
+            task = task_named(task_of_data(self.data, self.given))
+            return flatten(load_config(task.base_config)) | {"PLAN.ENABLED": True}
+        log.info("Config: detection/demo.yaml")
+        return flatten(load_config("detection/demo.yaml"))
+
+    def config(self, weights: StartingWeights | None = None, cfg: CfgNode | None = None) -> CfgNode:
+        """The file's and the user's layers, over `cfg` or else our own defaults."""
+        cfg = cfg or get_cfg()
+        if not self.config_file:
+            cfg = layered(cfg, Layer.FILE, self._base(weights))
+        flags: dict[str, object] = {"PLAN.MINUTES": self.minutes} if self.minutes else {}
+        if self.data:
+            data = {"TRAIN": (self.data,), "VAL": (), "TEST": (), "IMAGE_ROOT": ""}
+            flags |= {k: v for k, v in flatten(data, "DATASETS.").items() if k not in self.given}
+        cfg = with_written(layered(cfg, Layer.REQUIRED, flags), self.config_file, self.given)
+        cfg = _with_absolute_paths(cfg)
+        has_own = cfg.MODEL.WEIGHTS and origin_of(cfg, "MODEL.WEIGHTS") is Layer.USER
+        if self._scores_as_published and not has_own:
+            cfg = layered(cfg, Layer.REQUIRED, {"MODEL.WEIGHTS": cfg.MODEL.PRETRAINED})
+        return cfg

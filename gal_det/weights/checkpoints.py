@@ -1,0 +1,126 @@
+"""Checkpoint files. They hold tensors and plain types only, and loading one runs no code."""
+
+import pickle
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict, cast
+
+import torch
+from torch import Tensor
+
+from gal_det.config.stored import Tree
+from gal_det.data.images.boxes import Id
+from gal_det.data.reading.text import Document
+from gal_det.errors import UserError
+from gal_det.files import replacing
+from gal_det.weights.unpickling import read_any
+
+if TYPE_CHECKING:  # it needs pandas
+    from gal_det.data.tables.columns import Column
+
+FORMAT_VERSION = 1
+State = dict[str, Any]  # as PyTorch's `state_dict` gives it
+
+
+class InputFacts(TypedDict, total=False):
+    """How an input is prepared for the model."""
+
+    mean: list[float]
+    std: list[float]
+    levels: list[float]
+    width: int  # a detector has a frame, or sides, or tiles
+    height: int
+    shorter_side: int
+    longest_side: int
+    tiling: Document
+    resizing: Document
+    size: int  # a classifier's
+    centre_crop: float
+    features: list["Column"]  # a table's
+    targets: list["Column"]
+
+
+class Facts(TypedDict, total=False):
+    """What was learned from the data, in plain types."""
+
+    class_names: list[str]
+    class_ids: list[Id]
+    class_counts: list[int]  # in the training split; not stored
+    preprocessing: InputFacts
+    threshold: float
+
+
+class Checkpoint(Facts, total=False):
+    """See docs/architecture.md."""
+
+    format_version: int
+    task: str
+    engine: str
+    step: int
+    model: Mapping[str, Tensor]
+    config: Tree
+    train_samples: int
+    training: State
+    dilation: bool  # only of others' files
+
+
+class DamagedError(UserError):
+    """The file is cut short or corrupt."""
+
+
+def _on_cpu(value: object, copies: dict[object, Tensor]) -> object:
+    """So that the file loads where there is no GPU. What was one tensor stays one."""
+    if isinstance(value, Tensor) and not value.is_cpu:
+        key = value.data_ptr(), value.shape, value.stride()
+        if key not in copies:
+            copies[key] = value.cpu()
+        return copies[key]
+    if isinstance(value, dict):
+        return {key: _on_cpu(item, copies) for key, item in value.items()}
+    return value
+
+
+def save(path: Path, content: Checkpoint) -> None:
+    with replacing(path) as file:
+        torch.save(_on_cpu({"format_version": FORMAT_VERSION, **content}, {}), file)
+
+
+def load(path: Path) -> Checkpoint:
+    """One of our checkpoints; or, of anyone else's file, just `{"model": weights}`, and
+    `dilation` if its training arguments have that."""
+    if not path.is_file():
+        hint = " Download it first." if str(path).startswith("http") else " Check the path."
+        raise UserError(f"The checkpoint {path} is not a file.{hint}")
+    try:
+        content = read_any(path)
+    except Exception as error:  # a damaged file can fail anywhere in the unpickler
+        named = re.search(r"GLOBAL (\S+)", str(error))
+        if isinstance(error, pickle.UnpicklingError) and named:
+            raise UserError(
+                f"{path} holds a Python object ({named[1]}), and loading that could run code. Save"
+                " just its tensors, with torch.save(model.state_dict(), ...)."
+            ) from error
+        raise DamagedError(f"{path} is damaged, or is no PyTorch checkpoint.") from error
+
+    if isinstance(content, dict) and "format_version" in content:
+        if content["format_version"] != FORMAT_VERSION:
+            raise UserError(
+                f"{path} has format version {content['format_version']}, and this gal-det reads up"
+                f" to {FORMAT_VERSION}. Upgrade gal-det."
+            )
+        return cast(Checkpoint, content)
+    arguments = content.get("args") if isinstance(content, dict) else None
+    dilation = getattr(arguments, "__dict__", arguments if isinstance(arguments, dict) else {}).get(
+        "dilation"
+    )
+    for key in ("model", "state_dict"):
+        if isinstance(content, dict) and isinstance(content.get(key), dict):
+            content = content[key]
+    found = content.items() if isinstance(content, dict) else ()
+    weights = {str(k).removeprefix("module."): v for k, v in found if isinstance(v, Tensor)}
+    if not weights:
+        raise UserError(f"{path} holds no weights. Give a checkpoint or a saved state_dict.")
+    return (
+        {"model": weights} if dilation is None else {"model": weights, "dilation": bool(dilation)}
+    )

@@ -1,0 +1,112 @@
+"""Putting given weights into a model, keeping all that fits."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from detr.networks import load_tensors
+from gal_det.errors import UserError, some
+
+log = logging.getLogger(__name__)
+
+NO_OBJECT = "(no object)"
+_BODY = "backbone.body."
+# RT-DETR's and D-FINE's published configs spell these classes of COCO as Pascal VOC does.
+_SYNONYMS = {"motorbike": "motorcycle", "aeroplane": "airplane", "sofa": "couch", "tvmonitor": "tv"}
+_SYNONYMS |= {"pottedplant": "potted plant", "diningtable": "dining table"}
+_SYNONYMS |= {name: other for other, name in _SYNONYMS.items()}
+
+
+def spelled_as(names: Sequence[str], others: Sequence[str]) -> list[str]:
+    """The `names`, each as it is among the `others` if they know it by a synonym."""
+    theirs = set(others) - set(names)
+    return [
+        _SYNONYMS[name] if name not in others and _SYNONYMS.get(name) in theirs else name
+        for name in names
+    ]
+
+
+def _as_backbone(weights: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A bare network's weights under the backbone's names. timm's feature extractors flatten
+    `stages.0` to `stages_0`, or hold a transformer as their `model`."""
+    body = [name for name in own if name.startswith(_BODY)]
+    prefix = _BODY + "model." * all(name.startswith(f"{_BODY}model.") for name in body)
+    spelled = {name.replace("_", "."): name for name in body}
+    keys = {key: (prefix + key).replace("_", ".") for key in weights}
+    return {spelled[dotted]: weights[key] for key, dotted in keys.items() if dotted in spelled}
+
+
+def _modules(names: Sequence[str]) -> str:
+    return some(dict.fromkeys(".".join(name.split(".")[:-1][:3]) or name for name in names), 8)
+
+
+def load_exactly(model: nn.Module, weights: Mapping[str, Tensor], source: str) -> None:
+    own = model.state_dict()
+    wrong = [
+        name
+        for name in {**own, **weights}
+        if not name.endswith("num_batches_tracked")
+        and (name not in own or name not in weights or own[name].shape != weights[name].shape)
+    ]
+    if wrong:
+        raise UserError(
+            f"{source} does not fit the configured model, in {_modules(wrong)}. Use the config it"
+            " was trained with."
+        )
+    load_tensors(model, weights, strict=False)
+
+
+@torch.no_grad()
+def load_what_fits(
+    model: nn.Module,
+    weights: Mapping[str, Tensor],
+    source: str,
+    class_rows: Mapping[str, Sequence[str]],
+    their_classes: Sequence[str] | None,
+) -> None:
+    """Keeps tensors of the same shape, class rows by name and the first queries; logs the rest."""
+    own = {k: v for k, v in model.state_dict().items() if not k.startswith("criterion.")}
+    if not own.keys() & weights.keys() and (backbone := _as_backbone(weights, own)):
+        body = model.get_submodule("backbone")
+        load_exactly(body, {k.removeprefix("backbone."): v for k, v in backbone.items()}, source)
+        log.info("Loaded the backbone from %s", source)
+        return
+
+    notes: dict[str, None] = {}
+    used = set()
+    for name, mine in own.items():
+        theirs = weights.get(name)
+        if theirs is None or theirs.shape[1:] != mine.shape[1:] or theirs.ndim != mine.ndim:
+            continue
+        if name in class_rows and their_classes is not None:
+            rows = {
+                c.casefold(): i for i, c in enumerate([*their_classes, NO_OBJECT][: len(theirs)])
+            }
+            for row, label in enumerate(class_rows[name]):
+                if label.casefold() in rows:
+                    mine[row] = theirs[rows[label.casefold()]]
+            if new := [label for label in class_rows[name] if label.casefold() not in rows]:
+                notes[f"reset the classes {some(new, 10)}"] = None
+        elif theirs.shape == mine.shape:
+            mine.copy_(theirs)
+        elif name == "query_embed.weight":
+            kept = min(len(mine), len(theirs))
+            mine[:kept] = theirs[:kept]
+            notes[f"kept {kept} of its {len(theirs)} queries, for {len(mine)} in all"] = None
+        else:
+            continue
+        used.add(name)
+
+    sizes = {name: tensor.numel() for name, tensor in weights.items() if name not in class_rows}
+    share = sum(size for name, size in sizes.items() if name in used) / max(sum(sizes.values()), 1)
+    if share < 0.5:
+        raise UserError(
+            f"MODEL.WEIGHTS: only {share:.0%} of {source} fits the configured model. Use the config"
+            ' it was trained with, or MODEL.WEIGHTS "" to start from scratch.'
+        )
+    for verb, names in (("reset", own), ("left unused", weights)):
+        if left := [n for n in names if n not in used and not n.endswith("num_batches_tracked")]:
+            notes[f"{verb} {_modules(left)}"] = None
+    log.info("Loaded %s%s", source, "".join(f"; {note}" for note in notes))

@@ -1,0 +1,1 @@
+"""Reading and writing the detectors that transformers maintains."""

@@ -1,0 +1,123 @@
+"""Each source of weights as one typed object. A new kind is recognised in `read_weights`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from fvcore.common.config import CfgNode
+from torch import Tensor
+
+from detr import networks, published
+from gal_det.config.layers import DEFAULTS, PIXEL_KEYS, flatten
+from gal_det.config.stored import Tree, stored_config
+from gal_det.config.values import Values
+from gal_det.errors import UserError
+from gal_det.weights import checkpoints, hub
+from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.imagenet import imagenet_weights
+from gal_det.weights.pretrained import library
+from gal_det.weights.pretrained.spec import Spec
+
+NO_FILE = ("", "imagenet")  # the values of MODEL.WEIGHTS that name no file, folder or hub id
+FORM_KEYS = ("MODEL.BACKBONE.DILATION", "MODEL.BACKBONE.STRIDE_IN_1X1")  # no tensor shows them
+
+
+@dataclass(frozen=True)
+class StartingWeights:
+    """`kind` is one of our checkpoints, a published DETR for our own `detr/`, a detector that
+    transformers runs, or any other network."""
+
+    source: str
+    kind: Literal["checkpoint", "detr", "pretrained", "network"]
+    tensors: Mapping[str, Tensor]  # under our names
+    facts: Facts = field(default_factory=Facts)  # the classes, where they are known
+    stated: Values = field(default_factory=dict)  # the config keys that others' weights need
+    stored: Tree | None = None  # the config that builds the model, where there is one
+
+    @cached_property
+    def config(self) -> CfgNode | None:
+        return self.stored and stored_config(self.stored, self.source)
+
+    @property
+    def keys(self) -> Values:
+        """The pixel scale and the ResNet's form, as far as the source tells them."""
+        own = flatten(self.config or {})
+        return {key: own[key] for key in (*PIXEL_KEYS, *FORM_KEYS)} if own else self.stated
+
+
+def location(source: str) -> str:
+    """A folder's is absolute, so that a run can be repeated from anywhere."""
+    path = os.path.abspath(os.path.expanduser(source))
+    return path if source and os.path.exists(path) else source
+
+
+def read_imagenet(network: str) -> StartingWeights:
+    return StartingWeights("imagenet", "network", imagenet_weights(network))
+
+
+def read_pretrained(source: str) -> StartingWeights:
+    spec, names, tensors = library.read(location(source))
+    ours = {library.PREFIX + name: tensor for name, tensor in tensors.items()}
+    facts = Facts(class_names=names, class_ids=list(range(len(names))))
+    stored = {**DEFAULTS, **spec.config_keys}
+    return StartingWeights(spec.source, "pretrained", ours, facts, stored=stored)
+
+
+def spec_of(cfg: CfgNode | None) -> Spec | None:
+    has_one = cfg and cfg.MODEL.PRETRAINED and cfg.MODEL.PRETRAINED_SPEC
+    return Spec.of_text(cfg.MODEL.PRETRAINED_SPEC) if cfg and has_one else None
+
+
+def read_detr_folder(source: str) -> Checkpoint:
+    """A plain DETR as transformers saves it."""
+    folder, config = hub.find_folder(source)
+    if config["model_type"] != "detr":
+        raise UserError(
+            f"{source} is a {config['model_type']} model. Give it as MODEL.PRETRAINED; only a plain"
+            " DETR loads as MODEL.WEIGHTS."
+        )
+    tensors: dict[str, Tensor] = {}
+    for file in sorted(folder.glob("model*.safetensors")):
+        tensors.update(checkpoints.load(file)["model"])
+    names = hub.class_names(config, source)
+    return {"model": tensors, "dilation": bool(config.get("dilation")), "class_names": names}
+
+
+def _published_detr(source: str, content: Checkpoint) -> StartingWeights:
+    tensors, facts = published.rename(content["model"]), Facts()
+    if (names := content.get("class_names")) and not names[0].startswith("LABEL_"):  # a stand-in
+        facts = Facts(class_names=names, class_ids=list(range(len(names))))
+    elif classes := published.coco_classes(len(tensors.get("class_embed.bias", ()))):
+        facts = Facts(class_names=list(classes.values()), class_ids=list(classes))
+    dilation = content.get("dilation", published.is_dilated(Path(source).name))
+    stated = {} if dilation is None else {"MODEL.BACKBONE.DILATION": dilation}
+    return StartingWeights(source, "detr", tensors, facts, stated)
+
+
+def read_weights(source: str) -> StartingWeights:
+    """`MODEL.WEIGHTS`: a file, or a plain DETR's folder or hub id."""
+    if hub.is_model_folder(source):
+        return _published_detr(source, read_detr_folder(source))
+    content = checkpoints.load(Path(source).expanduser())
+    # A stock Detectron2 trainer saves the GAL head among the model's tensors.
+    tensors = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
+    if "config" in content:
+        content.pop("training", None)  # it is three times the size of the model
+        return StartingWeights(source, "checkpoint", tensors, content, stored=content["config"])
+    if published.is_published(tensors):
+        return _published_detr(source, {**content, "model": tensors})
+    stated: Values = {}
+    if networks.is_caffe(tensors):
+        scale = dict(zip(PIXEL_KEYS, networks.CAFFE_PIXELS, strict=True))
+        stated = {**scale, "MODEL.BACKBONE.STRIDE_IN_1X1": True}
+    return StartingWeights(source, "network", networks.with_todays_names(tensors), stated=stated)
+
+
+def read_named(cfg: CfgNode) -> StartingWeights | None:
+    """Those that a config names. `imagenet` waits, since the plan may choose the network."""
+    if cfg.MODEL.WEIGHTS not in (*NO_FILE, cfg.MODEL.PRETRAINED):
+        return read_weights(cfg.MODEL.WEIGHTS)
+    return read_pretrained(cfg.MODEL.PRETRAINED) if cfg.MODEL.PRETRAINED else None

@@ -19,6 +19,8 @@ class Architecture:
     the best become the queries; each decoder layer looks around its query's box and refines it.
     With `distinct` above 0, a cell whose box overlaps a better one's by more than that IoU is held
     back, so that the decoder need not learn to remove duplicates before it can learn the rest.
+    With `edges`, each decoder layer also samples the finest feature map around its box's edges. If
+    the backbone has several maps, that one serves nothing else.
     `class_loss` "softmax" has a last logit for "no object"; "focal" has one sigmoid per class.
     """
 
@@ -33,12 +35,17 @@ class Architecture:
     class_loss: ClassLoss = "softmax"
     anchor: float = 3.0
     distinct: float = 0.0
+    edges: bool = False
+    frozen_encoder: bool = False
+    exact_stride: bool = True  # see `backbone.describe`
 
     def __post_init__(self) -> None:
         if self.width % self.heads or self.width % 8:
             raise ValueError(f"width {self.width} is no multiple of 8 and of {self.heads} heads")
         if self.distinct and self.class_loss != "focal":
             raise ValueError("distinct proposals need the focal loss")
+        if self.edges and not self.proposals:
+            raise ValueError("sampling at the edges of boxes needs proposals")
 
     @property
     def temperature(self) -> float:

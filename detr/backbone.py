@@ -14,16 +14,12 @@ import torchvision
 from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor
 
+from detr import dinov2
 from detr.freezing import Freezing, freeze
-from detr.layers import conv_block
+from detr.layers import Residual, conv_block
 from detr.resnet import RESNETS, FrozenResNet
 
 _PROBE = 256
-
-
-class _Residual(nn.Sequential):
-    def forward(self, input: Tensor) -> Tensor:
-        return input + super().forward(input)
 
 
 class TinyBackbone(nn.Module):
@@ -38,7 +34,7 @@ class TinyBackbone(nn.Module):
         self.body = nn.ModuleList([conv_block(3, widths[0], stride=4, kernel=4)])
         for a, b in pairwise(widths):
             stage = nn.Sequential(conv_block(a, b, 2))
-            self.body.append(stage.extend(_Residual(*conv_block(b, b)) for _ in range(depth)))
+            self.body.append(stage.extend(Residual(*conv_block(b, b)) for _ in range(depth)))
 
     def forward(self, x: Tensor) -> list[Tensor]:
         features = []
@@ -155,6 +151,8 @@ def build_backbone(
         )
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
+    if name == dinov2.NAME:
+        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0)
     backbone: nn.Module
     if name == "tiny":
         backbone = TinyBackbone(widths[: max(len(widths) - skip, 0)], levels, depth)
@@ -164,10 +162,20 @@ def build_backbone(
     return backbone
 
 
-def describe(backbone: nn.Module) -> tuple[list[int], list[int]]:
-    """The channels and the stride of each of a backbone's feature maps."""
-    training = backbone.training
+def describe(backbone: nn.Module, exact: bool = True) -> tuple[list[int], list[int]]:
+    """The channels and the stride of each of a backbone's feature maps.
+
+    Where cells do not divide the image, as patches of 14 may not, one image shows the stride only
+    roughly. The `exact` stride follows from how the maps grow with the image.
+    """
+    training, more = backbone.training, 448  # a multiple of 14 and of 64
     with torch.no_grad():
-        features = backbone.eval()(torch.zeros(1, 3, _PROBE, _PROBE))
+        maps = backbone.eval()(torch.zeros(1, 3, _PROBE, _PROBE))
+        strides = [_PROBE / f.shape[-1] for f in maps]
+        if exact and not all(stride.is_integer() for stride in strides):
+            larger = backbone(torch.zeros(1, 3, _PROBE + more, _PROBE + more))
+            strides = [
+                more / (b.shape[-1] - a.shape[-1]) for a, b in zip(maps, larger, strict=True)
+            ]
     backbone.train(training)
-    return [f.shape[1] for f in features], [round(_PROBE / f.shape[-1]) for f in features]
+    return [f.shape[1] for f in maps], list(map(round, strides))

@@ -83,6 +83,11 @@ class MLP(nn.Module):
         return self
 
 
+class Residual(nn.Sequential):
+    def forward(self, input: Tensor) -> Tensor:
+        return input + super().forward(input)
+
+
 def conv_block(inputs: int, outputs: int, stride: int = 1, kernel: int = 3) -> nn.Sequential:
     """Convolution, batch norm and ReLU."""
     return nn.Sequential(

@@ -1,11 +1,14 @@
 """The detector."""
 
+from typing import Self
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from detr.architecture import Architecture, ClassLoss, Memory, Outputs, Proposals
 from detr.backbone import describe
+from detr.dinov2 import Dinov2Backbone
 from detr.layers import MLP, conv_block
 from detr.position import grid_code, shrink_mask
 from detr.proposals import ProposalDecoding
@@ -24,13 +27,18 @@ class DETR(ProposalDecoding):
     """The encoder reads the backbone's last feature map. Where the backbone gives several, its
     result is merged into each finer one in turn, and the decoder reads the finest."""
 
+    backbone_prefix = "backbone.body."  # of the parameters that may come trained
+
     def __init__(
         self, backbone: nn.Module, classes: int, architecture: Architecture | None = None
     ) -> None:
         super().__init__()
         self.architecture = a = architecture or Architecture()
         self.backbone = backbone
-        channels, strides = describe(backbone)
+        channels, strides = describe(backbone, a.exact_stride)
+        detail = channels[0] if channels[1:] else a.width
+        if a.edges and channels[1:]:
+            channels, strides = channels[1:], strides[1:]
         self.stride, self.temperature = strides[0], a.temperature
         self.input_proj = nn.Conv2d(channels[-1], a.width, 1)
         self.lateral = conv_block(channels[0], a.width, kernel=1) if channels[1:] else None
@@ -51,23 +59,64 @@ class DETR(ProposalDecoding):
         self.class_embed = a.class_head(classes)
         self.bbox_embed = MLP(a.width, a.width, a.width, 4)
         if a.proposals:
-            self._add_proposal_heads(classes)
+            self._add_proposal_heads(classes, detail)
         else:
             self.query_embed = nn.Embedding(a.queries, a.width)
+        if a.frozen_encoder:
+            for part in (self.input_proj, self.encoder):
+                part.requires_grad_(False)
         self.to(memory_format=torch.channels_last)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.encoder.train(mode and not self.architecture.frozen_encoder)  # so it has no dropout
+        return self
+
+    @property
+    def _fixes_memory(self) -> bool:
+        return (
+            self.architecture.frozen_encoder
+            and self.lateral is None
+            and not self.architecture.edges
+        )
+
+    def fixed(self, images: Tensor) -> list[Tensor]:
+        """The output of the layers that do not train, which `forward` takes as its `features`.
+        That is all of the backbone unless it says otherwise, and a frozen encoder after it."""
+        images = images.contiguous(memory_format=torch.channels_last)
+        if isinstance(self.backbone, Dinov2Backbone):
+            return self.backbone.fixed(images)
+        if any(parameter.requires_grad for parameter in self.backbone.parameters()):
+            raise ValueError("its backbone is not frozen")
+        maps = self.backbone(images)
+        return (
+            [self._as_map(self._encode(maps, None).tokens, maps[-1])]
+            if self._fixes_memory
+            else maps
+        )
+
+    @staticmethod
+    def _as_map(tokens: Tensor, like: Tensor) -> Tensor:
+        return tokens.unflatten(1, like.shape[-2:]).permute(0, 3, 1, 2)
 
     def forward(
         self, images: Tensor, padding: Tensor | None = None, features: list[Tensor] | None = None
     ) -> Outputs:
         """Normalised (B, 3, H, W) images; `padding` (B, H, W) is true right of and below each.
-        `features` stand in for the backbone's output."""
+        `features` are what `fixed` gives for them."""
+        is_encoded = False
         if features is None:
             features = self.backbone(images.contiguous(memory_format=torch.channels_last))
-        memory = self._encode(features, padding)
+        elif isinstance(self.backbone, Dinov2Backbone):
+            features = self.backbone.learned(features)
+        else:
+            is_encoded = self._fixes_memory
+        detail = features.pop(0) if self.architecture.edges and features[1:] else None
+        memory = self._flatten(features[0], None) if is_encoded else self._encode(features, padding)
         if not self.architecture.proposals:
             return self._decode_queries(memory)
         real = torch.ones_like(images[:, 0], dtype=torch.bool) if padding is None else ~padding
-        return self._decode_proposals(memory, features[0], real)
+        return self._decode_proposals(memory, features[0], real, detail)
 
     def _encode(self, features: list[Tensor], padding: Tensor | None) -> Memory:
         tokens, position, bias = self._flatten(self.input_proj(features[-1]), padding)
@@ -75,7 +124,7 @@ class DETR(ProposalDecoding):
             tokens = layer(tokens, position, bias)
         if self.lateral is None or self.merge is None:
             return Memory(tokens, position, bias)
-        x = tokens.unflatten(1, features[-1].shape[-2:]).permute(0, 3, 1, 2)
+        x = self._as_map(tokens, features[-1])
         middle = zip(features[1:-1], self.middle_laterals, self.middle_merges, strict=True)
         for level in reversed([(features[0], self.lateral, self.merge), *middle]):
             x = _merged(x, *level)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from detr.architecture import Architecture, Memory, Outputs, Proposals
@@ -11,6 +12,7 @@ from detr.layers import MLP, Linear
 from detr.position import cell_centres, gaussian_bias, sine_code
 
 _CANDIDATES = 4  # cells per query, among which the distinct ones are sought
+_AROUND = (-0.65, -0.5, -0.35, 0.0, 0.35, 0.5, 0.65)  # from a box's centre, in shares of its side
 _HELD_BACK = 4.0  # taken off the logits of a repeated box
 
 
@@ -25,7 +27,7 @@ class ProposalDecoding(nn.Module):
     class_embed: Linear
     bbox_embed: MLP
 
-    def _add_proposal_heads(self, classes: int) -> None:
+    def _add_proposal_heads(self, classes: int, detail: int) -> None:
         a = self.architecture
         self.bbox_embed.start_at_zero()
         self.memory_norm = nn.LayerNorm(a.width)
@@ -37,8 +39,12 @@ class ProposalDecoding(nn.Module):
         self.dense_class_embed = a.class_head(classes)
         self.proposal_bbox_embed = MLP(a.width, a.width, 4).start_at_zero()
         self.box_position = MLP(2 * a.width, a.width, a.width)
+        if a.edges:
+            self.edge_embed = MLP(len(_AROUND) ** 2 * detail, 2 * a.width, a.width)
 
-    def _decode_proposals(self, memory: Memory, feature: Tensor, real: Tensor) -> Outputs:
+    def _decode_proposals(
+        self, memory: Memory, feature: Tensor, real: Tensor, detail: Tensor | None
+    ) -> Outputs:
         """`feature` is the map that `memory` came from; `real` (B, H, W) is false on padding."""
         a, bias = self.architecture, memory.bias
         tokens = self.memory_norm(memory.tokens)
@@ -47,11 +53,17 @@ class ProposalDecoding(nn.Module):
         cells, queries = self._propose(tokens, _anchors(xs, ys, a.anchor * cell), bias)
 
         x, box = _take(tokens, queries.cells), queries.boxes
+        if detail is None:
+            detail = tokens.unflatten(1, feature.shape[2:]).permute(0, 3, 1, 2)
         keys, logits, boxes = tokens + memory.position, [], []
         for layer in self.decoder:
             box = box.detach()
             near = gaussian_bias(box, xs, ys, cell, a.heads)
             place = self.box_position(sine_code(box, a.width // 2, a.temperature))
+            if a.edges:
+                x = x + self.edge_embed(
+                    _sampled(detail, box, cell * cell.new_tensor(feature.shape[:1:-1]))
+                )
             x = layer(x, place, keys, tokens, near if bias is None else near + bias)
             state = self.decoder_norm(x)
             box = refine(box, self.bbox_embed(state).float())
@@ -88,6 +100,15 @@ class _Queries(NamedTuple):
 def _take(rows: Tensor, indices: Tensor) -> Tensor:
     """(B, N, C) rows at (B, K) indices."""
     return rows.gather(1, indices[..., None].expand(-1, -1, rows.shape[-1]))
+
+
+def _sampled(feature: Tensor, boxes: Tensor, extent: Tensor) -> Tensor:
+    """(B, Q, points * C) from a (B, C, h, w) map, on a grid over each of the (B, Q, 4) boxes.
+    `extent` (B, 2) is the map's size in the boxes' units."""
+    steps = torch.cartesian_prod(*[boxes.new_tensor(_AROUND)] * 2)
+    points = (boxes[:, :, None, :2] + steps * boxes[:, :, None, 2:]) / extent[:, None, None]
+    found = F.grid_sample(feature.float(), 2 * points - 1, align_corners=False)
+    return found.permute(0, 2, 3, 1).flatten(2)
 
 
 def _best(scores: Tensor, bias: Tensor | None, count: int) -> Tensor:

@@ -109,3 +109,32 @@ def coco_classes(logits: int) -> dict[int, str] | None:
     if logits == 81:
         return {index: name for index, name in enumerate(names) if name != UNUSED_CLASS}
     return None
+
+
+_TO_TRANSFORMERS = (
+    (r"^backbone\.body", "model.backbone.conv_encoder.model"),
+    (r"^(encoder\.\d+)\.norm2|^(decoder\.\d+)\.norm3", r"\1\2.final_layer_norm"),
+    (r"\.norm1", ".self_attn_layer_norm"),
+    (r"\.norm2", ".encoder_attn_layer_norm"),
+    (r"^(encoder|decoder)\.", r"model.\1.layers."),
+    (r"cross_attn", "encoder_attn"),
+    (r"\.linear(\d)", r".fc\1"),
+    (r"^decoder_norm", "model.decoder.layernorm"),
+    (r"^input_proj", "model.input_projection"),
+    (r"^query_embed", "model.query_position_embeddings"),
+    (r"^class_embed", "class_labels_classifier"),
+    (r"^bbox_embed", "bbox_predictor"),
+)
+
+
+def for_transformers(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A plain DETR's weights, under the names that transformers' published files have."""
+    tensors = {}
+    for name, tensor in weights.items():
+        for pattern, replacement in _TO_TRANSFORMERS:
+            name = re.sub(pattern, replacement, name)
+        parts = zip("qkv", tensor.chunk(3), strict=True) if ".in_proj_" in name else [("", tensor)]
+        for letter, part in parts:
+            own = part.clone(memory_format=torch.contiguous_format)
+            tensors[name.replace(".in_proj_", f".{letter}_proj.")] = own
+    return tensors

@@ -24,7 +24,7 @@ class Features(NamedTuple):
         return Features(tuple(x.to(device, non_blocking=later) for x in self.tensors), self.shape)
 
 
-_Target = int | tuple[Tensor, Tensor]  # a sample's class, or its labels and boxes
+Target = int | tuple[Tensor, Tensor]  # a sample's class, or its labels and boxes
 Pixels = Tensor | Features
 Extract = Callable[[Tensor], Sequence[Tensor]]
 
@@ -37,13 +37,13 @@ class Caching(Protocol):
         """From pixels to features, for the model in `eval()`. It raises if nothing is frozen."""
 
 
-def _per_sample(targets: Tensor | Targets) -> list[_Target]:
+def per_sample(targets: Tensor | Targets) -> list[Target]:
     if isinstance(targets, Tensor):
         return targets.tolist()
     return [(labels[:n], boxes[:n]) for labels, boxes, n in zip(*targets, strict=True)]
 
 
-def _joined(samples: list[_Target]) -> Tensor | Targets:
+def joined(samples: list[Target]) -> Tensor | Targets:
     boxes = [sample for sample in samples if isinstance(sample, tuple)]
     return Targets.pad(*zip(*boxes, strict=True)) if boxes else torch.tensor(samples)
 
@@ -54,7 +54,7 @@ class FeatureFeed:
     def __init__(self, feed: Feed, extract: Extract, *, training: bool = False) -> None:
         self.data, self.groups, self.name = feed.data, feed.groups, feed.name
         self._stores: list[Tensor] = []
-        self._targets: list[_Target] = []
+        self._targets: list[Target] = []
         self._counts: list[int] = []
         first = feed.load([0], [0] if training else None).inputs[0]
         self._shape = tuple(first.shape[1:])
@@ -75,12 +75,12 @@ class FeatureFeed:
         for store, features in zip(self._stores, found, strict=True):
             store[rows.start : rows.stop] = features
         self._others = batch.inputs[1:]
-        self._targets += _per_sample(batch.targets)
+        self._targets += per_sample(batch.targets)
         self._counts += batch.counts
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         rows = torch.tensor(indices)
         tensors = tuple(store.index_select(0, rows) for store in self._stores)
         features = cast(Tensor, Features(tensors, (len(rows), *self._shape)))
-        targets = _joined([self._targets[index] for index in indices])
+        targets = joined([self._targets[index] for index in indices])
         return Batch((features, *self._others), targets, [self._counts[i] for i in indices])

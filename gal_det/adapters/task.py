@@ -17,6 +17,7 @@ from gal_det.weights.checkpoints import Facts
 
 D = TypeVar("D")
 
+Planner = Callable[[Situation], Choices]
 Deployed = Callable[[Tensor], list[Tensor]]  # an exported model: raw input to final outputs
 
 
@@ -27,11 +28,12 @@ class Task(Generic[D]):
     base_config: str  # the shipped config that a plan starts from
     learn_facts: Callable[[CfgNode, D], Facts]  # what the training split decides about the model
     build: Callable[[CfgNode, Facts], Adapter]
-    plan: Callable[[CfgNode, D, Situation], Choices]
+    planner: Callable[[CfgNode, D], Planner]  # it measures the training split
     predict_exported: Callable[[Facts, Deployed, ReadOptions], Predict]
     shape_keys: Collection[str]  # those that say which model it is
     inherited: Callable[[CfgNode], Values]  # what a plan takes over from a checkpoint's config
     network_key: str | None = None  # for images: it names a network that may have ImageNet weights
+    starts: Collection[str] = ()  # the values of PLAN.START that bring weights
     # For cached features: the keys under which an image looks the same every time.
     unaugmented: Callable[[CfgNode], Mapping[str, object]] | None = None
     doubt_of_scratch: Callable[[CfgNode, int], str | None] = lambda cfg, samples: None

@@ -30,7 +30,9 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 def _add_checkpoint(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CHECKPOINT")
-    parser.add_argument("--config-file", metavar="C", help="needed for a published DETR checkpoint")
+    parser.add_argument(
+        "--config-file", metavar="C", help="changes the input size, or describes others' DETR"
+    )
 
 
 def _add_cluster(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +72,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     predict = command("predict", "run a checkpoint or ONNX file on images, videos or tables")
     _add_checkpoint(predict)
     predict.add_argument("inputs", nargs="+", metavar="INPUT")
-    _add_output(predict)
+    predict.add_argument(
+        "--output",
+        type=Path,
+        default=Path("output/predict"),
+        metavar="DIR",
+        help="default: output/predict",
+    )
     predict.add_argument(
         "--threshold",
         type=float,
@@ -138,7 +146,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "--format",
         choices=["onnx", "transformers"],
         default="onnx",
-        help="transformers: a folder, of a model fine-tuned from MODEL.PRETRAINED",
+        help="transformers: a folder, of a plain DETR or a MODEL.PRETRAINED",
     )
 
     doctor = command("doctor", "check versions, devices, and that processes reach each other")

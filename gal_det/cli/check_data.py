@@ -32,7 +32,9 @@ from gal_det.reporting import fonts, pictures
 from gal_det.runs.planning import with_levels
 from gal_det.runs.request import Request
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import resolve
+from gal_det.runs.stages import planned
+from gal_det.weights.needs import with_weights
+from gal_det.weights.sources import read_named
 
 _Tiles = list[tuple[Image.Image, str]]  # pictures with their captions
 
@@ -179,7 +181,9 @@ def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
     )
     found = hold_out_missing(found, sources(cfg))
     cfg = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 0.0})
-    resolve(cfg, found, World(choose_device(cfg.MODEL.DEVICE)), 0.0, Reuse(0), is_new=True)
+    weights, world = read_named(cfg), World(choose_device(cfg.MODEL.DEVICE))
+    cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
+    planned(cfg, found, weights, world, 1, 0.0, Reuse(0), may_work=False)
 
 
 def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:

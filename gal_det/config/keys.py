@@ -20,6 +20,8 @@ class PLAN:
     # Choose the model, the inputs and the schedule from the training split: see docs/plan.md. It is
     # on with --data and no config file. A run's config.yaml holds the choices, with this off.
     ENABLED = Key(False)
+    # The weights that the plan builds on. auto tries those that suit the data, and takes the best.
+    START = Key("auto", one_of("auto", "coco", "dinov2", "imagenet", "scratch"))
     MINUTES = Key(0.0)  # above 0, SOLVER.MAX_ITER is set so that the run takes this long here
     KEEP = Key(())  # keys to leave as they are; those of your file and command line are added
     REASONS = Key(())  # written by the plan, a line per choice
@@ -34,6 +36,8 @@ class MODEL:
     # its weights, input size and pixel scale: see docs/pretrained.md.
     PRETRAINED = Key("")
     PRETRAINED_SPEC = Key("")  # written by the run: all it takes to build that model again
+    # A detector's new classes start from the weights' classes that they resemble, not at random.
+    MIX_CLASSES = Key(True)
     # Unless you or a config file give these two (RGB), a new run takes those of its WEIGHTS.
     PIXEL_MEAN = Key(
         (123.675, 116.28, 103.53), Rule("from 0 to 255", lambda x: 0 <= x <= 255), count=3
@@ -42,7 +46,9 @@ class MODEL:
     PIXELS_GIVEN = Key(False)  # giving either sets it
 
     class BACKBONE:
-        NAME = Key("resnet50")  # tiny, or a model of torchvision or timm that takes any size
+        NAME = Key(
+            "resnet50"
+        )  # tiny, dinov2, or a model of torchvision or timm that takes any size
         # The feature maps used. The decoder reads the finest, merged with the others.
         LEVELS = Key(1, Rule("from 1 to 4", lambda x: 1 <= x <= 4))
         SKIP_LEVELS = Key(0)  # the network ends this many feature maps early, for small objects
@@ -54,8 +60,10 @@ class MODEL:
         FREEZE_DEPTHWISE = Key(False)  # on a CPU their gradients cost more than all the rest
         DILATION = Key(False)  # ResNets: DC5, a last stage of stride 16
         STRIDE_IN_1X1 = Key(False)  # ResNets: Caffe's form; such weights set it
-        WIDTHS = Key((16, 48, 96, 128), POSITIVE, count=SOME)  # tiny: channels at stride 4, 8, ...
-        DEPTH = Key(1)  # tiny: residual convolutions at each width after the first
+        # Channels: tiny's at stride 4, 8, and so on; dinov2's first at 8, and its last at 16.
+        WIDTHS = Key((16, 48, 96, 128), POSITIVE, count=SOME)
+        DEPTH = Key(1)  # tiny, dinov2: residual convolutions at each width after the first
+        EXACT_STRIDE = Key(True)  # False: rounded from one image, which takes a patch of 14 for 13
 
     class DETR:
         HIDDEN_DIM = Key(256, POSITIVE)
@@ -71,6 +79,9 @@ class MODEL:
         DENSE_MATCHES = Key(3, POSITIVE)  # proposals: the cells that also learn each object
         # Proposals, focal loss: above 0, a box that overlaps a better one by this IoU is held back.
         DISTINCT_IOU = Key(0.0, BELOW_ONE)
+        EDGES = Key(False)  # proposals: the decoder samples the finest map at its boxes' edges
+        # With it, all that trains but the class head does so at SOLVER.BACKBONE_MULTIPLIER.
+        FREEZE_ENCODER = Key(False)
         CLASS_LOSS = Key("softmax", one_of("softmax", "focal"))
         CLASS_WEIGHT = Key(1.0)  # these three weigh both the matching costs and the losses
         L1_WEIGHT = Key(5.0)
@@ -78,7 +89,7 @@ class MODEL:
         NO_OBJECT_WEIGHT = Key(0.1)  # softmax only
 
     class CLASSIFIER:
-        NAME = Key("small_cnn")  # or a model of torchvision or timm; timm/<name> insists on timm
+        NAME = Key("small_cnn")  # dinov2, or of torchvision or timm; timm/<name> insists on timm
         WIDTHS = Key((32, 64, 128), POSITIVE, count=SOME)  # small_cnn: channels per stage
         DROPOUT = Key(0.0, BELOW_ONE)  # small_cnn and timm models
         DROP_PATH = Key(0.0, BELOW_ONE)  # timm models
@@ -123,6 +134,9 @@ class DATALOADER:
     # Compute the output of the network's frozen layers once per image. It needs a run without
     # augmentation, and room in CACHE_MB.
     CACHE_FEATURES = Key(False)
+    # Above 0, training sees only this many augmented views of each image. Each passes through the
+    # frozen layers once, and is kept while there is room in CACHE_MB.
+    VIEWS = Key(0)
     REPEATS = Key(1, POSITIVE)  # an image is decoded once, and fills this many places of a batch
 
 

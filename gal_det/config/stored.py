@@ -9,8 +9,17 @@ from gal_det.config.layers import DEFAULTS, Layer, flatten, get_cfg, layered
 
 Tree = Mapping[str, object]  # a config as dicts and lists
 
-# Shipped configs have come to set these. A run stored without them goes on with the default.
-SET_FOR_NEW_RUNS = ("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32")
+# What a stored config that lacks one of these keys means by that.
+_BEFORE = {
+    "MODEL.PIXELS_GIVEN": True,
+    "MODEL.MIX_CLASSES": False,
+    "MODEL.BACKBONE.EXACT_STRIDE": False,
+}
+# A new run may set these unasked. One that was stored without them goes on as it was.
+SET_FOR_NEW_RUNS = (
+    *("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32"),
+    *("MODEL.MIX_CLASSES", "MODEL.BACKBONE.EXACT_STRIDE"),
+)
 
 
 def as_plain(tree: Tree) -> dict[str, object]:
@@ -33,9 +42,8 @@ def is_stored(values: Mapping[str, object]) -> bool:
 
 def migrated(tree: Tree) -> dict[str, object]:
     """A config of any release, with today's keys. A new key's default is the behaviour from before
-    it; the exceptions are listed here."""
-    before = {"MODEL.PIXELS_GIVEN": True}  # weights had no say in the pixel scale
-    return {**DEFAULTS, **before, **flatten(tree)}
+    it, unless `_BEFORE` lists it."""
+    return {**DEFAULTS, **_BEFORE, **flatten(tree)}
 
 
 def stored_config(tree: Tree, source: str) -> CfgNode:

@@ -38,7 +38,8 @@ from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
 from gal_det.runs import building
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import imagenet_start, resolve, start_from
+from gal_det.runs.stages import resolve
+from gal_det.runs.starting import imagenet_start, mix_class_rows, start_from
 from gal_det.weights.checkpoints import Facts, State
 from gal_det.weights.sources import read_named
 
@@ -118,8 +119,8 @@ class GalTrainer(DefaultTrainer):
         started, world = time.perf_counter(), world or _world(cfg)
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
-        if cfg.DATALOADER.CACHE_FEATURES:
-            raise UserError("DATALOADER.CACHE_FEATURES needs the native engine.")
+        if cfg.DATALOADER.CACHE_FEATURES or cfg.DATALOADER.VIEWS:
+            raise UserError("DATALOADER.CACHE_FEATURES needs the native engine, as does VIEWS.")
         if cfg.SOLVER.COMPILE:
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         splits = world.once_per_machine(partial(catalog.read_splits, cfg, test_only=False))
@@ -130,6 +131,7 @@ class GalTrainer(DefaultTrainer):
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
             )
+        self._run = run
         self.detector = model = build_model(cfg, run.adapter.facts)
         feeds = {"train": run.train, "val": run.val, "test": run.test}
         self.feeds = {split: feed for split, feed in feeds.items() if isinstance(feed, BoxFeed)}
@@ -157,7 +159,9 @@ class GalTrainer(DefaultTrainer):
     @classmethod
     def build_optimizer(cls, cfg: CfgNode, model: GalDetr) -> torch.optim.Optimizer:
         own = [(n, p) for n, p in model.named_parameters() if not n.startswith("criterion.")]
-        optimizer = building.build_solver(cfg).build(own, model.criterion.parameters())
+        optimizer = building.solver_for(cfg, model.adapter, model).build(
+            own, model.criterion.parameters()
+        )
         if gal := find_gal(model):
             gal.bind(optimizer)
 
@@ -183,6 +187,8 @@ class GalTrainer(DefaultTrainer):
         elif cfg.MODEL.WEIGHTS:
             weights = weights or read_named(cfg) or imagenet_start(cfg, network_name(cfg))
             start_from(weights, self.detector.adapter, self.detector)
+            if not isinstance(self.detector.backbone, RegisteredBackbone):
+                mix_class_rows(cfg, self._run, weights, self.detector, self.world.device, Reuse(0))
 
     def _start_average(self) -> None:
         if self.cfg.SOLVER.EMA_DECAY and self.average is None:

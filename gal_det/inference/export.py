@@ -7,18 +7,20 @@ import logging
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
+from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
 from gal_det.adapters.protocol import Export
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.inference.exported import Exported
 from gal_det.inference.predictor import Predictor
-from gal_det.weights.sources import read_pretrained
+from gal_det.inference.transformers_layout import is_plain_detr, write_plain_detr
+from gal_det.weights.sources import read_pretrained, read_weights
 
 log = logging.getLogger(__name__)
 
@@ -112,19 +114,27 @@ def export_transformers(predictor: Predictor, folder: Path) -> None:
     """For `AutoModelForObjectDetection` and `AutoImageProcessor`."""
     model, names = predictor.model, predictor.class_names
     detector = None if isinstance(model, Exported) else getattr(predictor.adapter, "detector", None)
-    if not isinstance(detector, PretrainedDetector):
+    if not (isinstance(detector, PretrainedDetector) or is_plain_detr(detector)):
         raise UserError(
-            "--format transformers is for a checkpoint that was fine-tuned from MODEL.PRETRAINED."
-            " Others export as ONNX."
+            "--format transformers is for a plain DETR, or a checkpoint that was fine-tuned from"
+            " MODEL.PRETRAINED. Others export as ONNX."
         )
+    adapter = cast(DetectionAdapter, predictor.adapter)
+    if adapter.preprocessing.tiling:
+        log.warning("The model was trained on tiles, and transformers does not cut any.")
     if folder.is_file() or (folder / "config.json").exists():
         raise UserError(f"{folder} is a file, or holds a model already. Choose another --output.")
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as partial:
-        detector.save_pretrained(model, names, Path(partial))
-        back, own = read_pretrained(partial).tensors, model.state_dict()
+        if isinstance(detector, PretrainedDetector):
+            detector.save_pretrained(model, names, Path(partial))
+            back = read_pretrained(partial).tensors
+        else:
+            write_plain_detr(adapter, model, Path(partial))
+            back = read_weights(partial).tensors
+        own = model.state_dict()
         if wrong := [name for name in own if not torch.equal(own[name], back[name])]:
-            raise UserError(f"transformers reads {wrong[0]} back changed, so nothing was written.")
+            raise UserError(f"{wrong[0]} is read back changed, so nothing was written.")
         for file in Path(partial).iterdir():
             file.replace(folder / file.name)
     log.info("Wrote %s, with %d classes", folder, len(names))

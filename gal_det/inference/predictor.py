@@ -1,6 +1,7 @@
 """Using a trained model."""
 
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
@@ -36,19 +37,22 @@ def restore(
 
 
 def _read(source: str, config_file: str | Path | None) -> tuple[CfgNode, StartingWeights]:
-    """With a config file, transformers' plain DETR runs as our own."""
-    if hub.is_model_folder(source) and not (config_file and hub.is_plain_detr(source)):
+    """With a config file, or without transformers, its plain DETR runs as our own."""
+    prefers_own = config_file or not find_spec("transformers")
+    if hub.is_model_folder(source) and not (prefers_own and hub.is_plain_detr(source)):
         weights = read_pretrained(source)
         if spec := spec_of(weights.config):
             spec.check_size()
     else:
         weights = read_weights(source)
-    if not (weights.config or config_file):
+    if not (weights.usual_config or config_file):
         raise UserError(
             f"{source} has no config in it. For a published DETR add --config-file, such as"
             " detection/detr_r50.yaml."
         )
-    return as_trained(with_written(weights.config or get_cfg(), config_file, {}), weights), weights
+    return as_trained(
+        with_written(weights.usual_config or get_cfg(), config_file, {}), weights
+    ), weights
 
 
 class Predictor:
@@ -59,7 +63,7 @@ class Predictor:
         for found in predictor("photo.jpg"):
             print(found["category"], found["score"], found["bbox"])
 
-    A published DETR checkpoint needs its `config_file`; for ours, one can change the input size.
+    A `config_file` can change the input size. Others' DETRs of an unusual shape need one.
     """
 
     def __init__(

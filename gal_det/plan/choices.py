@@ -16,15 +16,27 @@ IMAGE_SHAPE_KEYS = {
     *(f"MODEL.DETR.{k}" for k in ("ENC_LAYERS", "DEC_LAYERS", "CLASS_LOSS")),
     *(f"MODEL.CLASSIFIER.{k}" for k in ("NAME", "WIDTHS", "DROPOUT", "DROP_PATH")),
 }
+_USUAL_MILLISECONDS = 900_000
 _USUAL_IMAGES = 2000  # up to here, a CPU's run takes the same time
 
 
 class Network(NamedTuple):
-    """A timm network with ImageNet weights."""
+    """A network with trained weights."""
 
     name: str
     mean: tuple[float, ...]
     std: tuple[float, ...]
+    source: str = "imagenet"  # as MODEL.WEIGHTS
+    start: str = "imagenet"  # as PLAN.START
+
+
+class Trial(NamedTuple):
+    """How a start is tried before it is chosen."""
+
+    learned: int  # training samples that it learns from
+    scored: int  # others, that it is scored on
+    steps: int
+    enough: float = math.inf  # with this figure, no other start need be tried
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,17 @@ class Situation:
     fixed: Values = field(default_factory=dict)
     base: Values = field(default_factory=dict)
     inherited: Collection[str] = ()  # the fixed keys that come from the weights, not from the user
+    has_bank: bool = True  # whether the engine can use DATALOADER.VIEWS
+    milliseconds: float = 0.0  # of one core, where the user gave the run's time
+
+    def work(self, usual: float, images: int) -> float:
+        """What a CPU may spend, given the `usual` work for a small set."""
+        return self.milliseconds or usual * effort(images)
+
+    @property
+    def leisure(self) -> float:
+        """How many times the usual time the user has given; at least 1."""
+        return max(self.milliseconds / _USUAL_MILLISECONDS, 1)
 
 
 class Choice(NamedTuple):
@@ -64,6 +87,8 @@ class Choices(list[Choice]):
     def __init__(self, situation: Situation) -> None:
         super().__init__()
         self.situation = situation
+        self.trials: dict[str, Trial] = {}  # the starts that may suit the data, in the order to try
+        self.cost = 0.0  # of predicting one image, in milliseconds of one core
 
     def add(self, topic: str, reason: str, keys: Values) -> None:
         fixed = self.situation.fixed
@@ -95,7 +120,7 @@ def nearest_multiple(value: float, step: int) -> int:
 
 
 def pretrained_keys(network: Network) -> dict[str, Value]:
-    return under("MODEL", WEIGHTS="imagenet", PIXEL_MEAN=network.mean, PIXEL_STD=network.std)
+    return under("MODEL", WEIGHTS=network.source, PIXEL_MEAN=network.mean, PIXEL_STD=network.std)
 
 
 def mirror_keeps_class(looks: Looks) -> bool:
@@ -132,8 +157,21 @@ def schedule_keys(steps: int) -> dict[str, Value]:
     }
 
 
-def choose_length(plan: Choices, images: int, steps: float, why: str) -> None:
-    """A length or a period given in epochs must not be overridden by one in steps."""
+def tell_cost(plan: Choices, milliseconds: float, *, is_quick: bool) -> None:
+    plan.cost, quick = (
+        milliseconds,
+        "" if is_quick else "; PLAN.START imagenet gives the quick model",
+    )
+    plan.add(
+        "cost",
+        f"about {float(f'{milliseconds:.1g}'):,.0f} ms of a CPU core to predict an image{quick}",
+        {},
+    )
+
+
+def choose_length(plan: Choices, images: int, steps: float, why: str, reviews: bool = True) -> None:
+    """A length or a period given in epochs must not be overridden by one in steps. Without
+    `reviews`, the model is scored only at the end."""
     fixed = plan.situation.fixed
     per_epoch = math.ceil(images / plan.number("SOLVER.IMS_PER_BATCH"))
     steps = nearest_multiple(steps, 50)
@@ -143,5 +181,6 @@ def choose_length(plan: Choices, images: int, steps: float, why: str) -> None:
         steps, why = int(plan.number("SOLVER.MAX_ITER")), "as given"
     elif "SOLVER.EPOCHS" in fixed:
         steps, why = math.ceil(plan.number("SOLVER.EPOCHS") * per_epoch), "as given"
-    keys = schedule_keys(steps) | {in_epochs[key]: 0 for key in in_epochs if key in fixed}
+    keys = schedule_keys(steps) | ({} if reviews else {"TEST.EVAL_PERIOD": 0})
+    keys |= {in_epochs[key]: 0 for key in in_epochs if key in fixed}
     plan.add("length", f"{steps:,} steps, {why}", {k: v for k, v in keys.items() if k not in fixed})

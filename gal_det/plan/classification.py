@@ -5,16 +5,19 @@ from gal_det.plan.choices import (
     Choices,
     Network,
     Situation,
+    Trial,
     choose_batch,
     choose_length,
     effort,
     mirror_keeps_class,
     nearest_multiple,
     pretrained_keys,
+    tell_cost,
     under,
 )
 
 _LEAST_PRETRAINED_SIDE = 20  # smaller images hold nothing that an ImageNet network knows
+_DINOV2_WORK = 800_000
 _WORK = 450_000  # in the units of the detector's plan
 
 
@@ -69,6 +72,44 @@ def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     batch = 128 if situation.gpu and m.images >= 2000 else 32
     choose_batch(plan, batch, f"for {m.images:,} images")
     _choose_steps(m, plan, (2.6e-4 if few else 4.4e-4) * plan.number("INPUT.SIZE") ** 2, 30)
+    tell_cost(plan, 2.6e-4 * plan.number("INPUT.SIZE") ** 2, is_quick=True)
+
+
+def _dinov2_work(size: float) -> float:
+    """Of computing one image's features."""
+    tokens = (size / 14) ** 2
+    return 4 + 0.15 * tokens + 1.2e-4 * tokens**2
+
+
+def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
+    """Its features are so good that one layer on top of them does."""
+    situation = plan.situation
+    keys = pretrained_keys(network) | under("MODEL.CLASSIFIER", NAME=network.name, ZERO_HEAD=True)
+    plan.add("model", "one layer on the frozen DINOv2, whose features tell most things apart", keys)
+    # A fifth as many images are scored, each at three times the work.
+    affordable = situation.work(_DINOV2_WORK, m.images // 10) / (1.6 * m.images)
+    most = 14 * round(min(max(m.shorter_side, 224), 224 * situation.leisure**0.25, 448) / 14)
+    sizes = (s for s in range(most, 112, -14) if situation.gpu or _dinov2_work(s) <= affordable)
+    size = next(sizes, 112)
+    plan.add(
+        "input",
+        f"{size}x{size}, as near what the network learned at as the time allows",
+        under("INPUT", SIZE=size, SHIFT=size // 16)
+        | {"TEST.IMS_PER_BATCH": 256 if situation.gpu else 8},
+    )
+    views = min(max(int(affordable / _dinov2_work(size)), 1), 8)
+    plan.add(
+        "frozen", "all but the last layer", under("MODEL.BACKBONE", FREEZE_AT=5, FREEZE_ANY=True)
+    )
+    if plan.number("MODEL.BACKBONE.FREEZE_AT") >= 5:
+        why = f"{views} augmented views of each image, which pass through the frozen layers once"
+        plan.add("bank", why, {"DATALOADER.VIEWS": views})
+    _choose_flips(m, plan)
+    _sgd(plan, 0.003, 1e-3, 0.01, "low, as the features are long")
+    choose_batch(plan, 64 if m.images >= 2000 else 32, f"for {m.images:,} images")
+    steps = max(20 * m.images / plan.number("SOLVER.IMS_PER_BATCH"), 200)
+    choose_length(plan, m.images, steps, f"for {m.images:,} images", reviews=situation.gpu)
+    tell_cost(plan, 2.9 * _dinov2_work(size), is_quick=False)
 
 
 def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:
@@ -103,8 +144,18 @@ def _choose_steps(m: LabelMeasurements, plan: Choices, each: float, epochs: int)
 def plan_classification(m: LabelMeasurements, situation: Situation) -> Choices:
     plan = Choices(situation)
     asked = situation.own_model or "MODEL.WEIGHTS" in situation.fixed
-    if situation.network and (asked or m.shorter_side >= _LEAST_PRETRAINED_SIDE):
+    asked |= situation.base.get("PLAN.START", "auto") != "auto"
+    if situation.network and situation.network.start == "dinov2":
+        _on_dinov2(m, situation.network, plan)
+    elif situation.network and (asked or m.shorter_side >= _LEAST_PRETRAINED_SIDE):
         _fine_tune(m, situation.network, plan)
+        learned, scored = min(max(6 * m.classes, 64), 600), min(max(2 * m.classes, 48), 200)
+        is_free = not situation.fixed.keys() & {
+            "MODEL.BACKBONE.FREEZE_AT",
+            "DATALOADER.CACHE_FEATURES",
+        }
+        plan.trials = {"dinov2": Trial(learned, scored, 100, 95)} if is_free else {}
+        plan.trials["imagenet"] = Trial(learned, scored, 30)
     else:
         _from_scratch(m, plan)
     return plan

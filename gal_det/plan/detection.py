@@ -8,12 +8,14 @@ from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan.choices import (
     Choices,
     Situation,
+    Trial,
     choose_batch,
     choose_length,
     effort,
     mirror_keeps_class,
     nearest_multiple,
     pretrained_keys,
+    tell_cost,
     under,
 )
 from gal_det.plan.view import View, choose_view
@@ -21,6 +23,7 @@ from gal_det.plan.view import View, choose_view
 # Work is counted in milliseconds of one Zen 4 core, on which fast_tiny.yaml takes 690,000 for BCCD.
 _WORK = 540_000
 _MOST_EPOCHS = 130  # twice as many from scratch
+_TRIALS = {"coco": Trial(48, 24, 0, 45), "dinov2": Trial(48, 24, 60), "imagenet": Trial(48, 24, 60)}
 _PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
 
@@ -58,6 +61,7 @@ def _repeats_itself(m: BoxMeasurements, view: View) -> bool:
 def _choose_backbone(m: BoxMeasurements, view: View, plan: Choices) -> None:
     situation, why = plan.situation, "there are no weights to start from"
     is_free = not (situation.gpu or situation.fixed.keys() & _PRETRAINED_KEYS)
+    is_free &= situation.base.get("PLAN.START", "auto") == "auto"
     if is_free and _repeats_itself(m, view):
         plan.situation = replace(situation, network=None)
         why = f"its quick steps do better on {m.objects:,} objects so alike"
@@ -101,7 +105,7 @@ def detections_counted(m: BoxMeasurements) -> int:
     return 100 if m.most_objects <= 80 else math.ceil(m.most_objects / 50) * 100
 
 
-def _choose_queries(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
+def choose_queries(m: BoxMeasurements, view: View, stride: int, plan: Choices) -> None:
     queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, 900)
     place = "a tile" if view.tiles else "an image"
     counted = detections_counted(m)
@@ -112,7 +116,7 @@ def _choose_queries(m: BoxMeasurements, view: View, strides: _Strides, plan: Cho
         {"MODEL.DETR.NUM_OBJECT_QUERIES": queries, "TEST.DETECTIONS_PER_IMAGE": counted},
     )
     if plan.value("MODEL.DETR.PROPOSALS") and plan.value("MODEL.DETR.CLASS_LOSS") == "focal":
-        cells = view.objects.median / strides.finest
+        cells = view.objects.median / stride
         anchor, matches = min(max(round(cells), 2), 8), min(max(round(cells**2 / 3), 3), 6)
         plan.add(
             "proposals",
@@ -125,7 +129,8 @@ def _choose_frozen(strides: _Strides, plan: Choices) -> None:
     situation = plan.situation
     if not situation.network:
         return
-    stages = 2 if situation.gpu else round(math.log2(strides.coarsest)) - 1
+    stages = round(math.log2(strides.coarsest)) - (1 if situation.leisure < 4 else 2)
+    stages = 2 if situation.gpu else stages
     plan.add(
         "frozen",
         f"batch norm and the first {stages} stages"
@@ -135,7 +140,7 @@ def _choose_frozen(strides: _Strides, plan: Choices) -> None:
     )
 
 
-def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
+def choose_flips(m: BoxMeasurements, view: View, plan: Choices) -> None:
     """Small things with no top or bottom and no perspective are seen from above, as from the air or
     under a microscope."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
@@ -149,6 +154,9 @@ def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
     turns = flip == plan.situation.fixed.get("INPUT.RANDOM_FLIP", flip) == "both" and view.tiles > 0
     plan.add("flips", why, under("INPUT", RANDOM_FLIP=flip, TRANSPOSE=turns))
 
+
+def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
+    choose_flips(m, view, plan)
     # Where sizes vary anyway, or few objects must stand for many, the model has more to learn.
     varied = m.variation > 0.45 or m.objects < 1000
     zoom = (0.6, 1.5) if varied else (0.75, 1.3)
@@ -164,6 +172,20 @@ def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
         plan.add("loading", why, {"DATALOADER.REPEATS": 4})
 
 
+def add_solver(plan: Choices, why: str, settings: tuple[str, float, float, float, float]) -> None:
+    """The `settings` are the optimizer, its rate, the backbone's share of that, the weight decay
+    and the limit of the gradient's norm."""
+    name, rate, backbone, decay, clip = settings
+    plan.add(
+        "optimizer",
+        why,
+        under("SOLVER", OPTIMIZER=name, BASE_LR=rate, BACKBONE_MULTIPLIER=backbone)
+        | under("SOLVER", WEIGHT_DECAY=decay, LR_SCHEDULER_NAME="WarmupCosineLR")
+        | under("SOLVER.CLIP_GRADIENTS", ENABLED=True, CLIP_VALUE=clip)
+        | {"SOLVER.AMP.ENABLED": True, "SOLVER.TF32": plan.situation.gpu},
+    )
+
+
 def _choose_solver(plan: Choices) -> None:
     situation = plan.situation
     rate = 0.0005 if situation.gpu else 0.003 if situation.network else 0.005
@@ -174,14 +196,8 @@ def _choose_solver(plan: Choices) -> None:
         "MODEL.DETR.PROPOSALS"
     ):
         name, rate = "adamw", rate * 0.6
-    plan.add(
-        "optimizer",
-        f"{name} at {rate:.2g} with a cosine schedule, which learns most in few steps",
-        under("SOLVER", OPTIMIZER=name, BASE_LR=rate, BACKBONE_MULTIPLIER=backbone)
-        | under("SOLVER", WEIGHT_DECAY=decay, LR_SCHEDULER_NAME="WarmupCosineLR")
-        | under("SOLVER.CLIP_GRADIENTS", ENABLED=True, CLIP_VALUE=1.0)
-        | {"SOLVER.AMP.ENABLED": True, "SOLVER.TF32": situation.gpu},
-    )
+    why = f"{name} at {rate:.2g} with a cosine schedule, which learns most in few steps"
+    add_solver(plan, why, (name, rate, backbone, decay, 1.0))
 
 
 def _input_work(view: View, strides: _Strides, plan: Choices) -> float:
@@ -191,27 +207,46 @@ def _input_work(view: View, strides: _Strides, plan: Choices) -> float:
     return 1e-4 * backbone * view.pixels + cells * (0.008 + 1e-4 * queries) + 0.04 * queries
 
 
+def gpu_steps(m: BoxMeasurements, view: View, plan: Choices) -> float:
+    inputs = m.images * max(view.tiles / 4, 1)
+    return 4000 * effort(20 * inputs) * 16 / plan.number("SOLVER.IMS_PER_BATCH")
+
+
 def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
     batch, inputs = plan.number("SOLVER.IMS_PER_BATCH"), m.images * max(view.tiles / 4, 1)
-    if plan.situation.gpu:
-        steps, why = 4000 * effort(20 * inputs) * 16 / batch, f"for {m.images:,} images on a GPU"
-    else:
-        each, work = _input_work(view, strides, plan), _WORK * effort(m.images)
-        # Scoring an input takes half as long as training on it, and other splits add half again.
-        work -= min(0.4 * m.images * max(view.tiles, 1) * each, 0.3 * work)
+    each, work = _input_work(view, strides, plan), _WORK * effort(m.images)
+    # Scoring an input takes half as long as training on it. The other splits have about a third as
+    # many images, and the validation split is scored three times if that is cheap.
+    scoring = 0.5 * max(view.tiles, 1) * each
+    reviews = plan.situation.gpu or 0.8 * m.images * scoring < 0.3 * work
+    steps, why = gpu_steps(m, view, plan), f"for {m.images:,} images on a GPU"
+    if not plan.situation.gpu:
+        work -= 0.8 * m.images * scoring if reviews else 0
         steps, why = work / (60 + batch * each), "a few minutes' work for a CPU"
         why += f", times {effort(m.images):.1f} for so many images" if effort(m.images) > 1 else ""
     enough = max(_MOST_EPOCHS * (1 if plan.situation.network else 2) * inputs / batch, 300)
     if enough < steps:
         steps, why = enough, f"as {m.images} images have no more to teach"
-    choose_length(plan, m.images, steps, why)
+    choose_length(plan, m.images, steps, why, reviews)
+    tell_cost(plan, scoring, is_quick=True)
+
+
+def _trials(view: View, plan: Choices) -> dict[str, Trial]:
+    """The large networks are too slow for tiles. On a CPU they also need a bank, for which the
+    images must have one size and the network must stay frozen."""
+    situation = plan.situation
+    if not situation.network:
+        return {}
+    has_bank = situation.has_bank and plan.value("INPUT.FRAME")
+    can_run = situation.gpu or (has_bank and "MODEL.BACKBONE.FREEZE_AT" not in situation.fixed)
+    return _TRIALS if can_run and not view.tiles else {"imagenet": _TRIALS["imagenet"]}
 
 
 def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     plan = Choices(situation)
     view = choose_view(m, plan)
     strides = _choose_model(m, view, plan)
-    _choose_queries(m, view, strides, plan)
+    choose_queries(m, view, strides.finest, plan)
     _choose_frozen(strides, plan)
     choose_augmentation(m, view, plan)
     _choose_solver(plan)
@@ -222,4 +257,5 @@ def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     else:
         choose_batch(plan, 8, "as smaller ones would waste a CPU's time on inputs this small")
     _choose_steps(m, view, strides, plan)
+    plan.trials = _trials(view, plan)
     return plan

@@ -49,7 +49,8 @@ def _choose_steps(m: BoxMeasurements, inputs: float, spec: Spec, plan: Choices) 
 
 
 def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Choices:
-    plan = Choices(replace(situation, network=Network(spec.kind, *spec.pixel_scale)))
+    mean, std = spec.pixel_scale
+    plan = Choices(replace(situation, network=Network(spec.kind, mean, std)))
     counted = detections_counted(m)
     plan.add(
         "model",

@@ -10,6 +10,8 @@ from gal_det.plan.choices import Choices, nearest_multiple, under
 _SMALL_OBJECT = 22  # pixels that the small objects should get; with fewer, boxes fit less well
 _MOST_MAGNIFIED = 2.0  # beyond this there is no detail left to spread out
 
+_Sides = tuple[float, float]
+
 
 class View(NamedTuple):
     """What the model is given."""
@@ -25,11 +27,11 @@ def _scaled(spread: Spread, factor: float) -> Spread:
     return Spread(*(factor * value for value in spread))
 
 
-def _frame_sides(plan: Choices) -> tuple[int, int]:
-    """The least and the most root of a whole image's area. ImageNet networks learned at 224; from
-    scratch, more steps on smaller images do better."""
+def _frame_sides(plan: Choices) -> _Sides:
+    """ImageNet networks learned at 224; from scratch, more steps on smaller images do better."""
     situation = plan.situation
-    return (512, 800) if situation.gpu else (224 if situation.network else 128, 384)
+    least, more = 224 if situation.network else 128, min(situation.leisure**0.25, 2)
+    return (512, 800) if situation.gpu else (least * more, 384 * more)
 
 
 def _needs_tiles(m: BoxMeasurements, side: float) -> bool:
@@ -41,10 +43,10 @@ def _needs_tiles(m: BoxMeasurements, side: float) -> bool:
     return too_small and shorter < _MOST_MAGNIFIED * min(m.image_size) / 1.2
 
 
-def _whole(m: BoxMeasurements, plan: Choices) -> View:
+def _whole(m: BoxMeasurements, plan: Choices, sides: _Sides, small_object: float) -> View:
     root, shorter = math.sqrt(math.prod(m.image_size)), min(m.image_size)
-    least, most = _frame_sides(plan)
-    wanted = _SMALL_OBJECT / (m.shares.low * shorter) * root
+    least, most = sides
+    wanted = small_object / (m.shares.low * shorter) * root
     side = min(max(wanted, min(least, root)), most, _MOST_MAGNIFIED * root)
     frame: tuple[float, ...] = tuple(
         max(nearest_multiple(extent * side / root, 32), 64) for extent in m.image_size
@@ -107,15 +109,21 @@ def _tiled(m: BoxMeasurements, plan: Choices, size: int = 0) -> View:
     return View(size**2, objects, crowd, tiles, decoded)
 
 
-def choose_view(m: BoxMeasurements, plan: Choices) -> View:
-    fixed = plan.situation.fixed
+def choose_view(
+    m: BoxMeasurements,
+    plan: Choices,
+    sides: _Sides | None = None,
+    small_object: float = _SMALL_OBJECT,
+) -> View:
+    """`sides` are the least and the most root of a whole image's area."""
+    fixed, sides = plan.situation.fixed, sides or _frame_sides(plan)
     if fixed.get("INPUT.TILE.SIZE"):
         return _tiled(m, plan)
     if not fixed.get("INPUT.FRAME") and any(key in fixed for key in SIZE_KEYS):
         return _as_given(m, plan)
     is_free = not fixed.get("INPUT.FRAME") and "INPUT.TILE.SIZE" not in fixed
-    tiles = is_free and _needs_tiles(m, _frame_sides(plan)[1])
-    return _tiled(m, plan) if tiles else _whole(m, plan)
+    tiles = is_free and _needs_tiles(m, sides[1])
+    return _tiled(m, plan) if tiles else _whole(m, plan, sides, small_object)
 
 
 def choose_published_view(m: BoxMeasurements, plan: Choices, stride: int) -> View:

@@ -91,7 +91,9 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         batch=solver.IMS_PER_BATCH,
         seed=cfg.SEED,
         accumulate=solver.ACCUMULATE,
-        workers=cfg.DATALOADER.NUM_WORKERS,
+        workers=0
+        if cfg.DATALOADER.VIEWS
+        else cfg.DATALOADER.NUM_WORKERS,  # a bank is in one process
         log_period=solver.LOG_PERIOD,
         eval_period=eval_period,
         checkpoint_period=solver.CHECKPOINT_PERIOD,
@@ -142,17 +144,23 @@ def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
     return wrap
 
 
-def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
+def solver_for(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module) -> Solver:
+    """Where a trained model only adapts, all but its class head counts as its backbone."""
     solver = replace(
         build_solver(cfg), backbone_prefix=getattr(model, "backbone_prefix", "backbone.")
     )
-    if task_named(cfg.TASK).is_classifier and cfg.MODEL.BACKBONE.FREEZE_ANY:
-        solver = replace(solver, head_names=tuple(adapter.class_rows(model)))
+    is_classifier = task_named(cfg.TASK).is_classifier
+    if cfg.MODEL.BACKBONE.FREEZE_ANY if is_classifier else cfg.MODEL.DETR.FREEZE_ENCODER:
+        return replace(solver, head_names=tuple(adapter.class_rows(model)))
+    return solver
+
+
+def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
     return Learner(
         adapter,
         model,
         adapter.build_criterion(gal_wrapper(cfg, world.size)),
-        solver,
+        solver_for(cfg, adapter, model),
         world,
         clip=clip_value(cfg),
         precision=precision(cfg, world.device),

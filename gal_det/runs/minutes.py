@@ -20,6 +20,8 @@ from gal_det.errors import UserError, unlogged
 from gal_det.plan.choices import schedule_keys
 from gal_det.runs import building
 from gal_det.runs.building import Prepared
+from gal_det.runs.caching import bank_feed
+from gal_det.runs.reuse import Reuse
 
 log = logging.getLogger(__name__)
 
@@ -61,12 +63,21 @@ def _sample_seconds(learner: Learner, feed: Feed) -> float:
     return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
 
 
+def _small_bank(cfg: CfgNode, run: Prepared, learner: Learner) -> tuple[Feed, float]:
+    """One of a few views that are computed already, and the seconds that the whole bank takes."""
+    bank = bank_feed(cfg, run, learner, Reuse(0)).of_first(cfg.SOLVER.IMS_PER_BATCH)
+    started = time.perf_counter()
+    bank.load(range(len(bank.data)), None)
+    each = (time.perf_counter() - started) / len(bank.data)
+    return bank, each * cfg.DATALOADER.VIEWS * len(run.train.data)
+
+
 def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict[str, Value]:
     """A config's own schedule keeps its shape."""
     if planned:
-        return {k: v for k, v in schedule_keys(steps).items() if k not in cfg.PLAN.KEEP} | {
-            "SOLVER.MAX_ITER": steps
-        }
+        kept = {*cfg.PLAN.KEEP, *(() if timetable.eval_period else ["TEST.EVAL_PERIOD"])}
+        keys = {key: value for key, value in schedule_keys(steps).items() if key not in kept}
+        return keys | {"SOLVER.MAX_ITER": steps}
     share = steps / timetable.schedule.steps
     return {
         "SOLVER.MAX_ITER": steps,
@@ -86,12 +97,13 @@ def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> C
     timetable = building.build_timetable(cfg, len(run.train.data), world.size)
     with unlogged():
         learner = building.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
-    step = _step_seconds(learner, run.train, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
+    feed, banking = _small_bank(cfg, run, learner) if cfg.DATALOADER.VIEWS else (run.train, 0.0)
+    step = _step_seconds(learner, feed, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
     sample = _sample_seconds(learner, run.test)
     review = sample * len((run.val or run.test).data)
-    left = 60 * minutes - (time.perf_counter() - started) - _CLOSING
+    left = 60 * minutes - (time.perf_counter() - started) - _CLOSING - banking
     left -= review + sample * len(run.test.data)
-    if planned and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
+    if planned and timetable.eval_period and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
         steps = (left - 2 * review) / step
     else:
         steps = left / (step + (review / timetable.eval_period if timetable.eval_period else 0))

@@ -1,7 +1,9 @@
 """The plan's layer of a config: finding out the situation, and taking the planner's choices."""
 
 import logging
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 
 import torch
 from fvcore.common.config import CfgNode
@@ -11,7 +13,6 @@ from gal_det.config.layers import (
     Layer,
     as_users,
     flatten,
-    get_cfg,
     layered,
     users_keys,
 )
@@ -21,18 +22,15 @@ from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.images.measurements import measure_levels
 from gal_det.data.layout import Data
 from gal_det.engine.world import World
-from gal_det.plan.choices import Choices, Network, Situation
-from gal_det.weights.imagenet import OWN_NETWORKS, NoWeightsError, pixel_scale
-from gal_det.weights.sources import StartingWeights, read_imagenet
+from gal_det.errors import UserError, some
+from gal_det.plan.choices import Choice, Choices, Network, Situation
+from gal_det.runs.starts import LITE0, Start, missing, network_named, obtain, read_for, recognised
+from gal_det.runs.trial import tried
+from gal_det.weights.hub import NoWeightsError
+from gal_det.weights.imagenet import OWN_NETWORKS
+from gal_det.weights.sources import NO_FILE, StartingWeights, read_weights
 
 log = logging.getLogger(__name__)
-
-_NETWORKS = ("resnet50d.ra2_in1k", "tf_efficientnet_lite0")  # the best first; that is for a GPU
-
-
-class _Found(NamedTuple):
-    name: str | None = None  # of a network; None is from scratch
-    weights: StartingWeights | None = None  # if they were read to see that they can be had
 
 
 def with_levels(cfg: CfgNode, train: Data) -> CfgNode:
@@ -45,60 +43,6 @@ def with_levels(cfg: CfgNode, train: Data) -> CfgNode:
     return layered(cfg, Layer.REQUIRED, {"INPUT.LEVELS": levels})
 
 
-def _best_network(gpu: bool, required: bool) -> _Found:
-    """The first whose weights can be had."""
-    for name in _NETWORKS[not gpu :]:
-        try:
-            return _Found(name, read_imagenet(name))
-        except NoWeightsError as error:
-            if required and name == _NETWORKS[-1]:
-                raise
-            log.warning(
-                "Planning without the ImageNet weights of %s, which cannot be had: %s. They make a"
-                " better model. Run once with access to the Hugging Face hub, or point HF_HUB_CACHE"
-                ' at a copy of its cache. MODEL.WEIGHTS "" asks for none.',
-                *(name, error.args[1]),
-            )
-    return _Found()
-
-
-def _network_in(weights: StartingWeights) -> str | None:
-    """Which of the plan's own networks they are, if any."""
-    import timm
-
-    for name in _NETWORKS if weights.kind == "network" else ():
-        with torch.device("meta"):
-            if timm.create_model(name).state_dict().keys() == weights.tensors.keys():
-                return name
-    return None
-
-
-def _network(cfg: CfgNode, weights: StartingWeights | None, gpu: bool) -> _Found | None:
-    """What the plan builds its model on; None if the user or the weights have shaped the model."""
-    task, given = task_named(cfg.TASK), users_keys(cfg)
-    if not task.network_key:
-        return None if weights else _Found()
-    if not given.isdisjoint(task.shape_keys):
-        return None
-    if weights:
-        return _Found(name) if (name := _network_in(weights)) else None
-    is_wanted = cfg.MODEL.WEIGHTS or "MODEL.WEIGHTS" not in given
-    return _best_network(gpu, required=bool(cfg.MODEL.WEIGHTS)) if is_wanted else _Found()
-
-
-def _situation(
-    cfg: CfgNode, inherited: Values, found: _Found | None, gpu: bool, ranks: int
-) -> Situation:
-    task, now, given = task_named(cfg.TASK), flatten(cfg), users_keys(cfg)
-    kept = {*inherited, *(() if found else (*task.shape_keys, "MODEL.WEIGHTS"))} - given
-    name, network = found.name if found else cfg.MODEL.WEIGHTS and task.network(cfg), None
-    if name and name not in OWN_NETWORKS:
-        usual = get_cfg().MODEL
-        network = Network(name, *(pixel_scale(name) or (usual.PIXEL_MEAN, usual.PIXEL_STD)))
-    fixed = {key: now[key] for key in given | kept}
-    return Situation(gpu, ranks, network, not found, fixed, now, kept)
-
-
 def _inherited(cfg: CfgNode, weights: StartingWeights | None) -> Values:
     """The keys that a plan must take from the weights."""
     if not weights or cfg.MODEL.PRETRAINED:
@@ -107,28 +51,145 @@ def _inherited(cfg: CfgNode, weights: StartingWeights | None) -> Values:
     return task_named(cfg.TASK).inherited(weights.config) if is_of_task else weights.keys
 
 
+@dataclass
+class _Planning:
+    """The main rank's work. Unless it `may_work`, it downloads nothing and tries nothing."""
+
+    cfg: CfgNode
+    train: Data
+    inherited: Values
+    device: torch.device
+    ranks: int
+    may_work: bool
+    notes: list[str] = field(default_factory=list)  # for the plan's reasons
+
+    def __post_init__(self) -> None:
+        self.task, self.given = task_named(self.cfg.TASK), users_keys(self.cfg)
+        self.gpu, self._planner = self.device.type != "cpu", self.task.planner(self.cfg, self.train)
+
+    def plan(self, network: Network | None, *, own_model: bool = False) -> Choices:
+        cfg, now = self.cfg, flatten(self.cfg)
+        shaped = (*self.task.shape_keys, "MODEL.WEIGHTS") if own_model else ()
+        kept = {*self.inherited, *shaped} - self.given
+        fixed = {key: now[key] for key in self.given | kept}
+        situation = Situation(self.gpu, self.ranks, network, own_model, fixed, now, kept)
+        has_bank = "META_ARCHITECTURE" not in cfg.MODEL  # as Detectron2's configs have
+        milliseconds = 60_000 * cfg.PLAN.MINUTES * torch.get_num_threads() * self.ranks
+        return self._planner(replace(situation, has_bank=has_bank, milliseconds=milliseconds))
+
+    def _missing(self, text: str) -> None:
+        self.notes.append(f"missing: {text}")
+        log.warning(
+            "%s. Such weights make a better model. Run once with access to the Hugging Face hub, or"
+            " point HF_HUB_CACHE at a copy of its cache. PLAN.START scratch asks for none.",
+            text,
+        )
+
+    def _best_start(self) -> Start:
+        """`PLAN.START auto`."""
+        usual = Start(network_named(LITE0))
+        trials, best = self.plan(usual.network).trials, (-math.inf, Start())
+        figures: list[str] = []
+        for name, trial in trials.items():
+            if not (start := obtain(name, self.gpu, self.may_work, self._missing)):
+                continue
+            left = [*trials][[*trials].index(name) :]
+            if left[1:] and not self.may_work:
+                self.notes.append(f"start: training will try {some(left)}, and take the best")
+            if not (self.may_work and (left[1:] or figures)):
+                return start
+            choices = self.plan(start.network)
+            cfg = layered(self.cfg, Layer.PLAN, choices.as_keys())
+            metric, figure = tried(cfg, trial, self.train, start.weights, self.device)
+            after = f"after {trial.steps} steps" if trial.steps else "untrained"
+            figures.append(
+                f"{name} gets {metric} {figure:.1f} {after}, at {choices.cost:.0f} ms an image"
+            )
+            log.info("Trying starts on training images: %s", figures[-1])
+            best = max(best, (figure, start), key=itemgetter(0))
+            if figure >= trial.enough:
+                break
+        if network := best[1].network:
+            self.notes.append(f"start: {network.start}, as on training images {'; '.join(figures)}")
+        return best[1] if trials else usual
+
+    def _own_model(self, weights: StartingWeights | None) -> tuple[Choices, StartingWeights | None]:
+        """The user's keys or the weights have shaped it. A named network gets its weights."""
+        cfg, name = self.cfg, self.task.network(self.cfg)
+        if not name or name in OWN_NETWORKS:
+            return self.plan(None, own_model=True), weights
+        network = network_named(
+            name, cfg.MODEL.WEIGHTS or "imagenet", is_coco=cfg.MODEL.DETR.FREEZE_ENCODER
+        )
+        if cfg.MODEL.WEIGHTS or "MODEL.WEIGHTS" in self.given or cfg.PLAN.START == "scratch":
+            return self.plan(network if cfg.MODEL.WEIGHTS else None, own_model=True), weights
+        try:
+            weights = read_for(network, self.may_work)
+        except NoWeightsError as error:
+            self._missing(missing(network, error))
+            return self.plan(None, own_model=True), None
+        self.cfg = layered(cfg, Layer.PLAN, {"MODEL.WEIGHTS": "imagenet"})
+        choices = self.plan(network, own_model=network.start == "imagenet")
+        choices.append(
+            Choice("weights", f"those that {name} was trained to", {"MODEL.WEIGHTS": "imagenet"})
+        )
+        return choices, weights
+
+    def choices(self, weights: StartingWeights | None) -> tuple[Choices, StartingWeights | None]:
+        """With the weights that they start from, if those have been read."""
+        cfg, asked = self.cfg, self.cfg.PLAN.START
+        if asked != "auto" and (weights or asked not in (*self.task.starts, "scratch")):
+            other = "the weights that you gave" if weights else cfg.TASK
+            raise UserError(f"PLAN.START {asked} does not go with {other}. Leave it out.")
+        if cfg.MODEL.PRETRAINED or not (self.task.network_key or weights):
+            return self.plan(None), weights
+        is_shaped = not self.given.isdisjoint(self.task.shape_keys) or not self.task.network_key
+        start = Start() if asked == "scratch" or self._wants_no_weights else None
+        if weights:
+            start = None if is_shaped else recognised(cfg, weights)
+        elif is_shaped and asked not in ("coco", "dinov2"):
+            start = None
+        elif not start and (asked != "auto" or cfg.MODEL.WEIGHTS):
+            start = obtain(asked.replace("auto", "imagenet"), self.gpu, self.may_work, None)
+        elif not start:
+            start = self._best_start()
+        return (self.plan(start.network), start.weights) if start else self._own_model(weights)
+
+    @property
+    def _wants_no_weights(self) -> bool:
+        return not self.cfg.MODEL.WEIGHTS and "MODEL.WEIGHTS" in self.given
+
+
 def with_plan(
-    cfg: CfgNode, train: Data, weights: StartingWeights | None, world: World, ranks: int
+    cfg: CfgNode,
+    train: Data,
+    weights: StartingWeights | None,
+    world: World,
+    ranks: int,
+    may_work: bool = True,
 ) -> tuple[CfgNode, StartingWeights | None]:
     """A config that repeats the plan, if one is asked for; and the weights to start from, which
-    the plan may have found. The main rank plans for all."""
+    the plan may have chosen. The main rank plans for all."""
     if not cfg.PLAN.ENABLED:
+        if cfg.PLAN.START != "auto" and not cfg.PLAN.REASONS:
+            raise UserError(
+                "PLAN.START needs a plan: leave out the config file, or add PLAN.ENABLED True."
+            )
         return cfg, weights
-    task, inherited, gpu = (
-        task_named(cfg.TASK),
-        _inherited(cfg, weights),
-        world.device.type != "cpu",
-    )
+    inherited = _inherited(cfg, weights)
     cfg = layered(as_users(cfg, cfg.PLAN.KEEP), Layer.WEIGHTS, inherited)
-    found, choices = None, Choices(Situation())
+    keys: Values = {}
+    reasons: list[str] = []
     if world.is_main:
-        found = _Found() if cfg.MODEL.PRETRAINED else _network(cfg, weights, gpu)
-        choices = task.plan(cfg, train, _situation(cfg, inherited, found, gpu, ranks))
-    keys, reasons = world.from_main((choices.as_keys(), list(map(str, choices))))
+        planning = _Planning(cfg, train, inherited, world.device, ranks, may_work)
+        choices, weights = planning.choices(weights)
+        keys, reasons = choices.as_keys(), [*planning.notes, *map(str, choices)]
+    keys, reasons = world.from_main((keys, reasons))
     cfg = layered(cfg, Layer.PLAN, keys)
-    if found and found.weights and found.name == task.network(cfg):
-        weights = found.weights
-    return layered(cfg, Layer.REQUIRED, {"PLAN.ENABLED": False, "PLAN.REASONS": reasons}), weights
+    cfg = layered(cfg, Layer.REQUIRED, {"PLAN.ENABLED": False, "PLAN.REASONS": reasons})
+    if not weights and may_work and cfg.MODEL.WEIGHTS not in NO_FILE:  # on the other ranks
+        weights = read_weights(cfg.MODEL.WEIGHTS)
+    return cfg, weights if cfg.MODEL.WEIGHTS or cfg.MODEL.PRETRAINED else None
 
 
 def plan_as_text(reasons: tuple[str, ...]) -> str:

@@ -78,8 +78,8 @@ class Request:
 
     def _base(self, weights: StartingWeights | None) -> Mapping[str, object]:
         """Without a file: the checkpoint's, the earlier run's, one for the data, or the demo."""
-        if weights and weights.config:
-            return flatten(weights.config)
+        if weights and weights.usual_config:
+            return flatten(weights.usual_config)
         saved = Path(str(self.given.get("OUTPUT_DIR", "")), "config.yaml").expanduser()
         goes_on = (self.resume or self.eval_only) and not self._scores_as_published
         if goes_on and "OUTPUT_DIR" in self.given and saved.is_file():

@@ -19,11 +19,12 @@ from gal_det.errors import some
 from gal_det.files import write_text
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.building import Prepared, build_learner, build_timetable
-from gal_det.runs.caching import feature_feeds
+from gal_det.runs.caching import bank_feed, feature_feeds
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import check_data, checkpoint_to_resume, resumed_config
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import checkpoint_header, read_data, resolve, run_folder, starting_model
+from gal_det.runs.stages import checkpoint_header, read_data, resolve, run_folder
+from gal_det.runs.starting import starting_model
 from gal_det.weights.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
@@ -75,6 +76,8 @@ def _begin(
     if cfg.DATALOADER.CACHE_FEATURES:
         feeds = feature_feeds(cfg, run, trainer.learner.model, reuse)
         trainer.train, trainer.val, trainer.test = feeds
+    elif cfg.DATALOADER.VIEWS:
+        trainer.train = bank_feed(cfg, run, trainer.learner, reuse)
     if folder := trainer.folder:
         if not earlier:
             folder.clear()
@@ -110,8 +113,9 @@ def train(
             check_data(header, earlier)
             if results := _finished_results(cfg, timetable, earlier, folder):
                 return results
-
-        model = starting_model(cfg, run, weights, reuse, is_new=not earlier)
+            model = run.adapter.build_model()
+        else:
+            model = starting_model(cfg, run, weights, world.device, reuse)
         learner = build_learner(cfg, run.adapter, model, world)
         trainer = Trainer(learner, timetable, run.train, run.val, run.test, folder, header)
         del weights  # they are in the model now

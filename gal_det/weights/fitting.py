@@ -1,6 +1,7 @@
 """Putting given weights into a model, keeping all that fits."""
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -42,6 +43,22 @@ def _modules(names: Sequence[str]) -> str:
     return some(dict.fromkeys(".".join(name.split(".")[:-1][:3]) or name for name in names), 8)
 
 
+def _resampled(positions: Tensor, like: Tensor) -> Tensor:
+    """A vision transformer's position embedding, for another image size."""
+    from timm.layers import resample_abs_pos_embed, resample_abs_pos_embed_nhwc
+
+    if positions.ndim == like.ndim == 4:
+        return resample_abs_pos_embed_nhwc(positions, list(like.shape[1:3]))
+    side, leading = (
+        math.isqrt(like.shape[1]),
+        positions.shape[1] - math.isqrt(positions.shape[1]) ** 2,
+    )
+    is_square = positions.ndim == like.ndim == 3 and like.shape[1] == leading + side**2
+    if not is_square:
+        return positions
+    return resample_abs_pos_embed(positions, [side, side], num_prefix_tokens=leading)
+
+
 def load_exactly(model: nn.Module, weights: Mapping[str, Tensor], source: str) -> None:
     own = model.state_dict()
     wrong = [
@@ -70,7 +87,9 @@ def load_what_fits(
     own = {k: v for k, v in model.state_dict().items() if not k.startswith("criterion.")}
     if not own.keys() & weights.keys() and (backbone := _as_backbone(weights, own)):
         body = model.get_submodule("backbone")
-        load_exactly(body, {k.removeprefix("backbone."): v for k, v in backbone.items()}, source)
+        around = {k: v for k, v in own.items() if k.startswith("backbone.") and _BODY not in k}
+        whole = {k.removeprefix("backbone."): v for k, v in (around | backbone).items()}
+        load_exactly(body, whole, source)
         log.info("Loaded the backbone from %s", source)
         return
 
@@ -78,6 +97,12 @@ def load_what_fits(
     used = set()
     for name, mine in own.items():
         theirs = weights.get(name)
+        if (
+            theirs is not None
+            and name.endswith(("pos_embed", "pos_embedding"))
+            and theirs.shape != mine.shape
+        ):
+            theirs = _resampled(theirs, mine)
         if theirs is None or theirs.shape[1:] != mine.shape[1:] or theirs.ndim != mine.ndim:
             continue
         if name in class_rows and their_classes is not None:

@@ -8,8 +8,17 @@ from gal_det.data.reading.text import Document, read_json
 from gal_det.errors import UserError, first_line
 
 _PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
+TIMM = "timm"  # in the place of a `model_type`, which its configs lack
+_OFFLINE = "it is not in the cache, and HF_HUB_OFFLINE is set"
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "*.safetensors.index.json"]
 _WEIGHT_FILES = (".pth", ".pt", ".pkl", ".bin", ".ckpt", ".safetensors", ".onnx")
+
+
+class NoWeightsError(UserError):
+    """The argument after the message is the cause alone."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 def ask_hub(repository: str) -> None:
@@ -49,6 +58,23 @@ def _has_weights(folder: Path) -> bool:
     return any((folder / f"model.safetensors{end}").is_file() for end in ("", ".index.json"))
 
 
+def _unobtainable(repository: str, cause: str) -> NoWeightsError:
+    return NoWeightsError(
+        f"{repository} is no folder here, and cannot be had from the Hugging Face hub: {cause}."
+        " Check the name, or give a folder from save_pretrained.",
+        cause,
+    )
+
+
+def check_reachable(repository: str) -> None:
+    """Raises if it is known not to be, without asking the hub."""
+    from huggingface_hub import constants, try_to_load_from_cache
+
+    is_cached = isinstance(try_to_load_from_cache(repository, "model.safetensors"), str)
+    if constants.HF_HUB_OFFLINE and not is_cached:
+        raise _unobtainable(repository, _OFFLINE)
+
+
 def _from_hub(repository: str) -> Path:
     """The cache's copy, if it is whole."""
     from huggingface_hub import constants, snapshot_download, try_to_load_from_cache
@@ -56,18 +82,19 @@ def _from_hub(repository: str) -> Path:
     try:
         cached = try_to_load_from_cache(repository, "config.json")
         folder = Path(cached).parent if isinstance(cached, str) else None
-        is_whole = folder and _has_weights(folder) and any(folder.glob(_FILES[1]))
+        is_whole = (
+            folder
+            and _has_weights(folder)
+            and (repository.startswith("timm/") or any(folder.glob(_FILES[1])))
+        )
         if folder and (is_whole or constants.HF_HUB_OFFLINE):
             return folder
         if constants.HF_HUB_OFFLINE:
-            raise OSError("it is not in the cache, and HF_HUB_OFFLINE is set")
+            raise OSError(_OFFLINE)
         ask_hub(repository)
         return Path(snapshot_download(repository, allow_patterns=_FILES))
     except Exception as error:  # the client's errors differ between its versions
-        raise UserError(
-            f"{repository} is no folder here, and cannot be had from the Hugging Face hub:"
-            f" {first_line(error)}. Check the name, or give a folder from save_pretrained."
-        ) from error
+        raise _unobtainable(repository, first_line(error)) from error
 
 
 def find_folder(source: str) -> tuple[Path, Document]:
@@ -86,6 +113,8 @@ def find_folder(source: str) -> tuple[Path, Document]:
             " can run code: save the model again with save_pretrained."
         )
     config = read_json(folder / "config.json")
+    if isinstance(config, dict) and "architecture" in config:
+        config.setdefault("model_type", TIMM)
     if not isinstance(config, dict) or not isinstance(config.get("model_type"), str):
         raise UserError(f"The config.json of {source} names no model_type.")
     return folder, config

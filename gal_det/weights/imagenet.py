@@ -6,10 +6,11 @@ import torch
 import torchvision
 from torch import Tensor
 
+from detr import dinov2
 from detr.backbone import is_torchvision
 from detr.networks import with_todays_names
 from gal_det.errors import UserError, first_line
-from gal_det.weights.hub import ask_hub
+from gal_det.weights.hub import NoWeightsError, ask_hub
 
 OWN_NETWORKS = ("tiny", "small_cnn")
 _HUB_FILE = "model.safetensors"
@@ -22,12 +23,22 @@ def _torchvision_choice(name: str) -> torchvision.models.WeightsEnum:
     return getattr(choices, "IMAGENET1K_V1", choices.DEFAULT)  # V1 is what DETR used
 
 
+def repository_of(name: str) -> str | None:
+    """Where a network of timm has its weights on the hub."""
+    import timm
+
+    name = "" if is_torchvision(name) else name.removeprefix("timm/")
+    return (
+        getattr(timm.get_pretrained_cfg(name), "hf_hub_id", None) if timm.is_model(name) else None
+    )
+
+
 def _timm_weights(name: str) -> Mapping[str, Tensor]:
     import timm
     from huggingface_hub import constants, try_to_load_from_cache
 
     source = {}
-    if repository := getattr(timm.get_pretrained_cfg(name), "hf_hub_id", None):
+    if repository := repository_of(f"timm/{name}"):
         cached = try_to_load_from_cache(repository, _HUB_FILE)
         if isinstance(cached, str):
             source = {"file": cached, "custom_load": False}
@@ -37,13 +48,6 @@ def _timm_weights(name: str) -> Mapping[str, Tensor]:
             ask_hub(repository)
     with torch.random.fork_rng(devices=[]):
         return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=source).state_dict()
-
-
-class NoWeightsError(UserError):
-    """The argument after the message is the cause alone."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 def imagenet_weights(name: str) -> Mapping[str, Tensor]:
@@ -67,6 +71,7 @@ def imagenet_weights(name: str) -> Mapping[str, Tensor]:
 
 def pixel_scale(name: str) -> tuple[Channels, Channels] | None:
     """The mean and deviation, of 0..255, that a network's ImageNet weights were trained with."""
+    name = dinov2.TIMM_NAME if name == dinov2.NAME else name
     if is_torchvision(name):
         known = _torchvision_choice(name).transforms()
         if name in ("googlenet", "inception_v3"):  # their `transform_input` makes it so

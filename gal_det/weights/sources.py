@@ -1,8 +1,9 @@
 """Each source of weights as one typed object. A new kind is recognised in `read_weights`."""
 
 import os
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -10,8 +11,8 @@ from typing import Literal
 from fvcore.common.config import CfgNode
 from torch import Tensor
 
-from detr import networks, published
-from gal_det.config.layers import DEFAULTS, PIXEL_KEYS, flatten
+from detr import dinov2, networks, published
+from gal_det.config.layers import DEFAULTS, PIXEL_KEYS, Layer, flatten, get_cfg, layered
 from gal_det.config.stored import Tree, stored_config
 from gal_det.config.values import Values
 from gal_det.errors import UserError
@@ -22,7 +23,9 @@ from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec
 
 NO_FILE = ("", "imagenet")  # the values of MODEL.WEIGHTS that name no file, folder or hub id
+COCO_DETR, DINOV2 = "facebook/detr-resnet-50", "facebook/dinov2-small"
 FORM_KEYS = ("MODEL.BACKBONE.DILATION", "MODEL.BACKBONE.STRIDE_IN_1X1")  # no tensor shows them
+_THIRD_STAGE = re.compile(r"backbone\.body\.layer3\.\d+\.conv3\.weight")
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,18 @@ class StartingWeights:
     facts: Facts = field(default_factory=Facts)  # the classes, where they are known
     stated: Values = field(default_factory=dict)  # the config keys that others' weights need
     stored: Tree | None = None  # the config that builds the model, where there is one
+    network: str | None = None  # the name of the backbone or classifier, where the source tells it
 
     @cached_property
     def config(self) -> CfgNode | None:
         return self.stored and stored_config(self.stored, self.source)
+
+    @property
+    def usual_config(self) -> CfgNode | None:
+        """For using them as they are. Our defaults are the published DETR's."""
+        if self.config or self.kind != "detr" or not self.network:
+            return self.config
+        return layered(get_cfg(), Layer.FILE, {"MODEL.BACKBONE.NAME": self.network})
 
     @property
     def keys(self) -> Values:
@@ -55,7 +66,10 @@ def location(source: str) -> str:
 
 
 def read_imagenet(network: str) -> StartingWeights:
-    return StartingWeights("imagenet", "network", imagenet_weights(network))
+    """The network's usual weights. DINOv2's are its authors' own files, whatever it is called."""
+    if network.removeprefix("timm/").partition(".")[0] in (dinov2.NAME, dinov2.TIMM_NAME):
+        return replace(read_weights(DINOV2), source="imagenet", network=network)
+    return StartingWeights("imagenet", "network", imagenet_weights(network), network=network)
 
 
 def read_pretrained(source: str) -> StartingWeights:
@@ -71,18 +85,20 @@ def spec_of(cfg: CfgNode | None) -> Spec | None:
     return Spec.of_text(cfg.MODEL.PRETRAINED_SPEC) if cfg and has_one else None
 
 
+def _tensors_in(folder: Path) -> dict[str, Tensor]:
+    files = sorted(folder.glob("model*.safetensors"))
+    return {name: x for file in files for name, x in checkpoints.load(file)["model"].items()}
+
+
 def read_detr_folder(source: str) -> Checkpoint:
     """A plain DETR as transformers saves it."""
     folder, config = hub.find_folder(source)
     if config["model_type"] != "detr":
         raise UserError(
-            f"{source} is a {config['model_type']} model. Give it as MODEL.PRETRAINED; only a plain"
-            " DETR loads as MODEL.WEIGHTS."
+            f"{source} is a {config['model_type']} model. If it is a detector, give it as"
+            " MODEL.PRETRAINED. MODEL.WEIGHTS takes a plain DETR, DINOv2 or a network of timm."
         )
-    tensors: dict[str, Tensor] = {}
-    for file in sorted(folder.glob("model*.safetensors")):
-        tensors.update(checkpoints.load(file)["model"])
-    names = hub.class_names(config, source)
+    tensors, names = _tensors_in(folder), hub.class_names(config, source)
     return {"model": tensors, "dilation": bool(config.get("dilation")), "class_names": names}
 
 
@@ -94,13 +110,37 @@ def _published_detr(source: str, content: Checkpoint) -> StartingWeights:
         facts = Facts(class_names=list(classes.values()), class_ids=list(classes))
     dilation = content.get("dilation", published.is_dilated(Path(source).name))
     stated = {} if dilation is None else {"MODEL.BACKBONE.DILATION": dilation}
-    return StartingWeights(source, "detr", tensors, facts, stated)
+    depth = {6: "resnet50", 23: "resnet101"}.get(sum(map(bool, map(_THIRD_STAGE.match, tensors))))
+    is_usual = (
+        tensors["query_embed.weight"].shape == (100, 256)
+        if "query_embed.weight" in tensors
+        else False
+    )
+    return StartingWeights(
+        source, "detr", tensors, facts, stated, network=depth if is_usual else None
+    )
+
+
+def _read_folder(source: str) -> StartingWeights:
+    folder, config = hub.find_folder(source)
+    if config["model_type"] == "dinov2":
+        if (config.get("hidden_size"), config.get("num_hidden_layers")) != (384, 12):
+            raise UserError(
+                f"{source} is not DINOv2's small model, {DINOV2}, which is the one read."
+            )
+        tensors = dinov2.with_timm_names(_tensors_in(folder))
+        return StartingWeights(source, "network", tensors, network=dinov2.NAME)
+    if config["model_type"] == hub.TIMM:
+        tag = config.get("pretrained_cfg", {}).get("tag")
+        name = f"{config['architecture']}.{tag}" if tag else f"timm/{config['architecture']}"
+        return StartingWeights(source, "network", _tensors_in(folder), network=name)
+    return _published_detr(source, read_detr_folder(source))
 
 
 def read_weights(source: str) -> StartingWeights:
-    """`MODEL.WEIGHTS`: a file, or a plain DETR's folder or hub id."""
+    """`MODEL.WEIGHTS`: a file, a folder or a hub id."""
     if hub.is_model_folder(source):
-        return _published_detr(source, read_detr_folder(source))
+        return _read_folder(source)
     content = checkpoints.load(Path(source).expanduser())
     # A stock Detectron2 trainer saves the GAL head among the model's tensors.
     tensors = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}

@@ -25,7 +25,7 @@ from gal_det.files import replacing
 from gal_det.runs import building
 from gal_det.runs.building import prepare
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import starting_model
+from gal_det.runs.starting import starting_model
 from gal_det.weights.sources import read_named
 from head_search import variants
 
@@ -57,7 +57,7 @@ class Trained(NamedTuple):
 @torch.no_grad()
 def _training_features(cfg: CfgNode) -> tuple[Tensor, Tensor]:
     run = prepare(cfg, read_splits(cfg))
-    model = starting_model(cfg, run, read_named(cfg), Reuse(0), is_new=True)
+    model = starting_model(cfg, run, read_named(cfg), torch.device("cpu"), Reuse(0))
     assert isinstance(run.adapter, Caching)
     feed = FeatureFeed(run.train, run.adapter.frozen_layers(model.eval()), training=True)
     batch = feed.load(range(len(feed.data)), None)

@@ -7,6 +7,7 @@ from typing import TypedDict
 import torchvision
 from torch import nn
 
+from detr import dinov2
 from detr.backbone import is_torchvision
 from detr.layers import conv_block
 from gal_det.errors import UserError, suggest
@@ -33,6 +34,8 @@ def build_classifier(
 ) -> nn.Module:
     if name == "small_cnn":
         return small_cnn(classes, widths, dropout)
+    if name == dinov2.NAME:
+        return dinov2.classifier(classes)
     if is_torchvision(name):
         if dropout or drop_path:
             raise UserError(

@@ -12,13 +12,13 @@ from gal_det.adapters.classification.feed import Transform
 from gal_det.adapters.classification.predicting import predict_classes
 from gal_det.adapters.pixels import levels_of
 from gal_det.adapters.protocol import Predict
-from gal_det.adapters.task import Deployed, Task
+from gal_det.adapters.task import Deployed, Planner, Task
 from gal_det.config.layers import DEFAULTS
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.images.measurements import measure_labels
 from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
-from gal_det.plan.choices import IMAGE_SHAPE_KEYS, Choices, Situation
+from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.classification import plan_classification
 from gal_det.weights.checkpoints import Facts
 from gal_det.weights.needs import model_keys
@@ -65,9 +65,9 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
     )
 
 
-def _plan(cfg: CfgNode, train: LabelledImages, situation: Situation) -> Choices:
+def _planner(cfg: CfgNode, train: LabelledImages) -> Planner:
     measured = measure_labels(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
-    return plan_classification(measured, situation)
+    return partial(plan_classification, measured)
 
 
 def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
@@ -78,11 +78,12 @@ TASK = Task[LabelledImages](
     base_config="classification/small_cnn.yaml",
     learn_facts=_learn_facts,
     build=_build,
-    plan=_plan,
+    planner=_planner,
     predict_exported=_predict_exported,
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=lambda saved: model_keys(saved) | {"INPUT.SIZE": saved.INPUT.SIZE},  # some take one
     network_key="MODEL.CLASSIFIER.NAME",
+    starts=("dinov2", "imagenet"),
     unaugmented=lambda _: {f"INPUT.{name}": DEFAULTS[f"INPUT.{name}"] for name in _AUGMENTING},
     is_classifier=True,
 )

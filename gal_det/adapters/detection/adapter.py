@@ -1,7 +1,7 @@
 """A detector behind the adapter protocol."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from detr import (
+    DETR,
     Detections,
     Outputs,
     postprocess,
@@ -25,6 +26,7 @@ from gal_det.adapters.detection.detector import Detector
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.found import Detect, Found, as_found
 from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.adapters.detection.resembling import resemblance
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
 from gal_det.adapters.detection.tiles import crop_of
 from gal_det.adapters.features import Extract, Features, Pixels
@@ -152,14 +154,28 @@ class DetectionAdapter:
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
 
+    @torch.no_grad()
+    def resembled(
+        self, model: nn.Module, train: BoxFeed, labels: Sequence[int]
+    ) -> dict[int, Tensor]:
+        """What a `model` with other classes takes these labels' objects for."""
+        device, class_loss = device_of(model), self.detector.set_loss.matcher.class_loss
+        feed = train if self.preprocessing.tiling else self._feed(train.data, None)
+        return resemblance(lambda x: self.run(model, x.to(device)), class_loss, feed, labels)
+
     def frozen_layers(self, model: nn.Module) -> Extract:
-        backbone = model.get_submodule("backbone")
-        if any(parameter.requires_grad for parameter in backbone.parameters()):
-            raise UserError(
-                "DATALOADER.CACHE_FEATURES needs a detector's whole backbone frozen. Set"
-                " MODEL.BACKBONE.FREEZE_AT 5."
-            )
-        return lambda x: backbone(self.normalise(x).contiguous(memory_format=torch.channels_last))
+        assert isinstance(model, DETR)
+
+        def extract(pixels: Tensor) -> list[Tensor]:
+            try:
+                return model.fixed(self.normalise(pixels))
+            except ValueError as error:
+                raise UserError(
+                    "DATALOADER.CACHE_FEATURES and VIEWS need a detector's whole backbone frozen."
+                    " Set MODEL.BACKBONE.FREEZE_AT 5."
+                ) from error
+
+        return extract
 
     def run(self, model: Callable[..., T], pixels: Pixels, padding: Tensor | None = None) -> T:
         if isinstance(pixels, Features):  # of the images, only the shape is read

@@ -57,3 +57,15 @@ class Preprocessing:
         """What an image is resized to. Tiles are resized one by one."""
         fitted = self.resizing.fitted if self.resizing else fitted_size
         return size if self.tiling else self.frame or fitted(size, *self.sides)
+
+    def as_processor(self) -> dict[str, object]:
+        """The settings with which a processor of transformers resizes and scales as this does."""
+        size = dict(zip(("shortest_edge", "longest_edge"), self.sides, strict=True))
+        if self.only_size:
+            size = dict(zip(("width", "height"), self.only_size, strict=True))
+        scale = {
+            "image_mean": [x / 255 for x in self.mean],
+            "image_std": [x / 255 for x in self.std],
+        }
+        steps = {"do_resize": True, "do_rescale": True, "do_normalize": True, "pad_size": None}
+        return {"size": size, "rescale_factor": 1 / 255, **steps, **scale}

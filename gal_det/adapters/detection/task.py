@@ -22,7 +22,7 @@ from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, re
 from gal_det.adapters.detection.tiles import Tiling
 from gal_det.adapters.pixels import levels_of
 from gal_det.adapters.protocol import Predict
-from gal_det.adapters.task import Deployed, Task
+from gal_det.adapters.task import Deployed, Planner, Task
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
 from gal_det.data.images.boxes import BoxSet
@@ -31,6 +31,7 @@ from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS, Choices, Situation
 from gal_det.plan.detection import plan_detection
+from gal_det.plan.frozen import plan_coco, plan_dinov2
 from gal_det.plan.pretrained import plan_pretrained
 from gal_det.weights.checkpoints import Facts
 from gal_det.weights.needs import model_keys
@@ -41,6 +42,8 @@ def _architecture(cfg: CfgNode) -> Architecture:
     detr = cfg.MODEL.DETR
     if detr.DISTINCT_IOU and detr.CLASS_LOSS != "focal":
         raise UserError("MODEL.DETR.DISTINCT_IOU needs CLASS_LOSS focal. Set it to 0.")
+    if detr.EDGES and not detr.PROPOSALS:
+        raise UserError("MODEL.DETR.EDGES needs MODEL.DETR.PROPOSALS. Set it to False.")
     try:
         return Architecture(
             width=detr.HIDDEN_DIM,
@@ -54,6 +57,9 @@ def _architecture(cfg: CfgNode) -> Architecture:
             class_loss=detr.CLASS_LOSS,
             distinct=detr.DISTINCT_IOU,
             anchor=detr.ANCHOR_CELLS,
+            edges=detr.EDGES,
+            frozen_encoder=detr.FREEZE_ENCODER,
+            exact_stride=cfg.MODEL.BACKBONE.EXACT_STRIDE,
         )
     except ValueError as error:
         raise UserError(f"MODEL.DETR.HIDDEN_DIM and NHEADS: {error}.") from error
@@ -117,8 +123,8 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
         raise UserError("With MODEL.PRETRAINED, MODEL.BACKBONE.FREEZE_AT is 0 (none) or 5 (all).")
     if cfg.GAL.AUX_LAYERS:
         raise UserError("With MODEL.PRETRAINED, GAL is on the last layer: GAL.AUX_LAYERS False.")
-    if cfg.DATALOADER.CACHE_FEATURES:
-        raise UserError("DATALOADER.CACHE_FEATURES does not work with MODEL.PRETRAINED.")
+    if cfg.DATALOADER.CACHE_FEATURES or cfg.DATALOADER.VIEWS:
+        raise UserError("DATALOADER.CACHE_FEATURES does not work with MODEL.PRETRAINED, nor VIEWS.")
     trains_backbone = not backbone.FREEZE_AT if backbone.FREEZE_ANY else None
     return PretrainedDetector(spec, preprocessing, loss, trains_backbone)
 
@@ -147,11 +153,19 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     )
 
 
-def _plan(cfg: CfgNode, train: BoxSet, situation: Situation) -> Choices:
+def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
     measured, spec = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS))), spec_of(cfg)
-    return (
-        plan_pretrained(measured, spec, situation) if spec else plan_detection(measured, situation)
-    )
+
+    def plan(situation: Situation) -> Choices:
+        if spec:
+            return plan_pretrained(measured, spec, situation)
+        if (network := situation.network) and network.start != "imagenet":
+            return (plan_coco if network.start == "coco" else plan_dinov2)(
+                measured, network, situation
+            )
+        return plan_detection(measured, situation)
+
+    return plan
 
 
 def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
@@ -192,11 +206,12 @@ TASK = Task[BoxSet](
     base_config="detection/fast_tiny.yaml",
     learn_facts=lambda _, train: Facts(class_names=train.class_names, class_ids=train.class_ids),
     build=build_detection,
-    plan=_plan,
+    planner=_planner,
     predict_exported=_predict_exported,
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=_inherited,
     network_key="MODEL.BACKBONE.NAME",
+    starts=("coco", "dinov2", "imagenet"),
     unaugmented=_unaugmented,
     doubt_of_scratch=_doubt_of_scratch,
 )

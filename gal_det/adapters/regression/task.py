@@ -9,14 +9,13 @@ from gal_det.adapters.protocol import Predict
 from gal_det.adapters.regression.adapter import Regression
 from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
 from gal_det.adapters.regression.predicting import predict_rows
-from gal_det.adapters.task import Deployed, Task
+from gal_det.adapters.task import Deployed, Planner, Task
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import KEYS, flatten
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import fit_features, fit_targets, with_bins
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some, unlogged
-from gal_det.plan.choices import Choices, Situation
 from gal_det.plan.regression import TableMeasurements, plan_regression
 from gal_det.weights.checkpoints import Facts
 
@@ -53,7 +52,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Regression:
     )
 
 
-def _plan(cfg: CfgNode, train: Table, situation: Situation) -> Choices:
+def _planner(cfg: CfgNode, train: Table) -> Planner:
     with unlogged():  # the run tells of the columns when it fits them
         adapter = _build(cfg, _learn_facts(cfg, train))
         feed = adapter.feed(train)
@@ -62,7 +61,7 @@ def _plan(cfg: CfgNode, train: Table, situation: Situation) -> Choices:
         left = unexplained(adapter.features, feed.features, feed.targets)
     numbers = sum(not column["categories"] for column in adapter.features)
     measured = TableMeasurements(len(feed.data), numbers, left[TREES], left[LINEAR])
-    return plan_regression(measured, situation)
+    return partial(plan_regression, measured)
 
 
 def _predict_exported(facts: Facts, model: Deployed, options: ReadOptions) -> Predict:
@@ -73,7 +72,7 @@ TASK = Task[Table](
     base_config="regression/table.yaml",
     learn_facts=_learn_facts,
     build=_build,
-    plan=_plan,
+    planner=_planner,
     predict_exported=_predict_exported,
     shape_keys=[key for key in KEYS if key.startswith("MODEL.REGRESSOR.")],
     inherited=lambda saved: flatten(saved.MODEL.REGRESSOR, "MODEL.REGRESSOR."),

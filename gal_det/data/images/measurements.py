@@ -105,7 +105,9 @@ def _looks(labelled: Iterable[tuple[np.ndarray, int]]) -> Looks:
     upright = _told_apart((images - images[:, ::-1]).reshape(len(pairs), -1), labels)
     plain, mirrored = (_recognised(x, images, labels) for x in (images, images[:, :, ::-1]))
     likeness = _similarities(images, images).max(axis=1).mean() / _THUMBNAIL**2
-    return Looks(upright, max(plain - mirrored, 0), float(likeness))
+    # Near copies lose each other in a mirror too. So the classes themselves must be lopsided.
+    is_lopsided = _told_apart((images - images[:, :, ::-1]).reshape(len(pairs), -1), labels) > 0.85
+    return Looks(upright, max(plain - mirrored, 0) * is_lopsided, float(likeness))
 
 
 def _object_thumbnails(data: BoxSet) -> Iterator[tuple[np.ndarray, int]]:

@@ -1,6 +1,5 @@
 """One of transformers' detectors, in the place of ours."""
 
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -25,8 +24,6 @@ from gal_det.errors import UserError, first_line
 from gal_det.weights.fitting import spelled_as
 from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec
-
-log = logging.getLogger(__name__)
 
 _INTERPOLATIONS = {0: "nearest-exact", 2: "bilinear", 3: "bicubic"}  # by Pillow's numbers
 
@@ -98,15 +95,9 @@ class PretrainedDetector(Detector):
     def save_pretrained(self, model: nn.Module, class_names: Sequence[str], folder: Path) -> None:
         """With a processor that resizes and scales as we do."""
         ours = self.preprocessing
-        size = dict(zip(("shortest_edge", "longest_edge"), ours.sides, strict=True))
-        if ours.only_size:
-            size = dict(zip(("width", "height"), ours.only_size, strict=True))
-        processor = self.spec.processor | {"size": size, "do_resize": True, "pad_size": None}
-        if (tuple(ours.mean), tuple(ours.std)) != self.spec.pixel_scale:
-            processor |= {"do_rescale": True, "rescale_factor": 1 / 255, "do_normalize": True}
-            processor |= {"image_mean": [x / 255 for x in ours.mean]}
-            processor |= {"image_std": [x / 255 for x in ours.std]}
-        if ours.tiling:
-            log.warning("The model was trained on tiles, and transformers does not cut any.")
+        settings = ours.as_processor()
+        if (tuple(ours.mean), tuple(ours.std)) == self.spec.pixel_scale:  # as its own has them
+            settings = {key: settings[key] for key in ("size", "do_resize", "pad_size")}
+        processor = self.spec.processor | settings
         weights = {k.removeprefix(library.PREFIX): v for k, v in model.state_dict().items()}
         library.write(replace(self.spec, processor=processor), class_names, weights, folder)

@@ -1,0 +1,47 @@
+"""Starting new classes from the classes of a trained detector that they resemble."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from detr import Outputs
+from detr.architecture import ClassLoss
+from detr.boxes import compare
+from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.data.images.boxes import BoxSet
+
+_IMAGES_TO_A_CLASS, _MOST_IMAGES = 12, 36
+
+
+def _showing(data: BoxSet, labels: Sequence[int]) -> list[int]:
+    """Images that show these classes, taking the classes in turn."""
+    rng = np.random.default_rng(0)
+    each = [rng.permutation(np.unique(data.images[data.labels == k])).tolist() for k in labels]
+    turns = (own[turn] for turn in range(_IMAGES_TO_A_CLASS) for own in each if turn < len(own))
+    return [*dict.fromkeys(turns)][: max(_MOST_IMAGES, len(labels))]
+
+
+def resemblance(
+    detect: Callable[[Tensor], Outputs], class_loss: ClassLoss, feed: BoxFeed, labels: Sequence[int]
+) -> dict[int, Tensor]:
+    """For each of these labels that the feed shows, a weight for each of the detector's classes.
+
+    Objects are matched to queries by their boxes, and by how sure a query is of any object. A class
+    weighs as much as the probability that the matched queries give it.
+    """
+    totals: dict[int, Tensor] = {}
+    for index in _showing(feed.data, labels):
+        tile_seed = index if feed.augmentation and feed.augmentation.tiling else None
+        image, classes, boxes = feed.sample(index, tile_seed)
+        outputs = detect(image[None])
+        logits, found = outputs.logits[-1, 0].float().cpu(), outputs.boxes[-1, 0].float().cpu()
+        chances = logits.softmax(1)[:, :-1] if class_loss == "softmax" else logits.sigmoid()
+        _, giou, distance = compare(found[:, None], boxes[None])
+        costs = 5 * distance - 2 * giou - chances.sum(1, keepdim=True).clamp(max=1)
+        for query, row in zip(*linear_sum_assignment(costs.nan_to_num()), strict=True):
+            label = int(classes[row])
+            totals[label] = totals.get(label, torch.zeros(())) + chances[query]
+    return {k: totals[k] / totals[k].sum() for k in labels if k in totals and totals[k].sum() > 0}

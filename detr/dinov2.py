@@ -13,6 +13,9 @@ from detr.layers import Linear, Residual, conv_block
 NAME, TIMM_NAME = "dinov2", "vit_small_patch14_dinov2"
 WIDTH, BLOCKS, CELL = 384, 12, 16
 _PATCH, _HEADS, _LEARNED_CELLS = 14, 6, 37
+_DROPPED = (
+    0.3  # of the channels, in training: the features are rich enough to learn images by heart
+)
 
 _FROM_TRANSFORMERS = (
     (r"^embeddings\.patch_embeddings\.projection", "patch_embed.proj"),
@@ -140,7 +143,9 @@ class Dinov2Backbone(nn.Module):
         if (first := self.body.fixed_blocks) < BLOCKS:
             tapped += self.body.run(tapped.pop(), range(first, BLOCKS), self.taps)[1]
         cells = [side * 2 // CELL for side in half.shape[2:]]
-        x = self.joined(torch.cat(tapped, dim=2))[:, 1:].unflatten(1, cells).permute(0, 3, 1, 2)
+        x = torch.cat(tapped, dim=2)
+        x = x * F.dropout(torch.ones_like(x[:, :1]), _DROPPED, self.training)
+        x = self.joined(x)[:, 1:].unflatten(1, cells).permute(0, 3, 1, 2)
         width = self.coarse[0].num_features
         maps = [self.coarse(x[:, :width].contiguous(memory_format=torch.channels_last))]
         if self.levels > 1:

@@ -21,7 +21,7 @@ from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
 from gal_det.runs import train as training
-from gal_det.runs.evaluating import evaluate_only
+from gal_det.runs.evaluating import beside_the_run, evaluate_only
 from gal_det.runs.finished import Run
 from gal_det.runs.request import Request
 from gal_det.weights.sources import StartingWeights
@@ -53,6 +53,8 @@ def start_run(request: Request, cluster: Cluster) -> Path:
 
         defaults = default_config()
     cfg = request.config(weights, defaults)
+    if request.eval_only:
+        cfg = beside_the_run(cfg, request.resume)
     if cluster.processes * cluster.machines > 1:
         weights = None  # each process reads its own
     launch(partial(_work, request, cfg, weights), cluster, cfg.MODEL.DEVICE)
@@ -112,11 +114,12 @@ def train(
     engine: str = "native",
     num_gpus: int = 1,
     verbose: bool = True,
+    folds: int | None = None,
 ) -> Run:
     """`gal-det train`. With `data` and no `config`, the recipe is planned. `overrides` are config
     keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
     given = _keys(overrides) | ({} if output is None else {"OUTPUT_DIR": _text("output", output)})
-    flags = engine, eval_only, resume, overwrite, minutes, verbose
+    flags = engine, eval_only, resume, overwrite, minutes, verbose, folds
     request = Request(_text("config", config), _text("data", data), given, *flags)
     with _as_a_guest(verbose):
         return Run(start_run(request, Cluster(num_gpus)))

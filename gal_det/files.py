@@ -1,5 +1,6 @@
 """Writing files so that a crash or a full disk leaves the old one whole."""
 
+import errno
 import json
 import os
 from collections.abc import Iterator
@@ -7,14 +8,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from gal_det import ownership
 from gal_det.errors import UserError
 
 
 @contextmanager
-def replacing(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
+def replacing(path: Path, *, shared: bool = False, own: bool = True) -> Iterator[IO[bytes]]:
     """A file that takes `path`'s place once it is complete and on disk. If it is `shared`, other
-    processes may be writing it too."""
-    partial = path.with_name(f".{path.name}{f'.{os.getpid()}' if shared else ''}.partial")
+    processes may be writing it too. An `own` file is our output, which replaces nobody else's;
+    any other is the user's from now on."""
+    name = os.fsdecode(os.fsencode(path.name)[:200])  # the whole might leave no room
+    partial = path.with_name(f".{name}{f'.{os.getpid()}' if shared else ''}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -22,6 +26,9 @@ def replacing(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            if own and not shared:
+                ownership.make_room(path)
+                ownership.note(path, ownership.signature(partial))
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -30,16 +37,17 @@ def replacing(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
         cause = error if isinstance(error, OSError) else error.__context__
         if not isinstance(cause, OSError):
             raise
+        advice = "free some space or " * (cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
         raise UserError(
-            f"Cannot write {path}: {cause.strerror or cause}. Earlier files are intact; free some"
-            " space or choose another folder."
+            f"Cannot write {path}: {cause.strerror or cause}. Earlier files are intact; {advice}"
+            "choose another folder."
         ) from error
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+def write_text(path: Path, text: str, *, own: bool = True) -> None:
+    with replacing(path, own=own) as file:
         file.write(text.encode(errors="backslashreplace"))
 
 
-def write_json(path: Path, value: object, indent: int | None = 2) -> None:
-    write_text(path, json.dumps(value, indent=indent, ensure_ascii=False) + "\n")
+def write_json(path: Path, value: object, indent: int | None = 2, *, own: bool = True) -> None:
+    write_text(path, json.dumps(value, indent=indent, ensure_ascii=False) + "\n", own=own)

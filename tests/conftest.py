@@ -1,14 +1,18 @@
 import logging
 import os
+import subprocess
+import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
-from support import make_arrays, make_table
+from support import ROOT, make_arrays, make_table
 
 from gal_det.cli import main
 from gal_det.data.images import digits
 
+OUTSIDE = dict(os.environ)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the programs that tests start
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HF_HUB_CACHE"] = str(Path(__file__).with_name("no-hub"))  # see the `hub` fixture
@@ -60,6 +64,35 @@ def lite0(tmp_path_factory):
 def hub(lite0, monkeypatch):
     monkeypatch.setenv("HF_HUB_CACHE", str(lite0.parents[3]))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(lite0.parents[3]))
+
+
+@pytest.fixture(scope="session")
+def published():
+    """Gives the folder of a model from the real hub, which no other test may reach."""
+
+    @cache
+    def folder(name):
+        code = f"from gal_det.weights import hub; print(hub.find_folder({name!r})[0])"
+        command = [sys.executable, "-c", code]
+        done = subprocess.run(command, env=OUTSIDE, capture_output=True, text=True, cwd=ROOT)
+        if done.returncode:
+            pytest.skip(done.stderr.splitlines()[-1])
+        return Path(done.stdout.strip())
+
+    return folder
+
+
+@pytest.fixture
+def real_hub(published, monkeypatch):
+    """Puts the named model into the cache that this process reads."""
+
+    def use(name):
+        place = str(published(name).parents[2])
+        monkeypatch.setenv("HF_HUB_CACHE", place)
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", place)
+        return published(name)
+
+    return use
 
 
 @pytest.fixture(scope="session")

@@ -80,6 +80,16 @@ def test_a_mirror_changes_digits_but_not_shapes_that_were_mirrored_already():
     assert flips == ["none", "horizontal"]
 
 
+def test_near_copies_of_unhanded_things_keep_their_flips():
+    """Each image's nearest neighbour is its copy, which a mirror loses."""
+    rng = np.random.default_rng(0)
+    originals = rng.integers(0, 200, (60, 8, 8, 3)).repeat(2, axis=1).repeat(2, axis=2)
+    images = (originals.repeat(2, axis=0) + rng.integers(0, 9, (120, 16, 16, 3))).astype(np.uint8)
+    m = measure_labels(LabelledImages(images, np.arange(120) // 2 % 3, ["a", "b", "c"]))
+    keys = plan_classification(m, Situation(base=DEFAULTS)).as_keys()
+    assert keys["INPUT.RANDOM_FLIP"] != "none"
+
+
 def test_smaller_objects_get_more_pixels_and_finer_cells_and_then_tiles():
     large, small, tiny = (
         plan(measured((2000, 1500), objects))

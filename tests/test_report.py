@@ -14,6 +14,7 @@ from scipy.stats import norm
 from support import TASKS, checkpoint, load, read_json, write_json
 
 from gal_det.adapters.detection import matching
+from gal_det.adapters.detection.explaining import explain
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.scoring import average_precision
 from gal_det.data.images.results import Results
@@ -105,6 +106,24 @@ def test_errors_cost_what_they_do_in_tide(scenes, seed):
     wanted = tide.TIDE().evaluate(theirs, found, mode="bbox").fix_main_errors()
     ours = matching.lost_ap(truth, matching.match(truth, predictions))
     assert list(ours.values()) == pytest.approx(list(wanted.values()), abs=0.1)
+
+
+def test_precision_agrees_with_the_table_where_there_are_crowds(scenes):
+    truth = load(scenes).train
+    predictions = noisy(truth)
+    truth = replace(truth, crowd=np.arange(len(truth.labels)) % 2 == 0)
+    findings = explain(truth, predictions, {"AP": 1.0, "AP50": 1.0}, 0.3)
+    sections = {section.title: section for section in findings.sections}
+    counts = np.array([[int(n or 0) for n in row[1:]] for row in sections["Confusions"].table.rows])
+    right, text = counts.trace(), sections["Precision and recall"].text
+    assert f"finds {right / counts[:-1].sum():.0%} of" in text
+    assert f"and {right / counts[:, :-1].sum():.0%} of its boxes" in text
+    assert any("finds only" in line for line in findings.advice)
+
+
+def test_the_report_leads_with_what_undermines_the_score(trained):
+    page = (trained("detection") / "report.html").read_text()
+    assert re.search(r"<li>Only \d+ objects were tested.*--folds 5", page)
 
 
 @pytest.mark.parametrize("task", TASKS)

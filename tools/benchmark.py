@@ -14,7 +14,16 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import coco, detector, discovery, overhead, predicting, sharing, studies
+from benchmarks import (
+    coco,
+    detector,
+    discovery,
+    overhead,
+    predicting,
+    real_weights,
+    sharing,
+    studies,
+)
 
 from gal_det.files import write_json
 
@@ -27,6 +36,8 @@ PARTS = {
     "criterion": detector.criterion,
     "gal": overhead.measure,
     "eval": coco.evaluation,
+    "classes": coco.many_classes,
+    "weights": real_weights.measure,
     "data": coco.loading,
     "discovery": discovery.measure,
     "study": studies.measure,

@@ -17,6 +17,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
+import yaml  # noqa: E402
 from tabulate import tabulate  # noqa: E402
 
 from gal_det.files import write_json  # noqa: E402
@@ -27,6 +28,8 @@ class Row(NamedTuple):
     words: tuple[str, ...] = ()
     has_weights: bool = True
     has_peer: bool = False
+    test: str = ""  # where it is not the set's own test split
+    first: int = 0  # of the training images by name, if not all
 
 
 REFERENCE = "bccd_fast_tiny"
@@ -34,9 +37,15 @@ ROWS = {
     REFERENCE: Row("bccd", ("--config-file", "detection/fast_tiny.yaml")),
     "raccoon": Row("raccoon"),
     "raccoon_no_weights": Row("raccoon", has_weights=False, has_peer=True),
+    "raccoon_10": Row("raccoon", test="raccoon#test", first=10),
+    "aquarium": Row("aquarium#train", test="aquarium#val"),
+    "signatures": Row("signatures"),
+    "football": Row("football"),
+    "thermal": Row("thermal"),
     "aerial": Row("aerial", has_peer=True),
     "chess": Row("chess", has_peer=True),
     "bccd": Row("bccd", has_peer=True),
+    "cifar100": Row("cifar100/cifar100_subset.npz"),
     "imagefolder": Row("imagefolder"),
 }
 
@@ -60,6 +69,18 @@ def timed(command: list[str | Path], folder: Path, **variables: str) -> tuple[fl
     return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
 
 
+def first_images(train: Path, count: int, path: Path) -> Path:
+    """A COCO file of those in the folder."""
+    labels = json.loads((train / "_annotations.coco.json").read_text())
+    images = sorted(labels["images"], key=lambda image: image["file_name"])[:count]
+    images = [image | {"file_name": str(train / image["file_name"])} for image in images]
+    notes = [
+        note for note in labels["annotations"] if note["image_id"] in {i["id"] for i in images}
+    ]
+    write_json(path, labels | {"images": images, "annotations": notes}, own=False)
+    return path
+
+
 def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     command: list[str | Path] = [
         sys.executable,
@@ -69,13 +90,16 @@ def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
         "--overwrite",
         *row.words,
     ]
-    command += ["--data", data / row.folder, "SEED", str(seed), "OUTPUT_DIR", folder]
+    source = data / row.folder
+    source = first_images(source / "train", row.first, folder / "set.json") if row.first else source
+    command += ["--data", source, "SEED", str(seed), "OUTPUT_DIR", folder]
+    command += ["DATASETS.TEST", data / row.test] if row.test else []
     no_hub = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(folder / "no_weights")}
     used = timed(command, folder, **({} if row.has_weights else no_hub))
     results = json.loads((folder / "results.json").read_text())
-    is_pretrained = "WEIGHTS: imagenet" in (folder / "config.yaml").read_text()
+    weights = yaml.safe_load((folder / "config.yaml").read_text())["MODEL"]["WEIGHTS"]
     score = results.get("AP", results.get("top1"))
-    return Result(score, *used, "pretrained" if is_pretrained else "from scratch")
+    return Result(score, *used, weights or "from scratch")
 
 
 def peer(python: Path, data: Path, seconds: float, folder: Path) -> Result:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
 from gal_det.adapters.pixels import Normalise
-from gal_det.adapters.records import Prediction, Record
+from gal_det.adapters.records import Prediction, Query, Record
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import Layer, flatten, layered
@@ -32,7 +32,7 @@ def _stream(
         predict = task_named(model.cfg.TASK).predict_exported(model.facts, model, options)
     else:
         predict = self.predicting(model)
-    return predict(inputs, threshold, folder, stride)
+    return predict(Query(inputs, threshold, folder, stride))
 
 
 class Adapter:

@@ -115,6 +115,7 @@ MOVES: dict[str, dict[str, str]] = {
     },
     "runs.train": {
         "adapters.protocol": "Results=Scores",
+        "runs.stages": "checkpoint_header",
         "runs.evaluating": "evaluate_only weights_to_evaluate",
     },
     "runs.transformers_detr": {

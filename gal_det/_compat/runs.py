@@ -110,4 +110,5 @@ class _TrainerFields:
 
 
 class Trainer(_TrainerFields, loop.Trainer):
+    held_out = None
     timetable = property(lambda self: self.plan)

@@ -1,12 +1,14 @@
 """Where drawn predictions go: a file for each image, and one for each video."""
 
+import os
 from contextlib import ExitStack
+from itertools import chain, count
 from pathlib import Path
 
 from PIL import Image
 
 from gal_det.adapters.inputs import Source
-from gal_det.data.images.video import writing_video
+from gal_det.data.images.video import VideoWriter, writing_video
 from gal_det.reporting import pictures
 
 _LARGEST = 4096
@@ -17,20 +19,28 @@ class Drawings(ExitStack):
         super().__init__()
         self._folder, self._suffix = folder, suffix
         self._taken: set[str] = set()
+        self._video: VideoWriter | None = None
 
     def canvas(self, source: Source) -> Image.Image:
         return pictures.fit(source.read(), min(max(*source.size, pictures.TILE), _LARGEST))
 
     def _path(self, source: Source, number: int, extension: str) -> Path:
-        stem = Path(source.origin["file_name"] or "image").stem
-        stem += f"_{number}" if stem.casefold() in self._taken else ""
+        whole = Path(source.origin["file_name"] or "image").stem
+        short = os.fsencode(whole)[:200].decode(errors="ignore")  # room for what is added
+        stems = chain([short], (f"{short}_{other}" for other in count(number)))
+        stem = next(stem for stem in stems if stem.casefold() not in self._taken)
         self._taken.add(stem.casefold())
         return self._folder / f"{stem}_{self._suffix}.{extension}"
 
     def add(self, source: Source, number: int, image: Image.Image) -> None:
+        """After a frame that cannot be written, the rest of its video is not drawn."""
         if "frame" not in source.origin:
             return pictures.save_image(image, self._path(source, number, "jpg"))
         if source.origin["frame"] == 0:
             self.close()
             self._video = self.enter_context(writing_video(self._path(source, number, "mp4")))
-        return self._video.add(image, source.origin["time"])
+        video, self._video = self._video, None
+        if video:
+            video.add(image, source.origin["time"])
+        self._video = video
+        return None

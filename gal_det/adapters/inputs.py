@@ -17,18 +17,20 @@ from PIL import Image
 from torch import Tensor
 
 from gal_det.adapters.pixels import image_inputs, origin
-from gal_det.adapters.records import ClassRecord, DetectionRecord, Origin, Prediction
+from gal_det.adapters.records import ClassRecord, DetectionRecord, Origin, Prediction, Query
 from gal_det.data.images import video
 from gal_det.data.images.decoding import Levels
 from gal_det.data.images.files import Size, is_image, read_header, read_image, resized
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
+from gal_det.errors import some
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 _BATCH, _BATCH_PIXELS = 8, 1_000_000
+_STRICT = Query((), 0.0)
 _TELL_EVERY = 5.0  # seconds
 
 
@@ -69,19 +71,32 @@ def _clips(path: str) -> list[str]:
 class Inputs:
     """Every input is checked at once, rather than after an hour's predictions."""
 
-    def __init__(self, inputs: Sequence[object], levels: Levels | None, stride: int = 1) -> None:
+    def __init__(
+        self,
+        inputs: Sequence[object],
+        levels: Levels | None,
+        stride: int = 1,
+        query: Query = _STRICT,
+    ) -> None:
         self._parts: list[Source | str] = []  # a string is a video
-        self._stride, self.count = stride, 0
+        self._stride, self._query, self.count = stride, query, 0
         for given in inputs:
             path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
-            if clips := path and _clips(path):
-                self._parts += clips
-                self.count += sum(len(range(0, video.count_frames(c), stride)) for c in clips)
-            elif path.lower().endswith(".npz"):
-                arrays = enumerate(unlabelled_arrays(Path(path), levels))
-                self._add(Source(Image.fromarray(a), origin(f"{path}[{i}]")) for i, a in arrays)
-            else:
-                self._add(Source(x, origin(x), levels) for x in image_inputs([given], levels))
+            with query.about(path):
+                if clips := path and _clips(path):
+                    self._add_clips(clips)
+                elif path.lower().endswith(".npz"):
+                    arrays = enumerate(unlabelled_arrays(Path(path), levels))
+                    self._add(Source(Image.fromarray(a), origin(f"{path}[{i}]")) for i, a in arrays)
+                else:
+                    images = image_inputs([given], levels, query.on_failure)
+                    self._add(Source(image, origin(image), levels) for image in images)
+
+    def _add_clips(self, clips: list[str]) -> None:
+        for clip in clips:
+            with self._query.about(clip):
+                self.count += len(range(0, video.count_frames(clip), self._stride))
+                self._parts.append(clip)
 
     def _add(self, sources: Iterable[Source]) -> None:
         for source in sources:
@@ -98,10 +113,9 @@ class Inputs:
             if isinstance(part, Source):
                 yield part
                 continue
-            for frame in video.read_frames(part, self._stride):
-                yield Source(
-                    frame.image, {"file_name": part, "frame": frame.number, "time": frame.time}
-                )
+            with self._query.about(part):
+                for number, seconds, image in video.read_frames(part, self._stride):
+                    yield Source(image, {"file_name": part, "frame": number, "time": seconds})
 
     def __iter__(self) -> Iterator[Source]:
         started = told = time.monotonic()
@@ -113,26 +127,33 @@ class Inputs:
 
 
 def _ahead(
-    sources: Iterable[Source], prepare: Callable[[Source], Tensor]
+    sources: Iterable[Source], prepare: Callable[[Source], Tensor], query: Query
 ) -> Iterator[tuple[Source, Tensor]]:
+    def taken() -> Iterator[tuple[Source, Tensor]]:
+        source, pixels = pending.popleft()
+        with query.about(source.origin["file_name"]):
+            yield source, pixels.result()
+
     with ThreadPoolExecutor(2) as pool:
         pending: deque[tuple[Source, Future[Tensor]]] = deque()
         for source in sources:
             pending.append((source, pool.submit(prepare, source)))
             if len(pending) > _BATCH:
-                first, pixels = pending.popleft()
-                yield first, pixels.result()
-        yield from ((source, pixels.result()) for source, pixels in pending)
+                yield from taken()
+        while pending:
+            yield from taken()
 
 
 def in_batches(
     sources: Iterable[Source],
     prepare: Callable[[Source], Tensor],
     infer: Callable[[Tensor], Sequence[T]],
+    query: Query = _STRICT,
 ) -> Iterator[tuple[Source, T]]:
     """Neighbours of one size share a batch, so nothing is padded and the results are their own."""
-    for shape, alike in groupby(_ahead(sources, prepare), key=lambda pair: pair[1].shape):
+    for shape, alike in groupby(_ahead(sources, prepare, query), key=lambda pair: pair[1].shape):
         most = min(max(_BATCH_PIXELS // (shape[1] * shape[2]), 1), _BATCH)
         while batch := list(islice(alike, most)):
             own, pixels = zip(*batch, strict=True)
-            yield from zip(own, infer(torch.stack(pixels)), strict=True)
+            with query.about(some(dict.fromkeys(source.origin["file_name"] for source in own))):
+                yield from zip(own, infer(torch.stack(pixels)), strict=True)

@@ -64,12 +64,16 @@ def origin(item: str | Image.Image) -> Origin:
     return {"file_name": item if isinstance(item, str) else None}
 
 
-def image_inputs(inputs: Sequence[object], levels: Levels | None = None) -> list[str | Image.Image]:
+def image_inputs(
+    inputs: Sequence[object],
+    levels: Levels | None = None,
+    on_failure: Callable[[UserError], None] | None = None,
+) -> list[str | Image.Image]:
     """Paths, with folders expanded, and RGB images from Pillow images or arrays."""
     found: list[str | Image.Image] = []
     for item in inputs:
         if isinstance(item, str | os.PathLike):
-            found += expand_inputs([os.fspath(item)])
+            found += expand_inputs([os.fspath(item)], on_failure)
         elif isinstance(item, Image.Image):
             found.append(to_rgb(ImageOps.exif_transpose(item), levels))
         elif (

@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gal_det.adapters.records import Prediction
+from gal_det.adapters.records import Prediction, Query
 from gal_det.weights.checkpoints import Facts
 
 Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
 """Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
-Predict = Callable[[Sequence[object], float, Path | None, int], Iterator[Prediction]]
-"""Takes users' inputs, a threshold, a folder for pictures or tables, and a video's stride."""
+Predict = Callable[[Query], Iterator[Prediction]]
 Scores = dict[str, float | None]  # None where a figure is not defined
 
 D = TypeVar("D", contravariant=True)

@@ -1,8 +1,12 @@
 """The types of what users get. At run time they are plain dicts."""
 
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict
 
 from gal_det.data.images.boxes import Id
+from gal_det.errors import UserError
 
 
 class Origin(TypedDict):
@@ -40,3 +44,28 @@ class Prediction(NamedTuple):
     frame: int | None
     time: float | None
     records: list[DetectionRecord] | list[ClassRecord] | list[RowRecord]
+
+
+class Query(NamedTuple):
+    """What a trained model is asked."""
+
+    inputs: Sequence[object]
+    threshold: float
+    folder: Path | None = None  # for pictures or tables of the predictions
+    stride: int = 1  # of a video's frames
+    on_failure: Callable[[UserError], None] | None = (
+        None  # if it is told, a bad file is passed over
+    )
+
+    @contextmanager
+    def about(self, item: object) -> Iterator[None]:
+        """Work on one input."""
+        try:
+            yield
+        except (UserError, MemoryError, OSError) as error:
+            if not self.on_failure:
+                raise
+            cause = "there is not enough memory" if isinstance(error, MemoryError) else error
+            self.on_failure(
+                error if isinstance(error, UserError) else UserError(f"{item}: {cause}.")
+            )

@@ -62,6 +62,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     train.add_argument(
         "--minutes", type=float, metavar="N", help="fit the run's length to this machine"
     )
+    train.add_argument(
+        "--folds",
+        type=int,
+        metavar="K",
+        help="score each sample by one of K models that did not see it, then train on all",
+    )
     train.add_argument("--eval-only", action="store_true", help="evaluate MODEL.WEIGHTS")
     again = train.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from OUTPUT_DIR's checkpoint")

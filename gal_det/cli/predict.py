@@ -1,13 +1,18 @@
 """`gal-det predict`."""
 
+import logging
 from argparse import Namespace
+from contextlib import closing
 from pathlib import Path
 
 from gal_det.adapters.records import Record
 from gal_det.engine.hardware import keep_freed_memory
-from gal_det.errors import UserError
+from gal_det.engine.signals import on_stop_signal
+from gal_det.errors import StoppedError, UserError
 from gal_det.files import write_json
 from gal_det.inference.predictor import Predictor
+
+log = logging.getLogger(__name__)
 
 
 def _write(records: list[Record], folder: Path) -> None:
@@ -15,18 +20,32 @@ def _write(records: list[Record], folder: Path) -> None:
     print(f"Wrote {len(records):,} predictions to {folder / 'predictions.json'}")
 
 
+def _stop(number: int) -> None:
+    raise StoppedError(number)
+
+
 def run(args: Namespace) -> None:
     keep_freed_memory()
     predictor, stride = Predictor(args.checkpoint, args.config_file), getattr(args, "stride", 1)
     records: list[Record] = []
+    failures: list[UserError] = []
+
+    def pass_over(failure: UserError) -> None:
+        failures.append(failure)
+        log.warning("%s", failure)
+
+    answered, found = (
+        0,
+        predictor.answer(args.inputs, args.threshold, args.output, stride, pass_over),
+    )
     try:
-        if not predictor.takes_images:
-            records = predictor(args.inputs, args.threshold, args.output, stride=stride)
-        else:
-            for each in predictor.stream(args.inputs, args.threshold, args.output, stride=stride):
+        with on_stop_signal(_stop), closing(found):
+            for each in found:
                 records += each.records
-    except (KeyboardInterrupt, UserError):
-        if records:  # an hour's frames are worth keeping
+                answered += 1
+    finally:
+        if answered:  # whatever ended it, an hour's frames are worth keeping
             _write(records, args.output)
-        raise
-    _write(records, args.output)
+    if failures:
+        rest = " The rest is done." * bool(answered)
+        raise UserError(f"{len(failures):,} of the inputs failed, as the warnings say.{rest}")

@@ -2,6 +2,7 @@
 
 from fvcore.common.config import CfgNode
 
+from gal_det.data.identity import Learned
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, Splits, load_splits
 
@@ -21,12 +22,17 @@ def read_options(cfg: CfgNode) -> ReadOptions:
     )
 
 
-def sources(cfg: CfgNode) -> Sources:
+def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
     data = cfg.DATASETS
     return Sources(
-        data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED
+        *(data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED),
+        by_content=data.SPLIT_BY == "content",
+        ignored=data.IGNORE,
+        learned=learned or Learned(),
+        folds=data.FOLDS,
+        fold=data.FOLD,
     )
 
 
-def read_splits(cfg: CfgNode, *, test_only: bool = False) -> Splits:
-    return load_splits(sources(cfg), cfg.TASK, read_options(cfg), test_only=test_only)
+def read_splits(cfg: CfgNode, *, test_only: bool = False, learned: Learned | None = None) -> Splits:
+    return load_splits(sources(cfg, learned), cfg.TASK, read_options(cfg), test_only=test_only)

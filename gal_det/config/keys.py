@@ -112,6 +112,12 @@ class DATASETS:
     TEST_FRACTION = Key(0.2, Rule("between 0 and 1", lambda x: 0 < x < 1))
     VAL_FRACTION = Key(0.0, BELOW_ONE)  # the share of TRAIN to hold out where there is no VAL
     SPLIT_SEED = Key(0)
+    # What decides whether a sample is held out. By position, that changes when others come or go.
+    SPLIT_BY = Key("content", one_of("content", "position"))
+    # Above 0, all splits are pooled, each sample is scored by one of this many models that did not
+    # see it, and the final model is trained on all.
+    FOLDS = Key(0, Rule("0, or at least 2", lambda x: x == 0 or x >= 2))
+    FOLD = Key(0)  # written by the run: the one that a fold's own run is tested on
     FORMAT = Key("auto", one_of("auto", *(each.key for each in FORMATS)))  # see docs/data.md
     ENCODING = Key("auto", ENCODING_NAME)  # of text files that are not UTF-8, such as gbk or cp1251
     IMAGE_ROOT = Key("")  # where the images are, if that cannot be told

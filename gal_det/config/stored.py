@@ -13,6 +13,7 @@ Tree = Mapping[str, object]  # a config as dicts and lists
 _BEFORE = {
     "MODEL.PIXELS_GIVEN": True,
     "MODEL.MIX_CLASSES": False,
+    "DATASETS.SPLIT_BY": "position",
     "MODEL.BACKBONE.EXACT_STRIDE": False,
 }
 # A new run may set these unasked. One that was stored without them goes on as it was.

@@ -14,6 +14,7 @@ from detr.boxes import corners
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.config import data_options
 from gal_det.data.discover import NAMES
+from gal_det.data.identity import Learned
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import pack_paths
@@ -50,18 +51,19 @@ def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
     return data
 
 
-def read_splits(cfg: CfgNode, test_only: bool) -> Splits:
+def read_splits(cfg: CfgNode, test_only: bool, learned: Learned | None = None) -> Splits:
     """Names that only the catalog knows come from there; all else is read natively."""
     groups = cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST
     entries = [entry for group in groups for entry in group]
     if not any(entry in DatasetCatalog and entry not in NAMES for entry in entries):
-        return data_options.read_splits(cfg, test_only=test_only)
+        return data_options.read_splits(cfg, test_only=test_only, learned=learned)
     if not cfg.DATASETS.TEST or not all(entry in DatasetCatalog for entry in entries):
         raise UserError(
             "With a registered data set, DATASETS.TRAIN and TEST must both be registered."
         )
     sets = [[_from_catalog(name, cfg) for name in group] for group in groups]
-    return Splits(*(reduce(BoxSet.join, group) if group else None for group in sets))
+    train, val, test = (reduce(BoxSet.join, group) if group else None for group in sets)
+    return Splits(train, val, test)
 
 
 def register(name: str, data: BoxSet) -> str:

@@ -28,7 +28,14 @@ from gal_det.files import write_json, write_text
 from gal_det.runs.evaluating import to_evaluate
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
-from gal_det.runs.stages import checkpoint_header, run_folder
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import (
+    clear_for_new_run,
+    header_for,
+    read_data,
+    run_folder,
+    sparing_the_start,
+)
 from gal_det.weights.checkpoints import Checkpoint, Facts
 from gal_det.weights.fitting import load_exactly
 from gal_det.weights.sources import StartingWeights
@@ -130,16 +137,19 @@ def _evaluate_only(
     cfg = layered(cfg, Layer.REQUIRED, {"GAL.ENABLED": False})
     model = build_model(cfg, weights.facts)
     load_exactly(model, weights.tensors, weights.source)
-    feed = model.adapter.feed(catalog.read_splits(cfg, test_only=True).test)
+    splits = read_data(cfg, weights, world, Reuse(0), catalog.read_splits, test_only=True)
+    feed = model.adapter.feed(splits.test)
+    if folder and not (folder.path / "config.yaml").exists():
+        write_text(folder.path / "config.yaml", as_yaml(_native(cfg)))
     _report(evaluate(cfg, model, feed, "test"), folder)
     tested = evaluate_natively(model, feed, world)
     if folder:
-        write_report(_native(cfg), folder.path, model.adapter, feed, tested, trained=False)
+        write_report(
+            _native(cfg), folder.path, model.adapter, feed, tested, trained=False, splits=splits
+        )
 
 
 def _open_folder(folder: RunFolder, checkpoint: Checkpoint | None, native: CfgNode) -> None:
-    if not checkpoint:
-        folder.clear()
     folder.rewind(checkpoint["training"]["metrics_size"] if checkpoint else 0)
     write_text(folder.path / "config.yaml", as_yaml(native))
     if checkpoint:
@@ -169,7 +179,15 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
     tested = trainer.evaluate_natively(feed)
     if folder := keeper.folder:
         draw_curves(folder.path, "AP")
-        write_report(_native(trainer.cfg), folder.path, adapter, feed, tested, trained=True)
+        write_report(
+            _native(trainer.cfg),
+            folder.path,
+            adapter,
+            feed,
+            tested,
+            trained=True,
+            splits=trainer.splits,
+        )
 
 
 def run_on_detectron2(
@@ -193,9 +211,11 @@ def run_on_detectron2(
         checkpoint = checkpoint_to_resume(folder, world, "detectron2", **flags)
         seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + world.rank) % 2**31)
         cfg = as_earlier(cfg, checkpoint["config"]) if checkpoint else cfg
-        trainer = _Trainer(cfg, resumed=bool(checkpoint), world=world)
-        native, samples = _native(trainer.cfg), len(trainer.feeds["train"].data)
-        header = checkpoint_header(native, trainer.detector.adapter, samples, "detectron2")
+        trainer = _Trainer(cfg, resumed=bool(checkpoint), world=world, earlier=checkpoint)
+        native, start = _native(trainer.cfg), None
+        if not checkpoint:
+            native, start = sparing_the_start(native, folder, world)
+        header = header_for(native, trainer.detector.adapter, trainer.splits, "detectron2")
         keeper = _Keeper(folder, world, header)
         # Before the writer, so that it sees the scores; after the scheduler, whose state is saved.
         keeper.trainer = trainer
@@ -210,6 +230,8 @@ def run_on_detectron2(
         else:
             trainer.resume_or_load(resume=False)
         if folder:
+            if not checkpoint:
+                clear_for_new_run(folder, native, start)
             start_log(folder.path / "log.txt")
             _open_folder(folder, checkpoint, native)
         return _train(trainer, keeper)

@@ -7,8 +7,8 @@ import time
 import weakref
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from functools import partial
 from itertools import takewhile
+from pathlib import Path
 from typing import cast
 
 import torch
@@ -36,11 +36,12 @@ from gal_det.engine.stopping import agree_to_stop, next_or_failure
 from gal_det.engine.workers import Failure
 from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
+from gal_det.ownership import adopt
 from gal_det.runs import building
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import resolve
+from gal_det.runs.stages import read_data, read_start, resolve
 from gal_det.runs.starting import imagenet_start, mix_class_rows, start_from
-from gal_det.weights.checkpoints import Facts, State
+from gal_det.weights.checkpoints import Checkpoint, Facts, State
 from gal_det.weights.sources import read_named
 
 log = logging.getLogger(__name__)
@@ -73,10 +74,11 @@ def evaluate(
 ) -> Scores:
     """`COCOEvaluator`'s figures, on every rank."""
     world = _world(cfg)
+    folder = Path(cfg.OUTPUT_DIR, "inference", split, str(world.rank))
     evaluator = COCOEvaluator(
         catalog.register(f"gal_det_{split}", feed.data),
         ["bbox"],
-        output_dir=f"{cfg.OUTPUT_DIR}/inference/{split}/{world.rank}",
+        output_dir=str(folder),
         max_dets_per_image=cfg.TEST.DETECTIONS_PER_IMAGE,
         allow_cached_coco=False,
     )
@@ -85,6 +87,7 @@ def evaluate(
     with closing(load_records(catalog.Mapper(feed), orders, cfg.DATALOADER.NUM_WORKERS)) as loaded:
         loader = Counted(_uninterrupted(loaded, signalled, failures), len(orders))
         found = inference_on_dataset(model, loader, evaluator)
+    adopt(folder.glob("*"))
     agree_to_stop(world, signalled(), next(iter(failures), None))
     results = world.from_main(found)["bbox"]
     return {key: None if math.isnan(value) else value for key, value in results.items()}
@@ -113,7 +116,14 @@ class GalTrainer(DefaultTrainer):
     """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
     DETR's augmentation, data sets by path, DDP on CPUs, and batches set by the step."""
 
-    def __init__(self, cfg: CfgNode, *, resumed: bool = True, world: World | None = None) -> None:
+    def __init__(
+        self,
+        cfg: CfgNode,
+        *,
+        resumed: bool = True,
+        world: World | None = None,
+        earlier: Checkpoint | None = None,
+    ) -> None:
         """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
         started, world = time.perf_counter(), world or _world(cfg)
@@ -123,10 +133,17 @@ class GalTrainer(DefaultTrainer):
             raise UserError("DATALOADER.CACHE_FEATURES needs the native engine, as does VIEWS.")
         if cfg.SOLVER.COMPILE:
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
-        splits = world.once_per_machine(partial(catalog.read_splits, cfg, test_only=False))
-        is_new = bool(cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed)
+        if cfg.DATASETS.FOLDS:
+            raise UserError("--folds needs the native engine.")
+        is_new, reuse = bool(cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed), Reuse(0)
         with torch.random.fork_rng(devices=[]):
-            cfg, run, self._weights = resolve(cfg, splits, world, started, Reuse(0), is_new=is_new)
+            cfg, weights = read_start(cfg, reuse) if is_new else (cfg, None)
+            self.splits = splits = read_data(
+                cfg, earlier or weights, world, reuse, catalog.read_splits
+            )
+            cfg, run, self._weights = resolve(
+                cfg, splits, weights, world, started, reuse, is_new=is_new
+            )
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."

@@ -78,5 +78,5 @@ def convert(entry: str, options: ReadOptions, output: Path) -> None:
             (output / split / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(data.file(index), output / split / name)
         path = output / "annotations" / f"instances_{split}.json"
-        write_json(path, _document(data, names), indent=None)
+        write_json(path, _document(data, names), indent=None, own=False)
         log.info("Wrote %s: %d images, %d boxes", path, len(data), len(data.labels))

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from gal_det.data import holding_out
 from gal_det.data.discover import discover, resolve
+from gal_det.data.identity import Learned, digest_of, identifying, marks_of
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.code_pages import reading_as
@@ -33,6 +35,11 @@ class Sources:
     val_fraction: float = 0.0
     test_fraction: float = 0.2
     seed: int = 0
+    by_content: bool = False  # else a sample's position decides whether it is held out
+    ignored: Sequence[str] = ()  # a table's columns that say nothing of a row
+    learned: Learned = field(default_factory=Learned)  # by the model already; never held out
+    folds: int = 0
+    fold: int = 0  # the one that is tested on; 0 trains on all
 
 
 @dataclass(frozen=True)
@@ -42,18 +49,50 @@ class Splits(Generic[D]):
     train: D
     val: D | None
     test: D
+    held_out: tuple[str, ...] = ()  # which of them were taken from the training set
+    fold: tuple[str, np.ndarray] | None = None  # the whole set's digest, and the rows tested on
+    learned: Learned = field(default_factory=Learned)  # with the training split, once `remembered`
+    digest: str = ""  # of the training split, likewise
+    doubts: tuple[str, ...] = ()  # of the test score
 
 
-def _hold_out(data: Data, fraction: float, seed: int, role: str) -> tuple[Data, Data]:
+def _parted(data: Data, held: np.ndarray) -> tuple[Data, Data]:
+    return data.subset(np.flatnonzero(~held)), data.subset(np.flatnonzero(held))
+
+
+def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple[Data, Data]:
     if len(data) < 2:
         raise UserError(f"One sample cannot be split into training and {role} data. Add more.")
-    count = min(max(round(len(data) * fraction), 1), len(data) - 1)
-    order = np.random.default_rng(seed).permutation(len(data))
+    is_free = ~sources.learned.among(data)
+    if sources.by_content:
+        columns = identifying(data, sources.ignored)
+        held = holding_out.by_content(data, columns, is_free, fraction, sources.seed, role)
+    else:
+        held = holding_out.by_position(len(data), fraction, sources.seed) & is_free
+    if not held.any():
+        raise UserError(
+            f"The model was trained on every sample that could be held out as {role} data. Give"
+            " others as DATASETS.TEST, or add new ones."
+        )
     log.info(
         "No %s split: holding out %d of %d samples at random, with DATASETS.SPLIT_SEED %d",
-        *(role, count, len(data), seed),
+        *(role, held.sum(), len(data), sources.seed),
     )
-    return data.subset(np.sort(order[count:])), data.subset(np.sort(order[:count]))
+    return _parted(data, held)
+
+
+def _folded(splits: Splits, sources: Sources) -> Splits:
+    """All splits are pooled."""
+    given = (data for data in (splits.train, splits.val, splits.test) if data is not None)
+    whole = reduce(lambda a, b: a.join(b), given)
+    columns = identifying(whole, sources.ignored)
+    folds = holding_out.fold_of(whole, columns, sources.folds, sources.seed)
+    held = (folds == sources.fold) & ~sources.learned.among(whole)
+    fold = digest_of(marks_of(whole, columns)), np.flatnonzero(held)
+    if sources.fold and not held.any():
+        raise UserError(f"The starting weights were trained on all of fold {sources.fold}.")
+    train, test = _parted(whole, held) if sources.fold else (whole, whole)
+    return Splits(train, None, test, ("test",), fold)
 
 
 def split_entry(entry: str) -> tuple[str, str | None]:
@@ -139,7 +178,8 @@ def load_splits(
         train = None if test_only and test is not None else library.read(sources.train, "train")
         val = None if test_only else library.read(val_entries, "val")
     library.report_unused()
-    check_splits({"train": train, "val": val, "test": test}, problems)
+    if not sources.folds or test_only:
+        check_splits({"train": train, "val": val, "test": test}, problems)
     problems.settle()
     for role, data in (("training", train), ("validation", val), ("test", test)):
         if data is not None and not len(data):
@@ -148,12 +188,38 @@ def load_splits(
 
 
 def hold_out_missing(splits: Splits, sources: Sources, *, test_only: bool = False) -> Splits:
-    train, val, test = splits.train, splits.val, splits.test
+    if sources.folds and not test_only:
+        return _folded(splits, sources)
+    train, val, test, held = splits.train, splits.val, splits.test, {}
     if test is None:
-        train, test = _hold_out(train, sources.test_fraction, sources.seed, "test")
+        train, test = _hold_out(train, sources.test_fraction, "test", sources)
+        held["test"] = test
     if val is None and sources.val_fraction and not test_only:
-        train, val = _hold_out(train, sources.val_fraction, sources.seed, "validation")
-    return Splits(train, val, test)
+        train, val = _hold_out(train, sources.val_fraction, "validation", sources)
+        held["val"] = val
+    check_splits({"train": train, **held}, problems := Problems())
+    problems.settle()
+    return Splits(train, val, test, tuple(held))
+
+
+def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Splits:
+    """With what a model will have learned after training. It `tells` of samples in the set's own
+    splits that the model has learned already."""
+    doubts = []
+    for name in {"val", "test"} - {*splits.held_out} if tells else ():
+        data = getattr(splits, name)
+        if data is not None and (count := sources.learned.among(data).sum()):
+            doubts.append(
+                f"The model was trained on {count:,} of the {len(data):,} {name} samples, which"
+                " flatters its score."
+            )
+            log.warning("%s", doubts[-1])
+    if splits.train is None:
+        return replace(splits, doubts=tuple(doubts))
+    columns = identifying(splits.train, sources.ignored)
+    marks = marks_of(splits.train, columns)
+    learned = sources.learned.and_also(marks, columns)
+    return replace(splits, learned=learned, digest=digest_of(marks), doubts=tuple(doubts))
 
 
 def read_whole(

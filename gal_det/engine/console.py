@@ -10,6 +10,7 @@ from logging.handlers import MemoryHandler
 from pathlib import Path
 
 from gal_det.errors import printable
+from gal_det.ownership import claim_growing
 
 log = logging.getLogger("gal_det")
 
@@ -41,7 +42,7 @@ def deferred_log_file() -> Iterator[Callable[[Path], None]]:
     log.addHandler(held)
 
     def start(path: Path) -> None:
-        file = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")
+        file = logging.FileHandler(claim_growing(path), encoding="utf-8", errors="backslashreplace")
         file.setFormatter(_Escaping("%(asctime)s %(levelname)s %(message)s", "%F %T"))
         held.setTarget(file)
         held.flush()

@@ -5,7 +5,6 @@ import logging
 import math
 import os
 import re
-import shutil
 import sys
 import time
 from collections.abc import Mapping
@@ -14,6 +13,7 @@ from typing import IO
 
 from torch.utils.tensorboard import SummaryWriter
 
+from gal_det import ownership
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.weights import checkpoints
@@ -23,6 +23,11 @@ log = logging.getLogger(__name__)
 
 BEST, FINAL = "model_best.pth", "model_final.pth"
 REPORT, BASELINES = "report.html", "baselines.json"
+_OUTPUTS = re.compile(
+    r"model_(\d{7,}|best|final)\.pth|last_checkpoint|config\.yaml|report\.html"
+    r"|(results|baselines|detections|confusion_matrix)\.json"
+    r"|(curves|samples|confusion_matrix|predicted_against_true)\.png"
+)
 
 MetricsRow = dict[str, float]  # a line of metrics.json
 
@@ -36,12 +41,15 @@ class RunFolder:
     def __init__(self, path: Path, kept: int = 3) -> None:
         self.path, self.kept = path, kept
         self._metrics = path / "metrics.json"
+        self._logs = self._metrics, path / "log.txt"
         self._lock: IO[str] | None = None
         self._board: SummaryWriter | None = None
 
     def numbered(self) -> dict[int, Path]:
         """The periodic checkpoints by their step, oldest first."""
-        found = ((re.fullmatch(r"model_(\d+)", p.stem), p) for p in self.path.glob("model_*.pth"))
+        found = (
+            (re.fullmatch(r"model_(\d{7,})", p.stem), p) for p in self.path.glob("model_*.pth")
+        )
         return dict(sorted((int(name[1]) + 1, path) for name, path in found if name))
 
     def checkpoint_files(self) -> list[Path]:
@@ -93,22 +101,40 @@ class RunFolder:
                 return
         raise UserError(f"Another run is using {self.path}. Choose another OUTPUT_DIR.")
 
+    def _board_files(self) -> list[Path]:
+        return [*self.path.glob("tensorboard/events.out.tfevents.*")]
+
+    def adopt_earlier(self) -> None:
+        """The files of a run that has no record of them, as from an earlier release. Call it only
+        for a folder whose config.yaml a run stored."""
+        if (self.path / ownership.RECORD).exists() or not any(map(Path.exists, self._logs)):
+            return
+        ownership.adopt(path for path in self.path.iterdir() if _OUTPUTS.fullmatch(path.name))
+        for path in filter(Path.is_file, (*self._logs, *self._board_files())):
+            ownership.note(path, ownership.GROWING)
+
     def remove_checkpoints(self) -> None:
         for path in (*self.checkpoint_files(), self.path / "last_checkpoint"):
-            path.unlink(missing_ok=True)
+            ownership.discard(path)
 
     def clear(self) -> None:
         """Remove what an earlier run left, and nothing else."""
         self.remove_checkpoints()
-        shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
+        for path in filter(ownership.is_ours, self._board_files()):
+            path.unlink()
 
     def rewind(self, metrics_size: int) -> None:
         """Forget what was logged after the checkpoint that the run goes on from."""
+        if not metrics_size:
+            ownership.make_room(self._metrics)
+        ownership.note(self._metrics, ownership.GROWING)
         if self.metrics_size() > metrics_size:
             os.truncate(self._metrics, metrics_size)
-        endings = (self.path / name for name in ("results.json", REPORT, BASELINES))
-        for path in (*endings, *self.path.glob(".*.partial")):
-            path.unlink(missing_ok=True)
+        for name in ("results.json", REPORT, BASELINES):
+            ownership.discard(self.path / name)
+        for path in self.path.glob(".*.partial"):
+            if _OUTPUTS.fullmatch(path.stem[1:]):
+                path.unlink(missing_ok=True)
 
     def metrics_size(self) -> int:
         return self._metrics.stat().st_size if self._metrics.exists() else 0
@@ -123,7 +149,12 @@ class RunFolder:
                 f"Cannot write {self._metrics}: {error.strerror}. Free some space, then --resume."
             ) from error
         if self._board is None:  # it forgets the events from this step on
+            before = set(self._board_files())
+            if (self.path / "tensorboard").is_file():
+                ownership.make_room(self.path / "tensorboard")
             self._board = SummaryWriter(self.path / "tensorboard", purge_step=row["iteration"])
+            for path in set(self._board_files()) - before:
+                ownership.note(path, ownership.GROWING)
         for key, value in row.items():
             if key != "iteration":
                 self._board.add_scalar(key, value, row["iteration"])
@@ -136,7 +167,7 @@ class RunFolder:
             write_text(self.path / "last_checkpoint", name)
             # Those past this step are damaged, and must not crowd out the good ones.
             good = [path for step, path in self.numbered().items() if step <= content["step"]]
-            for path in good[: -self.kept]:
+            for path in filter(ownership.is_ours, good[: -self.kept]):
                 path.unlink()
 
     def restore_finished(self, results: dict[str, float | None]) -> None:

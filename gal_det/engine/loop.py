@@ -76,6 +76,8 @@ class Trainer:
     _signal: int = 0
     tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
     _tuned_at: int | None = None  # the step
+    # Other models' evaluation on `test`, which stands in because this one trains on those samples.
+    held_out: Evaluation | None = field(default=None, init=False)
 
     def resume(self, checkpoint: Checkpoint) -> None:
         self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
@@ -200,6 +202,11 @@ class Trainer:
     def _score(self, feed: Feed, final: bool = False) -> Evaluation:
         learner = self.learner
         self._check_weights()
+        pictures = self.folder.path if self.folder and final and self.timetable.draws else None
+        if self.held_out:
+            if pictures:
+                learner.adapter.illustrate(self.test, self.held_out.predictions, pictures)
+            return self.held_out
         try:
             return evaluate(
                 learner.adapter,
@@ -207,9 +214,7 @@ class Trainer:
                 feed,
                 learner.world,
                 self.timetable.workers,
-                pictures=self.folder.path
-                if self.folder and final and self.timetable.draws
-                else None,
+                pictures=pictures,
                 signalled=lambda: self._signal,
             )
         except Exception as error:  # say, out of memory: the training must not be lost

@@ -32,8 +32,8 @@ def gal_figures(gal: GAL | None) -> dict[str, float]:
 
 def diverged(what: str) -> DivergedError:
     return DivergedError(
-        f"Training diverged: {what}. Lower SOLVER.BASE_LR, or enable SOLVER.CLIP_GRADIENTS. Earlier"
-        " checkpoints are intact."
+        f"Training diverged: {what}. Lower SOLVER.BASE_LR, or enable SOLVER.CLIP_GRADIENTS. Any"
+        " checkpoints that this run saved are intact."
     )
 
 

@@ -102,7 +102,7 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
                 f" {tuple(example.shape)}, so {path} was not written."
             )
         worst = max(worst, difference)
-    with replacing(path) as file:
+    with replacing(path, own=False) as file:
         file.write(content)
     log.info(
         "Wrote %s: %s -> %s. At %d input shapes onnxruntime differs from PyTorch by at most %.1g.",

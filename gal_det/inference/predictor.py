@@ -1,6 +1,6 @@
 """Using a trained model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from torch import nn
 
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD
 from gal_det.adapters.protocol import Adapter
-from gal_det.adapters.records import Prediction, Record
+from gal_det.adapters.records import Prediction, Query, Record
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import get_cfg
@@ -97,9 +97,17 @@ class Predictor:
         return self.facts.get("threshold", DEFAULT_THRESHOLD)
 
     @torch.no_grad()
-    def _predictions(
-        self, inputs: object, threshold: float | None, output: str | Path | None, stride: int
-    ) -> Iterator[Prediction]:
+    def answer(
+        self,
+        inputs: object,
+        threshold: float | None,
+        output: str | Path | None,
+        stride: int,
+        on_failure: Callable[[UserError], None] | None = None,
+    ) -> Generator[Prediction, None, None]:
+        """For any task. With `on_failure`, a file that cannot be used is passed over."""
+        if stride != 1 and not self.takes_images:
+            raise UserError(f"A {self.task} model takes no images or videos.")
         threshold = self.threshold if threshold is None else threshold
         if not 0 <= threshold <= 1:
             raise UserError(f"The threshold must be from 0 to 1, not {threshold}.")
@@ -112,7 +120,8 @@ class Predictor:
         else:
             predict = self.adapter.predicting(model)
         if items := inputs if isinstance(inputs, list | tuple) else [inputs]:
-            yield from predict(items, threshold, None if output is None else Path(output), stride)
+            folder = None if output is None else Path(output)
+            yield from predict(Query(items, threshold, folder, stride, on_failure))
 
     def __call__(
         self,
@@ -128,8 +137,7 @@ class Predictor:
         uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own.
         Drawn images and videos, or a CSV file, go to `output`. `stride` takes every nth frame.
         """
-        found = self._predictions if stride == 1 else self.stream
-        return [r for each in found(inputs, threshold, output, stride=stride) for r in each.records]
+        return [r for each in self.answer(inputs, threshold, output, stride) for r in each.records]
 
     def stream(
         self,
@@ -142,4 +150,4 @@ class Predictor:
         """The same, an image or frame at a time: its `file_name`, `frame`, `time` and `records`."""
         if not self.takes_images:
             raise UserError(f"A {self.task} model takes no images or videos.")
-        yield from self._predictions(inputs, threshold, output, stride)
+        yield from self.answer(inputs, threshold, output, stride)

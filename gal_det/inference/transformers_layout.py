@@ -39,7 +39,9 @@ def write_plain_detr(adapter: DetectionAdapter, model: nn.Module, folder: Path) 
         "id2label": dict(enumerate(adapter.class_names)),
     }
     kind = {"image_processor_type": "DetrImageProcessor"}
-    write_json(folder / "config.json", config)
-    write_json(folder / "preprocessor_config.json", kind | adapter.preprocessing.as_processor())
+    write_json(folder / "config.json", config, own=False)
+    write_json(
+        folder / "preprocessor_config.json", kind | adapter.preprocessing.as_processor(), own=False
+    )
     tensors = published.for_transformers(model.state_dict())
     save_file(tensors, folder / "model.safetensors", {"format": "pt"})

@@ -95,7 +95,7 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         if cfg.DATALOADER.VIEWS
         else cfg.DATALOADER.NUM_WORKERS,  # a bank is in one process
         log_period=solver.LOG_PERIOD,
-        eval_period=eval_period,
+        eval_period=0 if cfg.DATASETS.FOLDS else eval_period,
         checkpoint_period=solver.CHECKPOINT_PERIOD,
         patience=solver.PATIENCE,
         repeats=cfg.DATALOADER.REPEATS,

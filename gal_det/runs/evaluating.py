@@ -1,22 +1,27 @@
 """`--eval-only`."""
 
 import logging
-from functools import partial
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Scores
-from gal_det.config.data_options import read_splits
+from gal_det.config.layers import Layer, flatten, layered
 from gal_det.config.stored import as_yaml
+from gal_det.config.written import load_config
 from gal_det.engine.evaluation import evaluate
+from gal_det.engine.folder import FINAL
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.inference.predictor import restore
+from gal_det.ownership import is_ours
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier
-from gal_det.runs.stages import run_folder
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import read_data, run_folder
 from gal_det.weights.needs import as_trained, with_pretrained
 from gal_det.weights.sources import NO_FILE, StartingWeights, read_pretrained, read_weights
 
@@ -34,6 +39,30 @@ def weights_to_evaluate(cfg: CfgNode, resume: bool) -> str:
             f"--eval-only needs a trained model, and {cfg.OUTPUT_DIR} has none. Set MODEL.WEIGHTS."
         )
     return cfg.MODEL.WEIGHTS if named else cfg.MODEL.PRETRAINED
+
+
+def _only_evaluated(folder: Path) -> bool:
+    return is_ours(folder / "config.yaml") and not (folder / "metrics.json").exists()
+
+
+def beside_the_run(cfg: CfgNode, resume: bool) -> CfgNode:
+    """A training run's results are its final model's, on its own test split. Other scores go into
+    a new folder inside its own."""
+    folder = Path(cfg.OUTPUT_DIR).expanduser()
+    if not ((folder / "metrics.json").exists() and (folder / "config.yaml").exists()):
+        return cfg
+    source, final = Path(weights_to_evaluate(cfg, resume)).expanduser(), folder / FINAL
+    with suppress(UserError, OSError):
+        stored = load_config(folder / "config.yaml")
+        then, now = flatten(stored), flatten(as_earlier(cfg, stored))
+        keys = (key for key in then if key.startswith(("DATASETS.", "INPUT.", "TEST.DETECTIONS")))
+        if source.samefile(final) and all(then[key] == now[key] for key in keys):
+            return cfg
+    places = (folder / "evaluations" / str(number) for number in count(1))
+    place = next(each for each in places if not each.exists())
+    log.info("%s keeps its own results. These go to %s", folder, place)
+    weights = weights_to_evaluate(cfg, resume)
+    return layered(cfg, Layer.REQUIRED, {"OUTPUT_DIR": place, "MODEL.WEIGHTS": weights})
 
 
 def to_evaluate(
@@ -55,18 +84,19 @@ def evaluate_only(
     cfg, weights = to_evaluate(cfg, resume, weights)
     with run_folder(cfg, world) as (folder, start_log):
         adapter, model = restore(cfg, weights, world.device)
-        splits = world.once_per_machine(partial(read_splits, cfg, test_only=True))
+        splits = read_data(cfg, weights, world, Reuse(0), test_only=True)
         feed, workers = adapter.feed(splits.test), cfg.DATALOADER.NUM_WORKERS
         path = folder.path if folder else None
         if path:
             start_log(path / "log.txt")
-            if not (path / "config.yaml").exists():
+            if not (path / "config.yaml").exists() or _only_evaluated(path):
                 write_text(path / "config.yaml", as_yaml(cfg))
         evaluation = evaluate(adapter, model, feed, world, workers, pictures=path)
         if path:
             write_json(path / "results.json", evaluation.results)
         log.info("%s on %d test samples:\n\n%s\n", weights.source, len(feed.data), evaluation.text)
         if path:
+            log.info("The results are in %s", path)
             is_own = Path(weights.source).expanduser().resolve().parent == path.resolve()
-            write_report(cfg, path, adapter, feed, evaluation, trained=is_own)
+            write_report(cfg, path, adapter, feed, evaluation, trained=is_own, splits=splits)
         return evaluation.results

@@ -101,8 +101,9 @@ def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> C
     step = _step_seconds(learner, feed, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
     sample = _sample_seconds(learner, run.test)
     review = sample * len((run.val or run.test).data)
-    left = 60 * minutes - (time.perf_counter() - started) - _CLOSING - banking
-    left -= review + sample * len(run.test.data)
+    runs = cfg.DATASETS.FOLDS + 1
+    left = (60 * minutes - (time.perf_counter() - started)) / runs - _CLOSING - banking
+    left -= (review + sample * len(run.test.data)) / runs
     if planned and timetable.eval_period and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
         steps = (left - 2 * review) / step
     else:

@@ -75,6 +75,7 @@ class _Planning:
         situation = Situation(self.gpu, self.ranks, network, own_model, fixed, now, kept)
         has_bank = "META_ARCHITECTURE" not in cfg.MODEL  # as Detectron2's configs have
         milliseconds = 60_000 * cfg.PLAN.MINUTES * torch.get_num_threads() * self.ranks
+        milliseconds /= cfg.DATASETS.FOLDS + 1
         return self._planner(replace(situation, has_bank=has_bank, milliseconds=milliseconds))
 
     def _missing(self, text: str) -> None:

@@ -1,14 +1,20 @@
 """A run's `report.html`."""
 
 import logging
+import shlex
 from pathlib import Path
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
+from detr.published import UNUSED_CLASS
 from gal_det.adapters.protocol import Adapter, Evaluation, Feed
 from gal_det.config.stored import as_yaml
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.splits import Splits
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
+from gal_det.errors import some
 from gal_det.files import write_text
 from gal_det.reporting import pages
 from gal_det.reporting.findings import Explaining, Findings
@@ -17,6 +23,7 @@ from gal_det.runs.baselines import baseline_sections
 
 log = logging.getLogger(__name__)
 
+_FEW = 50  # test objects or samples
 _NAMES = {"top1": "Top-1", "R2": "R²"}
 _GAL = {
     "gal/acceptance": "share of steps on which the adjusted gradient was used",
@@ -74,6 +81,39 @@ def _training(cfg: CfgNode, folder: Path, rows: list[MetricsRow]) -> list[Sectio
     return sections
 
 
+def _classes_in(data: object) -> set[str]:
+    if not isinstance(data, BoxSet | LabelledImages):
+        return set()
+    labels = data.labels[~data.crowd] if isinstance(data, BoxSet) else data.labels
+    return {data.class_names[label] for label in np.unique(labels)}
+
+
+def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -> list[str]:
+    """What undermines the score, the worst first."""
+    data, doubts = feed.data, list(splits.doubts if splits else ())
+    is_boxes = isinstance(data, BoxSet)
+    count = int(data.objects_per_image().sum()) if isinstance(data, BoxSet) else len(data)
+    if 0 < count < _FEW:
+        command = shlex.join(
+            ["gal-det", "train", "--data", *cfg.DATASETS.TRAIN[:1], "--folds", "5"]
+        )
+        doubts.append(
+            f"Only {count} {'objects' if is_boxes else 'samples'} were tested, so the score on new"
+            " data may be far from this one. "
+            + ("Label more." if cfg.DATASETS.FOLDS else f"To test on all of them, run: {command}")
+        )
+    tested, trained = _classes_in(data), set(adapter.facts["class_names"])
+    trained = _classes_in(splits.train) if splits and splits.train is not None else trained
+    if never := sorted(tested - trained):
+        doubts.append(f"The model was never trained on {some(never)}, and cannot find them.")
+    if untested := sorted(trained - tested - {UNUSED_CLASS}):
+        doubts.append(f"The score says nothing of {some(untested)}: the test split has none.")
+    missing = (
+        line.removeprefix("missing: ") for line in cfg.PLAN.REASONS if line.startswith("missing: ")
+    )
+    return doubts + [f"{line}. With those weights the model may be better." for line in missing]
+
+
 def _page(
     cfg: CfgNode,
     folder: Path,
@@ -81,29 +121,38 @@ def _page(
     feed: Feed,
     evaluation: Evaluation,
     rows: list[MetricsRow],
+    splits: Splits | None,
 ) -> str:
     assert isinstance(adapter, Explaining)
     findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
+    folds = cfg.DATASETS.FOLDS if splits and splits.fold else 0
+    how = f" Each was scored by one of {folds} models that did not see it." if folds else ""
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
-        _verdict(findings, evaluation.results[findings.metric]),
-        [*findings.advice, *_still_improving(rows, adapter)],
+        _verdict(findings, evaluation.results[findings.metric]) + how,
+        [*_doubts(cfg, adapter, feed, splits), *findings.advice, *_still_improving(rows, adapter)],
         [each for each in sections if each.pictures or (each.table and each.table.rows)],
         as_yaml(cfg),
     )
 
 
 def write_report(
-    cfg: CfgNode, folder: Path, adapter: Adapter, feed: Feed, evaluation: Evaluation, trained: bool
+    cfg: CfgNode,
+    folder: Path,
+    adapter: Adapter,
+    feed: Feed,
+    evaluation: Evaluation,
+    trained: bool,
+    splits: Splits | None = None,
 ) -> None:
     """Call it once all else is saved. If the model was `trained` here, the curves are its own."""
     if not isinstance(adapter, Explaining):
         return
     try:
         rows = read_metrics(folder) if trained else []
-        write_text(folder / REPORT, _page(cfg, folder, adapter, feed, evaluation, rows))
+        write_text(folder / REPORT, _page(cfg, folder, adapter, feed, evaluation, rows, splits))
         log.info("The report is %s", folder / REPORT)
     except Exception as error:
         log.warning("The run is saved, but its report failed: %r. --eval-only tries again.", error)

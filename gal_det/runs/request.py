@@ -56,6 +56,7 @@ class Request:
     overwrite: bool = False
     minutes: float | None = None
     verbose: bool = True
+    folds: int | None = None
 
     def __post_init__(self) -> None:
         if self.engine not in ("native", "detectron2"):
@@ -96,6 +97,7 @@ class Request:
         if not self.config_file:
             cfg = layered(cfg, Layer.FILE, self._base(weights))
         flags: dict[str, object] = {"PLAN.MINUTES": self.minutes} if self.minutes else {}
+        flags |= {} if self.folds is None else {"DATASETS.FOLDS": self.folds}
         if self.data:
             data = {"TRAIN": (self.data,), "VAL": (), "TEST": (), "IMAGE_ROOT": ""}
             flags |= {k: v for k, v in flatten(data, "DATASETS.").items() if k not in self.given}

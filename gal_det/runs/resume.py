@@ -6,7 +6,7 @@ from pathlib import Path
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.task import task_named
-from gal_det.config.layers import Layer, as_users, flatten, layered
+from gal_det.config.layers import Layer, as_users, flatten, layered, users_keys
 from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
@@ -67,6 +67,7 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     """The keys that this config leaves to the data or the weights, as the earlier run's did."""
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
+    keys |= {"DATASETS.SPLIT_BY"} - users_keys(cfg)
     task = task_named(cfg.TASK)
     if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
         keys.add(task.network_key)  # a config may since have pinned its weights' tag
@@ -87,21 +88,23 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
     return layered(cfg, Layer.REQUIRED, {key: then[key] for key in keys})
 
 
-def resumed_config(cfg: CfgNode, checkpoint: Checkpoint) -> CfgNode:
-    """As the run had worked it out. Every other change is refused."""
-    then = flatten(stored_config(checkpoint["config"], "the checkpoint"))
-    cfg = as_earlier(cfg, checkpoint["config"])
-    cfg = layered(cfg, Layer.REQUIRED, {"SEED": then["SEED"]} if cfg.SEED < 0 else {})
-    now = flatten(cfg)
+def changed_keys(cfg: CfgNode, stored: CfgNode) -> list[str]:
+    """Those that differ, and may not."""
 
     def is_free(key: str) -> bool:
         return any(key.startswith(free) if free.endswith(".") else key == free for free in _FREE)
 
-    changed = [
-        f"{k} was {then[k]!r} and is now {now[k]!r}"
-        for k in then
-        if then[k] != now[k] and not is_free(k)
-    ]
+    then, now = flatten(stored), flatten(cfg)
+    keys = (key for key in then if then[key] != now[key] and not is_free(key))
+    return [f"{key} was {then[key]!r} and is now {now[key]!r}" for key in keys]
+
+
+def resumed_config(cfg: CfgNode, checkpoint: Checkpoint) -> CfgNode:
+    """As the run had worked it out. Every other change is refused."""
+    stored = stored_config(checkpoint["config"], "the checkpoint")
+    cfg = as_earlier(cfg, checkpoint["config"])
+    cfg = layered(cfg, Layer.REQUIRED, {"SEED": stored.SEED} if cfg.SEED < 0 else {})
+    changed = changed_keys(cfg, stored)
     if changed:
         raise UserError(
             f"Cannot resume {cfg.OUTPUT_DIR}: {'; '.join(changed[:5])}. Use its config.yaml, or"
@@ -115,12 +118,13 @@ def _data_in(checkpoint: Checkpoint) -> dict[str, object]:
         "train samples": checkpoint["train_samples"],
         "class names": checkpoint["class_names"],
         "preprocessing": checkpoint["preprocessing"].get("features"),  # the rest is all config
+        "samples": checkpoint.get("train_digest"),
     }
 
 
 def check_data(header: Checkpoint, checkpoint: Checkpoint) -> None:
     for what, now in _data_in(header).items():
-        if now != _data_in(checkpoint)[what]:
+        if None not in (now, then := _data_in(checkpoint)[what]) and now != then:
             raise UserError(
                 f"Cannot resume: DATASETS.TRAIN is not the data this run began with (its"
                 f" {what} differ). Start a new run from its weights with"

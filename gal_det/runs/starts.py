@@ -13,9 +13,9 @@ from gal_det.config.layers import get_cfg
 from gal_det.errors import UserError
 from gal_det.plan.choices import Network
 from gal_det.weights import hub
-from gal_det.weights.hub import NoWeightsError
+from gal_det.weights.hub import COCO_DETR, DINOV2, NoWeightsError
 from gal_det.weights.imagenet import pixel_scale, repository_of
-from gal_det.weights.sources import COCO_DETR, DINOV2, StartingWeights, read_imagenet, read_weights
+from gal_det.weights.sources import StartingWeights, read_imagenet, read_weights
 
 log = logging.getLogger(__name__)
 

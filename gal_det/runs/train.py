@@ -3,15 +3,16 @@
 import logging
 import secrets
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.protocol import Scores
+from gal_det.adapters.protocol import Evaluation, Scores
 from gal_det.config.layers import Layer, layered
 from gal_det.config.stored import as_yaml
+from gal_det.config.written import load_config
+from gal_det.data.splits import Splits
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.loop import Progress, Timetable, Trainer
 from gal_det.engine.world import World
@@ -20,19 +21,24 @@ from gal_det.files import write_text
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.building import Prepared, build_learner, build_timetable
 from gal_det.runs.caching import bank_feed, feature_feeds
+from gal_det.runs.folds import cross_validated, save_fold
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import check_data, checkpoint_to_resume, resumed_config
 from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import checkpoint_header, read_data, resolve, run_folder
+from gal_det.runs.stages import (
+    clear_for_new_run,
+    header_for,
+    read_data,
+    read_start,
+    resolve,
+    run_folder,
+    sparing_the_start,
+)
 from gal_det.runs.starting import starting_model
 from gal_det.weights.checkpoints import Checkpoint
+from gal_det.weights.sources import StartingWeights
 
 log = logging.getLogger(__name__)
-
-
-def _seeded(cfg: CfgNode, world: World) -> CfgNode:
-    drawn = {"SEED": world.from_main(secrets.randbelow(2**31))} if cfg.SEED < 0 else {}
-    return layered(cfg, Layer.REQUIRED, drawn)
 
 
 def _finished_results(
@@ -62,28 +68,37 @@ def _announce(trainer: Trainer) -> None:
     )
 
 
-def _begin(
-    trainer: Trainer,
-    cfg: CfgNode,
-    run: Prepared,
-    earlier: Checkpoint | None,
-    reuse: Reuse,
-    start_log: Callable[[Path], None],
-) -> None:
-    """The last steps that can fail, and then the first changes to the folder."""
+def _requested(
+    cfg: CfgNode, earlier: Checkpoint | None, world: World, resume: bool, reuse: Reuse
+) -> tuple[CfgNode, StartingWeights | None]:
+    """A run that was stopped among its folds has only its config to go on from."""
     if earlier:
-        trainer.resume(earlier)
+        return resumed_config(cfg, earlier), None
+    saved = Path(cfg.OUTPUT_DIR, "config.yaml").expanduser()
+    if resume and cfg.DATASETS.FOLDS and saved.with_name("folds").is_dir() and saved.is_file():
+        cfg = resumed_config(cfg, {"config": load_config(saved)})
+    if cfg.SEED < 0:
+        cfg = layered(cfg, Layer.REQUIRED, {"SEED": world.from_main(secrets.randbelow(2**31))})
+    return read_start(cfg, reuse)
+
+
+def _spare_frozen_layers(trainer: Trainer, cfg: CfgNode, run: Prepared, reuse: Reuse) -> None:
     if cfg.DATALOADER.CACHE_FEATURES:
         feeds = feature_feeds(cfg, run, trainer.learner.model, reuse)
         trainer.train, trainer.val, trainer.test = feeds
     elif cfg.DATALOADER.VIEWS:
         trainer.train = bank_feed(cfg, run, trainer.learner, reuse)
-    if folder := trainer.folder:
-        if not earlier:
-            folder.clear()
-        start_log(folder.path / "log.txt")
-        write_text(folder.path / "config.yaml", as_yaml(cfg))
-    _announce(trainer)
+
+
+def _conclude(
+    cfg: CfgNode, folder: Path, splits: Splits, run: Prepared, tested: Evaluation, report: bool
+) -> None:
+    if cfg.DATASETS.FOLD:
+        save_fold(folder, splits, tested)
+    if report and not cfg.DATASETS.FOLDS:  # there the baselines would be scored on their own rows
+        write_baselines(folder, run, tested.results)
+    if report:
+        write_report(cfg, folder, run.adapter, run.test, tested, trained=True, splits=splits)
 
 
 def train(
@@ -102,13 +117,14 @@ def train(
     started, reuse = time.perf_counter(), series or Reuse(0)
     with run_folder(cfg, world) as (folder, start_log):
         earlier = checkpoint_to_resume(folder, world, "native", resume=resume, overwrite=overwrite)
-        cfg = resumed_config(cfg, earlier) if earlier else _seeded(cfg, world)
-        splits = read_data(cfg, world, reuse)
-        cfg, run, weights = resolve(cfg, splits, world, started, reuse, is_new=not earlier)
+        cfg, weights = _requested(cfg, earlier, world, resume, reuse)
+        splits = read_data(cfg, earlier or weights, world, reuse)
+        cfg, run, weights = resolve(cfg, splits, weights, world, started, reuse, is_new=not earlier)
+        cfg, start = (cfg, None) if earlier else sparing_the_start(cfg, folder, world)
 
         timetable = build_timetable(cfg, len(splits.train), world.size)
         timetable = replace(timetable, gives_way=not series, draws=draws, keeps_model=keeps_model)
-        header = checkpoint_header(cfg, run.adapter, len(splits.train))
+        header = header_for(cfg, run.adapter, splits, "native")
         if earlier:
             check_data(header, earlier)
             if results := _finished_results(cfg, timetable, earlier, folder):
@@ -116,13 +132,24 @@ def train(
             model = run.adapter.build_model()
         else:
             model = starting_model(cfg, run, weights, world.device, reuse)
+        del weights  # they are in the model now
         learner = build_learner(cfg, run.adapter, model, world)
         trainer = Trainer(learner, timetable, run.train, run.val, run.test, folder, header)
-        del weights  # they are in the model now
-        _begin(trainer, cfg, run, earlier, reuse, start_log)
+        if earlier:
+            trainer.resume(earlier)
+        _spare_frozen_layers(trainer, cfg, run, reuse)
+
+        if folder:
+            if not earlier:
+                clear_for_new_run(folder, cfg, start)
+            start_log(folder.path / "log.txt")
+            write_text(folder.path / "config.yaml", as_yaml(cfg))
+        if cfg.DATASETS.FOLDS and not cfg.DATASETS.FOLD:
+            trainer.test, trainer.held_out = cross_validated(cfg, splits, run, world, resume, train)
+            run = run._replace(test=trainer.test)
+        _announce(trainer)
         results = trainer.run()
         log.info("Checkpoints, results and pictures are in %s", cfg.OUTPUT_DIR)
-        if folder and report and trainer.tested:
-            write_baselines(folder.path, run, results)
-            write_report(cfg, folder.path, run.adapter, run.test, trainer.tested, trained=True)
+        if folder and trainer.tested:
+            _conclude(cfg, folder.path, splits, run, trainer.tested, report)
         return results

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,6 @@ import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.task import build_adapter, task_named
-from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, flatten, layered
 from gal_det.config.stored import as_plain
 from gal_det.data.reading.text import read_yaml
@@ -22,11 +21,12 @@ from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
+from gal_det.ownership import RECORD, adopt
 from gal_det.runs.planning import with_levels
 from gal_det.runs.request import check_positive
 from gal_det.runs.resume import as_earlier
-from gal_det.runs.reuse import Reuse, data_key
-from gal_det.runs.stages import planned, read_start
+from gal_det.runs.reuse import Reuse
+from gal_det.runs.stages import planned, read_data, read_start
 from gal_det.study import page, sequential, summary
 from gal_det.study.arms import build_arms
 from gal_det.study.deciding import Budget, Judged, decide, more_seeds
@@ -60,23 +60,28 @@ def with_flags(
     return layered(cfg, Layer.USER, flatten(keys, "COMPARE."))
 
 
-def _settled(cfg: CfgNode, splits: Splits, output: Path, processes: int, reuse: Reuse) -> CfgNode:
+def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[CfgNode, Splits]:
     """One plan for all arms and seeds: that of the runs so far, or else a new one, which leaves
     alone the keys that the arms vary. Each run follows its own weights."""
     if cfg.PLAN.ENABLED:
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
         cfg = layered(cfg, Layer.USER, {"PLAN.KEEP": [*dict.fromkeys([*cfg.PLAN.KEEP, *varied])]})
+    weights, world = None, World(choose_device(cfg.MODEL.DEVICE, 0, processes))
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
         stored = read_yaml(earlier[0])
         began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
-        return as_earlier(cfg, stored, of_weights=began_before_that)
+        cfg = as_earlier(cfg, stored, of_weights=began_before_that)
+        with suppress(UserError):  # a finished study needs them no more
+            weights = read_start(cfg, reuse)[1]
+        return cfg, read_data(cfg, weights, world, reuse)
     if cfg.PLAN.MINUTES and processes > 1:
         raise UserError("PLAN.MINUTES times one process. For a comparison, set SOLVER.MAX_ITER.")
-    weights, world = read_start(cfg, reuse), World(choose_device(cfg.MODEL.DEVICE, 0, processes))
+    cfg, weights = read_start(cfg, reuse)
+    splits = read_data(cfg, weights, world, reuse)  # here first, so that its problems are told once
     cfg = with_levels(with_pretrained(cfg, weights and weights.config), splits.train)
     if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
         cfg, _, _ = planned(cfg, splits, weights, world, processes, time.perf_counter(), Reuse(0))
-    return cfg
+    return cfg, splits
 
 
 def _budget(cfg: CfgNode) -> Budget:
@@ -151,10 +156,13 @@ def _with_details(judged: Judged, ledger: Ledger, seeds: int) -> Judged:
 def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> Comparison:
     if min(processes, 1 if jobs is None else jobs) < 1:
         raise UserError("--jobs and --num-gpus must be at least 1.")
+    if cfg.DATASETS.FOLDS:
+        raise UserError("A comparison scores one split. Set DATASETS.FOLDS 0.")
+    earlier = [*output.glob("runs/baseline/seed_*/config.yaml")]
+    if earlier and not any(path.with_name(RECORD).exists() for path in earlier):  # of a release
+        adopt([output / "compare.json", output / "report.html"])  # that kept no record
     budget, arms, reuse = _budget(cfg), build_arms(cfg), Reuse()
-    # Read here first, so that the data's problems are told once.
-    splits = reuse.get("splits", data_key(cfg), partial(read_splits, cfg))
-    cfg = _settled(cfg, splits, output, processes, reuse)
+    cfg, splits = _settled(cfg, output, processes, reuse)
     question, ledger = _question(cfg, splits), Ledger(cfg, arms, output)
     seeds, ending = budget.first, None
     with closing(Runner(cfg.MODEL.DEVICE, jobs, processes, seeds * len(arms), reuse)) as runner:

@@ -53,7 +53,14 @@ def is_done(cfg: CfgNode) -> bool:
     folder = Path(cfg.OUTPUT_DIR)
     if (folder / "config.yaml").exists():
         then, now = flatten(load_config(folder / "config.yaml")), flatten(cfg)
-        free = ("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.PIXELS_GIVEN", "COMPARE.", "PLAN.")
+        free = (
+            "OUTPUT_DIR",
+            "MODEL.DEVICE",
+            "MODEL.PIXELS_GIVEN",
+            "COMPARE.",
+            "PLAN.",
+            "DATASETS.SPLIT_BY",
+        )
         for key in then:
             if then[key] != now[key] and not key.startswith((*free, *open_keys(cfg))):
                 raise UserError(

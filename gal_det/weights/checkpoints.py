@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gal_det.config.stored import Tree
+from gal_det.data.identity import Learned
 from gal_det.data.images.boxes import Id
 from gal_det.data.reading.text import Document
 from gal_det.errors import UserError
@@ -61,8 +62,18 @@ class Checkpoint(Facts, total=False):
     model: Mapping[str, Tensor]
     config: Tree
     train_samples: int
+    train_digest: str
+    trained_on: list[tuple[list[str], Tensor]]  # `Learned`
     training: State
     dilation: bool  # only of others' files
+
+
+def learned_by(checkpoint: Checkpoint) -> Learned:
+    return Learned({tuple(names): x.numpy() for names, x in checkpoint.get("trained_on", ())})
+
+
+def as_stored(learned: Learned) -> list[tuple[list[str], Tensor]]:
+    return [(list(names), torch.from_numpy(marks)) for names, marks in learned.marks.items()]
 
 
 class DamagedError(UserError):

@@ -8,6 +8,7 @@ from gal_det.data.reading.text import Document, read_json
 from gal_det.errors import UserError, first_line
 
 _PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
+COCO_DETR, DINOV2 = "facebook/detr-resnet-50", "facebook/dinov2-small"
 TIMM = "timm"  # in the place of a `model_type`, which its configs lack
 _OFFLINE = "it is not in the cache, and HF_HUB_OFFLINE is set"
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "*.safetensors.index.json"]

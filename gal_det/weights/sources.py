@@ -15,15 +15,16 @@ from detr import dinov2, networks, published
 from gal_det.config.layers import DEFAULTS, PIXEL_KEYS, Layer, flatten, get_cfg, layered
 from gal_det.config.stored import Tree, stored_config
 from gal_det.config.values import Values
+from gal_det.data.identity import Learned
 from gal_det.errors import UserError
 from gal_det.weights import checkpoints, hub
 from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.hub import DINOV2
 from gal_det.weights.imagenet import imagenet_weights
 from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec
 
 NO_FILE = ("", "imagenet")  # the values of MODEL.WEIGHTS that name no file, folder or hub id
-COCO_DETR, DINOV2 = "facebook/detr-resnet-50", "facebook/dinov2-small"
 FORM_KEYS = ("MODEL.BACKBONE.DILATION", "MODEL.BACKBONE.STRIDE_IN_1X1")  # no tensor shows them
 _THIRD_STAGE = re.compile(r"backbone\.body\.layer3\.\d+\.conv3\.weight")
 
@@ -40,6 +41,7 @@ class StartingWeights:
     stated: Values = field(default_factory=dict)  # the config keys that others' weights need
     stored: Tree | None = None  # the config that builds the model, where there is one
     network: str | None = None  # the name of the backbone or classifier, where the source tells it
+    learned: Learned = field(default_factory=Learned)  # the samples, for our own checkpoints
 
     @cached_property
     def config(self) -> CfgNode | None:
@@ -146,7 +148,8 @@ def read_weights(source: str) -> StartingWeights:
     tensors = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
     if "config" in content:
         content.pop("training", None)  # it is three times the size of the model
-        return StartingWeights(source, "checkpoint", tensors, content, stored=content["config"])
+        own = StartingWeights(source, "checkpoint", tensors, content, stored=content["config"])
+        return replace(own, learned=checkpoints.learned_by(content))
     if published.is_published(tensors):
         return _published_detr(source, {**content, "model": tensors})
     stated: Values = {}

@@ -3,6 +3,7 @@
 import argparse
 import codecs
 import pickle
+import sys
 import warnings
 import zipfile
 from collections import OrderedDict
@@ -37,6 +38,21 @@ class _ArraysOnly(pickle.Unpickler):
         if found is None:
             raise pickle.UnpicklingError(f"GLOBAL {module}.{name}")
         return found
+
+
+class _Records(_ArraysOnly):
+    def find_class(self, module: str, name: str) -> object:
+        found = (
+            getattr(sys.modules.get(module), name, None) if module.startswith("gal_det.") else None
+        )
+        is_record = isinstance(found, type) and issubclass(found, tuple)
+        return found if is_record else super().find_class(module, name)
+
+
+def read_records(path: Path) -> Any:
+    """A pickle of plain values, arrays and our own named tuples."""
+    with path.open("rb") as file:
+        return _Records(file).load()
 
 
 def _pickled_arrays(path: Path) -> dict[str, torch.Tensor]:

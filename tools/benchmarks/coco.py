@@ -16,7 +16,7 @@ from PIL import Image
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
-from benchmarks.race import Work, race, ratio
+from benchmarks.race import Lap, Work, race, ratio
 from gal_det.adapters.detection.scoring import average_precision
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_splits
@@ -34,12 +34,12 @@ def _boxes(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def _write_truth(
-    path: Path, images: int, boxes: int, size: tuple[int, int]
+    path: Path, images: int, boxes: int, size: tuple[int, int], classes: int = 80
 ) -> list[dict[str, Any]]:
     rng = np.random.default_rng(0)
     columns = (
         rng.integers(images, size=boxes),
-        rng.integers(1, 81, boxes),
+        rng.integers(1, classes + 1, boxes),
         (_boxes(rng, boxes) * (size * 2)).round(2),
     )
     notes = [
@@ -59,7 +59,7 @@ def _write_truth(
         {"id": i, "file_name": f"{i:012d}.jpg", "width": size[0], "height": size[1]}
         for i in range(images)
     ]
-    categories = [{"id": key, "name": f"class {key}"} for key in range(1, 81)]
+    categories = [{"id": key, "name": f"class {key}"} for key in range(1, classes + 1)]
     path.write_text(
         json.dumps({"info": {}, "images": listed, "annotations": notes, "categories": categories})
     )
@@ -81,6 +81,11 @@ def _scoring(ours: bool, truth: Path, found: Path) -> Work:
         return (100 * scorer.stats).tolist()
 
     return our_work if ours else their_work
+
+
+def _check_equal(laps: dict[str, Lap]) -> None:
+    if not np.allclose(laps["ours"].result, laps["peer"].result, rtol=0, atol=1e-9):
+        raise RuntimeError(f"The figures differ: {laps['ours'].result} and {laps['peer'].result}")
 
 
 def evaluation(rounds: int) -> dict[str, Any]:
@@ -111,11 +116,25 @@ def evaluation(rounds: int) -> dict[str, Any]:
         found.write_text(json.dumps(records))
         contenders = {n: partial(_scoring, n == "ours", truth, found) for n in ("ours", "peer")}
         laps = race(dict(contenders), max(rounds // 3, 1), warm_up=0)
-    if not np.allclose(laps["ours"].result, laps["peer"].result, rtol=0, atol=1e-9):
-        raise RuntimeError(f"The figures differ: {laps['ours'].result} and {laps['peer'].result}")
+    _check_equal(laps)
     return ratio("eval_speedup", laps["peer"], laps["ours"]) | {
         "eval": {n: x.summary() for n, x in laps.items()}
     }
+
+
+def many_classes(_: int) -> dict[str, Any]:
+    """The memory that scoring takes for 4,000 images of 1,000 classes, with three boxes each."""
+    rng = np.random.default_rng(1)
+    with tempfile.TemporaryDirectory() as folder:
+        truth, found = Path(folder, "truth.json"), Path(folder, "found.json")
+        notes = _write_truth(truth, 4000, 12_000, (640, 480), classes=1000)
+        for note in notes:
+            note |= {"bbox": [x + rng.uniform(0, 6) for x in note["bbox"]], "score": rng.random()}
+        found.write_text(json.dumps(notes))
+        contenders = {n: partial(_scoring, n == "ours", truth, found) for n in ("ours", "peer")}
+        laps = race(dict(contenders), 1, warm_up=0)
+    _check_equal(laps)
+    return {"many_classes": {name: lap.summary() for name, lap in laps.items()}}
 
 
 def _training_feed(path: Path) -> Any:

@@ -27,7 +27,7 @@ from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.found import Detect, Found, as_found
 from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.resembling import resemblance
-from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold
+from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, USUAL, best_threshold
 from gal_det.adapters.detection.tiles import crop_of
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
@@ -149,7 +149,9 @@ class DetectionAdapter:
         data, tiling = train.data, self.preprocessing.tiling
         each = tiling.windows(data.size(0))[..., 0].size if tiling else 1
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
-        return self._feed(data.subset(np.array(chosen)), None)
+        feed = self._feed(data.subset(np.array(chosen)), None)
+        feed.is_learned = True
+        return feed
 
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
@@ -235,6 +237,8 @@ class DetectionAdapter:
         scores.pop(f"AP-{UNUSED_CLASS}", None)
         loss = float(np.mean([f.loss for f in predictions]))
         threshold = best_threshold(data, predictions)
+        if threshold is not None and feed.is_learned:
+            threshold = min(threshold, USUAL[self.detector.set_loss.matcher.class_loss])
         tuned = {} if threshold is None else {"threshold": threshold}
         return Evaluation(
             scores, None if self.preprocessing.tiling else loss, scoring.as_text(scores), tuned

@@ -10,7 +10,6 @@ from PIL import Image
 
 from gal_det.adapters.detection import matching
 from gal_det.adapters.detection.found import Found, ious
-from gal_det.adapters.detection.predicting import drawn
 from gal_det.data.images.boxes import BoxSet
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
@@ -34,6 +33,7 @@ _ERRORS = {
 }
 _SIZES = {"APs": "small, under 32 pixels", "APm": "medium", "APl": "large, over 96 pixels"}
 _PANEL = 500  # pixels
+_RED, _GREEN = 1, 2  # in `pictures.COLOURS`
 
 
 @dataclass
@@ -59,6 +59,28 @@ class _Test:
             (name, n, self.results.get(f"AP-{name}")) for name, n in zip(names, counts, strict=True)
         ]
 
+    @cached_property
+    def shown(self) -> matching.Matched:
+        """Those above the threshold. A miss inside a crowd region is neither right nor wrong."""
+        return self.matched.only(
+            (self.matched.scores >= self.threshold) & self.matched.counted[:, 0]
+        )
+
+    def outcome(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of an image's shown detections, the right and the false rows; and its missed objects."""
+        own, objects = self._by_image[index], np.arange(*self._first_objects[index : index + 2])
+        rows, hits, found = self.shown.rows[own], self.shown.hits[own, 0], self.shown.objects[own]
+        return rows[hits], rows[~hits], ~np.isin(objects, found[hits])
+
+    @cached_property
+    def _first_objects(self) -> np.ndarray:
+        return np.cumsum([0, *self.truth.objects_per_image()])
+
+    @cached_property
+    def _by_image(self) -> list[np.ndarray]:
+        counts = np.bincount(self.shown.images, minlength=len(self.truth))
+        return np.split(np.argsort(self.shown.images, kind="stable"), counts.cumsum())
+
     def name(self, index: int) -> str:
         return os.path.basename(self.truth.file(index))
 
@@ -68,6 +90,11 @@ def _advice(test: _Test) -> list[str]:
     if ap is None or ap50 is None:
         return []
     advice, kind = [], max(test.lost, key=test.lost.__getitem__)
+    if (recall := test.shown.hits[:, 0].sum() / test.truth.objects_per_image().sum()) < 0.5:
+        advice.append(
+            f"At its threshold of {test.threshold:.2f} it finds only {recall:.0%} of the objects."
+            " predict --threshold takes a lower one; the curve below shows the price."
+        )
     if ap50 - ap > 100 - ap50:
         advice.append(
             f"Loose boxes cost most: AP50 is {ap50:.0f}, and the {ap50 - ap:.0f} points down to AP"
@@ -133,46 +160,40 @@ def _sizes(test: _Test) -> Section:
 
 def _confusions(test: _Test) -> Section:
     nothing, true, predicted = len(test.truth.class_names), [], []
-    for index, found in enumerate(each.above(test.threshold) for each in test.predictions):
-        corners, labels = test.truth.objects(index)
-        fit = ious(found.corners, corners / (test.truth.size(index) * 2))
-        own = matching.assign(fit, np.array([0.5]))[:, 0]
-        missed = np.delete(labels, own[own >= 0])
-        true += [np.append(labels, nothing)[own], missed]
-        predicted += [found.labels, np.full(len(missed), nothing)]
+    for index, found in enumerate(test.predictions):
+        (right, false, missed), (corners, labels) = test.outcome(index), test.truth.objects(index)
+        fit = ious(found.corners[false], corners[missed] / (test.truth.size(index) * 2))
+        is_other = found.labels[false, None] != labels[missed]
+        own = matching.assign(fit * is_other, np.array([0.5]))[:, 0]  # taken for another class
+        unseen = np.delete(labels[missed], own[own >= 0])
+        true += [found.labels[right], np.append(labels[missed], nothing)[own], unseen]
+        predicted += [found.labels[right], found.labels[false], np.full(len(unseen), nothing)]
     names, text = [*test.truth.class_names, "(nothing)"], "At that threshold, and IoU 0.5."
     return confusions(names, np.concatenate(true), np.concatenate(predicted), text)
 
 
-def _side_by_side(test: _Test, index: int) -> Image.Image:
-    truth, names = test.truth, test.truth.class_names
-    image = pictures.fit(truth.image(index), _PANEL)
+def _side_by_side(test: _Test, index: int) -> Picture:
+    truth, names, found = test.truth, test.truth.class_names, test.predictions[index]
+    image, (right, false, missed) = pictures.fit(truth.image(index), _PANEL), test.outcome(index)
     corners, labels = truth.objects(index)
-    shares, own = (corners / (truth.size(index) * 2)).clip(0, 1), labels.tolist()
+    shares, rows = (corners / (truth.size(index) * 2)).clip(0, 1), np.append(false, right)
+    marks, texts = np.where(missed, _RED, _GREEN).tolist(), [names[k] for k in labels]
+    left = pictures.draw_boxes(image, shares, marks, texts, ["", "missed", "found"])
+    marks = [_RED] * len(false) + [_GREEN] * len(right)
+    texts = [f"{names[found.labels[row]]} {found.scores[row]:.2f}" for row in rows]
     pair = Image.new("RGB", (2 * image.width + 6, image.height), "white")
-    pair.paste(pictures.draw_boxes(image, shares, own, [names[k] for k in own], names))
-    pair.paste(
-        drawn(image, test.predictions[index].above(test.threshold), names), (image.width + 6, 0)
-    )
-    return pair
+    pair.paste(left)
+    boxes = pictures.draw_boxes(image, found.corners[rows], marks, texts, ["", "false", "right"])
+    pair.paste(boxes, (image.width + 6, 0))
+    return Picture.of_image(pair, f"{test.name(index)}: {missed.sum()} missed, {len(false)} false")
 
 
 def _worst_images(test: _Test) -> Section:
-    matched, images = test.matched, len(test.truth)
-    shown = matched.only((matched.scores >= test.threshold) & matched.counted[:, 0])
-    hits = shown.hits[:, 0]
-    wrong = np.bincount(shown.images[~hits], minlength=images)
-    missed = test.truth.objects_per_image() - np.bincount(shown.images[hits], minlength=images)
-    worst = [i for i in np.argsort(-wrong - missed, kind="stable")[:4] if wrong[i] + missed[i]]
-    pairs = [
-        Picture.of_image(
-            _side_by_side(test, i), f"{test.name(i)}: {missed[i]} missed, {wrong[i]} wrong"
-        )
-        for i in worst
-    ]
-    return Section(
-        "The worst images", "Labels on the left, detections on the right.", pictures=pairs
-    )
+    outcomes = map(test.outcome, range(len(test.truth)))
+    errors = np.array([len(false) + missed.sum() for _, false, missed in outcomes])
+    pairs = [_side_by_side(test, i) for i in np.argsort(-errors, kind="stable")[:4] if errors[i]]
+    text = "Labels are on the left, with the missed ones in red. Detections are on the right, with"
+    return Section("The worst images", f"{text} the false ones in red.", pictures=pairs)
 
 
 def _close_up(test: _Test, index: int, row: int) -> Picture:

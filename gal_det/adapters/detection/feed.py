@@ -44,6 +44,8 @@ class BoxFeed:
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
     model, and are no targets."""
 
+    is_learned = False  # a sample of the training split, which the model may know by heart
+
     def __init__(
         self,
         data: BoxSet,

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -12,11 +13,11 @@ from torch import Tensor
 from gal_det.adapters.detection.found import Detect, Found
 from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.resizing import read_resized
-from gal_det.adapters.detection.tiles import Tiling
+from gal_det.adapters.detection.tiles import Tiling, Window
 from gal_det.adapters.drawings import Drawings
 from gal_det.adapters.inputs import Inputs, Source, in_batches
 from gal_det.adapters.pixels import as_tensor
-from gal_det.adapters.records import DetectionRecord, Prediction
+from gal_det.adapters.records import DetectionRecord, Prediction, Query
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.files import Size
 from gal_det.files import write_json
@@ -69,14 +70,16 @@ def predictions(
     names: Sequence[str],
     ids: Sequence[Id],
     folder: Path | None,
+    query: Query | None = None,
 ) -> Iterator[Prediction]:
     """The records of what was found in each image or frame; drawn too, if there is a folder."""
-    best = 0.0
+    best, query = 0.0, query or Query((), threshold)
     with Drawings(folder or Path(), "detections") as drawings:
         for number, (source, everything) in enumerate(results, 1):
             best, found = max(best, everything.scores.max(initial=0)), everything.above(threshold)
             if folder is not None:
-                drawings.add(source, number, drawn(drawings.canvas(source), found, names))
+                with query.about(source.origin["file_name"]):
+                    drawings.add(source, number, drawn(drawings.canvas(source), found, names))
             yield source.answer(
                 _records(found, source.size, names, ids, image_id=number, **source.origin)
             )
@@ -87,29 +90,30 @@ def predictions(
         )
 
 
+def _cropped(image: Image.Image, window: Window) -> Tensor:
+    return as_tensor(image.crop(window))
+
+
 def predict_boxes(
     facts: Facts,
     detector: Callable[[bool], Detect],
-    inputs: Sequence[object],
-    threshold: float,
-    folder: Path | None,
-    stride: int,
+    query: Query,
 ) -> Iterator[Prediction]:
     """`detector` is told whether there are many images. With tiles there is no limit on an image's
     detections, since a large one may hold thousands."""
     how = Preprocessing.of(facts["preprocessing"])
-    sources = Inputs(inputs, how.levels, stride)
+    sources = Inputs(query.inputs, how.levels, query.stride, query)
     detect = detector(sources.are_many)
 
     def whole(source: Source) -> Tensor:
         return read_resized(source.read, how.input_size(source.size), how.resizing)
 
-    def in_tiles(tiling: Tiling, image: Image.Image) -> Found:
-        return tiling.find(image.size, lambda part: as_tensor(image.crop(part)), detect, how.mean)
+    def in_tiles(tiling: Tiling) -> Iterator[tuple[Source, Found]]:
+        for source in sources:
+            with query.about(source.origin["file_name"]):
+                crop = partial(_cropped, image := source.read())
+                yield source, tiling.find(image.size, crop, detect, how.mean)
 
-    results: Iterator[tuple[Source, Found]]
-    if tiling := how.tiling:
-        results = ((each, in_tiles(tiling, each.read())) for each in sources)
-    else:
-        results = in_batches(sources, whole, detect)
-    return predictions(results, threshold, facts["class_names"], facts["class_ids"], folder)
+    results = in_tiles(how.tiling) if how.tiling else in_batches(sources, whole, detect, query)
+    names, ids = facts["class_names"], facts["class_ids"]
+    return predictions(results, query.threshold, names, ids, query.folder, query)

@@ -9,6 +9,9 @@ from gal_det.adapters.detection.matching import match
 from gal_det.data.images.boxes import BoxSet
 
 DEFAULT_THRESHOLD = 0.3  # for a checkpoint that has none of its own
+# By class loss, for a run without validation images. A model is surer of its training images than
+# of new ones, so those can only lower this, where it is unsure even of them.
+USUAL = {"focal": 0.25, "softmax": 0.5}
 
 
 def best_threshold(truth: BoxSet, predictions: Sequence[Found]) -> float | None:

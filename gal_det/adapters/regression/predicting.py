@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gal_det.adapters.records import Prediction, RowRecord
+from gal_det.adapters.records import Prediction, Query, RowRecord
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column, encode
 from gal_det.data.tables.numbers import is_number
@@ -51,15 +51,17 @@ def predict_rows(
     facts: Facts,
     model: Callable[[Tensor], list[list[float]]],
     options: ReadOptions,
-    inputs: Sequence[object],
-    threshold: float,
-    folder: Path | None,
-    stride: int,
+    query: Query,
 ) -> Iterator[Prediction]:
     features, targets = facts["preprocessing"]["features"], facts["preprocessing"]["targets"]
     names, frames = [column["name"] for column in targets], []
-    for table in (_read(item, features, targets, options) for item in inputs):
-        values = [row for chunk in encoded(table, features).split(4096) for row in model(chunk)]
+    for item in query.inputs:
+        values = None
+        with query.about(item):
+            table = _read(item, features, targets, options)
+            values = [row for chunk in encoded(table, features).split(4096) for row in model(chunk)]
+        if values is None:
+            continue
         records: list[RowRecord] = [
             {"file_name": table.source, "row": number, **dict(zip(names, row, strict=True))}
             for number, row in enumerate(values, 1)
@@ -67,8 +69,8 @@ def predict_rows(
         yield Prediction(table.source, None, None, records)
         added = pd.DataFrame(values, table.frame.index, [f"predicted_{name}" for name in names])
         frames.append(table.frame.assign(**added))
-    if folder is not None:
+    if query.folder is not None and frames:
         frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
         rows = [frame.columns, *frame.itertuples(index=False)]
         csv.writer(text).writerows(map(_as_text, row) for row in rows)
-        write_text(folder / "predictions.csv", text.getvalue())
+        write_text(query.folder / "predictions.csv", text.getvalue())

@@ -3,7 +3,7 @@
 import os
 import struct
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -205,6 +205,8 @@ def _inspect(path: str) -> _Inspected | UserError:
             return _Inspected(header, flaws)
     except UserError as error:
         return error
+    except MemoryError:
+        return UserError(f"There is not enough memory to read the image {path}.")
 
 
 def _inspect_all(files: Sequence[str]) -> Iterator[_Inspected | UserError]:
@@ -214,21 +216,25 @@ def _inspect_all(files: Sequence[str]) -> Iterator[_Inspected | UserError]:
             yield from pool.map(_inspect, files[start : start + 1000])
 
 
-def refuse_unreadable(files: Iterable[str]) -> None:
-    """Flaws that leave an image readable are logged."""
-    listed, errors, problems = list(files), [], Problems()
+def refuse_unreadable(
+    files: Iterable[str], on_failure: Callable[[UserError], None] | None = None
+) -> set[str]:
+    """Or else tell `on_failure` of each, and give them. Lesser flaws are logged."""
+    listed, errors, problems = list(files), {}, Problems()
     for file, found in zip(listed, _inspect_all(listed), strict=True):
         if isinstance(found, UserError):
-            errors.append(found)
+            errors[file] = found
             continue
         for flaw in found.flaws:
             if flaw != _FRAMES or not file.lower().endswith((".tif", ".tiff")):
                 problems.warn(flaw, file)
-    if errors:
-        raise UserError(
-            "\n".join([*map(str, errors[:20]), f"Mend or remove these ({len(errors)})."])
-        )
+    for error in errors.values():
+        if not on_failure:
+            first = map(str, [*errors.values()][:20])
+            raise UserError("\n".join([*first, f"Mend or remove these ({len(errors)})."]))
+        on_failure(error)
     problems.settle()
+    return set(errors)
 
 
 def bad_image(where: object, options: ReadOptions, problems: Problems) -> None:

@@ -18,6 +18,7 @@ from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named, subfolders, walk
 from gal_det.data.reading.text import Document, clean_name, read_text
 from gal_det.errors import UserError, some
+from gal_det.ownership import RECORD
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ def read_folders(folder: Path, options: ReadOptions, problems: Problems) -> Labe
     for child in subfolders(folder):
         found = list(filter(is_image, walk(child)))
         if not found:
-            problems.warn("Folders without images are no classes", child)
+            if not any(child.rglob(RECORD)):  # else it is our output
+                problems.warn("Folders without images are no classes", child)
             continue
         files += found
         labels += [len(names)] * len(found)

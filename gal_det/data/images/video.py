@@ -32,6 +32,7 @@ SUFFIXES = (
 # No playlists, which would have FFmpeg open other files and addresses.
 _LOCAL = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
 _TICKS = 90_000  # in a second
+_LONGEST_GAP = 600 * _TICKS  # between drawn frames; MP4 has no room for one of hours
 
 
 class Frame(NamedTuple):
@@ -120,9 +121,10 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
             )
 
 
-class _Writer:
+class VideoWriter:
     def __init__(self, container: Any) -> None:
         self._container, self._stream, self._last = container, None, -1
+        self._skipped = 0
 
     def add(self, image: Image.Image, time: float) -> None:
         import av
@@ -131,9 +133,15 @@ class _Writer:
             self._stream = self._container.add_stream("libx264", options={"preset": "veryfast"})
             self._configure(self._stream, image)
         frame: Any = av.VideoFrame.from_image(image)
-        self._last = max(round(time * _TICKS), self._last + 1)
+        ticks = round(time * _TICKS) - self._skipped
+        self._skipped += max(ticks - self._last - _LONGEST_GAP, 0)
+        self._last = min(max(ticks, self._last + 1), self._last + _LONGEST_GAP)
         frame.pts, frame.time_base = self._last, Fraction(1, _TICKS)
-        self._encode(frame)
+        try:
+            self._encode(frame)
+        except av.FFmpegError as error:
+            self._stream = None
+            raise UserError(f"The video cannot be drawn past {time:.1f} s: {error}.") from error
 
     def _configure(self, stream: Any, image: Image.Image) -> None:
         """Browsers play H.264 in 4:2:0, whose sides must be even."""
@@ -151,13 +159,13 @@ class _Writer:
 
 
 @contextmanager
-def writing_video(path: Path) -> Iterator[_Writer]:
+def writing_video(path: Path) -> Iterator[VideoWriter]:
     """If it is interrupted, the frames so far are kept."""
     import av
 
     interruption = None
     with replacing(path) as file:
-        writer = _Writer(av.open(file, "w", format="mp4"))
+        writer = VideoWriter(av.open(file, "w", format="mp4"))
         try:
             yield writer
         except BaseException as error:

@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 from gal_det.data.images.files import is_image, pages, refuse_unreadable
 from gal_det.errors import UserError, some
+from gal_det.ownership import RECORD, written_in
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +30,15 @@ def is_hidden(name: str) -> bool:
 
 
 def walk(folder: Path) -> Iterator[str]:
-    """Every visible file below a folder, in a fixed order. Links are followed, but not in loops."""
+    """Every visible file below a folder but our own output, in a fixed order. Links are followed,
+    but not in loops."""
     for parent, folders, files in os.walk(folder, followlinks=True):
         real = Path(parent).resolve()
         above = os.path.islink(parent) and any(p.resolve() == real for p in Path(parent).parents)
         folders[:] = [] if above else sorted(name for name in folders if not is_hidden(name))
-        if not above:
-            yield from (os.path.join(parent, f) for f in sorted(files) if not is_hidden(f))
+        ours = written_in(Path(parent)) if RECORD in files else ()
+        names = () if above else (f for f in sorted(files) if not (is_hidden(f) or f in ours))
+        yield from (os.path.join(parent, name) for name in names)
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -62,7 +65,9 @@ def is_split_folder(name: str) -> bool:
     return len(words) == 1 and split_named(words.pop()) is not None
 
 
-def expand_inputs(inputs: Sequence[str | Path]) -> list[str]:
+def expand_inputs(
+    inputs: Sequence[str | Path], on_failure: Callable[[UserError], None] | None = None
+) -> list[str]:
     """Files as they are, and the images in folders; each page of a TIFF file counts."""
     files: list[str] = []
     for item in inputs:
@@ -72,8 +77,8 @@ def expand_inputs(inputs: Sequence[str | Path]) -> list[str]:
         if not found:
             raise UserError(f"There are no images in {item}.")
         files += found
-    refuse_unreadable(files)  # now, rather than after an hour's predictions
-    return [page for file in files for page in pages(file)]
+    bad = refuse_unreadable(files, on_failure)  # now, rather than after an hour's predictions
+    return [page for file in files if file not in bad for page in pages(file)]
 
 
 def _parts(path: str) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 
 from gal_det.data.tables import dates
 from gal_det.data.tables.table import Table
@@ -49,6 +50,13 @@ def _is_id(name: str, values: np.ndarray) -> bool:
         return False
     unnamed = name == "column_1" and bool((np.diff(values) > 0).all())
     return unnamed or _ID_NAME.search(name) is not None
+
+
+def is_id_column(table: Table, name: str) -> bool:
+    if not (name == "column_1" or _ID_NAME.search(name)):
+        return False
+    values = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float)
+    return bool(np.isfinite(values).all()) and _is_id(name, values)
 
 
 def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:

@@ -1,6 +1,7 @@
 """Tables: delimited text, Excel workbooks and Parquet."""
 
 import logging
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -85,6 +86,15 @@ class Table:
             return re.sub(r"^(-?\d+)\.0$", r"\1", text)
 
         return self.frame[column].astype(object).map(fold, na_action="ignore")
+
+    def canonical(self, column: str) -> list[str]:
+        """Each cell in one spelling, however the file was saved. Stored runs depend on it."""
+        with np.errstate(over="ignore"):
+            numbers = self._parsed(column)[0].astype(np.float32).tolist()
+        words = self.words(column).fillna("")
+        return [
+            (x + 0).hex() if math.isfinite(x) else w for x, w in zip(numbers, words, strict=True)
+        ]
 
     def with_values_in(self, targets: Sequence[str]) -> "Table":
         """Without the rows that lack a target."""

@@ -1,0 +1,103 @@
+"""Knowing a sample by its content, whatever its name and its place in a set."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.layout import Data
+from gal_det.data.split_checks import image_files
+from gal_det.errors import UserError
+
+log = logging.getLogger(__name__)
+
+Columns = tuple[str, ...]  # those that identify a table's row; none for images
+
+_COMPRESSED = (b"\xff\xd8", b"\x89P")  # JPEG and PNG, in which any change shifts all that follows
+_PART = 4096
+
+
+def _mark(content: bytes) -> bytes:
+    """Stored runs depend on this function and on what it is given, so neither may change."""
+    return hashlib.blake2b(content, digest_size=8).digest()
+
+
+def _file_mark(path: str) -> bytes:
+    """A compressed file is known by its size and three parts, so a million take minutes."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            head, size = file.read(_PART), os.fstat(file.fileno()).st_size
+            if size <= 3 * _PART or not head.startswith(_COMPRESSED):
+                return _mark(head + file.read())
+            for start in (size // 2, size - _PART):
+                file.seek(start)
+                head += file.read(_PART)
+            return _mark(head + str(size).encode())
+    except OSError:  # whatever reads it tells of that
+        return _mark(os.fsencode(os.path.basename(path)))
+
+
+def identifying(data: Data, ignored: Collection[str]) -> Columns:
+    """All but the `ignored` columns, and row numbers, which change when a row goes."""
+    if isinstance(data, BoxSet | LabelledImages):
+        return ()
+    from gal_det.data.tables.columns import is_id_column
+
+    left_out = {data.find(name, "DATASETS.IGNORE") for name in ignored}
+    names = [n for n in data.columns if n not in left_out and not is_id_column(data, n)]
+    return tuple(sorted(names or data.columns, key=str.casefold))
+
+
+def marks_of(data: Data, columns: Columns) -> np.ndarray:
+    """A 64-bit number for each sample. Copies have the same."""
+    if isinstance(data, LabelledImages) and data.in_memory:
+        marks = [_mark(item.tobytes()) for item in data.items]
+    elif isinstance(data, BoxSet | LabelledImages):
+        files, marks = image_files(data), []
+        with ThreadPoolExecutor(8) as pool:
+            chunks = (files[start : start + 500] for start in range(0, len(files), 500))
+            for chunk in pool.map(lambda paths: list(map(_file_mark, paths)), chunks):
+                marks += chunk
+    else:
+        cells = [data.canonical(data.find(name, "of the training rows")) for name in columns]
+        marks = [_mark("\0".join(row).encode(errors="replace")) for row in zip(*cells, strict=True)]
+    return np.frombuffer(b"".join(marks), "<i8")
+
+
+def lots(marks: np.ndarray, seed: int, role: str) -> np.ndarray:
+    """A random number from 0 to 1 for each sample, which follows from the sample alone."""
+    salt = f"{seed} {role}".encode()
+    drawn = b"".join(_mark(salt + mark.tobytes()) for mark in marks)
+    return np.frombuffer(drawn, "<u8") / 2.0**64
+
+
+def digest_of(marks: np.ndarray) -> str:
+    """Of a whole set, in any order."""
+    return _mark(np.sort(marks).tobytes()).hex()
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """The samples that a model and its ancestors were trained on, in 8 bytes each."""
+
+    marks: Mapping[Columns, np.ndarray] = field(default_factory=dict)
+
+    def among(self, data: Data) -> np.ndarray:
+        """Which samples it has. Rows that lack one of its columns cannot be told."""
+        found, is_images = np.zeros(len(data), bool), isinstance(data, BoxSet | LabelledImages)
+        for columns, known in self.marks.items():
+            try:
+                found |= bool(columns) != is_images and np.isin(marks_of(data, columns), known)
+            except UserError as error:
+                log.warning("Rows that the model was trained on cannot be recognised: %s", error)
+        return found
+
+    def and_also(self, marks: np.ndarray, columns: Columns) -> "Learned":
+        joined = np.union1d(self.marks.get(columns, marks[:0]), marks)
+        return Learned({**self.marks, columns: joined})

@@ -1,0 +1,171 @@
+"""The weights that a plan starts from. Tests of the real ones skip where they cannot be had."""
+
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import timm
+import torch
+from PIL import Image
+from support import (
+    assert_onnx_predicts_the_same,
+    assert_same_run,
+    checkpoint,
+    make_folders,
+    read_json,
+    write_json,
+)
+from test_plan import BASE, measured
+
+from detr import dinov2
+from detr.backbone import build_backbone, describe
+from gal_det import Predictor
+from gal_det.adapters.bank import Bank
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import load_config
+from gal_det.engine.learner import Learner
+from gal_det.plan.choices import Situation
+from gal_det.plan.frozen import plan_coco, plan_dinov2
+from gal_det.runs.building import prepare
+from gal_det.runs.starts import network_named
+from gal_det.weights.fitting import load_what_fits
+from gal_det.weights.hub import COCO_DETR, DINOV2
+from gal_det.weights.sources import read_weights
+
+pytestmark = pytest.mark.no_curves
+SHORT = ["SOLVER.MAX_ITER", 3, "SOLVER.AMP.ENABLED", False]
+
+
+@pytest.fixture
+def raccoons(real_data):
+    """Four photographs to train on, and three others to test on."""
+    data = read_splits(
+        load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(real_data / "raccoon")])
+    ).train
+    for name, chosen in {"train": range(4), "test": range(4, 7)}.items():
+        images = [{"id": i, "file_name": data.file(i)} for i in chosen]
+        rows = (row for row, image in enumerate(data.images) if image in chosen)
+        notes = [
+            {
+                "id": row,
+                "image_id": int(data.images[row]),
+                "category_id": 1,
+                "bbox": data.boxes[row].tolist(),
+            }
+            for row in rows
+        ]
+        classes = [{"id": 1, "name": "raccoon"}]
+        write_json(
+            Path(f"{name}.json"), {"images": images, "annotations": notes, "categories": classes}
+        )
+    return ["--data", "train.json", "DATASETS.TEST", "test.json"]
+
+
+def test_a_bank_gives_the_frozen_layers_output_whether_or_not_it_has_room(scenes):
+    cfg = load_config(
+        "detection/demo.yaml", ["DATASETS.TRAIN", str(scenes), "INPUT.FRAME", "64,64"]
+    )
+    feed, calls = prepare(cfg, read_splits(cfg)).train, []
+
+    def extract(pixels):
+        calls.append(len(pixels))
+        return [pixels.float()]
+
+    roomy, full = (Bank(feed, extract, 2, room, torch.float32) for room in (9, 0))
+    first = roomy.load([3, 3, 3, 5], [0, 1, 8, 0]).inputs[0].tensors[0]
+    assert len(calls) == 3
+    assert not torch.equal(first[0], first[1])
+    assert torch.equal(first[[2, 3]], full.load([3, 5], [0, 0]).inputs[0].tensors[0])
+    assert (first[0] - feed.load([3], [6]).inputs[0][0]).abs().max() <= 1.01
+
+
+@pytest.mark.parametrize("planner", [plan_coco, plan_dinov2])
+def test_more_time_or_a_gpu_buys_larger_inputs_and_more_trained_layers(planner):
+    def plan(**situation):
+        m, network = measured((1600, 1200), (40, 90, 400)), network_named(dinov2.NAME)
+        keys = planner(m, network, Situation(base=BASE, **situation)).as_keys()
+        frozen = keys["MODEL.BACKBONE.FREEZE_AT"] + keys.get("MODEL.DETR.FREEZE_ENCODER", 0)
+        return keys["INPUT.FRAME"][0] if keys["INPUT.FRAME"] else 10**4, -frozen
+
+    for better in (plan(milliseconds=7.2e6), plan(gpu=True)):
+        assert all(a > b for a, b in zip(better, plan(), strict=True))
+
+
+def test_a_start_that_cannot_be_had_gives_way_unless_it_was_asked_for(cli, scenes, hub):
+    said = cli("train", "--data", scenes, *SHORT, "OUTPUT_DIR", "out")
+    assert f"Planning without {COCO_DETR}" in said
+    assert checkpoint("out")["config"]["MODEL"]["WEIGHTS"] == "imagenet"
+    assert DINOV2 in cli("train", "--data", scenes, "PLAN.START", "dinov2", status=2)
+
+
+def test_a_patch_of_14_is_a_stride_of_14():
+    backbone = build_backbone("vit_small_patch14_dinov2", levels=1)
+    assert (describe(backbone)[1], describe(backbone, exact=False)[1]) == ([14], [13])
+
+
+def test_a_vit_at_another_size_gets_the_positions_that_timm_gives_it():
+    torch.save(timm.create_model("test_vit").state_dict(), "w.pth")
+    source = {"pretrained": True, "pretrained_cfg_overlay": {"file": "w.pth"}}
+    ours, theirs = (timm.create_model("test_vit", img_size=64, **more) for more in ({}, source))
+    load_what_fits(ours, read_weights("w.pth").tensors, "w.pth", {}, None)
+    assert torch.equal(ours.pos_embed, theirs.pos_embed)
+
+
+def test_dinov2_computes_what_transformers_does(real_hub):
+    transformers = pytest.importorskip("transformers")
+    theirs = transformers.AutoModel.from_pretrained(real_hub(DINOV2)).eval()
+    (ours := dinov2.VisionTransformer()).load_state_dict(read_weights(DINOV2).tensors)
+    images = torch.randn(1, 3, 70, 98)
+    with torch.no_grad():
+        (found,) = ours.run(ours.embed(images), range(12), [12])[1]
+        torch.testing.assert_close(found, theirs(images).last_hidden_state, atol=1e-3, rtol=0)
+
+
+def test_a_run_on_dinov2_resumes_exactly_and_exports(cli, scenes, real_hub, monkeypatch):
+    real_hub(DINOV2)
+    words = ["train", "--data", scenes, *SHORT, "PLAN.START", "dinov2", "INPUT.FRAME", "64,64"]
+    assert "PLAN.START imagenet gives the quick model" in cli(*words, "OUTPUT_DIR", "whole")
+    with monkeypatch.context() as patch:
+        step = Learner.step
+        patch.setattr(Learner, "step", lambda *a: (step(*a), signal.raise_signal(15))[0])
+        cli(*words, "OUTPUT_DIR", "parts", status=143)
+    cli(*words, "OUTPUT_DIR", "parts", "--resume")
+    assert_same_run("parts", "whole")
+    cli("export", "whole/model_final.pth", "--output", "m.onnx")
+    assert_onnx_predicts_the_same("whole/model_final.pth", "m.onnx", scenes / "test/00001.png")
+
+
+def test_a_classifier_on_dinov2_keeps_it_frozen(cli, real_hub):
+    real_hub(DINOV2)
+    words = ["--data", make_folders(Path("set")), "PLAN.START", "dinov2", "INPUT.SIZE", 28]
+    cli("train", *words, "SOLVER.MAX_ITER", 20, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["top1"] > 50
+    saved = checkpoint("out")["model"]
+    for name, tensor in read_weights(DINOV2).tensors.items():
+        assert torch.equal(saved[f"backbone.body.{name}"], tensor)
+
+
+def test_cocos_detr_finds_a_new_class_before_its_first_step(cli, raccoons, real_hub):
+    transformers = pytest.importorskip("transformers")
+    real_hub(COCO_DETR)
+    still = ["SOLVER.MAX_ITER", 1, "SOLVER.BASE_LR", 1e-12, "INPUT.FRAME", "256,192"]
+    said = cli("train", *raccoons, *still, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out")
+    assert "start: coco" in " ".join(checkpoint("out")["config"]["PLAN"]["REASONS"])
+    assert "raccoon (most of all " in said
+    assert read_json("out/results.json")["AP50"] > 70
+    cli("export", "out/model_final.pth", "--format", "transformers", "--output", "m")
+    theirs = transformers.AutoModelForObjectDetection.from_pretrained("m").eval()
+    pixels = torch.randn(1, 3, 64, 96)
+    with torch.no_grad():
+        ours = Predictor("out/model_final.pth").model(pixels, None).logits[-1]
+        torch.testing.assert_close(theirs(pixels).logits, ours, atol=1e-3, rtol=0)
+
+
+def test_cocos_detr_predicts_as_typed_without_transformers(cli, real_data, real_hub, monkeypatch):
+    real_hub(COCO_DETR)
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    photo = real_data / "raccoon/test/raccoon-1.jpg"
+    Image.open(photo).resize((200, 80)).save("photo.jpg")
+    cli("predict", COCO_DETR, "photo.jpg")
+    assert read_json("output/predict/predictions.json")[0]["category"] in ("cat", "bear", "dog")

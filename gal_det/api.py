@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from fvcore.common.config import CfgNode
 
-from gal_det.config.layers import flatten
+from gal_det.config.layers import KEYS, flatten
+from gal_det.config.stored import stored_config
 from gal_det.engine.console import log_to_terminal
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
@@ -45,16 +46,31 @@ def _work(request: Request, cfg: CfgNode, weights: StartingWeights | None, world
         training.train(cfg, world, resume=request.resume, overwrite=request.overwrite)
 
 
+def requested_config(request: Request, weights: StartingWeights | None = None) -> CfgNode:
+    if request.engine == "native":
+        return request.config(weights)
+    from gal_det.d2 import stock
+
+    return stock.requested_config(request, weights)
+
+
+def study_config(request: Request) -> CfgNode:
+    """A comparison's runs take the engine that their detector needs."""
+    cfg = requested_config(request)
+    if request.engine == "native":
+        return cfg
+    if not cfg.MODEL.DETECTRON2:
+        raise UserError("gal-det's own detector is compared on the native engine: omit --engine.")
+    now = flatten(cfg)
+    return stored_config({key: now[key] for key in KEYS}, "")
+
+
 def start_run(request: Request, cluster: Cluster) -> Path:
     """Gives its folder."""
-    defaults, weights = None, request.configuring_weights()
-    if request.engine == "detectron2":
-        from gal_det.d2.run import default_config
-
-        defaults = default_config()
-    cfg = request.config(weights, defaults)
+    weights = request.configuring_weights()
+    cfg = requested_config(request, weights)
     if request.eval_only:
-        cfg = beside_the_run(cfg, request.resume)
+        cfg = beside_the_run(cfg, request.resume, "OUTPUT_DIR" in request.given)
     if cluster.processes * cluster.machines > 1:
         weights = None  # each process reads its own
     launch(partial(_work, request, cfg, weights), cluster, cfg.MODEL.DEVICE)
@@ -140,11 +156,13 @@ def compare(
     jobs: int | None = 1,
     num_gpus: int = 1,
     verbose: bool = True,
+    engine: str = "native",
 ) -> "Comparison":
     """`gal-det compare`; gives what `compare.json` holds. `jobs` of None is one per core or GPU."""
     from gal_det.study import compare as study
 
     with _as_a_guest(verbose):
-        cfg = Request(_text("config", config), _text("data", data), _keys(overrides)).config()
+        request = Request(_text("config", config), _text("data", data), _keys(overrides), engine)
+        cfg = study_config(request)
         cfg = study.with_flags(cfg, seeds, arms, sweeps, margin, max_seeds, minutes)
         return study.compare(cfg, Path(output).expanduser(), jobs, num_gpus)

@@ -401,7 +401,8 @@ def test_bccd_is_the_same_as_voc_coco_and_yolo(real_data):
             write(f"labels/{split}/{Path(image['file_name']).stem}.txt", yolo(own))
     write("data.yaml", "names: [RBC, WBC, Platelets]")
     first, *others = (
-        [contents(data) for data in vars(load(path)).values()] for path in (source, "voc", "set")
+        [contents(data) for data in (found.train, found.val, found.test)]
+        for found in map(load, (source, "voc", "set"))
     )
     assert [sum(map(len, split.values())) for split in first] == [2804, 1137, 945]
     assert others == [first, first]

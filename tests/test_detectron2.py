@@ -44,7 +44,7 @@ def cfg(scenes, request):
 def test_every_detection_yaml_merges_into_detectron2s_config():
     from gal_det.config.layers import DEFAULTS, flatten
     from gal_det.config.written import load_config
-    from gal_det.d2.run import default_config
+    from gal_det.d2.config import default_config
 
     for path in (shipped_folder() / "detection").glob("*.yaml"):
         theirs = default_config()
@@ -149,7 +149,7 @@ def test_detectron2s_resnet_is_the_native_one(cli, tasks):
     from detectron2.modeling import build_model
 
     from gal_det import Predictor
-    from gal_det.d2.run import default_config
+    from gal_det.d2.config import default_config
 
     keys = [
         "MODEL.BACKBONE.NAME",

@@ -17,14 +17,18 @@ from detr import DETR, Architecture, Targets
 from detr.backbone import build_backbone
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
+from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.engine import cuda, hardware, threads
 from gal_det.engine.compiling import Compiled
+from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import Order, _pinned
 from gal_det.engine.scaling import LossScaler
+from gal_det.engine.solver import Solver
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.runs.building import build_learner
+from gal_det.runs.building import build_learner, prepare
+from gal_det.runs.memory import needs, with_accumulation
 
 pytestmark = pytest.mark.no_curves
 
@@ -204,3 +208,46 @@ def test_a_failed_compilation_leaves_the_run_as_it_is(cli, tasks, trained, monke
     printed = cli("train", *tasks["regression"], "SOLVER.COMPILE", True, "OUTPUT_DIR", "out")
     assert printed.count("SOLVER.COMPILE failed") == 1
     assert_same_run("out", trained("regression"))
+
+
+@pytest.mark.parametrize("name", ["sgd", "adam", "adamw", "rmsprop", "adabound", "muon"])
+def test_a_resumed_optimizers_state_is_on_the_models_device(name):
+    """PyTorch's fused kernels refuse a `step` on the CPU; the others never hand it to a kernel."""
+    model = torch.nn.Linear(32, 32)
+    optimizer = Solver(name, 0.1, momentum=0.9).build(model.named_parameters())
+    model(torch.ones(32)).sum().backward()
+    optimizer.step()
+    resumed = Solver(name, 0.1, momentum=0.9).build(model.to("meta").named_parameters())
+    resumed.load_state_dict(optimizer.state_dict())
+    tensors = [x for state in resumed.state.values() for x in state.values() if torch.is_tensor(x)]
+    assert {x.device.type for x in tensors} == {"meta"}
+
+
+def test_a_planned_batch_is_cut_to_fit_the_card(scenes):
+    keys = ["DATASETS.TRAIN", str(scenes), "SOLVER.IMS_PER_BATCH", "12", "INPUT.FRAME", "128,128"]
+    cfg = load_config("detection/demo.yaml", [*keys, "SOLVER.AMP.ENABLED", "False"])
+    run, world = prepare(cfg, read_splits(cfg)), World(torch.device("cpu"))
+    weights, each = needs(cfg, run)
+    first_layer = 4 * cfg.MODEL.BACKBONE.WIDTHS[0] * 64 * 64
+    assert 2 * first_layer < each < 100 * first_layer
+
+    def parts(samples, ranks=1):
+        fitted = with_accumulation(cfg, run, world, ranks, (weights + 1.3 * each * samples) / 0.85)
+        assert fitted.SOLVER.IMS_PER_BATCH == 12
+        return fitted.SOLVER.ACCUMULATE
+
+    assert [parts(13), parts(11), parts(5), parts(0), parts(5, ranks=2)] == [1, 2, 3, 12, 2]
+
+
+@pytest.mark.no_curves
+def test_running_out_of_memory_loses_nothing_and_names_the_key(cli, tasks, monkeypatch):
+    words, step = ["train", *tasks["regression"], "OUTPUT_DIR", "out"], Learner.step
+
+    def tight(learner, number, batches, *args):
+        if number == 2 and len(batches) == 1:
+            raise torch.OutOfMemoryError
+        return step(learner, number, batches, *args)
+
+    monkeypatch.setattr(Learner, "step", tight)
+    assert "saved after step 2. Add SOLVER.ACCUMULATE 2" in cli(*words, status=2)
+    assert "Resuming after step 2" in cli(*words, "SOLVER.ACCUMULATE", 2, "--resume")

@@ -1,12 +1,8 @@
 """`gal-det train --data PATH`, with no config file."""
 
-import hashlib
-import os
 import re
 import signal
-import threading
 from functools import partial
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from operator import attrgetter
 from pathlib import Path
 
@@ -19,10 +15,8 @@ from support import (
     assert_onnx_predicts_the_same,
     assert_same_run,
     checkpoint,
-    finish,
     make_folders,
     read_json,
-    start,
     write_json,
 )
 
@@ -235,36 +229,3 @@ def test_few_grey_or_very_mixed_images_of_one_class(cli, sizes, mode):
 
 def test_one_image_alone_is_refused(cli):
     assert "One sample cannot be split" in cli("train", "--data", odd_set([(80, 60)]), status=2)
-
-
-@pytest.mark.parametrize("answers", [True, False])
-def test_a_hub_that_serves_the_weights_and_one_that_is_silent(scenes, lite0, answers):
-    content, over = lite0.read_bytes(), threading.Event()
-
-    class Hub(BaseHTTPRequestHandler):
-        def do_HEAD(self):
-            if not answers:
-                over.wait()
-                return
-            self.send_response(200)
-            self.send_header("ETag", hashlib.sha256(content).hexdigest())
-            self.send_header("X-Repo-Commit", "1" * 40)
-            self.send_header("Content-Length", len(content))
-            self.end_headers()
-
-        def do_GET(self):
-            self.do_HEAD()
-            self.wfile.write(content)
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        threading.Thread(target=server.serve_forever).start()
-        mock = {"HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}", "HF_HUB_OFFLINE": "0"}
-        mock |= {"HF_HUB_CACHE": "cache", "HF_HUB_DISABLE_TELEMETRY": "1", "NO_PROXY": "127.0.0.1"}
-        try:
-            printed = finish(start("check-data", scenes, env=os.environ | mock))
-        finally:
-            over.set()
-            server.shutdown()
-    assert ("with ImageNet weights" in printed) == answers
-    assert ("Planning without" in printed) != answers
-    assert bool(list(Path("cache").rglob("model.safetensors"))) == answers

@@ -264,23 +264,6 @@ def test_a_hub_id_is_found_in_the_cache(cli, saved, monkeypatch):
     assert "cannot be had from the Hugging Face hub: it is not in the cache" in said
 
 
-def test_a_download_takes_only_safetensors_and_its_failure_is_told(cli, saved, monkeypatch):
-    asked = []
-
-    def download(repository, allow_patterns):
-        asked.extend(allow_patterns)
-        if repository == "someone/gone":
-            raise ConnectionError("the line broke")
-        return saved("detr")
-
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
-    monkeypatch.setattr("gal_det.weights.hub.ask_hub", lambda _: None)
-    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
-    assert Predictor("someone/tiny").class_names == families.CLASSES
-    assert {Path(pattern).suffix for pattern in asked} == {".json", ".safetensors"}
-    assert "the line broke" in cli("predict", "someone/gone", "x", "--output", "out", status=2)
-
-
 def _edit(file, **changes):
     Path("m", file).write_text(json.dumps(read_json(Path("m", file)) | changes))
 

@@ -91,7 +91,7 @@ def test_a_class_name_has_one_meaning():
     assert {name for name, count in names.items() if count > 1} == {"GAL"}  # and its config keys
 
 
-def test_every_config_key_is_read(cli, tasks, scenes, monkeypatch):
+def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
     """By the runs below, as an attribute of its own group."""
     read, get = set(), CfgNode.__getattr__
     groups = {}
@@ -114,6 +114,8 @@ def test_every_config_key_is_read(cli, tasks, scenes, monkeypatch):
     cli("compare", *tasks["regression"], *epochs.split(), "--output", "study")
     Path("m").mkdir()
     cli("check-data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr"))
+    start = ["MODEL.WEIGHTS", trained("detection") / "model_final.pth", "SOLVER.MAX_ITER", 1]
+    cli("train", *tasks["detection"], *start, "OUTPUT_DIR", "tuned")
     assert DEFAULTS.keys() - read == set()
 
 

@@ -1,5 +1,7 @@
 """Tables as people save them. Every form must give the clean form's numbers."""
 
+from gal_det.data.splits import Sources, load_splits
+from gal_det.data.problems import ReadOptions
 import csv
 from pathlib import Path
 
@@ -163,7 +165,8 @@ def test_several_targets_are_scored_in_their_units_and_fitted_on_train_alone(cli
     )
     assert "separated by commas" in printed
     assert "Rows without a target are left out (1): lines 7" in printed
-    splits = load("a.csv", "regression")  # with another SEED, yet the same split
+    # With another SEED, yet the same split.
+    splits = load_splits(Sources(["a.csv"], by_content=True), "regression", ReadOptions())
     train, test = (frame.loc[part.frame.index - 2] for part in (splits.train, splits.test))
     assert checkpoint("out")["preprocessing"]["features"][0]["centre"] == pytest.approx(
         train.area.median()

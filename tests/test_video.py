@@ -57,7 +57,7 @@ def test_a_classifier_captions_a_clip(trained):
     predictor = Predictor(trained("classification") / "model_final.pth")
     records = predictor([write_clip("a.mp4"), write_clip("a.mov", 3)], output="out")
     assert [record["frame"] for record in records] == [*range(12), *range(3)]
-    assert [len(list(read_frames(str(f)))) for f in sorted(Path("out").iterdir())] == [3, 12]
+    assert [len(list(read_frames(str(f)))) for f in sorted(Path("out").glob("a*"))] == [3, 12]
 
 
 @pytest.mark.parametrize(("rotation", "corner"), [(-90, (-5, 5)), (90, (5, -5)), (180, (-5, -5))])

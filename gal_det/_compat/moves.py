@@ -31,6 +31,7 @@ MOVES: dict[str, dict[str, str]] = {
     "adapters.sources": {"adapters.inputs": "* Sources=Inputs"},
     "adapters.weights": {"weights.fitting": "*", "weights.imagenet": "imagenet_weights"},
     "cli.settings": {"_compat.configs": "settings", "runs.request": "task_of_data"},
+    "d2.run": {"d2.config": "default_config"},
     "d2.step": {"d2.catalog": "Record=DatasetDict"},
     "data.archives": {"data.reading.archives": "*"},
     "data.box_checks": {"data.images.box_checks": "*"},

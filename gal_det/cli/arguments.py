@@ -104,6 +104,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     compare = command("compare", "find out whether GAL helps, on paired seeds")
     _add_run(compare)
     _add_output(compare)
+    compare.add_argument("--engine", choices=["native", "detectron2"], default="native")
     compare.add_argument("--seeds", type=int, metavar="N", help="default: COMPARE.SEEDS")
     compare.add_argument(
         "--margin",

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from gal_det.api import study_config
 from gal_det.config.written import pairs
 from gal_det.engine.hardware import keep_freed_memory
 from gal_det.runs.request import Request
@@ -9,7 +10,8 @@ from gal_det.study.compare import compare, with_flags
 
 
 def run(args: Namespace) -> None:
-    cfg = Request(args.config_file, args.data, pairs(args.overrides)).config()
+    engine = getattr(args, "engine", "native")
+    cfg = study_config(Request(args.config_file, args.data, pairs(args.overrides), engine))
     limits = (getattr(args, name, None) for name in ("margin", "max_seeds", "minutes"))
     cfg = with_flags(cfg, args.seeds, args.arm, args.sweep, *limits)
     keep_freed_memory()

@@ -36,6 +36,8 @@ class MODEL:
     # its weights, input size and pixel scale: see docs/pretrained.md.
     PRETRAINED = Key("")
     PRETRAINED_SPEC = Key("")  # written by the run: all it takes to build that model again
+    DETECTRON2 = Key("")  # written by the run: Detectron2's own keys, for one of its detectors
+    REVISION = Key("")  # written by the run: the hub's commit of the weights, as `id@commit`
     # A detector's new classes start from the weights' classes that they resemble, not at random.
     MIX_CLASSES = Key(True)
     # Unless you or a config file give these two (RGB), a new run takes those of its WEIGHTS.

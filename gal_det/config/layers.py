@@ -47,6 +47,13 @@ def _declared(group: object, prefix: str = "") -> dict[str, Key]:
 KEYS = _declared(keys)
 DEFAULTS = {name: key.default for name, key in KEYS.items()}
 SIZE_KEYS = tuple(f"INPUT.{end}_SIZE_{use}" for end in ("MIN", "MAX") for use in ("TRAIN", "TEST"))
+_DETECTRON2S = (
+    "MODEL.META_ARCHITECTURE",
+    "MODEL.RESNETS.",
+    "MODEL.ROI_",
+    "MODEL.RPN.",
+    "MODEL.FPN.",
+)
 PIXEL_KEYS = ("MODEL.PIXEL_MEAN", "MODEL.PIXEL_STD")
 
 
@@ -80,6 +87,8 @@ def users_keys(cfg: CfgNode) -> set[str]:
 
 
 def _unknown(key: str) -> UserError:
+    if key.startswith(_DETECTRON2S):
+        return UserError(f"{key} is one of Detectron2's keys. Add --engine detectron2.")
     same_end = [known for known in KEYS if known.endswith("." + key.upper().split(".")[-1])]
     hint = suggest(key, same_end) or suggest(key, KEYS)
     hint = hint or (f" Did you mean {same_end[0]}?" if same_end else " See gal_det/config/keys.py.")
@@ -115,6 +124,14 @@ def layered(cfg: CfgNode, layer: Layer, values: Mapping[str, object], source: st
     vars(result)["origins"] = origins
     result.freeze()
     return result
+
+
+def refuse_stock_detector(cfg: CfgNode) -> None:
+    if cfg.MODEL.DETECTRON2:
+        raise UserError(
+            "This is one of Detectron2's own detectors. Train or evaluate it with --engine"
+            " detectron2. To predict, give the run's detectron2.yaml to its DefaultPredictor."
+        )
 
 
 def as_users(cfg: CfgNode, names: Iterable[str]) -> CfgNode:

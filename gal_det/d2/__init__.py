@@ -12,7 +12,8 @@ except ImportError as error:
     ) from error
 
 from gal_det.d2.config import add_gal_config
+from gal_det.d2.deltas import WithGal, attach_gal
 from gal_det.d2.model import GalDetr
 from gal_det.d2.trainer import GalTrainer
 
-__all__ = ["GalDetr", "GalTrainer", "add_gal_config"]
+__all__ = ["GalDetr", "GalTrainer", "WithGal", "add_gal_config", "attach_gal"]

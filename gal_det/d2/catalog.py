@@ -19,7 +19,7 @@ from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import pack_paths
 from gal_det.data.problems import Problems
-from gal_det.data.splits import Splits
+from gal_det.data.splits import Splits, hold_out_missing
 from gal_det.errors import UserError
 
 DatasetDict = dict[str, Any]  # Detectron2's record of an image
@@ -27,7 +27,8 @@ DatasetDict = dict[str, Any]  # Detectron2's record of an image
 
 def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
     records, problems = DatasetCatalog.get(name), Problems()
-    names = list(MetadataCatalog.get(name).thing_classes)
+    if not (names := list(MetadataCatalog.get(name).get("thing_classes") or ())):
+        raise UserError(f"Name the classes of {name}: MetadataCatalog.get(name).thing_classes.")
     ids = MetadataCatalog.get(name).get("thing_dataset_id_to_contiguous_id") or range(len(names))
     owners = [index for index, record in enumerate(records) for _ in record.get("annotations", ())]
     notes = [note for record in records for note in record.get("annotations", ())]
@@ -57,13 +58,12 @@ def read_splits(cfg: CfgNode, test_only: bool, learned: Learned | None = None) -
     entries = [entry for group in groups for entry in group]
     if not any(entry in DatasetCatalog and entry not in NAMES for entry in entries):
         return data_options.read_splits(cfg, test_only=test_only, learned=learned)
-    if not cfg.DATASETS.TEST or not all(entry in DatasetCatalog for entry in entries):
-        raise UserError(
-            "With a registered data set, DATASETS.TRAIN and TEST must both be registered."
-        )
+    if not all(entry in DatasetCatalog for entry in entries):
+        raise UserError("With a registered data set, all of DATASETS must be registered.")
     sets = [[_from_catalog(name, cfg) for name in group] for group in groups]
     train, val, test = (reduce(BoxSet.join, group) if group else None for group in sets)
-    return Splits(train, val, test)
+    sources = data_options.sources(cfg, learned or Learned())
+    return hold_out_missing(Splits(train, val, test), sources, test_only=test_only)
 
 
 def register(name: str, data: BoxSet) -> str:
@@ -88,11 +88,33 @@ def register(name: str, data: BoxSet) -> str:
     return name
 
 
+def register_split(cfg: CfgNode, split: str, data: BoxSet) -> str:
+    """A name for it in the catalog. Images from a registered set keep their masks and all else."""
+    given = (*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST)
+    known = [name for name in given if name in DatasetCatalog and name not in NAMES]
+    if not known:
+        return register(f"gal_det_{split}", data)
+    by_file = {record["file_name"]: record for name in known for record in DatasetCatalog.get(name)}
+    records = [by_file[data.file(index)] for index in range(len(data))]
+    for name in known:
+        if DatasetCatalog.get(name) == records:
+            return name
+    name, metadata = f"gal_det_{split}_records", MetadataCatalog.get(known[0]).as_dict()
+    for catalog in (DatasetCatalog, MetadataCatalog):
+        catalog.pop(name, None)
+    DatasetCatalog.register(name, lambda: records)
+    MetadataCatalog.get(name).set(
+        **{k: v for k, v in metadata.items() if k not in ("name", "json_file")}
+    )
+    return name
+
+
 @dataclass
 class Mapper:
     """Turns a record of `register` into a model's input, with the native engine's augmentation."""
 
     feed: BoxFeed
+    is_bgr: bool = False
 
     def __call__(self, record: DatasetDict) -> DatasetDict:
         return record | self.sample(record["image_id"], random.getrandbits(31))
@@ -104,6 +126,6 @@ class Mapper:
         return {
             "image_id": index,
             **dict(zip(("width", "height"), self.feed.data.size(index), strict=True)),
-            "image": image,
+            "image": image.flip(0) if self.is_bgr else image,
             "instances": Instances((height, width), gt_boxes=pixels, gt_classes=labels),
         }

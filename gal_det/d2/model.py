@@ -1,14 +1,17 @@
 """DETR with GAL as a Detectron2 meta-architecture."""
 
+import os
 from contextlib import nullcontext
 
 import torch
+import torch.nn.functional as F
 from detectron2.config import CfgNode
 from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.modeling import BACKBONE_REGISTRY, META_ARCH_REGISTRY, build_backbone
 from detectron2.structures import Boxes, Instances
 from detectron2.utils import comm
 from detectron2.utils.events import get_event_storage, has_event_storage
+from PIL import Image
 from torch import Tensor, nn
 from torchvision.ops import box_convert
 
@@ -18,13 +21,16 @@ from gal_det.adapters.detection.detector import OwnDetector
 from gal_det.adapters.detection.feed import stack_images
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.task import build_detection
+from gal_det.adapters.pixels import as_tensor
 from gal_det.adapters.protocol import device_of
 from gal_det.d2.catalog import DatasetDict
+from gal_det.d2.deltas import log_figures
+from gal_det.data.images.files import resized
 from gal_det.engine.learner import find_gal
-from gal_det.engine.step_figures import gal_figures
 from gal_det.errors import UserError
 from gal_det.runs import building
 from gal_det.weights.checkpoints import Facts
+from gal_det.weights.sources import read_weights
 
 
 class RegisteredBackbone(nn.Module):
@@ -38,13 +44,17 @@ class RegisteredBackbone(nn.Module):
         cfg.MODEL.RESNETS.RES5_DILATION = 2 if own.DILATION else cfg.MODEL.RESNETS.RES5_DILATION
         self.body = build_backbone(cfg)
         shapes = self.body.output_shape()
-        self.names = sorted(shapes, key=lambda name: shapes[name].stride)[
-            -cfg.MODEL.BACKBONE.LEVELS :
-        ]
+        self.names = sorted(shapes, key=lambda name: shapes[name].stride)[-own.LEVELS :]
+        self.strides = {name: shapes[name].stride for name in self.names}
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        features = self.body(images)
-        return [features[name] for name in self.names]
+        """A pyramid needs sides that its strides divide. What padding adds is cut off again."""
+        (height, width), step = images.shape[2:], max(self.body.size_divisibility, 1)
+        features = self.body(F.pad(images, (0, -width % step, 0, -height % step)))
+        return [
+            features[name][:, :, : -(-height // stride), : -(-width // stride)]
+            for name, stride in self.strides.items()
+        ]
 
     def use_native_names(self) -> None:
         """Save and load a ResNet's tensors under torchvision's names, as the native engine does."""
@@ -65,6 +75,8 @@ def _catalog_classes(cfg: CfgNode) -> Facts:
         if name in DatasetCatalog and MetadataCatalog.get(name).get("thing_classes") is None:
             DatasetCatalog.get(name)  # a COCO set learns its classes when it is first read
         names = MetadataCatalog.get(name).get("thing_classes")
+    if not (names or count) and os.path.isfile(cfg.MODEL.WEIGHTS):
+        names = read_weights(cfg.MODEL.WEIGHTS).facts.get("class_names")
     if not (names or count):
         raise UserError("Set MODEL.DETR.NUM_CLASSES, or register the data set with thing_classes.")
     names = names or [str(index) for index in range(count)]
@@ -104,10 +116,22 @@ class GalDetr(DETR):
         if gal := find_gal(self):
             gal.bind(self._logged_rate)
 
+    def _sized(self, item: DatasetDict) -> Tensor:
+        """Detectron2's own loaders and predictor know nothing of INPUT.FRAME and tiles."""
+        image, how = item["image"], self.adapter.preprocessing
+        if not (how.frame or (how.tiling and not self.training)):
+            return image
+        size = image.shape[2], image.shape[1]
+        wanted = how.input_size((item.get("width", size[0]), item.get("height", size[1])))
+        if size == wanted or (self.training and size == wanted[::-1]):
+            return image
+        pixels = image.round().byte().permute(1, 2, 0).cpu().numpy()
+        return as_tensor(resized(Image.fromarray(pixels), wanted))
+
     def forward(self, inputs: list[DatasetDict]) -> object:  # type: ignore[override]
         """In training, weighted losses and nothing else, since Detectron2 sums every entry."""
         device = device_of(self)
-        pixels, padding = stack_images([item["image"].to(device) for item in inputs])
+        pixels, padding = stack_images([self._sized(item).to(device) for item in inputs])
         pixels = pixels.flip(1) if self.cfg.INPUT.FORMAT == "BGR" else pixels
         if not self.training:
             found = self.adapter.find(super().forward, pixels, padding)
@@ -123,13 +147,7 @@ class GalDetr(DETR):
         with torch.autocast("cpu", self.cpu_precision) if self.cpu_precision else nullcontext():
             outputs = self.adapter.run(super().forward, pixels, padding)
         losses = self.criterion(outputs, targets, [n for rank in counts for n in rank], len(counts))
-        gal = find_gal(self.criterion)
-        if storage is not None and gal and gal.stats and (storage.iter + 1) % 20 == 0:
-            each = {
-                "gal/remainder": gal.stats.remainder.abs(),
-                "gal/acceptance": gal.stats.accepted,
-            }
-            storage.put_scalars(**each, **gal_figures(gal), smoothing_hint=False)
+        log_figures(find_gal(self.criterion), self.cfg.SOLVER.LOG_PERIOD)
         return losses
 
 

@@ -3,17 +3,19 @@
 import logging
 from pathlib import Path
 
-from detectron2.config import CfgNode, get_cfg
+from detectron2.config import CfgNode
 from detectron2.engine import HookBase, hooks
 from detectron2.utils.env import seed_all_rng
 from tabulate import tabulate
+from torch import nn
 
 from detr.networks import load_tensors
 from gal_det.adapters.protocol import Scores
 from gal_det.config.layers import KEYS, Layer, flatten, layered
 from gal_det.config.stored import as_yaml, stored_config
-from gal_det.d2 import catalog
-from gal_det.d2.config import add_gal_config
+from gal_det.d2 import catalog, stock
+from gal_det.d2.config import as_stock_yaml, unpacked
+from gal_det.d2.deltas import DeltaGal
 from gal_det.d2.model import network_name, refuse_pretrained
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
 from gal_det.engine.curves import draw_curves
@@ -43,17 +45,11 @@ from gal_det.weights.sources import StartingWeights
 log = logging.getLogger(__name__)
 
 
-def default_config() -> CfgNode:
-    cfg = get_cfg()
-    add_gal_config(cfg)
-    return cfg
-
-
 def _native(cfg: CfgNode) -> CfgNode:
     """The native engine's keys alone, with a Detectron2 ResNet as the equal torchvision one."""
     keys, resnet, own = flatten(cfg), cfg.MODEL.RESNETS, cfg.MODEL.BACKBONE
     is_resnet = own.NAME == "build_resnet_backbone" and resnet.NORM == "FrozenBN"
-    if is_resnet and resnet.RES5_DILATION == 1 and not own.DILATION:
+    if is_resnet and not cfg.MODEL.DETECTRON2 and resnet.RES5_DILATION == 1 and not own.DILATION:
         keys["MODEL.BACKBONE.NAME"] = network_name(cfg)
         keys["MODEL.BACKBONE.STRIDE_IN_1X1"] |= resnet.STRIDE_IN_1X1
     return stored_config({key: keys[key] for key in KEYS}, "")
@@ -61,8 +57,12 @@ def _native(cfg: CfgNode) -> CfgNode:
 
 class _Trainer(GalTrainer):
     def build_hooks(self) -> list[HookBase]:
-        replaced = (hooks.PeriodicCheckpointer, hooks.EvalHook)
-        return [hook for hook in super().build_hooks() if not isinstance(hook, replaced)]
+        """The keeper evaluates and saves, and the writers wait until the folder is open."""
+        return [hooks.IterationTimer(), hooks.LRScheduler()]
+
+
+def _hidden_gals(model: nn.Module) -> list[nn.Module]:
+    return [part.gal for part in model.modules() if isinstance(part, DeltaGal)]
 
 
 class _Keeper(HookBase):
@@ -76,6 +76,8 @@ class _Keeper(HookBase):
     def resume(self, checkpoint: Checkpoint) -> None:
         trainer, training = self.trainer, checkpoint["training"]
         load_tensors(trainer.detector, training["model"])
+        for gal, state in zip(_hidden_gals(trainer.detector), training.get("gal", ()), strict=True):
+            gal.load_state_dict(state)
         trainer.load_state_dict(training["trainer"])
         self.step = trainer.start_iter = checkpoint["step"]
         self.best, self.evaluation_due = training["best"], training.get("evaluation_due", False)
@@ -118,6 +120,7 @@ class _Keeper(HookBase):
             tensors = trainer.evaluated.state_dict().items()
             weights = {k: v for k, v in tensors if not k.startswith("criterion.")}
             training = {"model": trainer.detector.state_dict(), "trainer": trainer.state_dict()}
+            training["gal"] = [gal.state_dict() for gal in _hidden_gals(trainer.detector)]
             training |= {"best": self.best, "metrics_size": self.folder.metrics_size()}
             training |= {"evaluation_due": self.evaluation_due, "finished": name == FINAL}
             content = Checkpoint(step=self.step, model=weights, training=training)
@@ -134,7 +137,7 @@ def _report(results: Scores, folder: RunFolder | None) -> None:
 def _evaluate_only(
     cfg: CfgNode, weights: StartingWeights, folder: RunFolder | None, world: World
 ) -> None:
-    cfg = layered(cfg, Layer.REQUIRED, {"GAL.ENABLED": False})
+    cfg = layered(unpacked(cfg), Layer.REQUIRED, {"GAL.ENABLED": False})
     model = build_model(cfg, weights.facts)
     load_exactly(model, weights.tensors, weights.source)
     splits = read_data(cfg, weights, world, Reuse(0), catalog.read_splits, test_only=True)
@@ -173,7 +176,13 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
             raise diverged(f"the loss is not finite at step {trainer.iter + 1}") from error
         trainer.iter = keeper.step - 1  # Detectron2 counts one past the end
         trainer.tune()
-        _report(trainer.evaluate("test"), keeper.folder)
+        _report(results := trainer.evaluate("test"), keeper.folder)
+        splits = {"test": results} | (
+            {"val": trainer.evaluate("val")} if "val" in trainer.feeds else {}
+        )
+        if keeper.folder:  # as the native engine's last row, which a comparison reads
+            row = {f"{split}/{k}": v for split, own in splits.items() for k, v in own.items()}
+            keeper.folder.log({"iteration": trainer.iter, **row})
         keeper.save(FINAL)
     feed, adapter = trainer.feeds["test"], trainer.detector.adapter
     tested = trainer.evaluate_natively(feed)
@@ -202,7 +211,7 @@ def run_on_detectron2(
         raise UserError(f"--engine detectron2 runs detection only, not {cfg.TASK}.")
     refuse_pretrained(cfg)
     place = {"MODEL.DEVICE": str(world.device), "OUTPUT_DIR": Path(cfg.OUTPUT_DIR).expanduser()}
-    cfg = layered(cfg, Layer.REQUIRED, place)
+    cfg = layered(unpacked(cfg), Layer.REQUIRED, place)
     logging.getLogger("detectron2").handlers = [logging.NullHandler()]
     with run_folder(cfg, world) as (folder, start_log):
         if eval_only:
@@ -217,9 +226,7 @@ def run_on_detectron2(
             native, start = sparing_the_start(native, folder, world)
         header = header_for(native, trainer.detector.adapter, trainer.splits, "detectron2")
         keeper = _Keeper(folder, world, header)
-        # Before the writer, so that it sees the scores; after the scheduler, whose state is saved.
-        keeper.trainer = trainer
-        trainer._hooks.insert(2, keeper)
+        trainer.register_hooks([keeper])  # after the scheduler, whose state it saves
         if checkpoint:
             resumed_config(native, checkpoint)
             check_data(header, checkpoint)
@@ -234,4 +241,12 @@ def run_on_detectron2(
                 clear_for_new_run(folder, native, start)
             start_log(folder.path / "log.txt")
             _open_folder(folder, checkpoint, native)
+            writer = hooks.PeriodicWriter(trainer.build_writers(), trainer.timetable.log_period)
+            trainer.register_hooks([writer])
+            if cfg.MODEL.DETECTRON2:
+                whole = stock.with_classes(trainer.cfg, trainer.detector.adapter.facts)
+                whole = layered(
+                    whole, Layer.REQUIRED, {"MODEL.WEIGHTS": folder.path.absolute() / FINAL}
+                )
+                write_text(folder.path / "detectron2.yaml", as_stock_yaml(whole))
         return _train(trainer, keeper)

@@ -5,9 +5,10 @@ import math
 import sys
 import time
 import weakref
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from itertools import takewhile
+from functools import cached_property
+from itertools import count, takewhile
 from pathlib import Path
 from typing import cast
 
@@ -18,12 +19,16 @@ from detectron2.engine import DefaultTrainer, HookBase, TrainerBase, hooks
 from detectron2.evaluation import COCOEvaluator, inference_on_dataset
 from detectron2.utils import comm
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.adapters.protocol import Evaluation, Feed, Scores
-from gal_det.d2 import catalog
+from gal_det.config.layers import Layer, layered, thawed
+from gal_det.d2 import catalog, stock
 from gal_det.d2.catalog import DatasetDict
+from gal_det.d2.config import is_stock, packed
+from gal_det.d2.deltas import attach_gal, follow_rate
 from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name
 from gal_det.d2.step import Counted, ScaledTrainer, load_records
 from gal_det.engine import evaluation
@@ -53,7 +58,9 @@ def _world(cfg: CfgNode) -> World:
     return World(torch.device(cfg.MODEL.DEVICE), comm.get_rank(), size, group)
 
 
-def build_model(cfg: CfgNode, classes: Facts) -> GalDetr:
+def build_model(cfg: CfgNode, classes: Facts | None) -> GalDetr:
+    if classes and cfg.MODEL.DETECTRON2:
+        return stock.build_detector(cfg, classes)
     model = GalDetr(cfg, classes)
     if isinstance(model.backbone, RegisteredBackbone):
         model.backbone.use_native_names()
@@ -84,7 +91,8 @@ def evaluate(
     )
     orders = [[Order([index])] for index in range(world.rank, len(feed.data), world.size)]
     failures: list[Failure] = []
-    with closing(load_records(catalog.Mapper(feed), orders, cfg.DATALOADER.NUM_WORKERS)) as loaded:
+    mapper = catalog.Mapper(feed, cfg.INPUT.FORMAT == "BGR")
+    with closing(load_records(mapper, orders, cfg.DATALOADER.NUM_WORKERS)) as loaded:
         loader = Counted(_uninterrupted(loaded, signalled, failures), len(orders))
         found = inference_on_dataset(model, loader, evaluator)
     adopt(folder.glob("*"))
@@ -109,12 +117,17 @@ def evaluate_natively(
     model: GalDetr, feed: Feed, world: World, signalled: Callable[[], int] = int
 ) -> Evaluation:
     """With the predictions, from which the threshold and the report are made."""
-    return evaluation.evaluate(model.adapter, _AsNative(model), feed, world, signalled=signalled)
+    called = _AsNative(model) if isinstance(model, GalDetr) else model
+    return evaluation.evaluate(model.adapter, called, feed, world, signalled=signalled)
 
 
 class GalTrainer(DefaultTrainer):
     """Adds what the stock trainer lacks: AdamW, whole-model clipping, epochs, a moving average,
-    DETR's augmentation, data sets by path, DDP on CPUs, and batches set by the step."""
+    DETR's augmentation, data sets by path, DDP on CPUs, and batches set by the step.
+
+    A `build_*` method that a subclass overrides is used, and gets a config whose data sets are in
+    the catalog. One of Detectron2's own detectors keeps its stock optimizer, schedule and loader.
+    """
 
     def __init__(
         self,
@@ -127,6 +140,7 @@ class GalTrainer(DefaultTrainer):
         """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
         started, world = time.perf_counter(), world or _world(cfg)
+        cfg = packed(cfg) if is_stock(cfg.MODEL.META_ARCHITECTURE) else cfg
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
         if cfg.DATALOADER.CACHE_FEATURES or cfg.DATALOADER.VIEWS:
@@ -149,32 +163,73 @@ class GalTrainer(DefaultTrainer):
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
             )
         self._run = run
-        self.detector = model = build_model(cfg, run.adapter.facts)
         feeds = {"train": run.train, "val": run.val, "test": run.test}
         self.feeds = {split: feed for split, feed in feeds.items() if isinstance(feed, BoxFeed)}
         self.timetable = building.build_timetable(cfg, len(splits.train), comm.get_world_size())
         self.cfg, self.start_iter, self.max_iter = cfg, 0, self.timetable.schedule.steps
         self.average: MovingAverage | None = None
 
-        optimizer = self.build_optimizer(cfg, model)
+        if self._overrides("build_model"):
+            model = cast(GalDetr, attach_gal(self.build_model(self._registered), cfg))
+            model.adapter = build_model(cfg, run.adapter.facts).adapter
+        else:
+            model = build_model(cfg, run.adapter.facts)
+        self.detector = model
+        optimizer = follow_rate(model, self.build_optimizer(cfg, model))
         self.world = world
         self.signalled: Callable[[], int] = int  # gives the number of a signal that has come
         self._loaded: Generator[list[DatasetDict], None, None] | None = None
+        self._loader: Iterable[list[DatasetDict]] | None = None  # in place of our own
         self._skipped = 0.0
         self._seed = cfg.SEED if cfg.SEED >= 0 else comm.shared_random_seed()
         wrapped = data_parallel(model) if world.size > 1 else model
         precision = building.precision(cfg, world.device)
         self._trainer = ScaledTrainer(wrapped, self._next_batch, optimizer, world.device, precision)
-        self.scheduler = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda i: self.timetable.schedule(i)
-        )
+        self._is_stock = bool(cfg.MODEL.DETECTRON2)
+        if self._is_stock or self._overrides("build_lr_scheduler"):
+            self.scheduler = self.build_lr_scheduler(self._registered, optimizer)
+        else:
+            self.scheduler = LambdaLR(optimizer, lambda step: self.timetable.schedule(step))
+        if self._is_stock or self._overrides("build_train_loader"):
+            self._loader = self.build_train_loader(self._registered)
         self.checkpointer = DetectionCheckpointer(
             model, cfg.OUTPUT_DIR, trainer=weakref.proxy(self)
         )
         self.register_hooks(self.build_hooks())
 
+    def _overrides(self, *methods: str) -> bool:
+        own = (kind for kind in type(self).__mro__ if kind not in GalTrainer.__mro__)
+        return any(name in vars(kind) for kind in own for name in methods)
+
+    @cached_property
+    def _registered(self) -> CfgNode:
+        """The config as Detectron2's own code needs it."""
+        cfg, scored = self.cfg, "val" if "val" in self.feeds else "test"
+        names = [catalog.register_split(cfg, s, self.feeds[s].data) for s in ("train", scored)]
+        if (cfg.MODEL.MASK_ON or cfg.MODEL.KEYPOINT_ON) and names[0] == "gal_det_train":
+            raise UserError(
+                "gal-det reads boxes alone. For masks or keypoints, register the data set with"
+                " Detectron2 and give its name; or set MODEL.MASK_ON and KEYPOINT_ON to False."
+            )
+        keys = {"DATASETS.TRAIN": names[:1], "DATASETS.TEST": names[1:]}
+        cfg = stock.with_classes(cfg, self._run.adapter.facts)
+        return thawed(layered(cfg, Layer.REQUIRED, {**keys, "SOLVER.MAX_ITER": self.max_iter}))
+
+    @classmethod
+    def build_model(cls, cfg: CfgNode) -> nn.Module:
+        return super().build_model(cfg) if cfg.MODEL.DETECTRON2 else build_model(cfg, None)
+
+    @classmethod
+    def build_evaluator(cls, cfg: CfgNode, dataset_name: str) -> COCOEvaluator:
+        folder, most = f"{cfg.OUTPUT_DIR}/inference", cfg.TEST.DETECTIONS_PER_IMAGE
+        return COCOEvaluator(
+            dataset_name, output_dir=folder, max_dets_per_image=most, allow_cached_coco=False
+        )
+
     @classmethod
     def build_optimizer(cls, cfg: CfgNode, model: GalDetr) -> torch.optim.Optimizer:
+        if cfg.MODEL.DETECTRON2:
+            return super().build_optimizer(cfg, model)
         own = [(n, p) for n, p in model.named_parameters() if not n.startswith("criterion.")]
         optimizer = building.solver_for(cfg, model.adapter, model).build(
             own, model.criterion.parameters()
@@ -201,6 +256,8 @@ class GalTrainer(DefaultTrainer):
         cfg, weights, self._weights = self.cfg, self._weights, None
         if resume and self.checkpointer.has_checkpoint():
             super().resume_or_load(resume=True)
+        elif cfg.MODEL.WEIGHTS and self._is_stock:
+            stock.load_start(self.detector, cfg.MODEL.WEIGHTS)
         elif cfg.MODEL.WEIGHTS:
             weights = weights or read_named(cfg) or imagenet_start(cfg, network_name(cfg))
             start_from(weights, self.detector.adapter, self.detector)
@@ -212,12 +269,15 @@ class GalTrainer(DefaultTrainer):
             self.average = MovingAverage(self.detector, self.cfg.SOLVER.EMA_DECAY)
 
     def _load_from(self, step: int) -> Generator[list[DatasetDict], None, None]:
+        if self._loader is not None:
+            return (batch for _ in count() for batch in self._loader)
         timetable, feed, rank = self.timetable, self.feeds["train"], self.world.rank
         sampler = Sampler(
             len(feed.data), timetable.batch, self._seed, feed.groups, timetable.repeats
         )
         orders = sampler.orders(range(step, sys.maxsize), self.world.size, range(rank, rank + 1))
-        return load_records(catalog.Mapper(feed), orders, timetable.workers)
+        mapper = catalog.Mapper(feed, self.cfg.INPUT.FORMAT == "BGR")
+        return load_records(mapper, orders, timetable.workers)
 
     def _next_batch(self) -> list[DatasetDict]:
         self._loaded = self._loaded or self._load_from(self.iter)
@@ -268,6 +328,8 @@ class GalTrainer(DefaultTrainer):
 
     def build_hooks(self) -> list[HookBase]:
         def scores() -> dict[str, dict[str, float]]:
+            if self._overrides("build_test_loader", "build_evaluator", "test"):
+                return self.test(self._registered, self.evaluated)
             results = self.evaluate("val" if "val" in self.feeds else "test")
             return {"bbox": {key: value for key, value in results.items() if value is not None}}
 

@@ -43,9 +43,7 @@ def by_content(
             lot for lot in lowest if not len(np.setdiff1d(labels, labels[drawn[samples] != lot]))
         )
         held = (drawn == next(spare, lowest[0])) & is_free
-    if held.all():
-        raise UserError(f"All {len(data)} samples are copies of one, so there is no {role} data.")
-    return held
+    return by_position(len(data), fraction, seed) if held.all() else held  # all are copies of one
 
 
 def fold_of(data: Data, columns: Columns, folds: int, seed: int) -> np.ndarray:

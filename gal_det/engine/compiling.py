@@ -26,7 +26,8 @@ class Compiled:
 
         try:
             # Compiled later, the backward pass could fail where nothing can take its place.
-            with config.patch(force_non_lazy_backward_lowering=True):
+            early = "force_non_lazy_backward_lowering"  # which PyTorch 2.9 lacks
+            with config.patch({early: True} if hasattr(config, early) else {}):
                 return self._call(*inputs)
         except TorchDynamoException as error:
             cause = str(error).strip().partition("\n")[0][:300]

@@ -20,6 +20,7 @@ from gal_det.engine.solver import Schedule
 from gal_det.engine.step_figures import StepFigures, diverged
 from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
 from gal_det.engine.threads import giving_way
+from gal_det.errors import UserError
 from gal_det.files import write_json
 from gal_det.weights.checkpoints import Checkpoint, Facts
 
@@ -150,7 +151,10 @@ class Trainer:
 
                 seed_step(timetable.seed, step, world.rank, world.device)
                 batches = [batch for _, batch in parts]
-                figures = learner.step(step, batches, counts, timetable.schedule(step))
+                try:
+                    figures = learner.step(step, batches, counts, timetable.schedule(step))
+                except torch.OutOfMemoryError as error:
+                    raise self._out_of_memory() from error
                 progress.step += 1
                 window.add(progress.step, [order for order, _ in parts], figures)
 
@@ -166,6 +170,19 @@ class Trainer:
                 if is_time(timetable.checkpoint_period):
                     self._save()
                 window.restart_clock()
+
+    def _out_of_memory(self) -> UserError:
+        """The weights are still those of the step before, so the main rank saves them."""
+        self.learner.optimizer.zero_grad()
+        timetable, steps = self.timetable, self._save_progress() if self.folder else 0
+        parts = min(2 * timetable.accumulate, timetable.batch // self.learner.world.size)
+        advice = (
+            f"Add SOLVER.ACCUMULATE {parts}, which keeps the recipe, and go on with --resume."
+            if parts > timetable.accumulate
+            else "Even one sample does not fit: lower the INPUT sizes, or freeze more layers."
+        )
+        saved = f" The run is saved after step {steps}." * bool(steps)
+        return UserError(f"The device's memory ran out.{saved} {advice}")
 
     def _flush(self, window: StepFigures) -> str:
         """Makes the next row of the log, and gives its status line."""

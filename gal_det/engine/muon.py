@@ -50,6 +50,13 @@ class Muon(torch.optim.Optimizer):
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": 0.0, "muon": True}
         super().__init__(groups, defaults)
 
+    def load_state_dict(self, state_dict: State) -> None:
+        """PyTorch leaves each `step` where it was loaded, but the fused kernel wants it moved."""
+        super().load_state_dict(state_dict)
+        for parameter, state in self.state.items():
+            if "step" in state:
+                state["step"] = state["step"].to(parameter.device)
+
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:

@@ -13,7 +13,7 @@ from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.records import Prediction, Query, Record
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_options
-from gal_det.config.layers import get_cfg
+from gal_det.config.layers import get_cfg, refuse_stock_detector
 from gal_det.config.written import with_written
 from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
@@ -29,6 +29,7 @@ def restore(
     cfg: CfgNode, weights: StartingWeights, device: torch.device
 ) -> tuple[Adapter, nn.Module]:
     """The trained model, in `eval()` on the device. The config must be `as_trained`."""
+    refuse_stock_detector(cfg)
     adapter = build_adapter(cfg, weights.facts)
     with torch.random.fork_rng(devices=[]):
         model = adapter.build_model()
@@ -39,12 +40,13 @@ def restore(
 def _read(source: str, config_file: str | Path | None) -> tuple[CfgNode, StartingWeights]:
     """With a config file, or without transformers, its plain DETR runs as our own."""
     prefers_own = config_file or not find_spec("transformers")
-    if hub.is_model_folder(source) and not (prefers_own and hub.is_plain_detr(source)):
+    is_folder = hub.is_model_folder(source)
+    is_own = not is_folder or (prefers_own and hub.is_plain_detr(source))
+    weights = read_weights(source) if is_own else None
+    if not weights or (is_folder and not (weights.usual_config or config_file)):
         weights = read_pretrained(source)
         if spec := spec_of(weights.config):
             spec.check_size()
-    else:
-        weights = read_weights(source)
     if not (weights.usual_config or config_file):
         raise UserError(
             f"{source} has no config in it. For a published DETR add --config-file, such as"

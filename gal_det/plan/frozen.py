@@ -165,7 +165,7 @@ def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> C
     _choose_mild_augmentation(m, view, plan)
     each, cells = _dinov2_work(view.pixels), view.pixels / _CELL
     bank = _choose_bank(m, view, each, cells * 1344, plan)
-    rate = 0.0005 if situation.gpu else 0.003
+    rate = 0.0005 if situation.gpu else 0.0015
     detection.add_solver(
         plan, f"muon at {rate:g}, which learns most in few steps", ("muon", rate, 0.02, 0.05, 1.0)
     )

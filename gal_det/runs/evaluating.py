@@ -1,6 +1,7 @@
 """`--eval-only`."""
 
 import logging
+import shutil
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -12,12 +13,12 @@ from gal_det.config.layers import Layer, flatten, layered
 from gal_det.config.stored import as_yaml
 from gal_det.config.written import load_config
 from gal_det.engine.evaluation import evaluate
-from gal_det.engine.folder import FINAL
+from gal_det.engine.folder import FINAL, REPORT
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.inference.predictor import restore
-from gal_det.ownership import is_ours
+from gal_det.ownership import is_ours, name_aside
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier
 from gal_det.runs.reuse import Reuse
@@ -45,9 +46,9 @@ def _only_evaluated(folder: Path) -> bool:
     return is_ours(folder / "config.yaml") and not (folder / "metrics.json").exists()
 
 
-def beside_the_run(cfg: CfgNode, resume: bool) -> CfgNode:
+def beside_the_run(cfg: CfgNode, resume: bool, is_named: bool) -> CfgNode:
     """A training run's results are its final model's, on its own test split. Other scores go into
-    a new folder inside its own."""
+    a new folder inside its own. If the user named the folder, its results are copied aside."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
     if not ((folder / "metrics.json").exists() and (folder / "config.yaml").exists()):
         return cfg
@@ -58,6 +59,10 @@ def beside_the_run(cfg: CfgNode, resume: bool) -> CfgNode:
         keys = (key for key in then if key.startswith(("DATASETS.", "INPUT.", "TEST.DETECTIONS")))
         if source.samefile(final) and all(then[key] == now[key] for key in keys):
             return cfg
+    if is_named:
+        for path in filter(is_ours, (folder / "results.json", folder / REPORT)):
+            log.info("%s is kept as %s", path, shutil.copy(path, name_aside(path)))
+        return cfg
     places = (folder / "evaluations" / str(number) for number in count(1))
     place = next(each for each in places if not each.exists())
     log.info("%s keeps its own results. These go to %s", folder, place)

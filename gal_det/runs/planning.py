@@ -26,7 +26,7 @@ from gal_det.errors import UserError, some
 from gal_det.plan.choices import Choice, Choices, Network, Situation
 from gal_det.runs.starts import LITE0, Start, missing, network_named, obtain, read_for, recognised
 from gal_det.runs.trial import tried
-from gal_det.weights.hub import NoWeightsError
+from gal_det.weights.downloads import NoWeightsError
 from gal_det.weights.imagenet import OWN_NETWORKS
 from gal_det.weights.sources import NO_FILE, StartingWeights, read_weights
 

@@ -86,7 +86,8 @@ class Request:
         if goes_on and "OUTPUT_DIR" in self.given and saved.is_file():
             return flatten(load_config(saved)) | ({"MODEL.WEIGHTS": ""} if self.eval_only else {})
         if self.data:
-            task = task_named(task_of_data(self.data, self.given))
+            is_native = self.engine == "native"  # else it may be a name in Detectron2's catalog
+            task = task_named(task_of_data(self.data, self.given) if is_native else "detection")
             return flatten(load_config(task.base_config)) | {"PLAN.ENABLED": True}
         log.info("Config: detection/demo.yaml")
         return flatten(load_config("detection/demo.yaml"))
@@ -96,12 +97,15 @@ class Request:
         cfg = cfg or get_cfg()
         if not self.config_file:
             cfg = layered(cfg, Layer.FILE, self._base(weights))
+        return self.with_flags(cfg, self.config_file)
+
+    def with_flags(self, cfg: CfgNode, file: str | None) -> CfgNode:
         flags: dict[str, object] = {"PLAN.MINUTES": self.minutes} if self.minutes else {}
         flags |= {} if self.folds is None else {"DATASETS.FOLDS": self.folds}
         if self.data:
             data = {"TRAIN": (self.data,), "VAL": (), "TEST": (), "IMAGE_ROOT": ""}
             flags |= {k: v for k, v in flatten(data, "DATASETS.").items() if k not in self.given}
-        cfg = with_written(layered(cfg, Layer.REQUIRED, flags), self.config_file, self.given)
+        cfg = with_written(layered(cfg, Layer.REQUIRED, flags), file, self.given)
         cfg = _with_absolute_paths(cfg)
         has_own = cfg.MODEL.WEIGHTS and origin_of(cfg, "MODEL.WEIGHTS") is Layer.USER
         if self._scores_as_published and not has_own:

@@ -26,7 +26,7 @@ _FREE = (
     *("DATASETS.FORMAT", "DATASETS.ENCODING"),
     *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
-    *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN"),
+    *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN", "MODEL.REVISION"),
 )
 _PLANNED = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
@@ -67,7 +67,7 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     """The keys that this config leaves to the data or the weights, as the earlier run's did."""
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
-    keys |= {"DATASETS.SPLIT_BY"} - users_keys(cfg)
+    keys |= {"DATASETS.SPLIT_BY", "MODEL.REVISION"} - users_keys(cfg)
     task = task_named(cfg.TASK)
     if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
         keys.add(task.network_key)  # a config may since have pinned its weights' tag

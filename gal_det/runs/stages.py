@@ -24,6 +24,7 @@ from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.ownership import name_aside
 from gal_det.runs.building import Prepared, prepare
+from gal_det.runs.memory import card_memory, with_accumulation
 from gal_det.runs.minutes import with_minutes
 from gal_det.runs.planning import plan_as_text, with_levels, with_plan
 from gal_det.runs.reuse import Reuse, data_key, input_key
@@ -64,7 +65,9 @@ def run_folder(
 
 def read_start(cfg: CfgNode, reuse: Reuse) -> tuple[CfgNode, StartingWeights | None]:
     """For a new run. A checkpoint that split its data by position hands that on, since it does not
-    know its samples."""
+    know its samples. Detectron2 reads the weights of its own detectors."""
+    if cfg.MODEL.DETECTRON2:
+        return cfg, None
     weights = reuse.get(
         "weights", (cfg.MODEL.WEIGHTS, cfg.MODEL.PRETRAINED), partial(read_named, cfg)
     )
@@ -119,7 +122,7 @@ def resolve(
     is_new: bool,
 ) -> Resolved:
     """The final config, in which nothing is left open. A run that is not new has it already."""
-    if is_new:
+    if is_new and not cfg.MODEL.DETECTRON2:
         cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
         cfg = with_levels(cfg, splits.train)
     return planned(cfg, splits, weights, world, world.size, started, reuse)
@@ -137,10 +140,14 @@ def planned(
 ) -> Resolved:
     """With the plan for so many `ranks` and the timed length, where the config asks for them.
     Unless it `may_work`, it downloads nothing and tries no start."""
-    is_asked = cfg.PLAN.ENABLED or cfg.PLAN.MINUTES
+    is_planned, is_asked = cfg.PLAN.ENABLED, cfg.PLAN.ENABLED or cfg.PLAN.MINUTES
     cfg, weights = with_plan(cfg, splits.train, weights, world, ranks, may_work)
+    if weights:
+        cfg = layered(cfg, Layer.REQUIRED, {"MODEL.REVISION": weights.revision})
     run = reuse.get("feeds", input_key(cfg), partial(prepare, cfg, splits))
     run = run._replace(adapter=copy(run.adapter))  # a run tunes its adapter
+    if is_planned and world.device.type == "cuda" and "META_ARCHITECTURE" not in cfg.MODEL:
+        cfg = with_accumulation(cfg, run, world, ranks, card_memory(world))
     cfg = with_minutes(cfg, run, world, started)
     if is_asked and cfg.PLAN.REASONS:
         log.info("%s", plan_as_text(cfg.PLAN.REASONS))

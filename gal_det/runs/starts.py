@@ -12,8 +12,8 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import get_cfg
 from gal_det.errors import UserError
 from gal_det.plan.choices import Network
-from gal_det.weights import hub
-from gal_det.weights.hub import COCO_DETR, DINOV2, NoWeightsError
+from gal_det.weights.downloads import NoWeightsError, check_reachable
+from gal_det.weights.hub import COCO_DETR, DINOV2
 from gal_det.weights.imagenet import pixel_scale, repository_of
 from gal_det.weights.sources import StartingWeights, read_imagenet, read_weights
 
@@ -49,7 +49,7 @@ def read_for(network: Network, may_download: bool) -> StartingWeights | None:
     if not may_download:
         repository = network.source if is_named else repository_of(network.name)
         if repository:
-            hub.check_reachable(repository)
+            check_reachable(repository)
         return None
     return read_weights(network.source) if is_named else read_imagenet(network.name)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Evaluation, Scores
-from gal_det.config.layers import Layer, layered
+from gal_det.config.layers import Layer, layered, refuse_stock_detector
 from gal_det.config.stored import as_yaml
 from gal_det.config.written import load_config
 from gal_det.data.splits import Splits
@@ -114,6 +114,7 @@ def train(
 ) -> Scores:
     """Nothing in the output folder changes until the config, the data and the weights are good.
     Runs of a `series` share their data, and keep their threads so that they stay paired."""
+    refuse_stock_detector(cfg)
     started, reuse = time.perf_counter(), series or Reuse(0)
     with run_folder(cfg, world) as (folder, start_log):
         earlier = checkpoint_to_resume(folder, world, "native", resume=resume, overwrite=overwrite)

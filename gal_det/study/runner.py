@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 DIVERGED = "diverged.txt"
 _NO_MODEL = "model_not_kept.txt"
+_FOUND_OUT = ("MODEL.PIXELS_GIVEN", "MODEL.REVISION", "DATASETS.SPLIT_BY")
+_FREE = ("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.", *_FOUND_OUT)
 _device, _reuse = "auto", Reuse()  # of this worker process
 
 
@@ -53,16 +55,8 @@ def is_done(cfg: CfgNode) -> bool:
     folder = Path(cfg.OUTPUT_DIR)
     if (folder / "config.yaml").exists():
         then, now = flatten(load_config(folder / "config.yaml")), flatten(cfg)
-        free = (
-            "OUTPUT_DIR",
-            "MODEL.DEVICE",
-            "MODEL.PIXELS_GIVEN",
-            "COMPARE.",
-            "PLAN.",
-            "DATASETS.SPLIT_BY",
-        )
         for key in then:
-            if then[key] != now[key] and not key.startswith((*free, *open_keys(cfg))):
+            if then[key] != now[key] and not key.startswith((*_FREE, *open_keys(cfg))):
                 raise UserError(
                     f"{folder} was run with {key} {then[key]!r}, not {now[key]!r}. Choose another"
                     " --output."
@@ -87,15 +81,14 @@ def _train(job: Job, reuse: Reuse, world: World) -> None:
     note = None if job.keeps_model else (_NO_MODEL, "config.yaml repeats this run.")
     with _quiet():
         try:
-            train(
-                job.cfg,
-                world,
-                resume=True,
-                report=False,
-                draws=job.draws,
-                keeps_model=job.keeps_model,
-                series=reuse,
-            )
+            if job.cfg.MODEL.DETECTRON2:
+                from gal_det.d2.run import run_on_detectron2
+
+                run_on_detectron2(job.cfg, world, False, True, False)
+                note = None
+            else:
+                kept = {"draws": job.draws, "keeps_model": job.keeps_model}
+                train(job.cfg, world, resume=True, report=False, series=reuse, **kept)
         except DivergedError as error:
             note = DIVERGED, str(error)
     if note and world.is_main:

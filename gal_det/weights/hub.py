@@ -1,50 +1,30 @@
 """Finding a model's folder, here or on the Hugging Face hub."""
 
 import re
-import threading
 from pathlib import Path
 
 from gal_det.data.reading.text import Document, read_json
-from gal_det.errors import UserError, first_line
+from gal_det.errors import UserError
+from gal_det.weights.downloads import PROCESSORS, in_cache, shards_in, snapshot
 
-_PATIENCE = 5.0  # seconds for the hub's first answer; its client would retry for minutes
 COCO_DETR, DINOV2 = "facebook/detr-resnet-50", "facebook/dinov2-small"
 TIMM = "timm"  # in the place of a `model_type`, which its configs lack
-_OFFLINE = "it is not in the cache, and HF_HUB_OFFLINE is set"
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "*.safetensors.index.json"]
 _WEIGHT_FILES = (".pth", ".pt", ".pkl", ".bin", ".ckpt", ".safetensors", ".onnx")
 
 
-class NoWeightsError(UserError):
-    """The argument after the message is the cause alone."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
-
-
-def ask_hub(repository: str) -> None:
-    """Raises unless the hub soon answers that it has the repository."""
-    from huggingface_hub import get_hf_file_metadata, hf_hub_url
-
-    outcome: list[Exception | None] = []
-
-    def ask() -> None:
-        try:
-            get_hf_file_metadata(hf_hub_url(repository, "config.json"), timeout=_PATIENCE)
-            outcome.append(None)
-        except Exception as error:  # the client's errors differ between its versions
-            outcome.append(error)
-
-    thread = threading.Thread(target=ask, daemon=True)  # looking a host up obeys no timeout
-    thread.start()
-    thread.join(_PATIENCE)
-    if failure := outcome[0] if outcome else TimeoutError("the Hugging Face hub does not answer"):
-        raise failure
+def is_hub_id(source: str) -> bool:
+    """A name inside a folder that is here is a mistyped path, unless the hub surely has it."""
+    named = re.fullmatch(r"(\w[\w.-]*/\w[\w.-]*?)(@[\w./-]+)?", source)
+    if not named or source.endswith(_WEIGHT_FILES) or Path(source).exists():
+        return False
+    is_known = named[2] or source in (COCO_DETR, DINOV2)
+    return bool(is_known or not Path(source).parent.is_dir() or in_cache(source))
 
 
-def _is_hub_id(source: str) -> bool:
-    is_named_so = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) is not None
-    return is_named_so and not source.endswith(_WEIGHT_FILES) and not Path(source).exists()
+def revision_of(source: str) -> str:
+    """`id@commit`, or nothing for what is not on the hub."""
+    return f"{source.partition('@')[0]}@{snapshot(source).name}" if is_hub_id(source) else ""
 
 
 def is_model_folder(source: str) -> bool:
@@ -52,65 +32,23 @@ def is_model_folder(source: str) -> bool:
     path = Path(source).expanduser()
     if path.is_dir():
         return any(found for pattern in _FILES for found in path.glob(pattern))
-    return _is_hub_id(source) and not path.parent.is_dir()
-
-
-def _has_weights(folder: Path) -> bool:
-    return any((folder / f"model.safetensors{end}").is_file() for end in ("", ".index.json"))
-
-
-def _unobtainable(repository: str, cause: str) -> NoWeightsError:
-    return NoWeightsError(
-        f"{repository} is no folder here, and cannot be had from the Hugging Face hub: {cause}."
-        " Check the name, or give a folder from save_pretrained.",
-        cause,
-    )
-
-
-def check_reachable(repository: str) -> None:
-    """Raises if it is known not to be, without asking the hub."""
-    from huggingface_hub import constants, try_to_load_from_cache
-
-    is_cached = isinstance(try_to_load_from_cache(repository, "model.safetensors"), str)
-    if constants.HF_HUB_OFFLINE and not is_cached:
-        raise _unobtainable(repository, _OFFLINE)
-
-
-def _from_hub(repository: str) -> Path:
-    """The cache's copy, if it is whole."""
-    from huggingface_hub import constants, snapshot_download, try_to_load_from_cache
-
-    try:
-        cached = try_to_load_from_cache(repository, "config.json")
-        folder = Path(cached).parent if isinstance(cached, str) else None
-        is_whole = (
-            folder
-            and _has_weights(folder)
-            and (repository.startswith("timm/") or any(folder.glob(_FILES[1])))
-        )
-        if folder and (is_whole or constants.HF_HUB_OFFLINE):
-            return folder
-        if constants.HF_HUB_OFFLINE:
-            raise OSError(_OFFLINE)
-        ask_hub(repository)
-        return Path(snapshot_download(repository, allow_patterns=_FILES))
-    except Exception as error:  # the client's errors differ between its versions
-        raise _unobtainable(repository, first_line(error)) from error
+    return is_hub_id(source)
 
 
 def find_folder(source: str) -> tuple[Path, Document]:
     """The folder, which has weights, and what its config.json holds."""
-    folder = _from_hub(source) if _is_hub_id(source) else Path(source).expanduser()
+    folder = snapshot(source) if is_hub_id(source) else Path(source).expanduser()
     if not folder.is_dir():
         raise UserError(
             f"{source} is neither a folder from save_pretrained nor a hub id such as"
-            " PekingU/rtdetr_v2_r18vd. A checkpoint file is given as MODEL.WEIGHTS."
+            " PekingU/rtdetr_v2_r18vd. A checkpoint file is given as MODEL.WEIGHTS, and a hub id"
+            " that begins like a folder here as ID@main."
         )
     if not (folder / "config.json").is_file():
         raise UserError(f"{source} has no config.json. Save the model with save_pretrained.")
-    if not _has_weights(folder):
+    if lacking := [name for name in shards_in(folder) if not (folder / name).is_file()]:
         raise UserError(
-            f"{source} has no model.safetensors. Weights in other forms are not read, since they"
+            f"{source} has no {lacking[0]}. Weights in other forms are not read, since they"
             " can run code: save the model again with save_pretrained."
         )
     config = read_json(folder / "config.json")
@@ -138,7 +76,7 @@ def class_names(config: Document, source: str) -> list[str]:
 
 
 def read_processor(folder: Path, source: str) -> Document:
-    for name in ("preprocessor_config.json", "processor_config.json"):
+    for name in PROCESSORS:
         if (folder / name).is_file() and isinstance(found := read_json(folder / name), dict):
             return found.get("image_processor", found)
     raise UserError(

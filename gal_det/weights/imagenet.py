@@ -10,10 +10,9 @@ from detr import dinov2
 from detr.backbone import is_torchvision
 from detr.networks import with_todays_names
 from gal_det.errors import UserError, first_line
-from gal_det.weights.hub import NoWeightsError, ask_hub
+from gal_det.weights.downloads import WEIGHTS, NoWeightsError, snapshot
 
 OWN_NETWORKS = ("tiny", "small_cnn")
-_HUB_FILE = "model.safetensors"
 
 Channels = tuple[float, ...]
 
@@ -35,17 +34,12 @@ def repository_of(name: str) -> str | None:
 
 def _timm_weights(name: str) -> Mapping[str, Tensor]:
     import timm
-    from huggingface_hub import constants, try_to_load_from_cache
 
     source = {}
-    if repository := repository_of(f"timm/{name}"):
-        cached = try_to_load_from_cache(repository, _HUB_FILE)
-        if isinstance(cached, str):
-            source = {"file": cached, "custom_load": False}
-        elif constants.HF_HUB_OFFLINE:
-            raise OSError("they are not in the cache, and HF_HUB_OFFLINE is set")
-        else:
-            ask_hub(repository)
+    if (repository := repository_of(f"timm/{name}")) and (
+        file := snapshot(repository) / WEIGHTS
+    ).exists():
+        source = {"file": str(file), "custom_load": False}
     with torch.random.fork_rng(devices=[]):
         return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=source).state_dict()
 
@@ -61,7 +55,7 @@ def imagenet_weights(name: str) -> Mapping[str, Tensor]:
             return with_todays_names(weights)
         return _timm_weights(name.removeprefix("timm/"))
     except Exception as error:  # urllib, the hub client and the unpacker each have their own
-        cause = first_line(error)
+        cause = error.args[1] if isinstance(error, NoWeightsError) else first_line(error)
         raise NoWeightsError(
             f"Cannot get the ImageNet weights of {name}: {cause}. Set MODEL.WEIGHTS to a file that"
             ' holds them, or to "" to start from scratch.',

@@ -101,5 +101,5 @@ def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
 
 
 def model_keys(saved: CfgNode) -> dict[str, Value]:
-    kept = ("MODEL.DEVICE", "MODEL.WEIGHTS", "MODEL.MIX_CLASSES")
+    kept = ("MODEL.DEVICE", "MODEL.WEIGHTS", "MODEL.REVISION", "MODEL.MIX_CLASSES")
     return {k: v for k, v in flatten(saved.MODEL, "MODEL.").items() if k not in kept}

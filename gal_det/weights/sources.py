@@ -19,8 +19,9 @@ from gal_det.data.identity import Learned
 from gal_det.errors import UserError
 from gal_det.weights import checkpoints, hub
 from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.downloads import in_cache, shards_in
 from gal_det.weights.hub import DINOV2
-from gal_det.weights.imagenet import imagenet_weights
+from gal_det.weights.imagenet import imagenet_weights, repository_of
 from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec
 
@@ -41,6 +42,7 @@ class StartingWeights:
     stated: Values = field(default_factory=dict)  # the config keys that others' weights need
     stored: Tree | None = None  # the config that builds the model, where there is one
     network: str | None = None  # the name of the backbone or classifier, where the source tells it
+    revision: str = ""  # `id@commit`, where they come from the hub
     learned: Learned = field(default_factory=Learned)  # the samples, for our own checkpoints
 
     @cached_property
@@ -71,7 +73,9 @@ def read_imagenet(network: str) -> StartingWeights:
     """The network's usual weights. DINOv2's are its authors' own files, whatever it is called."""
     if network.removeprefix("timm/").partition(".")[0] in (dinov2.NAME, dinov2.TIMM_NAME):
         return replace(read_weights(DINOV2), source="imagenet", network=network)
-    return StartingWeights("imagenet", "network", imagenet_weights(network), network=network)
+    weights = StartingWeights("imagenet", "network", imagenet_weights(network), network=network)
+    folder = (repository := repository_of(network)) and in_cache(repository)
+    return replace(weights, revision=f"{repository}@{folder.name}") if folder else weights
 
 
 def read_pretrained(source: str) -> StartingWeights:
@@ -79,7 +83,8 @@ def read_pretrained(source: str) -> StartingWeights:
     ours = {library.PREFIX + name: tensor for name, tensor in tensors.items()}
     facts = Facts(class_names=names, class_ids=list(range(len(names))))
     stored = {**DEFAULTS, **spec.config_keys}
-    return StartingWeights(spec.source, "pretrained", ours, facts, stored=stored)
+    revision = hub.revision_of(source)
+    return StartingWeights(spec.source, "pretrained", ours, facts, stored=stored, revision=revision)
 
 
 def spec_of(cfg: CfgNode | None) -> Spec | None:
@@ -88,7 +93,7 @@ def spec_of(cfg: CfgNode | None) -> Spec | None:
 
 
 def _tensors_in(folder: Path) -> dict[str, Tensor]:
-    files = sorted(folder.glob("model*.safetensors"))
+    files = (folder / name for name in shards_in(folder))
     return {name: x for file in files for name, x in checkpoints.load(file)["model"].items()}
 
 
@@ -97,8 +102,8 @@ def read_detr_folder(source: str) -> Checkpoint:
     folder, config = hub.find_folder(source)
     if config["model_type"] != "detr":
         raise UserError(
-            f"{source} is a {config['model_type']} model. If it is a detector, give it as"
-            " MODEL.PRETRAINED. MODEL.WEIGHTS takes a plain DETR, DINOv2 or a network of timm."
+            f"{source} is a {config['model_type']} model. Give it as MODEL.PRETRAINED, if it is a"
+            " detector. MODEL.WEIGHTS takes a plain DETR, DINOv2 or a network of timm."
         )
     tensors, names = _tensors_in(folder), hub.class_names(config, source)
     return {"model": tensors, "dilation": bool(config.get("dilation")), "class_names": names}
@@ -142,7 +147,7 @@ def _read_folder(source: str) -> StartingWeights:
 def read_weights(source: str) -> StartingWeights:
     """`MODEL.WEIGHTS`: a file, a folder or a hub id."""
     if hub.is_model_folder(source):
-        return _read_folder(source)
+        return replace(_read_folder(source), revision=hub.revision_of(source))
     content = checkpoints.load(Path(source).expanduser())
     # A stock Detectron2 trainer saves the GAL head among the model's tensors.
     tensors = {k: v for k, v in content["model"].items() if not k.startswith("criterion.")}
@@ -162,5 +167,6 @@ def read_weights(source: str) -> StartingWeights:
 def read_named(cfg: CfgNode) -> StartingWeights | None:
     """Those that a config names. `imagenet` waits, since the plan may choose the network."""
     if cfg.MODEL.WEIGHTS not in (*NO_FILE, cfg.MODEL.PRETRAINED):
-        return read_weights(cfg.MODEL.WEIGHTS)
+        is_pinned = cfg.MODEL.REVISION.startswith(f"{cfg.MODEL.WEIGHTS}@")
+        return read_weights(cfg.MODEL.REVISION if is_pinned else cfg.MODEL.WEIGHTS)
     return read_pretrained(cfg.MODEL.PRETRAINED) if cfg.MODEL.PRETRAINED else None

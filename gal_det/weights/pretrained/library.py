@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from gal_det.data.reading.text import Document
 from gal_det.errors import UserError, first_line, some
-from gal_det.weights.hub import class_names, find_folder, read_processor
+from gal_det.weights.hub import TIMM, class_names, find_folder, read_processor
 from gal_det.weights.pretrained.families import FAMILIES
 from gal_det.weights.pretrained.spec import Spec
 
@@ -116,6 +116,8 @@ def read(source: str) -> Published:
         raise UserError(
             f"{source} is a {stored['model_type']} model. The families that can be used are"
             f" {', '.join(FAMILIES)}."
+            + " It is a backbone: to train a model on it, give it as MODEL.WEIGHTS."
+            * (stored["model_type"] in ("dinov2", TIMM))
         )
     names, processing = class_names(stored, source), read_processor(folder, source)
     with _transformers() as library, torch.random.fork_rng(devices=[]):

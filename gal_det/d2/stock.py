@@ -1,0 +1,75 @@
+"""Detectron2's own detectors in our runs: their model, optimizer, schedule and training loader,
+with our data, scores and report."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from detectron2.checkpoint import DetectionCheckpointer
+from detectron2.config import CfgNode
+from detectron2.modeling import build_model
+from torch import nn
+
+from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.task import build_detection
+from gal_det.adapters.protocol import Batch
+from gal_det.config.layers import Layer, layered
+from gal_det.config.written import find_config
+from gal_det.d2 import config
+from gal_det.d2.deltas import attach_gal
+from gal_det.errors import UserError, first_line
+from gal_det.runs.request import Request
+from gal_det.weights.checkpoints import Facts
+from gal_det.weights.sources import StartingWeights
+
+
+def requested_config(request: Request, weights: StartingWeights | None) -> CfgNode:
+    """Of `--engine detectron2`, whichever detector it asks for."""
+    try:
+        file = config.read_file(find_config(request.config_file)) if request.config_file else {}
+    except Exception:  # our own reader tells what is wrong with it
+        file = {}
+    if not config.is_stock({**file, **request.given}.get("MODEL.META_ARCHITECTURE")):
+        return config.unpacked(request.config(weights, config.default_config()))
+    cfg = layered(config.stock_config(), Layer.FILE, file, request.config_file or "")
+    return config.packed(request.with_flags(cfg, None))
+
+
+class _Adapter(DetectionAdapter):
+    def infer(self, model: Any, batch: Batch) -> list[Found]:
+        pixels = batch.inputs[0][0]
+        image = pixels.flip(0) if model.input_format == "BGR" else pixels
+        found = model([{"image": image}])[0]["instances"].to("cpu")
+        corners = found.pred_boxes.tensor.numpy() / np.tile(found.image_size[::-1], 2)
+        return [Found(found.scores.numpy(), found.pred_classes.numpy(), corners)]
+
+
+def with_classes(cfg: CfgNode, facts: Facts) -> CfgNode:
+    keys = ("MODEL.ROI_HEADS.NUM_CLASSES", "MODEL.RETINANET.NUM_CLASSES")
+    return layered(cfg, Layer.REQUIRED, dict.fromkeys(keys, len(facts["class_names"])))
+
+
+def build_detector(cfg: CfgNode, facts: Facts) -> Any:
+    """It has an `adapter`, as `GalDetr` has."""
+    if cfg.INPUT.FRAME or cfg.INPUT.TILE.SIZE or cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
+        raise UserError(
+            "INPUT.FRAME, tiles, a plan and --minutes are for gal-det's own detector, not for"
+            f" {cfg.MODEL.META_ARCHITECTURE}."
+        )
+    model, usual = build_model(with_classes(cfg, facts)), build_detection(cfg, facts)
+    model.adapter = _Adapter(**{each.name: getattr(usual, each.name) for each in fields(usual)})
+    model.input_format = cfg.INPUT.FORMAT
+    return attach_gal(model, cfg)
+
+
+def load_start(model: nn.Module, source: str) -> None:
+    """As Detectron2 does, which also downloads its own model zoo's files."""
+    try:
+        DetectionCheckpointer(model).load(os.path.expanduser(source), [])
+    except Exception as error:  # its downloader and its readers each have their own
+        raise UserError(
+            f"Detectron2 cannot load MODEL.WEIGHTS {source}: {first_line(error)}. Give a file that"
+            ' is here, or MODEL.WEIGHTS "" to start from scratch.'
+        ) from error

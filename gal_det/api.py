@@ -2,11 +2,12 @@
 
 import logging
 import os
+import pickle
 import random
 import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,9 +16,11 @@ import numpy as np
 import torch
 from fvcore.common.config import CfgNode
 
-from gal_det.config.layers import KEYS, flatten
+from gal_det.adapters.own_augmentation import Augment
+from gal_det.config.layers import flatten
 from gal_det.config.stored import stored_config
 from gal_det.engine.console import log_to_terminal
+from gal_det.engine.events import Callback, StopAskedError
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
@@ -43,7 +46,16 @@ def _work(request: Request, cfg: CfgNode, weights: StartingWeights | None, world
     elif request.eval_only:
         evaluate_only(cfg, world, resume=request.resume, weights=weights)
     else:
-        training.train(cfg, world, resume=request.resume, overwrite=request.overwrite)
+        flags = {"resume": request.resume, "overwrite": request.overwrite}
+        with suppress(StopAskedError):
+            training.train(
+                cfg,
+                world,
+                **flags,
+                series=None,
+                callbacks=request.callbacks,
+                augment=request.augment,
+            )
 
 
 def requested_config(request: Request, weights: StartingWeights | None = None) -> CfgNode:
@@ -61,8 +73,9 @@ def study_config(request: Request) -> CfgNode:
         return cfg
     if not cfg.MODEL.DETECTRON2:
         raise UserError("gal-det's own detector is compared on the native engine: omit --engine.")
-    now = flatten(cfg)
-    return stored_config({key: now[key] for key in KEYS}, "")
+    from gal_det.d2.config import own_keys
+
+    return stored_config(own_keys(cfg), "")
 
 
 def start_run(request: Request, cluster: Cluster) -> Path:
@@ -73,6 +86,12 @@ def start_run(request: Request, cluster: Cluster) -> Path:
         cfg = beside_the_run(cfg, request.resume, "OUTPUT_DIR" in request.given)
     if cluster.processes * cluster.machines > 1:
         weights = None  # each process reads its own
+        try:
+            pickle.dumps((request.callbacks, request.augment))
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise UserError(
+                "With several processes, define callbacks and augment at the top level of a module."
+            ) from error
     launch(partial(_work, request, cfg, weights), cluster, cfg.MODEL.DEVICE)
     return Path(cfg.OUTPUT_DIR)
 
@@ -131,12 +150,15 @@ def train(
     num_gpus: int = 1,
     verbose: bool = True,
     folds: int | None = None,
+    callbacks: Sequence[Callback] = (),
+    augment: Augment | None = None,
 ) -> Run:
     """`gal-det train`. With `data` and no `config`, the recipe is planned. `overrides` are config
     keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
     given = _keys(overrides) | ({} if output is None else {"OUTPUT_DIR": _text("output", output)})
     flags = engine, eval_only, resume, overwrite, minutes, verbose, folds
-    request = Request(_text("config", config), _text("data", data), given, *flags)
+    own = [callbacks] if callable(callbacks) else list(callbacks), augment
+    request = Request(_text("config", config), _text("data", data), given, *flags, *own)
     with _as_a_guest(verbose):
         return Run(start_run(request, Cluster(num_gpus)))
 

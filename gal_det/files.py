@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,3 +52,13 @@ def write_text(path: Path, text: str, *, own: bool = True) -> None:
 
 def write_json(path: Path, value: object, indent: int | None = 2, *, own: bool = True) -> None:
     write_text(path, json.dumps(value, indent=indent, ensure_ascii=False) + "\n", own=own)
+
+
+def as_cell(value: object) -> object:
+    """For a CSV file. It keeps a spreadsheet from taking a text for a formula."""
+    is_risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return (
+        f"'{value}"
+        if is_risky and not re.fullmatch(r"[-+][\d.,' ]+([eE][-+]?\d+)?", str(value))
+        else value
+    )

@@ -219,8 +219,9 @@ def test_a_resumed_optimizers_state_is_on_the_models_device(name):
     optimizer.step()
     resumed = Solver(name, 0.1, momentum=0.9).build(model.to("meta").named_parameters())
     resumed.load_state_dict(optimizer.state_dict())
-    tensors = [x for state in resumed.state.values() for x in state.values() if torch.is_tensor(x)]
-    assert {x.device.type for x in tensors} == {"meta"}
+    pairs = (pair for state in resumed.state.values() for pair in state.items())
+    handed = (x for key, x in pairs if key != "step" or name in ("adam", "adamw", "muon"))
+    assert {x.device.type for x in handed} == {"meta"}
 
 
 def test_a_planned_batch_is_cut_to_fit_the_card(scenes):

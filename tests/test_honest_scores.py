@@ -34,7 +34,7 @@ def split(path, task="classification", **more):
 
 
 def names(data):
-    return {Path(item).name for item in data.items}
+    return {Path(data.name(index)).name for index in range(len(data))}
 
 
 def test_a_rows_split_stays_when_others_go_and_when_all_are_renumbered():
@@ -110,7 +110,7 @@ def test_a_held_out_split_is_checked_like_a_given_one(cli, tasks, scenes):
     content = read_json(scenes / "annotations/train.json")
     content["annotations"] = content["annotations"][:1]
     write_json(Path("set/labels.json"), content)
-    assert "test split has no boxes" in cli("train", *tasks["detection"], "--data", "set")
+    assert "test split has no box" in cli("train", *tasks["detection"], "--data", "set")
     for number in range(12):
         make_image(Path("copies", "ab"[number % 2], f"{number}.png"), (16, 16), seed=number % 2)
     said = cli("train", "--data", "copies", *SHORT, "DATASETS.SPLIT_BY", "position")
@@ -138,8 +138,8 @@ def test_folds_do_not_flatter_noise(cli):
     cli("train", *words, "--folds", 2, "OUTPUT_DIR", "r")
     assert checkpoint("r")["train_samples"] == 60
     assert read_json("r/results.json")["R2"] < 0
-    errors = [read_json(f"r/folds/{fold}/results.json")["RMSE"] for fold in (1, 2)]
-    assert read_json("r/results.json")["RMSE"] == pytest.approx(np.mean(np.square(errors)) ** 0.5)
+    errors = [read_json(f"r/folds/{fold}/results.json")["MSE"] for fold in (1, 2)]
+    assert read_json("r/results.json")["MSE"] == pytest.approx(np.mean(errors))
     cli(
         "train",
         *words,

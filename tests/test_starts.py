@@ -12,7 +12,7 @@ from support import (
     assert_onnx_predicts_the_same,
     assert_same_run,
     checkpoint,
-    make_folders,
+    make_arrays,
     read_json,
     write_json,
 )
@@ -138,9 +138,9 @@ def test_a_run_on_dinov2_resumes_exactly_and_exports(cli, scenes, real_hub, monk
 
 def test_a_classifier_on_dinov2_keeps_it_frozen(cli, real_hub):
     real_hub(DINOV2)
-    words = ["--data", make_folders(Path("set")), "PLAN.START", "dinov2", "INPUT.SIZE", 28]
+    words = ["--data", make_arrays(Path("set.npz")), "PLAN.START", "dinov2", "INPUT.SIZE", 28]
     cli("train", *words, "SOLVER.MAX_ITER", 20, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out")
-    assert read_json("out/results.json")["top1"] > 50
+    assert read_json("out/results.json")["top1"] > 80
     saved = checkpoint("out")["model"]
     for name, tensor in read_weights(DINOV2).tensors.items():
         assert torch.equal(saved[f"backbone.body.{name}"], tensor)

@@ -60,7 +60,8 @@ def stock_run(file, data, *keys, with_gal=True, knows_us=True):
     Path(own.OUTPUT_DIR).mkdir(exist_ok=True, parents=True)
     seed_all_rng(0)
     trainer = type("Trainer", (WithGal,) * with_gal + (DefaultTrainer,), {})(own)
-    trainer.train()
+    with torch.jit.optimized_execution(False):  # else its focal loss rounds anew once it is warm
+        trainer.train()
     return trainer
 
 
@@ -70,7 +71,7 @@ def test_at_alpha_zero_it_is_the_plain_run_and_its_weights_fit_a_plain_model(fil
     still = stock_run(file, registered, "GAL.ALPHA", 0.0).model
     torch.testing.assert_close(dict(still.state_dict()), dict(plain.state_dict()), rtol=0, atol=0)
     adjusted = stock_run(file, registered, "GAL.ALPHA", 0.5, "GAL.POLICY", "always")
-    assert adjusted.storage.latest()["gal/acceptance"][0] == 1
+    assert {x for key, (x, _) in adjusted.storage.latest().items() if "gal/acc" in key} == {1}
     saved = torch.load(Path(adjusted.cfg.OUTPUT_DIR, "model_final.pth"))["model"]
     assert any(not saved[name].equal(x) for name, x in plain.state_dict().items())
     plain.load_state_dict(saved, strict=True)

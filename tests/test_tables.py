@@ -1,7 +1,5 @@
 """Tables as people save them. Every form must give the clean form's numbers."""
 
-from gal_det.data.splits import Sources, load_splits
-from gal_det.data.problems import ReadOptions
 import csv
 from pathlib import Path
 
@@ -9,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import metrics
-from support import checkpoint, houses, load, read_json
+from support import checkpoint, houses, read_json
 
 from gal_det import Predictor
 from gal_det.data.problems import ReadOptions
+from gal_det.data.splits import Sources, load_splits
 from gal_det.data.tables.columns import encode, fit_features
 from gal_det.data.tables.table import read_table
 from gal_det.errors import UserError

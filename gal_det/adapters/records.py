@@ -3,10 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, NotRequired, TypedDict
+from typing import TYPE_CHECKING, NamedTuple, NotRequired, TypedDict
 
 from gal_det.data.images.boxes import Id
 from gal_det.errors import UserError
+
+if TYPE_CHECKING:
+    from gal_det.adapters.detection.found import Found
+    from gal_det.adapters.inputs import Source
 
 
 class Origin(TypedDict):
@@ -53,9 +57,8 @@ class Query(NamedTuple):
     threshold: float
     folder: Path | None = None  # for pictures or tables of the predictions
     stride: int = 1  # of a video's frames
-    on_failure: Callable[[UserError], None] | None = (
-        None  # if it is told, a bad file is passed over
-    )
+    on_failure: Callable[[UserError], None] | None = None  # with it, a bad file is passed over
+    on_found: "Callable[[Source, Found], None] | None" = None  # gets the boxes of any score
 
     @contextmanager
     def about(self, item: object) -> Iterator[None]:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from gal_det import __version__
 
+_WRITTEN = ("coco", "yolo", "voc", "labelme", "cvat", "label_studio")
+
 
 def _add_overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY VALUE", help="config overrides")
@@ -93,6 +95,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     predict.add_argument("--stride", type=int, default=1, metavar="N", help="every Nth video frame")
 
+    predict.add_argument(
+        "--labels",
+        choices=_WRITTEN,
+        help="also write DIR/labels/ for a labelling tool, and DIR/review.csv",
+    )
+
     evaluate = command("evaluate", "score a COCO results file")
     evaluate.add_argument("truth", type=Path, metavar="TRUTH.json")
     evaluate.add_argument("detections", type=Path, metavar="DETECTIONS.json")
@@ -141,8 +149,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     _add_overrides(check)
 
-    convert = command("convert", "write a detection data set as COCO")
+    convert = command("convert", "write a detection data set in another format")
     convert.add_argument("path", metavar="PATH")
+    convert.add_argument("--format", choices=_WRITTEN, default="coco")
     _add_output(convert)
     _add_overrides(convert)
 
@@ -151,9 +160,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     export.add_argument("--output", type=Path, required=True, metavar="MODEL.onnx|DIR")
     export.add_argument(
         "--format",
-        choices=["onnx", "transformers"],
+        choices=["onnx", "transformers", "weights"],
         default="onnx",
-        help="transformers: a folder, of a plain DETR or a MODEL.PRETRAINED",
+        help="transformers: a folder, of a plain DETR or a MODEL.PRETRAINED; weights: the"
+        " checkpoint without what resuming needs",
+    )
+    export.add_argument(
+        "--standalone",
+        action="store_true",
+        help="an ONNX file that takes an image of any size, and gives the final answer",
     )
 
     doctor = command("doctor", "check versions, devices, and that processes reach each other")

@@ -23,11 +23,14 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
 from gal_det.data.problems import Problems
+from gal_det.data.renaming import report_untidy
 from gal_det.data.splits import Splits, hold_out_missing, read_whole
 from gal_det.data.tables.table import Table
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError, printable, some
+from gal_det.files import write_text
+from gal_det.ownership import is_ours
 from gal_det.reporting import fonts, pictures
 from gal_det.runs.planning import with_levels
 from gal_det.runs.request import Request
@@ -36,6 +39,7 @@ from gal_det.runs.stages import planned
 from gal_det.weights.needs import with_weights
 from gal_det.weights.sources import read_named
 
+_SHOWN = 10  # places of each problem; a file has them all
 _Tiles = list[tuple[Image.Image, str]]  # pictures with their captions
 
 
@@ -61,6 +65,7 @@ def _count_classes(splits: Mapping[str, BoxSet | LabelledImages], problems: Prob
         for split, data in splits.items()
     }
     _print_table(counts, "class")
+    report_untidy(splits["train"], problems)
     for split, column in counts.items():
         for name, count in column.items():
             if count and not counts["train"].get(name):
@@ -209,13 +214,27 @@ def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
         _try_preparing(cfg, splits)
 
 
+def _tell(problems: Problems, file: Path) -> None:
+    lists = {
+        f"\n{level}: {what} ({len(places)})": places
+        for level, found in (("Warning", problems.warnings), ("Error", problems.errors))
+        for what, places in found.items()
+    }
+    for title, places in lists.items():
+        rest = [f"and {len(places) - _SHOWN:,} more, in {file}"] * (len(places) > _SHOWN)
+        print(printable("\n  ".join([title, *places[:_SHOWN], *rest])))
+    if any(len(places) > _SHOWN for places in lists.values()):
+        whole = ("\n  ".join([title, *places]) for title, places in lists.items())
+        write_text(file, printable("\n".join(whole)).lstrip() + "\n")
+    elif is_ours(file):  # of an earlier check
+        file.unlink()
+
+
 def run(args: Namespace) -> None:
     problems = Problems()
     with _logged_warnings() as logged:
         _check(Request(None, args.path, pairs(args.overrides)).config(), args, problems)
-    for level, found in (("Warning", problems.warnings), ("Error", problems.errors)):
-        for what, places in found.items():
-            print(printable("\n  ".join([f"\n{level}: {what} ({len(places)})", *places])))
+    _tell(problems, Path(args.output, "problems.txt"))
     if problems.errors:
         raise UserError(f"{args.path} cannot be trained on until the errors above are mended.")
     print("\nReady to train." if problems.warnings or logged else "\nNo problems found.")

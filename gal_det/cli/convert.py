@@ -10,4 +10,4 @@ from gal_det.data.convert import convert
 
 def run(args: Namespace) -> None:
     cfg = with_written(get_cfg(), None, pairs(args.overrides))
-    convert(args.path, read_options(cfg), args.output)
+    convert(args.path, read_options(cfg), args.output, getattr(args, "format", "coco"))

@@ -11,6 +11,7 @@ from gal_det.engine.signals import on_stop_signal
 from gal_det.errors import StoppedError, UserError
 from gal_det.files import write_json
 from gal_det.inference.predictor import Predictor
+from gal_det.inference.prelabels import Prelabels
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,15 @@ def _stop(number: int) -> None:
     raise StoppedError(number)
 
 
+def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
+    if not getattr(args, "labels", None):
+        return None
+    if predictor.task != "detection":
+        raise UserError(f"--labels writes boxes, and this is a {predictor.task} model.")
+    threshold = predictor.threshold if args.threshold is None else args.threshold
+    return Prelabels(args.labels, args.output, predictor.class_names, threshold)
+
+
 def run(args: Namespace) -> None:
     keep_freed_memory()
     predictor, stride = Predictor(args.checkpoint, args.config_file), getattr(args, "stride", 1)
@@ -34,10 +44,9 @@ def run(args: Namespace) -> None:
         failures.append(failure)
         log.warning("%s", failure)
 
-    answered, found = (
-        0,
-        predictor.answer(args.inputs, args.threshold, args.output, stride, pass_over),
-    )
+    labels, answered = _prelabels(args, predictor), 0
+    flags = args.threshold, args.output, stride
+    found = predictor.answer(args.inputs, *flags, pass_over, labels.add if labels else None)
     try:
         with on_stop_signal(_stop), closing(found):
             for each in found:
@@ -46,6 +55,8 @@ def run(args: Namespace) -> None:
     finally:
         if answered:  # whatever ended it, an hour's frames are worth keeping
             _write(records, args.output)
+        if labels:
+            labels.finish()
     if failures:
         rest = " The rest is done." * bool(answered)
         raise UserError(f"{len(failures):,} of the inputs failed, as the warnings say.{rest}")

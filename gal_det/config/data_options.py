@@ -19,6 +19,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         format=data.FORMAT,
         encoding=data.ENCODING,
         target=data.TARGET,
+        rename=data.RENAME,
     )
 
 

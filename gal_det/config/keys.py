@@ -125,9 +125,12 @@ class DATASETS:
     IMAGE_ROOT = Key("")  # where the images are, if that cannot be told
     BOX_FORMAT = Key("auto", one_of(*BOX_FORMATS))  # such as xywh, xyxy or xyxy_relative
     SKIP_BAD_IMAGES = Key(False)  # leave out missing and damaged images, instead of stopping
+    # Rules such as "can_*=can,junk=", which merge, rename or drop the classes that they fit.
+    RENAME = Key(())
     TARGET = Key(())  # tables: the column, or columns, to predict; CSV labels: the class column
     IGNORE = Key(())  # tables: columns to leave out
     CATEGORICAL = Key(())  # tables: columns to read as categories, whatever they look like
+    CLASS_TARGET = Key(True)  # tables: a target of words, or in CATEGORICAL, is classified
     MISSING = Key(())  # tables: more markers for a missing value, such as -999
     DECIMAL = Key("auto", one_of("auto", "point", "comma"))  # tables: the decimal mark
     # Tables: unless this is none, a date becomes its weekday, month and so on.

@@ -14,12 +14,13 @@ _BEFORE = {
     "MODEL.PIXELS_GIVEN": True,
     "MODEL.MIX_CLASSES": False,
     "DATASETS.SPLIT_BY": "position",
+    "DATASETS.CLASS_TARGET": False,
     "MODEL.BACKBONE.EXACT_STRIDE": False,
 }
 # A new run may set these unasked. One that was stored without them goes on as it was.
 SET_FOR_NEW_RUNS = (
     *("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32"),
-    *("MODEL.MIX_CLASSES", "MODEL.BACKBONE.EXACT_STRIDE"),
+    *("MODEL.MIX_CLASSES", "MODEL.BACKBONE.EXACT_STRIDE", "DATASETS.CLASS_TARGET"),
 )
 
 

@@ -60,6 +60,8 @@ def read_splits(cfg: CfgNode, test_only: bool, learned: Learned | None = None) -
         return data_options.read_splits(cfg, test_only=test_only, learned=learned)
     if not all(entry in DatasetCatalog for entry in entries):
         raise UserError("With a registered data set, all of DATASETS must be registered.")
+    if cfg.DATASETS.RENAME:
+        raise UserError("DATASETS.RENAME is for data given by its path, not for a registered set.")
     sets = [[_from_catalog(name, cfg) for name in group] for group in groups]
     train, val, test = (reduce(BoxSet.join, group) if group else None for group in sets)
     sources = data_options.sources(cfg, learned or Learned())

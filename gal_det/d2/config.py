@@ -22,6 +22,7 @@ from gal_det.config.layers import KEYS, Layer, flatten, layered, origin_of
 from gal_det.config.stored import is_stored, migrated
 from gal_det.config.written import shipped_folder
 from gal_det.engine.hardware import choose_device
+from gal_det.errors import UserError
 
 _ARCHITECTURE = "MODEL.META_ARCHITECTURE"
 _watches: list[RemovableHandle] = []
@@ -85,7 +86,7 @@ def _warn_if_unused(cfg: CfgNode) -> None:
     def look(*_: object) -> None:
         if has_event_storage() and not looked:
             looked.append(True)
-            is_used = any(name.startswith("gal/") for name in get_event_storage().histories())
+            is_used = any("gal/" in name for name in get_event_storage().histories())
             if cfg.GAL.ENABLED and is_stock(cfg.MODEL.META_ARCHITECTURE) and not is_used:
                 warnings.warn(
                     f"GAL.ENABLED is True, but this {cfg.MODEL.META_ARCHITECTURE} trains without"
@@ -157,13 +158,27 @@ def _plain(tree: object) -> Any:
     return json.loads(json.dumps(tree, default=str))
 
 
+def _is_ours(key: str, value: object) -> bool:
+    """A few keys that both projects have take other values in Detectron2."""
+    try:
+        return key in KEYS and KEYS[key].convert(key, value) is not None
+    except UserError:
+        return False
+
+
+def own_keys(cfg: CfgNode) -> dict[str, object]:
+    """Those that a run stores."""
+    now = flatten(cfg)
+    is_packed = bool(cfg.MODEL.DETECTRON2)
+    return {key: now[key] for key in KEYS if not is_packed or _is_ours(key, now[key])}
+
+
 def packed(cfg: CfgNode) -> CfgNode:
     """For a stock detector: with Detectron2's own keys in `MODEL.DETECTRON2`, where runs store
     them."""
     usual, now = _plain(flatten(stock_config())), _plain(flatten(cfg))
-    own = {
-        k: v for k, v in now.items() if k not in KEYS and (v != usual.get(k) or k == _ARCHITECTURE)
-    }
+    theirs = {key: value for key, value in now.items() if not _is_ours(key, value)}
+    own = {k: v for k, v in theirs.items() if v != usual.get(k) or k in (_ARCHITECTURE, *KEYS)}
     return layered(cfg, Layer.REQUIRED, {"MODEL.DETECTRON2": json.dumps(own, sort_keys=True)})
 
 
@@ -171,10 +186,10 @@ def unpacked(cfg: CfgNode) -> CfgNode:
     """The reverse, for any config. What the user gave beside it counts."""
     if not cfg.MODEL.DETECTRON2:
         return cfg
-    whole = layered(stock_config(), Layer.FILE, json.loads(cfg.MODEL.DETECTRON2))
-    now = flatten(cfg)
-    given = {key: now[key] for key in now if key in KEYS or origin_of(cfg, key) is Layer.USER}
-    return packed(layered(whole, Layer.FILE, given))
+    now, whole = flatten(cfg), stock_config()
+    given = {key: now[key] for key in now if key not in KEYS and origin_of(cfg, key) is Layer.USER}
+    _set(whole, {**own_keys(cfg), **json.loads(cfg.MODEL.DETECTRON2), **given})
+    return packed(whole)
 
 
 def as_stock_yaml(cfg: CfgNode) -> str:

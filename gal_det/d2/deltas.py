@@ -21,15 +21,10 @@ from gal_det.runs.building import gal_wrapper
 Loss = Callable[[Tensor], Tensor]
 
 
-def log_figures(gal: GAL | None, period: int, suffix: str = "") -> None:
-    """At the first step, and then once in each period."""
-    if not (has_event_storage() and gal and gal.stats):
-        return
-    storage = get_event_storage()
-    if (storage.iter + 1) % period == 0 or f"gal/remainder{suffix}" not in storage.histories():
+def log_figures(gal: GAL | None, period: int) -> None:
+    if has_event_storage() and gal and gal.stats and (get_event_storage().iter + 1) % period == 0:
         each = {"gal/remainder": gal.stats.remainder.abs(), "gal/acceptance": gal.stats.accepted}
-        for name, value in {**each, **gal_figures(gal)}.items():
-            storage.put_scalar(name + suffix, value, smoothing_hint=False)
+        get_event_storage().put_scalars(**each, **gal_figures(gal), smoothing_hint=False)
 
 
 def _criterion(z: Tensor, *, at: Loss, known: tuple[Tensor, Tensor]) -> Tensor:
@@ -41,19 +36,20 @@ class DeltaGal(nn.Module):
     """The head's tensors are kept in a state dict's metadata, and not among its keys. So a run
     resumes with them, and the same weights fit a model that has no GAL."""
 
-    def __init__(self, cfg: CfgNode, suffix: str) -> None:
+    def __init__(self, cfg: CfgNode) -> None:
         super().__init__()
         gal = gal_wrapper(cfg, comm.get_world_size())(_criterion, 4)
         assert isinstance(gal, GAL)
-        self.gal, self.suffix, self.period = gal, suffix, cfg.SOLVER.LOG_PERIOD
+        self.gal, self.period = gal, cfg.SOLVER.LOG_PERIOD
         self.rate: Callable[[], float] = partial(_logged_rate, cfg.SOLVER.BASE_LR)
         self.register_state_dict_post_hook(_hide_head)
         self.register_load_state_dict_pre_hook(_show_head)
 
     def forward(self, loss: Tensor, deltas: Tensor, at: Loss, weight: float = 1.0) -> Tensor:
         """`at` gives the loss at other deltas, and the model multiplies it by `weight` later."""
+        is_first = self.gal.stats is None
         loss = self.gal(deltas, lr=weight * self.rate(), at=at, known=(deltas, loss))
-        log_figures(self.gal, self.period, self.suffix)
+        log_figures(self.gal, 1 if is_first else self.period)
         return loss
 
 
@@ -131,9 +127,8 @@ def attach_gal(model: nn.Module, cfg: CfgNode) -> nn.Module:
             " a Faster, Mask or Cascade R-CNN, or of a RetinaNet. Wrap the model's own box loss in"
             " gal_det.GAL, or set GAL.ENABLED False."
         )
-    for stage, part in enumerate(parts):
-        suffix = f"_stage{stage}" * (stage > 0)
-        part.gal = DeltaGal(cfg, suffix).to(next(part.parameters()).device).train(part.training)
+    for part in parts:
+        part.gal = DeltaGal(cfg).to(next(part.parameters()).device).train(part.training)
         if isinstance(part, RetinaNet):
             part.losses = partial(_anchor_losses, part)
         else:

@@ -11,10 +11,10 @@ from torch import nn
 
 from detr.networks import load_tensors
 from gal_det.adapters.protocol import Scores
-from gal_det.config.layers import KEYS, Layer, flatten, layered
+from gal_det.config.layers import Layer, layered
 from gal_det.config.stored import as_yaml, stored_config
 from gal_det.d2 import catalog, stock
-from gal_det.d2.config import as_stock_yaml, unpacked
+from gal_det.d2.config import as_stock_yaml, own_keys, unpacked
 from gal_det.d2.deltas import DeltaGal
 from gal_det.d2.model import network_name, refuse_pretrained
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
@@ -47,12 +47,12 @@ log = logging.getLogger(__name__)
 
 def _native(cfg: CfgNode) -> CfgNode:
     """The native engine's keys alone, with a Detectron2 ResNet as the equal torchvision one."""
-    keys, resnet, own = flatten(cfg), cfg.MODEL.RESNETS, cfg.MODEL.BACKBONE
+    keys, resnet, own = own_keys(cfg), cfg.MODEL.RESNETS, cfg.MODEL.BACKBONE
     is_resnet = own.NAME == "build_resnet_backbone" and resnet.NORM == "FrozenBN"
     if is_resnet and not cfg.MODEL.DETECTRON2 and resnet.RES5_DILATION == 1 and not own.DILATION:
         keys["MODEL.BACKBONE.NAME"] = network_name(cfg)
-        keys["MODEL.BACKBONE.STRIDE_IN_1X1"] |= resnet.STRIDE_IN_1X1
-    return stored_config({key: keys[key] for key in KEYS}, "")
+        keys["MODEL.BACKBONE.STRIDE_IN_1X1"] = own.STRIDE_IN_1X1 or resnet.STRIDE_IN_1X1
+    return stored_config(keys, "")
 
 
 class _Trainer(GalTrainer):

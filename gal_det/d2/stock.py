@@ -33,7 +33,12 @@ def requested_config(request: Request, weights: StartingWeights | None) -> CfgNo
         file = {}
     if not config.is_stock({**file, **request.given}.get("MODEL.META_ARCHITECTURE")):
         return config.unpacked(request.config(weights, config.default_config()))
-    cfg = layered(config.stock_config(), Layer.FILE, file, request.config_file or "")
+    cfg = config.stock_config()
+    try:
+        if request.config_file:
+            cfg.merge_from_file(str(find_config(request.config_file)))
+    except (KeyError, ValueError, AssertionError) as error:
+        raise UserError(f"{request.config_file}: {first_line(error)}") from error
     return config.packed(request.with_flags(cfg, None))
 
 

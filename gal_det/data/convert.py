@@ -1,18 +1,24 @@
-"""Writing a detection data set as COCO."""
+"""Writing a detection data set in one of the formats of writers.py."""
 
 import logging
 import os
 import shutil
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import chain, count
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.files import read_header
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
+from gal_det.data.writers import Part, image_folder, label_files
 from gal_det.errors import UserError
-from gal_det.files import write_json
+from gal_det.files import replacing, write_text
 
 log = logging.getLogger(__name__)
 
@@ -27,29 +33,41 @@ def _file_names(data: BoxSet) -> list[str]:
     return [Path(file).relative_to(common).as_posix() for file in files]
 
 
-def _document(data: BoxSet, names: list[str]) -> dict[str, object]:
-    images = zip(data.image_ids, names, data.sizes.tolist(), strict=True)
-    columns = (data.images, data.labels, data.boxes.round(6), data.areas.round(6), data.crowd)
-    rows = enumerate(zip(*(column.tolist() for column in columns), strict=True), 1)
-    classes = zip(data.class_ids, data.class_names, strict=True)
-    return {
-        "info": {},
-        "images": [
-            {"id": key, "file_name": n, "width": w, "height": h} for key, n, (w, h) in images
-        ],
-        "categories": [{"id": key, "name": name} for key, name in classes],
-        "annotations": [
-            {
-                "id": key,
-                "image_id": data.image_ids[image],
-                "category_id": data.class_ids[label],
-                "bbox": box,
-                "area": area,
-                "iscrowd": int(crowd),
-            }
-            for key, (image, label, box, area, crowd) in rows
-        ],
-    }
+def _with_own_stems(names: list[str]) -> list[str]:
+    """Formats with a file for each image cannot tell `a.png` from `a.jpg`."""
+    taken, own = set[str](), []
+    for stem, suffix in map(os.path.splitext, names):
+        stems = chain([stem], (f"{stem}_{number}" for number in count(2)))
+        taken.add((stem := next(s for s in stems if s.casefold() not in taken)).casefold())
+        own.append(stem + suffix)
+    return own
+
+
+def require_empty(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UserError(f"{folder} is not an empty folder. Choose a new --output.")
+
+
+def is_plain_picture(file: str) -> bool:
+    """Whether every tool shows it alike. Tools differ on EXIF rotation."""
+    return read_header(file).orientation == 1
+
+
+def write_picture(file: str | None, read: Callable[[], Image.Image], place: Path) -> None:
+    """A copy of a plain file; else the pixels that the boxes refer to."""
+    with replacing(place, own=False) as out:
+        if file and is_plain_picture(file):
+            out.write(Path(file).read_bytes())
+        else:
+            kind = Image.registered_extensions()[place.suffix.lower()]
+            read().save(out, kind, quality=95, exif=b"")
+
+
+def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
+    for name, text in label_files(format, parts).items():
+        write_text(output / name, text, own=False)
+    for split, (data, *_) in parts.items():
+        log.info("Wrote %s: %d images, %d boxes in %s", output, len(data), len(data.labels), split)
 
 
 def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
@@ -62,21 +80,27 @@ def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
     return {s: replace(data.with_classes(names, ids), class_ids=ids) for s, data in splits.items()}
 
 
-def convert(entry: str, options: ReadOptions, output: Path) -> None:
-    """To `annotations/instances_<split>.json` and copies of the images in `<split>/`."""
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise UserError(f"--output {output} is not an empty folder. Choose a new one.")
+def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco") -> None:
+    """With copies of the images."""
+    require_empty(output)
     problems = Problems()
     layout, found = read_whole(entry, options, problems)
     splits = {split: data for split, data in found.items() if isinstance(data, BoxSet)}
     if not splits:
         raise UserError(f"{entry} is data for {layout.task} ({layout.format}), and has no boxes.")
     problems.settle()
+    parts = {}
     for split, data in _with_shared_classes(splits).items():
-        names = _file_names(data)
+        names = _file_names(data) if format == "coco" else _with_own_stems(_file_names(data))
+        if format != "coco" and data.crowd.any():
+            log.warning("Crowd regions, which only COCO has, are left out (%d)", data.crowd.sum())
+            data = data.keep_boxes(~data.crowd)
         for index, name in enumerate(names):
-            (output / split / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(data.file(index), output / split / name)
-        path = output / "annotations" / f"instances_{split}.json"
-        write_json(path, _document(data, names), indent=None, own=False)
-        log.info("Wrote %s: %d images, %d boxes", path, len(data), len(data.labels))
+            place = output / image_folder(format, split) / name
+            if format == "coco" and not data.as_stored:  # it keeps the size that the boxes assume
+                place.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(data.file(index), place)
+            else:
+                write_picture(data.file(index), partial(data.image, index), place)
+        parts[split] = Part(data, names)
+    write_labels(format, parts, output)

@@ -52,3 +52,4 @@ class ReadOptions:
     encoding: str = "auto"
     target: tuple[str, ...] = ()
     wants_table: bool = False  # the task is known to be regression
+    rename: tuple[str, ...] = ()

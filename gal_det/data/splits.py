@@ -15,6 +15,7 @@ from gal_det.data.identity import Learned, digest_of, identifying, marks_of
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.code_pages import reading_as
+from gal_det.data.renaming import renamed, report_unused_rules
 from gal_det.data.split_checks import check_splits, report_unused
 from gal_det.errors import UserError, some
 
@@ -114,6 +115,7 @@ class _Library:
 
     def __init__(self, task: str, options: ReadOptions, problems: Problems) -> None:
         self.task, self.options, self.problems = task, options, problems
+        self._rules_used: set[str] = set()
         self._layouts: dict[str, Layout] = {}
         self._read: dict[str, dict[str, Data]] = {}
 
@@ -138,8 +140,9 @@ class _Library:
         for name, split in map(split_entry, entries):
             layout = self._layout(name)
             split = split or next(s for s in (*preferred, *layout.splits) if s in layout.splits)
-            parts.append(_reader(layout, name, split)(self.options, self.problems))
-            self._read.setdefault(name, {})[split] = parts[-1]
+            data = _reader(layout, name, split)(self.options, self.problems)
+            self._read.setdefault(name, {})[split] = data
+            parts.append(renamed(data, self.options.rename, self._rules_used))
         return reduce(lambda a, b: a.join(b), parts) if parts else None
 
     def siblings(self, entries: Sequence[str], split: str) -> list[str]:
@@ -148,6 +151,7 @@ class _Library:
         return [f"{entry}#{split}" for entry in whole if split in self._layout(entry).splits]
 
     def report_unused(self) -> None:
+        report_unused_rules(self.options.rename, self._rules_used, self.problems)
         for name, read in self._read.items():
             if len(read) == len(self._layouts[name].splits):
                 report_unused(self._layouts[name].images, read.values(), self.problems)
@@ -226,13 +230,16 @@ def read_whole(
     entry: str, options: ReadOptions, problems: Problems
 ) -> tuple[Layout, dict[str, Data]]:
     """Every split of one data set; or the one after `#`, as `train`. Problems are left to tell."""
-    name, only = split_entry(entry)
+    (name, only), used = split_entry(entry), set[str]()
     with reading_as(options.encoding):
         layout = discover(resolve(name), options)
         problems.include(layout.problems)
         if only:
-            return layout, {"train": _reader(layout, name, only)(options, problems)}
-        splits = {s: layout.splits[s](options, problems) for s in _SPLITS if s in layout.splits}
-    report_unused(layout.images, splits.values(), problems)
+            splits = {"train": _reader(layout, name, only)(options, problems)}
+        else:
+            splits = {s: layout.splits[s](options, problems) for s in _SPLITS if s in layout.splits}
+            report_unused(layout.images, splits.values(), problems)
+    splits = {split: renamed(data, options.rename, used) for split, data in splits.items()}
+    report_unused_rules(options.rename, used, problems)
     check_splits(splits, problems)
     return layout, splits

@@ -1,7 +1,7 @@
 """The training loop."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
 
@@ -11,6 +11,7 @@ from gal_det.adapters.protocol import Evaluation, Feed, Scores, Tunable
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.evaluation import evaluate
+from gal_det.engine.events import Callback, Kind, StopAskedError, tell
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import Learner
@@ -80,6 +81,9 @@ class Trainer:
     # Other models' evaluation on `test`, which stands in because this one trains on those samples.
     held_out: Evaluation | None = field(default=None, init=False)
 
+    callbacks: Sequence[Callback] = field(default=(), init=False)
+    _is_stopping: bool = field(default=False, init=False)  # as a callback asked
+
     def resume(self, checkpoint: Checkpoint) -> None:
         self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
         self.progress = Progress(**checkpoint["training"]["progress"] | {"results": None})
@@ -138,6 +142,7 @@ class Trainer:
             for step in steps:
                 give_way()
                 parts, failure = next_or_failure(loaded)
+                failure = StopAskedError() if self._is_stopping else failure
                 # One message tells every rank the whole batch's counts, and whether to stop.
                 message = [0] * timetable.batch + [int(bool(self._signal or failure))]
                 for order, batch in parts:
@@ -284,12 +289,20 @@ class Trainer:
         for name, value in self.learner.adapter.facts.items():
             if name in test.tuned:
                 log.info("The %s for predicting is %.3g", name, value)
+        self._tell("end", {f"test/{key}": value for key, value in test.results.items()})
         return test.results
 
     def _write_row(self) -> None:
         row, self.progress.row = self.progress.row, {}
         if row and self.folder:
             self.folder.log({"iteration": self.progress.step - 1, **row})
+            self._tell(
+                "evaluation" if any(k.startswith(("val/", "test/")) for k in row) else "log", row
+            )
+
+    def _tell(self, kind: Kind, row: Scores) -> None:
+        if self.folder:
+            self._is_stopping |= tell(self.callbacks, kind, self.progress.step, row)
 
     def _check_weights(self) -> None:
         if not torch.stack([p.isfinite().all() for p in self.learner.model.parameters()]).all():

@@ -17,9 +17,11 @@ from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
 from gal_det.adapters.protocol import Export
 from gal_det.errors import UserError
 from gal_det.files import replacing
-from gal_det.inference.exported import Exported
+from gal_det.inference.exported import IN_GRAPH, Exported
 from gal_det.inference.predictor import Predictor
+from gal_det.inference.standalone import around, check_standalone
 from gal_det.inference.transformers_layout import is_plain_detr, write_plain_detr
+from gal_det.weights import checkpoints
 from gal_det.weights.sources import read_pretrained, read_weights
 
 log = logging.getLogger(__name__)
@@ -67,10 +69,33 @@ def _traced(spec: Export) -> Any:
     return program.model_proto
 
 
-def export_onnx(predictor: Predictor, path: Path) -> None:
+def _described(predictor: Predictor, standalone: bool) -> dict[str, object]:
+    described: dict[str, object] = {"task": predictor.task, **predictor.facts}
+    if not predictor.takes_images:
+        return described | {"reading": predictor.reading}
+    described["preprocessing"] = {**predictor.facts["preprocessing"], IN_GRAPH: True}
+    shape = "uint8 of shape (height, width, 3), at any size" if standalone else "float32, resized"
+    note = f"RGB from 0 to 255, {shape}. The graph applies mean and std itself, so you must not."
+    return described | {"input": note} | ({"standalone": True} if standalone else {})
+
+
+def export_weights(source: str, path: Path) -> None:
+    content = checkpoints.load(Path(source).expanduser())
+    if content.pop("training", None) is None:
+        raise UserError(f"{source} holds nothing but weights already.")
+    if path.exists():
+        raise UserError(f"{path} exists. Choose another --output.")
+    with replacing(path, own=False) as file:
+        torch.save(content, file)
+    log.info("Wrote %s, of %.1f MB", path, path.stat().st_size / 1e6)
+
+
+def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> None:
     """The file takes raw input, has no GAL head, and is written only if it passes the check."""
     if isinstance(predictor.model, Exported):
         raise UserError("That is an exported model already. Give a checkpoint.")
+    if standalone:
+        check_standalone(predictor.facts)
     try:
         import onnxruntime
         import onnxscript  # noqa: F401
@@ -84,8 +109,7 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
     module, model = spec.module.eval(), _traced(spec)
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
-    reading = {} if predictor.takes_images else {"reading": predictor.reading}
-    for key, value in {"task": predictor.task, **predictor.facts, **reading}.items():
+    for key, value in _described(predictor, standalone).items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     content = model.SerializeToString()
 
@@ -102,11 +126,19 @@ def export_onnx(predictor: Predictor, path: Path) -> None:
                 f" {tuple(example.shape)}, so {path} was not written."
             )
         worst = max(worst, difference)
+    names = spec.input_name, ", ".join(spec.output_names)
+    if standalone:
+        content = around(
+            model, predictor.task, predictor.facts, predictor.threshold
+        ).SerializeToString()
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+        session.run(None, {"image": np.zeros((99, 150, 3), np.uint8)})
+        names = "image", ", ".join(output.name for output in session.get_outputs())
     with replacing(path, own=False) as file:
         file.write(content)
     log.info(
         "Wrote %s: %s -> %s. At %d input shapes onnxruntime differs from PyTorch by at most %.1g.",
-        *(path, spec.input_name, ", ".join(spec.output_names), len(spec.examples), worst),
+        *(path, *names, len(spec.examples), worst),
     )
 
 

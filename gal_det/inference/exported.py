@@ -11,6 +11,8 @@ from gal_det.config.layers import Layer, get_cfg, layered
 from gal_det.errors import UserError
 from gal_det.weights.checkpoints import Facts
 
+IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
+
 
 class Exported(nn.Module):
     """It takes raw input and gives final outputs, as `Export.module` does."""
@@ -37,8 +39,11 @@ class Exported(nn.Module):
         stored = self._session.get_modelmeta().custom_metadata_map
         if not stored.keys() >= {"task", "preprocessing"}:
             raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
+        if "standalone" in stored:
+            raise UserError(f"{path} is for onnxruntime alone. Here, give the checkpoint instead.")
         names = ("task", "class_names", "class_ids", "preprocessing", "threshold", "reading")
         stated = {name: json.loads(stored[name]) for name in names if name in stored}
+        stated["preprocessing"].pop(IN_GRAPH, None)
         self.facts = cast(Facts, stated)
         keys = {"TASK": stated["task"], **stated.get("reading", {})}
         self.cfg = layered(get_cfg(), Layer.FILE, keys, str(path))

@@ -8,7 +8,9 @@ import torch
 from fvcore.common.config import CfgNode
 from torch import nn
 
+from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD
+from gal_det.adapters.inputs import Source
 from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.records import Prediction, Query, Record
 from gal_det.adapters.task import build_adapter, task_named
@@ -106,6 +108,7 @@ class Predictor:
         output: str | Path | None,
         stride: int,
         on_failure: Callable[[UserError], None] | None = None,
+        on_found: Callable[[Source, Found], None] | None = None,
     ) -> Generator[Prediction, None, None]:
         """For any task. With `on_failure`, a file that cannot be used is passed over."""
         if stride != 1 and not self.takes_images:
@@ -123,7 +126,7 @@ class Predictor:
             predict = self.adapter.predicting(model)
         if items := inputs if isinstance(inputs, list | tuple) else [inputs]:
             folder = None if output is None else Path(output)
-            yield from predict(Query(items, threshold, folder, stride, on_failure))
+            yield from predict(Query(items, threshold, folder, stride, on_failure, on_found))
 
     def __call__(
         self,

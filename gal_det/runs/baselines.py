@@ -16,7 +16,7 @@ from gal_det.runs.building import Prepared
 log = logging.getLogger(__name__)
 
 _Results = Mapping[str, float | None]
-_TEXT = "scikit-learn's HistGradientBoostingRegressor and ridge regression, on the same split"
+_TEXT = "scikit-learn's histogram gradient boosting and a linear model, on the same split"
 
 
 def _table(own: _Results, others: Mapping[str, _Results]) -> PageTable:

@@ -2,18 +2,20 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import Layer, flatten, get_cfg, layered, origin_of
 from gal_det.config.written import load_config, with_written
 from gal_det.data.discover import NAMES, resolve, task_of
 from gal_det.data.splits import split_entry
+from gal_det.engine.events import Callback
 from gal_det.errors import UserError
 from gal_det.weights.sources import StartingWeights, location, read_weights
 
@@ -57,10 +59,17 @@ class Request:
     minutes: float | None = None
     verbose: bool = True
     folds: int | None = None
+    callbacks: Sequence[Callback] = ()
+    augment: Augment | None = None
 
     def __post_init__(self) -> None:
         if self.engine not in ("native", "detectron2"):
             raise UserError(f"The engine must be native or detectron2, not {self.engine!r}.")
+        own = [*self.callbacks, *filter(None, [self.augment])]
+        if not all(map(callable, own)) or (own and (self.engine != "native" or self.eval_only)):
+            raise UserError(
+                "callbacks and augment are functions, for training on the native engine."
+            )
         if self.resume and self.overwrite:
             raise UserError("A run is either resumed or overwritten. Give one.")
         if self.minutes is not None:

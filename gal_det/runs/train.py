@@ -3,20 +3,24 @@
 import logging
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.protocol import Evaluation, Scores
 from gal_det.config.layers import Layer, layered, refuse_stock_detector
 from gal_det.config.stored import as_yaml
 from gal_det.config.written import load_config
 from gal_det.data.splits import Splits
+from gal_det.engine.events import Callback
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.loop import Progress, Timetable, Trainer
 from gal_det.engine.world import World
-from gal_det.errors import some
+from gal_det.errors import UserError, some
 from gal_det.files import write_text
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.building import Prepared, build_learner, build_timetable
@@ -82,6 +86,13 @@ def _requested(
     return read_start(cfg, reuse)
 
 
+def _add_augmentation(cfg: CfgNode, run: Prepared, augment: Augment | None) -> None:
+    if augment and (cfg.DATALOADER.CACHE_FEATURES or not hasattr(run.train, "augment")):
+        raise UserError("augment is for images, and does not go with DATALOADER.CACHE_FEATURES.")
+    if augment:
+        run.train.augment = augment  # type: ignore[attr-defined]
+
+
 def _spare_frozen_layers(trainer: Trainer, cfg: CfgNode, run: Prepared, reuse: Reuse) -> None:
     if cfg.DATALOADER.CACHE_FEATURES:
         feeds = feature_feeds(cfg, run, trainer.learner.model, reuse)
@@ -111,6 +122,8 @@ def train(
     draws: bool = True,
     keeps_model: bool = True,
     series: Reuse | None = None,
+    callbacks: Sequence[Callback] = (),
+    augment: Augment | None = None,
 ) -> Scores:
     """Nothing in the output folder changes until the config, the data and the weights are good.
     Runs of a `series` share their data, and keep their threads so that they stay paired."""
@@ -138,6 +151,8 @@ def train(
         trainer = Trainer(learner, timetable, run.train, run.val, run.test, folder, header)
         if earlier:
             trainer.resume(earlier)
+        trainer.callbacks = callbacks
+        _add_augmentation(cfg, run, augment)
         _spare_frozen_layers(trainer, cfg, run, reuse)
 
         if folder:
@@ -146,7 +161,8 @@ def train(
             start_log(folder.path / "log.txt")
             write_text(folder.path / "config.yaml", as_yaml(cfg))
         if cfg.DATASETS.FOLDS and not cfg.DATASETS.FOLD:
-            trainer.test, trainer.held_out = cross_validated(cfg, splits, run, world, resume, train)
+            each = partial(train, augment=augment)
+            trainer.test, trainer.held_out = cross_validated(cfg, splits, run, world, resume, each)
             run = run._replace(test=trainer.test)
         _announce(trainer)
         results = trainer.run()

@@ -87,8 +87,15 @@ def _train(job: Job, reuse: Reuse, world: World) -> None:
                 run_on_detectron2(job.cfg, world, False, True, False)
                 note = None
             else:
-                kept = {"draws": job.draws, "keeps_model": job.keeps_model}
-                train(job.cfg, world, resume=True, report=False, series=reuse, **kept)
+                train(
+                    job.cfg,
+                    world,
+                    resume=True,
+                    report=False,
+                    series=reuse,
+                    draws=job.draws,
+                    keeps_model=job.keeps_model,
+                )
         except DivergedError as error:
             note = DIVERGED, str(error)
     if note and world.is_main:

@@ -5,19 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from tabulate import tabulate
 from torch import Tensor, nn
 
 from detr.freezing import Freezing, folded, freeze
-from gal_det.adapters.classification import explaining, predicting
+from gal_det.adapters.classification import explaining, predicting, scoring
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.halves import Halves
 from gal_det.adapters.classification.models import ClassifierOptions, build_classifier
+from gal_det.adapters.classification.scoring import Labels, Ranked
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.protocol import (
@@ -33,18 +31,10 @@ from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.data.images.decoding import Levels
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError, some
-from gal_det.files import write_json
-from gal_det.reporting import fonts, pictures
-from gal_det.reporting.class_table import class_table
 from gal_det.reporting.findings import Findings
 from gal_det.weights.checkpoints import Facts, InputFacts
 
 log = logging.getLogger(__name__)
-
-
-class Ranked(NamedTuple):
-    labels: list[int]  # the five likeliest
-    loss: float  # NaN for a class that the model does not have
 
 
 @dataclass
@@ -144,50 +134,14 @@ class Classification:
         return criterion(self._run(model, batch.inputs[0]), batch.targets, len(counts) / parts)
 
     def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
-        logits, classes = self._run(model, batch.inputs[0]), len(self.class_names)
-        losses = F.cross_entropy(logits, batch.targets.clamp(max=classes - 1), reduction="none")
-        losses = losses.where(batch.targets < classes, torch.nan)
-        return list(map(Ranked, logits.topk(min(5, classes)).indices.tolist(), losses.tolist()))
+        return scoring.ranked(self._run(model, batch.inputs[0]), batch.targets)
 
     def score(self, feed: LabelFeed, predictions: list[Ranked]) -> Evaluation:
-        hits = np.array([p.labels for p in predictions]) == feed.data.labels[:, None]
-        loss = float(np.nanmean([p.loss for p in predictions]))
-        top1, top5 = 100 * float(hits[:, 0].mean()), 100 * float(hits.any(axis=1).mean())
-        names, labels = feed.data.class_names, feed.data.labels
-        counts, right = (np.bincount(labels, w, len(names)).tolist() for w in (None, hits[:, 0]))
-        recalls = {
-            c: 100 * r / n if n else None for c, r, n in zip(names, right, counts, strict=True)
-        }
-        balanced = float(np.mean([recall for recall in recalls.values() if recall is not None]))
-        overall = {"top1": top1, "top5": top5, "loss": loss, "balanced_accuracy": balanced}
-        text = tabulate([overall], "keys", floatfmt=(".2f", ".2f", ".4f", ".2f"))
-        results = {**overall, **{f"recall-{name}": recall for name, recall in recalls.items()}}
-        return Evaluation(results, loss, f"{text}\n\n{class_table(recalls, 'recall')}")
+        return scoring.score(Labels(feed.data.class_names, feed.data.labels), predictions)
 
     def illustrate(self, feed: LabelFeed, predictions: list[Ranked], folder: Path) -> None:
-        names = feed.data.class_names
-        counts = np.zeros((len(names), len(names)), dtype=int)
-        np.add.at(counts, (feed.data.labels, np.array([p.labels[0] for p in predictions])), 1)
-        table = {
-            "classes": names,
-            "rows": "true",
-            "columns": "predicted",
-            "counts": counts.tolist(),
-        }
-        write_json(folder / "confusion_matrix.json", table, indent=None)
-        side = min(max(3.5, 2 + 0.45 * len(names)), 9)
-        with pictures.figure(1, 1, (side + 1, side)) as (canvas, (axes,)):
-            canvas.colorbar(axes.imshow(counts, cmap="Blues", vmin=0), label="images", shrink=0.8)
-            axes.set(xlabel="predicted", ylabel="true")
-            if len(names) <= 30:
-                names = [fonts.legible(name, label) for label, name in enumerate(names)]
-                font = {"family": fonts.font_family("".join(names))}
-                axes.set_xticks(range(len(names)), names, rotation=45, ha="right", **font)
-                axes.set_yticks(range(len(names)), names, **font)
-                for (row, column), count in np.ndenumerate(counts):
-                    colour = "white" if count > counts.max() / 2 else "black"
-                    axes.text(column, row, count or "", ha="center", va="center", c=colour, size=8)
-            pictures.save_figure(canvas, folder / "confusion_matrix.png")
+        truth = Labels(feed.data.class_names, feed.data.labels)
+        scoring.draw_confusions(truth, predictions, folder, "images")
 
     def explain(
         self, feed: LabelFeed, predictions: list[Ranked], results: Mapping[str, float | None]

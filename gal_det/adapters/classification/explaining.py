@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gal_det.adapters.classification.scoring import Labels
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import (
@@ -17,12 +18,10 @@ from gal_det.reporting.findings import (
 from gal_det.reporting.pages import Picture, Section
 
 
-def _advice(
-    data: LabelledImages, predicted: np.ndarray, results: Mapping[str, float | None]
-) -> list[str]:
+def _advice(data: Labels, predicted: np.ndarray, results: Mapping[str, float | None]) -> list[str]:
     names, counts, advice = data.class_names, np.bincount(data.labels), []
     top1, balanced = results["top1"] or 0.0, results["balanced_accuracy"] or 0.0
-    if top1 < (guess := 100 * counts.max() / len(data)) + 5:
+    if top1 < (guess := 100 * counts.max() / counts.sum()) + 5:
         advice.append(
             f"Always answering {names[counts.argmax()]} would score {guess:.0f}, so the model has"
             " learned little. Train for longer, or check the labels."
@@ -57,16 +56,23 @@ def explain(
     losses: np.ndarray,
     results: Mapping[str, float | None],
 ) -> Findings:
+    findings = explain_classes(Labels(data.class_names, data.labels), predicted, results, "images")
+    findings.sections.append(_worst(data, predicted, losses))
+    return findings
+
+
+def explain_classes(
+    data: Labels, predicted: np.ndarray, results: Mapping[str, float | None], unit: str
+) -> Findings:
     names, right = data.class_names, predicted == data.labels
     counts = np.bincount(data.labels, minlength=len(names)).tolist()
     recalls = [(name, n, results[f"recall-{name}"]) for name, n in zip(names, counts, strict=True)]
     sections = [
         weakest_first("Recall by class", "recall", recalls),
         confusions(names, data.labels, predicted, ""),
-        _worst(data, predicted, losses),
     ]
-    interval = bootstrap(len(data), lambda weights: 100 * weights @ right / len(data))
+    interval = bootstrap(len(right), lambda weights: 100 * weights @ right / len(right))
     advice = _advice(data, predicted, results)
     if right.all():  # every resample is perfect too; this is the exact binomial bound
-        interval = 100 * 0.025 ** (1 / len(data)), 100.0
-    return Findings("top1", interval, f"{len(data):,} test images", advice, sections)
+        interval = 100 * 0.025 ** (1 / len(right)), 100.0
+    return Findings("top1", interval, f"{len(right):,} test {unit}", advice, sections)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from gal_det.adapters.pixels import PixelCache
+from gal_det.adapters.own_augmentation import Augment, without_boxes
+from gal_det.adapters.pixels import PixelCache, as_tensor
 from gal_det.adapters.protocol import Batch
 from gal_det.data.images.labelled import LabelledImages
 
@@ -71,6 +72,7 @@ class Transform:
 
 class LabelFeed:
     groups = None
+    augment: Augment | None = None  # the user's, which comes before our own
 
     def __init__(self, data: LabelledImages, transform: Transform, cache_mb: int) -> None:
         self.data, self.transform = data, transform
@@ -82,10 +84,16 @@ class LabelFeed:
     def _centre(self, index: int) -> np.ndarray:
         return self.transform.centre(self.data.image(index))
 
+    def _augmented(self, index: int, seed: int) -> np.ndarray:
+        image = self.data.image(index)
+        if self.augment:
+            pixels = without_boxes(self.augment, as_tensor(image), seed)
+            image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
+        return self.transform.heavy(image, seed)
+
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        if seeds and self.transform.is_heavy:
-            pairs = zip(indices, seeds, strict=True)
-            images = np.stack([self.transform.heavy(self.data.image(i), s) for i, s in pairs])
+        if seeds and (self.transform.is_heavy or self.augment):
+            images = np.stack(list(map(self._augmented, indices, seeds)))
         else:
             images = np.stack([self._cache.get(index, self._centre) for index in indices])
         if seeds:

@@ -12,6 +12,7 @@ from torch import Tensor
 from detr import Targets
 from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fitted_size, splice
 from gal_det.adapters.detection.resizing import Resizing, read_resized
+from gal_det.adapters.own_augmentation import Augment, with_boxes
 from gal_det.adapters.pixels import PixelCache
 from gal_det.adapters.protocol import Batch
 from gal_det.data.images.boxes import BoxSet
@@ -45,6 +46,7 @@ class BoxFeed:
     model, and are no targets."""
 
     is_learned = False  # a sample of the training split, which the model may know by heart
+    augment: Augment | None = None  # the user's, which comes before our own
 
     def __init__(
         self,
@@ -95,7 +97,10 @@ class BoxFeed:
             rng = random.Random(seed)
 
             def augmented(index: int) -> Sample:
-                return augmentation(*self._source(index), rng, self.data.size(index))
+                source = self._source(index)
+                if self.augment:
+                    source = with_boxes(self.augment, *source, rng.getrandbits(31))
+                return augmentation(*source, rng, self.data.size(index))
 
             image, labels, boxes = first = augmented(index)
             if rng.random() < augmentation.splice:

@@ -77,6 +77,9 @@ def predictions(
     with Drawings(folder or Path(), "detections") as drawings:
         for number, (source, everything) in enumerate(results, 1):
             best, found = max(best, everything.scores.max(initial=0)), everything.above(threshold)
+            if query.on_found:
+                with query.about(source.origin["file_name"]):
+                    query.on_found(source, everything)
             if folder is not None:
                 with query.about(source.origin["file_name"]):
                     drawings.add(source, number, drawn(drawings.canvas(source), found, names))

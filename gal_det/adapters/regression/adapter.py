@@ -49,6 +49,20 @@ class TableFeed:
         return Batch((self.features[rows],), self.standardised[rows], [1] * len(rows))
 
 
+def example_rows(features: Sequence[Column]) -> list[Tensor]:
+    def rows(count: int) -> Tensor:
+        columns = [
+            torch.randint(len(c["categories"]), (count,)).float()
+            if c["categories"]
+            else torch.randn(count) * c["scale"] + c["centre"]
+            for c in features
+        ]
+        values = torch.stack(columns, dim=1)
+        return values.masked_fill(torch.rand_like(values) < 0.1, torch.nan)
+
+    return [rows(count) for count in (2, 1, 33)]
+
+
 @dataclass
 class Regression:
     features: list[Column]
@@ -154,15 +168,5 @@ class Regression:
         return partial(predict_rows, self.facts, values, self.options)
 
     def export(self, model: nn.Module) -> Export:
-        def rows(count: int) -> Tensor:
-            columns = [
-                torch.randint(len(c["categories"]), (count,)).float()
-                if c["categories"]
-                else torch.randn(count) * c["scale"] + c["centre"]
-                for c in self.features
-            ]
-            values = torch.stack(columns, dim=1)
-            return values.masked_fill(torch.rand_like(values) < 0.1, torch.nan)
-
-        examples = [rows(count) for count in (2, 1, 33)]
+        examples = example_rows(self.features)
         return Export(InTargetUnits(model), examples, {0: "batch"}, "features", ["predictions"])

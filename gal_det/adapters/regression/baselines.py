@@ -38,6 +38,27 @@ def predict_with_baselines(
         return {TREES: _trees(rows.numpy(), targets, new.numpy(), kinds), LINEAR: linear}
 
 
+def classify_with_baselines(
+    columns: Sequence[Column], rows: torch.Tensor, labels: np.ndarray, new: torch.Tensor
+) -> dict[str, np.ndarray]:
+    """The same for classes, as probabilities. The linear model is logistic regression."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.linear_model import LogisticRegression
+
+    with torch.random.fork_rng(devices=[]):
+        inputs = Regressor(columns, columns[:1], ()).plain_inputs
+    seen, kinds = ~rows.isnan().all(0).numpy(), np.array([bool(c["categories"]) for c in columns])
+    # Without the penalty it diverges on a rare class; stopping early needs two rows of each.
+    trees = HistGradientBoostingClassifier(
+        categorical_features=kinds[seen], l2_regularization=1, early_stopping=False, random_state=0
+    )
+    with threadpool_limits(1):
+        line = LogisticRegression(max_iter=1000).fit(inputs(rows).double().numpy(), labels)
+        trees.fit(rows.numpy()[:, seen], labels)
+        linear = line.predict_proba(inputs(new).double().numpy())
+        return {TREES: trees.predict_proba(new.numpy()[:, seen]), LINEAR: linear}
+
+
 def unexplained(
     columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray
 ) -> dict[str, float]:

@@ -14,17 +14,10 @@ from torch import Tensor
 from gal_det.adapters.records import Prediction, Query, RowRecord
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column, encode
-from gal_det.data.tables.numbers import is_number
 from gal_det.data.tables.table import Table, from_frame, read_table, without_missing
 from gal_det.errors import UserError
-from gal_det.files import write_text
+from gal_det.files import as_cell, write_text
 from gal_det.weights.checkpoints import Facts
-
-
-def _as_text(cell: object) -> object:
-    """Keeps a spreadsheet from taking a cell for a formula."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if risky and not is_number(str(cell)) else cell
 
 
 def encoded(table: Table, features: list[Column]) -> Tensor:
@@ -55,6 +48,8 @@ def predict_rows(
 ) -> Iterator[Prediction]:
     features, targets = facts["preprocessing"]["features"], facts["preprocessing"]["targets"]
     names, frames = [column["name"] for column in targets], []
+    if classes := facts.get("class_names"):
+        names.append(f"{names[0]}_score")
     for item in query.inputs:
         values = None
         with query.about(item):
@@ -62,15 +57,18 @@ def predict_rows(
             values = [row for chunk in encoded(table, features).split(4096) for row in model(chunk)]
         if values is None:
             continue
+        answers: list[list[str | float]] = [[*row] for row in values]
+        if classes:
+            answers = [[classes[row.index(max(row))], max(row)] for row in values]
         records: list[RowRecord] = [
             {"file_name": table.source, "row": number, **dict(zip(names, row, strict=True))}
-            for number, row in enumerate(values, 1)
+            for number, row in enumerate(answers, 1)
         ]
         yield Prediction(table.source, None, None, records)
-        added = pd.DataFrame(values, table.frame.index, [f"predicted_{name}" for name in names])
+        added = pd.DataFrame(answers, table.frame.index, [f"predicted_{name}" for name in names])
         frames.append(table.frame.assign(**added))
     if query.folder is not None and frames:
         frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
         rows = [frame.columns, *frame.itertuples(index=False)]
-        csv.writer(text).writerows(map(_as_text, row) for row in rows)
+        csv.writer(text).writerows(map(as_cell, row) for row in rows)
         write_text(query.folder / "predictions.csv", text.getvalue())

@@ -3,17 +3,20 @@
 import logging
 from functools import partial
 
+import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Predict
 from gal_det.adapters.regression.adapter import Regression
 from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
+from gal_det.adapters.regression.classifier import TableClassifier
 from gal_det.adapters.regression.predicting import predict_rows
 from gal_det.adapters.task import Deployed, Planner, Task
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import KEYS, flatten
 from gal_det.data.problems import ReadOptions
-from gal_det.data.tables.columns import fit_features, fit_targets, with_bins
+from gal_det.data.tables.columns import fit_class, fit_features, fit_targets, with_bins
+from gal_det.data.tables.numbers import is_number
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some, unlogged
 from gal_det.plan.regression import TableMeasurements, plan_regression
@@ -22,6 +25,32 @@ from gal_det.weights.checkpoints import Facts
 log = logging.getLogger(__name__)
 
 _FEWEST_ROWS = 15  # to try baselines on
+_FEW_VALUES = 10
+_FEW_NOTE = (
+    "'%s' has only %d whole numbers, and is regressed. If they are classes, set"
+    " DATASETS.CATEGORICAL %s"
+)
+
+
+def _classes(cfg: CfgNode, train: Table, targets: list[str]) -> list[str]:
+    """The target's, as they are most often spelled; none for a regression."""
+    listed = [train.find(name, "DATASETS.CATEGORICAL") for name in cfg.DATASETS.CATEGORICAL]
+    is_class = [name in listed or not train.is_numeric(name) for name in targets]
+    if not (cfg.DATASETS.CLASS_TARGET and any(is_class)):
+        for name in targets:
+            values = np.unique(train.numbers(name))
+            if len(values) <= min(_FEW_VALUES, len(train) / 4) and not (values % 1 > 0).any():
+                log.info(_FEW_NOTE, name, len(values), name)
+        return []
+    if len(targets) > 1:
+        raise UserError(
+            f"'{targets[is_class.index(True)]}' is a class, so it must be the only target."
+        )
+    cells, words = train.frame[targets[0]].astype(str), train.words(targets[0])
+    spelled = {
+        word: cells[words == word].mode()[0] for word in fit_class(train, targets[0])["categories"]
+    }
+    return [word if is_number(word) else name for word, name in spelled.items()]
 
 
 def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
@@ -34,14 +63,22 @@ def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
     ignored = [train.find(name, "DATASETS.IGNORE") for name in cfg.DATASETS.IGNORE]
     names = [name for name in train.columns if name not in targets + ignored]
     log.info("Target: %s", some(targets, 30))
-    fitted = fit_targets(train, targets)
+    classes = _classes(cfg, train, targets)
+    fitted = [fit_class(train, targets[0])] if classes else fit_targets(train, targets)
     features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
     features = with_bins(train, features, cfg.MODEL.REGRESSOR.BINS)
-    return {"preprocessing": {"targets": fitted, "features": features}}
+    facts = Facts(preprocessing={"targets": fitted, "features": features})
+    return (
+        {**facts, "class_names": classes, "class_ids": [*range(len(classes))]} if classes else facts
+    )
 
 
-def _build(cfg: CfgNode, facts: Facts) -> Regression:
+def _build(cfg: CfgNode, facts: Facts) -> Regression | TableClassifier:
     columns, network = facts["preprocessing"], cfg.MODEL.REGRESSOR
+    if names := facts.get("class_names"):
+        own = Facts(class_names=names, class_ids=facts["class_ids"], preprocessing=columns)
+        options = read_options(cfg), network.EMBEDDING, network.DROPOUT
+        return TableClassifier(own, network.HIDDEN, *options)
     return Regression(
         columns["features"],
         columns["targets"],

@@ -34,6 +34,7 @@ class BoxSet:
     class_names: list[str]
     class_ids: list[Id]
     levels: Levels | None = None  # for images of more than 8 bits
+    as_stored: bool = False  # the labelling tool ignored EXIF rotation
 
     def __len__(self) -> int:
         return len(self.files)
@@ -49,7 +50,7 @@ class BoxSet:
         return int(self.sizes[index, 0]), int(self.sizes[index, 1])
 
     def image(self, index: int, size: Size | None = None) -> Image.Image:
-        return read_image(self.file(index), size, self.size(index), self.levels)
+        return read_image(self.file(index), size, self.size(index), self.levels, self.as_stored)
 
     def objects(self, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """One image's (n, 4) boxes as corners, and their labels; or else its crowd regions."""
@@ -108,6 +109,7 @@ class BoxSet:
             image_ids=_distinct(self.image_ids + other.image_ids),
             class_names=other.class_names,
             class_ids=_distinct(class_ids),
+            as_stored=self.as_stored or other.as_stored,
         )
 
 

@@ -156,11 +156,16 @@ def read_deep_values(path: str) -> np.ndarray | None:
 
 
 def read_image(
-    path: str, size: Size | None = None, labelled: Size | None = None, levels: Levels | None = None
+    path: str,
+    size: Size | None = None,
+    labelled: Size | None = None,
+    levels: Levels | None = None,
+    as_stored: bool = False,
 ) -> Image.Image:
     """The image in RGB, upright as a viewer shows it, and resized to `size`.
 
     `labelled` is the size its annotations assume. It may show that they ignore the EXIF rotation.
+    Where it cannot, as after a half turn, `as_stored` says so.
     """
     with _opened(path) as (image, header):
         turn = _UPRIGHT.get(header.orientation)
@@ -170,6 +175,8 @@ def read_image(
                     f"{path} is {header.size[0]}x{header.size[1]}, but its annotations are for"
                     f" {labelled[0]}x{labelled[1]}. Correct the annotation or the image."
                 )
+            turn = None
+        elif as_stored and labelled and same_shape(labelled, header.stored):
             turn = None
         if size:  # a large JPEG decodes faster at a half, a quarter or an eighth of its size
             image.draft(None, (2 * max(size), 2 * max(size)))

@@ -153,6 +153,16 @@ def fit_targets(table: Table, names: Sequence[str]) -> list[Column]:
     return [_column(table, n, centre=np.nanmean(v), scale=np.nanstd(v)) for n, v in values.items()]
 
 
+def fit_class(table: Table, name: str) -> Column:
+    words = sorted(table.words(name).dropna().unique())
+    if not 2 <= len(words) <= MOST_CATEGORIES:
+        raise UserError(
+            f"{table.source}: the target '{name}' has {len(words):,} different values, and a class"
+            f" needs from 2 to {MOST_CATEGORIES}. If they are numbers, write them without units."
+        )
+    return _column(table, name, words)
+
+
 def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:
     part, order = column["calendar"]
     cells = table.frame[name]

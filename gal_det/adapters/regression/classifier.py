@@ -1,0 +1,131 @@
+"""A table whose target is a class: the table's network, with a classifier's loss and scores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gal_det.adapters.classification import explaining, scoring
+from gal_det.adapters.classification.scoring import Labels, Ranked
+from gal_det.adapters.protocol import (
+    Batch,
+    Evaluation,
+    Export,
+    Predict,
+    RowCriterion,
+    Wrap,
+    device_of,
+)
+from gal_det.adapters.regression.adapter import example_rows
+from gal_det.adapters.regression.baselines import classify_with_baselines
+from gal_det.adapters.regression.model import Regressor
+from gal_det.adapters.regression.predicting import encoded, predict_rows
+from gal_det.adapters.row_losses import CrossEntropy
+from gal_det.data.problems import ReadOptions
+from gal_det.data.tables.columns import Column
+from gal_det.data.tables.table import Table
+from gal_det.reporting.findings import Findings
+from gal_det.weights.checkpoints import Facts
+
+
+class ClassFeed(NamedTuple):
+    data: Table
+    features: Tensor
+    truth: Labels
+    groups: None = None
+
+    @property
+    def targets(self) -> np.ndarray:
+        """For the plan, which asks how well trees and a line tell the commonest classes."""
+        commonest = np.argsort(-np.bincount(self.truth.labels), kind="stable")[:3]
+        return (self.truth.labels[:, None] == commonest).astype(float)
+
+    def name(self, index: int) -> str:
+        return f"{self.data.source} line {self.data.frame.index[index]}"
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        labels = torch.from_numpy(self.truth.labels[list(indices)])
+        return Batch((self.features[torch.tensor(indices)],), labels, [1] * len(indices))
+
+
+@dataclass
+class TableClassifier:
+    facts: Facts
+    hidden: tuple[int, ...]
+    options: ReadOptions
+    embedding: int = 16
+    dropout: float = 0.0
+    metric: str = "top1"
+    higher_is_better: bool = True
+    test_batch: int = 256
+
+    def __post_init__(self) -> None:
+        self.features: list[Column] = self.facts["preprocessing"]["features"]
+        (self.target,), self.names = (
+            self.facts["preprocessing"]["targets"],
+            self.facts["class_names"],
+        )
+
+    def build_model(self) -> nn.Module:
+        outputs = [self.target] * len(self.names)
+        return Regressor(self.features, outputs, self.hidden, self.embedding, self.dropout)
+
+    def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        return {f"mlp.layers.{len(self.hidden)}.{key}": self.names for key in ("weight", "bias")}
+
+    def build_criterion(self, wrap: Wrap) -> nn.Module:
+        return RowCriterion(wrap(CrossEntropy(0.0, None), len(self.names)))
+
+    def feed(self, data: Table, *, training: bool = False) -> ClassFeed:
+        """Classes that training did not have follow the others, and count as wrong."""
+        data = data.with_values_in([self.target["name"]])
+        words, known = (
+            data.words(data.find(self.target["name"], "the target")),
+            self.target["categories"],
+        )
+        new = sorted(set(words) - set(known))
+        labels = words.map({word: k for k, word in enumerate([*known, *new])}).to_numpy(np.int64)
+        return ClassFeed(data, encoded(data, self.features), Labels([*self.names, *new], labels))
+
+    def losses(
+        self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
+    ) -> dict[str, Tensor]:
+        return criterion(model(*batch.inputs), batch.targets, len(counts) / parts)
+
+    def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
+        return scoring.ranked(model(*batch.inputs), batch.targets)
+
+    def score(self, feed: ClassFeed, predictions: list[Ranked]) -> Evaluation:
+        return scoring.score(feed.truth, predictions)
+
+    def baselines(self, train: ClassFeed, test: ClassFeed) -> dict[str, Evaluation]:
+        found = classify_with_baselines(
+            self.features, train.features, train.truth.labels, test.features
+        )
+        truth = torch.from_numpy(test.truth.labels)
+        logits = {name: torch.from_numpy(x).clamp(min=1e-12).log() for name, x in found.items()}
+        return {name: self.score(test, scoring.ranked(x, truth)) for name, x in logits.items()}
+
+    def illustrate(self, feed: ClassFeed, predictions: list[Ranked], folder: Path) -> None:
+        scoring.draw_confusions(feed.truth, predictions, folder, "rows")
+
+    def explain(
+        self, feed: ClassFeed, predictions: list[Ranked], results: Mapping[str, float | None]
+    ) -> Findings:
+        predicted = np.array([each.labels[0] for each in predictions])
+        return explaining.explain_classes(feed.truth, predicted, results, "rows")
+
+    def predicting(self, model: nn.Module) -> Predict:
+        def scores(features: Tensor) -> list[list[float]]:
+            return model(features.to(device_of(model))).softmax(1).tolist()
+
+        return partial(predict_rows, self.facts, scores, self.options)
+
+    def export(self, model: nn.Module) -> Export:
+        module = nn.Sequential(model, nn.Softmax(dim=1))
+        return Export(module, example_rows(self.features), {0: "batch"}, "features", ["scores"])

@@ -1,0 +1,230 @@
+"""The label files of each format that is written. A writer gives their texts by their paths, for
+images that lie in `image_folder(format, split)`."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+import yaml
+
+from gal_det.data.images.boxes import BoxSet
+
+MODEL = "gal-det"  # how a model's boxes are signed
+
+
+class Part(NamedTuple):
+    """A split. With `scores`, its boxes are a model's."""
+
+    data: BoxSet
+    names: Sequence[str]  # of its images
+    scores: np.ndarray | None = None
+
+
+class _Object(NamedTuple):
+    label: int
+    name: str
+    corners: list[float]
+    score: float | None
+
+
+class _Image(NamedTuple):
+    name: str
+    width: int
+    height: int
+    objects: list[_Object]
+
+    def beside(self, folder: str, suffix: str) -> str:
+        return f"{folder}/{os.path.splitext(self.name)[0]}{suffix}"
+
+
+Files = dict[str, str]
+
+
+def image_folder(format: str, split: str) -> str:
+    return f"images/{split}" if format in ("yolo", "cvat") else split
+
+
+def _images(part: Part) -> Iterator[_Image]:
+    data = part.data
+    starts = np.searchsorted(data.images, np.arange(len(data) + 1)).tolist()
+    corners = (
+        np.hstack([data.boxes[:, :2], data.boxes[:, :2] + data.boxes[:, 2:]]).round(6).tolist()
+    )
+    scores = [None] * len(corners) if part.scores is None else part.scores.round(4).tolist()
+    labels = data.labels.tolist()
+    objects = list(map(_Object, labels, (data.class_names[k] for k in labels), corners, scores))
+    for index, name in enumerate(part.names):
+        yield _Image(name, *data.size(index), objects[starts[index] : starts[index + 1]])
+
+
+def _scored(score: float | None) -> dict[str, float]:
+    return {} if score is None else {"score": score}
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False) + "\n"
+
+
+def _xml(root: Element) -> str:
+    indent(root)
+    return tostring(root, encoding="unicode") + "\n"
+
+
+def _fill(parent: Element, **children: object) -> None:
+    for tag, value in children.items():
+        child = SubElement(parent, tag)
+        if isinstance(value, dict):
+            _fill(child, **value)
+        else:
+            child.text = str(value)
+
+
+def _coco(split: str, part: Part) -> Files:
+    data = part.data
+    images = zip(data.image_ids, part.names, data.sizes.tolist(), strict=True)
+    columns = (data.images, data.labels, data.boxes.round(6), data.areas.round(6), data.crowd)
+    rows = enumerate(zip(*(column.tolist() for column in columns), strict=True))
+    classes = zip(data.class_ids, data.class_names, strict=True)
+    document = {
+        "info": {} if part.scores is None else {"description": f"Predicted by {MODEL}"},
+        "images": [
+            {"id": key, "file_name": n, "width": w, "height": h} for key, n, (w, h) in images
+        ],
+        "categories": [{"id": key, "name": name} for key, name in classes],
+        "annotations": [
+            {
+                "id": row + 1,
+                "image_id": data.image_ids[image],
+                "category_id": data.class_ids[label],
+                "bbox": box,
+                "area": area,
+                "iscrowd": int(crowd),
+                **_scored(None if part.scores is None else round(float(part.scores[row]), 4)),
+            }
+            for row, (image, label, box, area, crowd) in rows
+        ],
+    }
+    return {f"annotations/instances_{split}.json": _json(document)}
+
+
+def _yolo(split: str, part: Part) -> Files:
+    """Ultralytics takes no score, and no box that leaves the image."""
+
+    def line(each: _Object, image: _Image) -> str:
+        low, high = (np.reshape(each.corners, (2, 2)) / (image.width, image.height)).clip(0, 1)
+        return " ".join([str(each.label), *(f"{x:.8f}" for x in (*(low + high) / 2, *high - low))])
+
+    return {
+        image.beside(f"labels/{split}", ".txt"): "".join(
+            f"{line(o, image)}\n" for o in image.objects
+        )
+        for image in _images(part)
+    }
+
+
+def _voc(split: str, part: Part) -> Files:
+    files = {}
+    for image in _images(part):
+        root, size = (
+            Element("annotation"),
+            {"width": image.width, "height": image.height, "depth": 3},
+        )
+        source = {} if part.scores is None else {"source": {"annotation": MODEL}}
+        _fill(root, folder=split, filename=os.path.basename(image.name), **source, size=size)
+        for each in image.objects:
+            box = dict(zip(("xmin", "ymin", "xmax", "ymax"), each.corners, strict=True))
+            usual = {"pose": "Unspecified", "truncated": 0, "difficult": 0}
+            _fill(root, object={"name": each.name, **usual, **_scored(each.score), "bndbox": box})
+        files[image.beside(split, ".xml")] = _xml(root)
+    return files
+
+
+def _labelme(split: str, part: Part) -> Files:
+    def document(image: _Image) -> object:
+        usual: dict[str, object] = {"group_id": None, "shape_type": "rectangle", "flags": {}}
+        shapes = [
+            {"label": o.name, "points": [o.corners[:2], o.corners[2:]], **usual, **_scored(o.score)}
+            for o in image.objects
+        ]
+        about = {"imagePath": os.path.basename(image.name), "imageData": None}
+        size = {"imageHeight": image.height, "imageWidth": image.width}
+        return {"version": "5.5.0", "flags": {}, "shapes": shapes, **about, **size}
+
+    return {image.beside(split, ".json"): _json(document(image)) for image in _images(part)}
+
+
+def _cvat(split: str, part: Part) -> Files:
+    root = Element("annotations")
+    _fill(root, version="1.1", meta={"task": {"mode": "annotation", "labels": {}}})
+    score = {"name": "score", "mutable": False, "input_type": "text", "default_value": ""}
+    for name in part.data.class_names:
+        attributes = {} if part.scores is None else {"attribute": {**score, "values": ""}}
+        _fill(root.findall("meta/task/labels")[0], label={"name": name, "attributes": attributes})
+    for number, image in enumerate(_images(part)):
+        about = {"id": number, "name": image.name, "width": image.width, "height": image.height}
+        parent = SubElement(root, "image", {k: str(v) for k, v in about.items()}, subset=split)
+        for each in image.objects:
+            corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), map(str, each.corners), strict=True))
+            source = "manual" if each.score is None else "auto"
+            box = SubElement(parent, "box", corners, label=each.name, source=source, occluded="0")
+            if each.score is not None:
+                SubElement(box, "attribute", name="score").text = str(each.score)
+    return {f"{split}.xml": _xml(root)}
+
+
+def _label_studio(split: str, part: Part) -> Files:
+    def region(number: int, each: _Object, image: _Image) -> object:
+        low, high = (100 * np.reshape(each.corners, (2, 2)) / (image.width, image.height)).tolist()
+        value = {"x": low[0], "y": low[1], "width": high[0] - low[0], "height": high[1] - low[1]}
+        return {
+            **{"id": f"box{number}", "type": "rectanglelabels", **_scored(each.score)},
+            **{"from_name": "label", "to_name": "image", "image_rotation": 0},
+            **{"original_width": image.width, "original_height": image.height},
+            "value": {**value, "rotation": 0, "rectanglelabels": [each.name]},
+        }
+
+    def task(number: int, image: _Image) -> object:
+        done = {"result": [region(n, each, image) for n, each in enumerate(image.objects)]}
+        data = {"image": f"/data/local-files/?d={quote(f'{split}/{image.name}')}"}
+        if part.scores is None:
+            return {"id": number, "data": data, "annotations": [done]}
+        return {"id": number, "data": data, "predictions": [{"model_version": MODEL, **done}]}
+
+    return {f"{split}.json": _json([task(*pair) for pair in enumerate(_images(part), 1)])}
+
+
+def _descriptions(format: str, parts: Mapping[str, Part]) -> Files:
+    """The files that are about the whole set."""
+    names = next(iter(parts.values())).data.class_names
+    if format == "yolo":  # Ultralytics insists on `val`
+        splits = {"val": "images/train"} | {split: f"images/{split}" for split in parts}
+        document = {**splits, "names": dict(enumerate(names))}
+        return {"data.yaml": yaml.safe_dump(document, allow_unicode=True)}
+    if format != "label_studio":
+        return {}
+    view = Element("View")
+    SubElement(view, "Image", name="image", value="$image")
+    labels = SubElement(view, "RectangleLabels", name="label", toName="image")
+    labels.extend(Element("Label", value=name) for name in names)
+    return {"label_config.xml": _xml(view)}
+
+
+WRITERS: dict[str, Callable[[str, Part], Files]] = {
+    "coco": _coco,
+    "yolo": _yolo,
+    "voc": _voc,
+    "labelme": _labelme,
+    "cvat": _cvat,
+    "label_studio": _label_studio,
+}
+
+
+def label_files(format: str, parts: Mapping[str, Part]) -> Files:
+    files = _descriptions(format, parts)
+    for split, part in parts.items():
+        files |= WRITERS[format](split, part)
+    return files

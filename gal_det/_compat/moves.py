@@ -34,7 +34,7 @@ MOVES: dict[str, dict[str, str]] = {
     "d2.run": {"d2.config": "default_config"},
     "d2.step": {"d2.catalog": "Record=DatasetDict"},
     "data.archives": {"data.reading.archives": "*"},
-    "data.box_checks": {"data.images.box_checks": "*"},
+    "data.box_checks": {"data.images.box_checks": "*", "_compat.data": "measure_images"},
     "data.boxes": {"data.images.boxes": "*"},
     "data.cache": {"data.reading.cache": "*"},
     "data.cells": {"data.tables.cells": "*"},

@@ -20,7 +20,14 @@ from gal_det.adapters.pixels import image_inputs, origin
 from gal_det.adapters.records import ClassRecord, DetectionRecord, Origin, Prediction, Query
 from gal_det.data.images import video
 from gal_det.data.images.decoding import Levels
-from gal_det.data.images.files import Size, is_image, read_header, read_image, resized
+from gal_det.data.images.files import (
+    Size,
+    is_image,
+    read_deep_values,
+    read_header,
+    read_image,
+    resized,
+)
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
 from gal_det.errors import some
@@ -54,6 +61,10 @@ class Source:
     def answer(self, records: list[DetectionRecord] | list[ClassRecord]) -> Prediction:
         origin = self.origin
         return Prediction(origin["file_name"], origin.get("frame"), origin.get("time"), records)
+
+
+def _is_deep(path: str) -> bool:
+    return read_deep_values(path) is not None
 
 
 def _clips(path: str) -> list[str]:
@@ -91,6 +102,16 @@ class Inputs:
                 else:
                     images = image_inputs([given], levels, query.on_failure)
                     self._add(Source(image, origin(image), levels) for image in images)
+        files = (part.item for part in self._parts if isinstance(part, Source))
+        paths = (
+            f for f in files if isinstance(f, str) and not f.lower().endswith((".jpg", ".jpeg"))
+        )
+        for deep in () if levels else islice(filter(_is_deep, islice(paths, 200)), 1):
+            log.warning(
+                "%s has a bit depth over 8, and the model was trained on 8 bits, so 65,535 counts"
+                " as white. If it looks dark that way, scale it to 8 bits yourself.",
+                deep,
+            )
 
     def _add_clips(self, clips: list[str]) -> None:
         for clip in clips:

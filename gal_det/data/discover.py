@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gal_det.data.formats import FORMATS, Format
 from gal_det.data.images import digits
-from gal_det.data.layout import Claim, Data, Layout, Reader, Readers
-from gal_det.data.leftovers import unread_labels
+from gal_det.data.layout import UNLISTED, Claim, Data, Layout, Reader, Readers
+from gal_det.data.leftovers import box_like_files, unread_labels
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import archives, limits
 from gal_det.data.reading.cache import cached
@@ -18,6 +18,7 @@ from gal_det.data.scan import Scan
 from gal_det.errors import UserError, some, suggest
 
 _UNREAD_IMAGES = (".dcm", ".jxl", ".exr", ".dng", ".cr2", ".cr3", ".nef", ".arw", ".psd", ".tga")
+_PACKED = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar")
 _UNDER_ROOT = {
     "coco_2017_train": "coco/annotations/instances_train2017.json",
     "coco_2017_val": "coco/annotations/instances_val2017.json",
@@ -117,7 +118,9 @@ def _nothing_found(scan: Scan, path: Path) -> UserError:
     named, hint = scan.options.format, ""
     for file in scan.having(".json"):
         limits.check_memory(file, 3)
-    if seen := scan.having(".json", ".xml", ".txt", ".csv"):
+    if packed := scan.having(*_PACKED):
+        hint = f" {packed[0]} is an archive: unpack it, or give it as the data."
+    elif seen := scan.having(".json", ".xml", ".txt", ".csv"):
         hint = f" {seen[0]} is none of them."
     elif not scan.given and scan.images:
         hint = f" Its {len(scan.images):,} images have no label files or class folders."
@@ -132,8 +135,12 @@ def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
             problems.warn(
                 "Images of a kind that is not read are left out; convert them to PNG", file
             )
+        for file in scan.having(*_PACKED) if path.is_file() else ():
+            problems.warn("Archives inside the archive are not read; unpack them", file)
         claimed = {file for _, claim in claims for file in claim.files}
-        if unread := unread_labels(scan, claimed, problems):
+        has_boxes = any(format.task == "detection" for format, _ in claims)
+        unread = [] if has_boxes else box_like_files(scan, claimed)
+        if unread := unread or unread_labels(scan, claimed, problems):
             instead = claims and f" To read it as {claims[0][0].name} without such files, set"
             remedy = f"{instead} DATASETS.FORMAT {claims[0][0].key}." if instead else ""
             raise UserError(
@@ -158,19 +165,26 @@ def _check_training_labels(claim: Claim, scan: Scan) -> None:
 
 
 def _checked_splits(claim: Claim, scan: Scan, problems: Problems) -> Readers:
-    splits = claim.splits(problems)
+    found = claim.splits(problems)
+    splits = {split: reader for split, reader in found.items() if not split.startswith(UNLISTED)}
+    unlisted = {split: found[split] for split in found.keys() - splits.keys()}
     if "train" not in splits and not scan.given:
         _check_training_labels(claim, scan)
     if len(splits) == 1 and (scan.given or "train" in splits):
         splits = {"train": next(iter(splits.values()))}
     for folder in () if scan.given else (*subfolders(scan.root), *subfolders(scan.root / "images")):
-        if is_split_folder(folder.name) and split_named(folder.name) not in splits:
+        split = split_named(folder.name)
+        if (
+            is_split_folder(folder.name)
+            and split not in splits
+            and f"{UNLISTED}{split}" not in found
+        ):
             problems.warn("Splits with no labelled image are left out", folder)
     if not splits:
         raise UserError(f"{scan.given or scan.root} labels no image.")
     if "train" not in splits and len(splits) > 1:
         raise UserError(f"{scan.root} has the splits {some(splits)}, but none for training.")
-    return splits if "train" in splits else {"train": next(iter(splits.values()))}
+    return unlisted | (splits if "train" in splits else {"train": next(iter(splits.values()))})
 
 
 def _read(reader: Reader, options: ReadOptions, problems: Problems) -> Data:
@@ -186,7 +200,9 @@ def discover(path: Path, options: ReadOptions | None = None) -> Layout:
         format, claim = _choose(scan, path, problems)
         splits = _checked_splits(claim, scan, problems)
     readers: Readers = {split: partial(_read, reader) for split, reader in splits.items()}
-    layout = Layout(format.task, format.name, readers, problems)
+    others = [split for split in readers if split.startswith(UNLISTED)]
+    unlisted = {split.removeprefix(UNLISTED): readers.pop(split) for split in others}
+    layout = Layout(format.task, format.name, readers, problems, unlisted=unlisted)
     return replace(layout, images=scan.images) if format.has_files and not scan.given else layout
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # it needs pandas
 Data: TypeAlias = "BoxSet | LabelledImages | Table"
 Reader: TypeAlias = Callable[[ReadOptions, Problems], Data]
 Readers: TypeAlias = dict[str, Reader]
+UNLISTED = "unlisted "  # before the name of a split that is read only if it is asked for
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Layout:
     splits: dict[str, Reader]
     problems: Problems = field(default_factory=Problems)  # of the folder as a whole
     images: Sequence[str] = ()  # all in the folder, to tell which no split has
+    unlisted: dict[str, Reader] = field(default_factory=dict)
 
 
 def one_file_per_split(files: Sequence[Path], root: Path, problems: Problems) -> dict[str, Path]:

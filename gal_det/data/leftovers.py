@@ -63,6 +63,23 @@ def _holds_labels(text: str, path: Path, is_sidecar: bool, scan: Scan) -> bool:
     return bool(has_labels) and folders.isdisjoint(re.split(r"[\"'<>,;|\t\n]\s*", text))
 
 
+def box_like_files(scan: Scan, claimed: set[Path]) -> list[Path]:
+    """Text files whose every line is four or more numbers, with at most a word; whatever their
+    names. Among images that have no boxes, they are the likeliest place for those."""
+    texts = [file for file in scan.having(".txt") if file not in claimed] if scan.images else []
+
+    def has_boxes(file: Path) -> bool:
+        lines = [line for line in read_head(file, 4096).casefold().split("\n")[:20] if line.strip()]
+        rows = [
+            line
+            for line in lines
+            if _FOUR_NUMBERS.search(line) and len(re.findall(r"[a-z]{2,}", line)) < 2
+        ]
+        return bool(rows) and len(rows) >= len(lines) - 1  # the first may be their count
+
+    return list(filter(has_boxes, sample_of(texts, _SAMPLE)))
+
+
 def unread_labels(scan: Scan, claimed: set[Path], problems: Problems) -> list[Path]:
     """Those that seem to hold boxes or labels. Others that concern the images get a note."""
     left = [file for file in scan.having(*_SUFFIXES) if file not in claimed]

@@ -1,11 +1,21 @@
 """What is wrong with a data set, gathered so that all of it is told at once."""
 
 import logging
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
+
+_NEUTRAL = re.compile(r"(?i)\s*(|[-+]?0*\.?0*(?<=0)|false|no|none|null|nan|unspecified|unknown)\s*")
+
+
+def is_neutral(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return all(map(is_neutral, value.values() if isinstance(value, dict) else value))
+    return _NEUTRAL.fullmatch(str(value)) is not None
 
 
 @dataclass
@@ -24,6 +34,15 @@ class Problems:
 
     def warn(self, what: str, where: object) -> None:
         self.warnings.setdefault(what, []).append(str(where))
+
+    def unread(self, fields: Mapping[str, object], known: Collection[str], *where: object) -> None:
+        """Of an object's fields, those that its format neither reads nor knows to be harmless are
+        told of once each, unless they say nothing."""
+        for name, value in fields.items():
+            if name not in known and not is_neutral(value):
+                what = f"The field '{str(name)[:60]}' is not read, so check the drawn samples"
+                example = f"{' '.join(map(str, where))} has {str(value)[:60]}"
+                self.warnings.setdefault(what, [example])
 
     def fail(self, what: str, where: object) -> None:
         self.errors.setdefault(what, []).append(str(where))

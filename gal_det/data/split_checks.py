@@ -6,11 +6,21 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
+from typing import TypeVar, cast
+
+import numpy as np
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.look_alikes import look_alikes, thumbnails
 from gal_det.data.problems import Problems
+
+D = TypeVar("D")
+
+_MOST_COMPARED = 3000  # images, for copies that are not exact: each has to be decoded again
+_MOST_CLASSED = 50_000  # images, for copies under two classes
 
 
 def image_files(data: object) -> list[str]:
@@ -64,20 +74,53 @@ def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
     train = splits.get("train")
     others = {name: data for name, data in splits.items() if name != "train" and data is not None}
     sizes = _by_size(image_files(train)) if others else {}
+    known = None
     for split, data in others.items():
         copies = _copied_files(sizes, image_files(data)) if sizes else []
         if isinstance(train, LabelledImages) and isinstance(data, LabelledImages):
             copies = _copied_arrays(train, data) if train.in_memory and data.in_memory else copies
+        files = image_files(data)
+        if sizes and files and len(files) + len(own := image_files(train)) <= _MOST_COMPARED:
+            told = {place.partition(" is ")[0] for place in copies}
+            known = thumbnails(own) if known is None else known
+            for index, like, how in look_alikes(known, thumbnails(files)):
+                copies += [f"{files[index]} looks like {own[like]}{how}"] * (
+                    files[index] not in told
+                )
         for place in copies:
             problems.warn(
                 f"Images in both train and {split}, or copies of them, flatter the score", place
             )
 
 
+def _report_two_classes(data: LabelledImages, problems: Problems) -> None:
+    files = image_files(data)
+    label_of, first = dict(zip(files, data.labels.tolist(), strict=False)), dict[object, str]()
+    for size, alike in _by_size(files).items():
+        for file in alike if len({label_of[each] for each in alike}) > 1 else ():
+            with suppress(OSError):
+                other = first.setdefault((size, _fingerprint(file, size)), file)
+                if label_of[other] != label_of[file] and filecmp.cmp(other, file, False):
+                    problems.warn("One image is under two classes", f"{file} is {other}")
+
+
+def with_one_orientation(splits: list[D]) -> list[D]:
+    """If one split shows that the labelling tool ignored EXIF, that holds for all."""
+    if not any(isinstance(data, BoxSet) and data.as_stored for data in splits):
+        return splits
+    return [cast(D, replace(x, as_stored=True)) if isinstance(x, BoxSet) else x for x in splits]
+
+
 def check_splits(splits: Mapping[str, object], problems: Problems) -> None:
     """A split may be None."""
     _report_copies(splits, problems)
     for split, data in splits.items():
+        if isinstance(data, LabelledImages) and len(data) <= _MOST_CLASSED:
+            _report_two_classes(data, problems)
+        if split == "train" and isinstance(data, BoxSet):
+            for label in np.setdiff1d(data.labels, data.labels[~data.crowd]):
+                what = "Classes that have only crowd regions are not learned; set iscrowd to 0"
+                problems.warn(what, data.class_names[label])
         if split != "train" and isinstance(data, BoxSet) and len(data) and data.crowd.all():
             what = f"The {split} split has no box, so its AP is n/a and cannot tell the best model"
             problems.warn(what, os.path.dirname(data.file(0)))

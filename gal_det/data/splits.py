@@ -16,7 +16,7 @@ from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.code_pages import reading_as
 from gal_det.data.renaming import renamed, report_unused_rules
-from gal_det.data.split_checks import check_splits, report_unused
+from gal_det.data.split_checks import check_splits, report_unused, with_one_orientation
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
@@ -105,9 +105,9 @@ def split_entry(entry: str) -> tuple[str, str | None]:
 
 
 def _reader(layout: Layout, name: str, split: str) -> Reader:
-    if split not in layout.splits:
+    if not (reader := layout.splits.get(split) or layout.unlisted.get(split)):
         raise UserError(f"{name} has no {split} split, only {some(layout.splits)}.")
-    return layout.splits[split]
+    return reader
 
 
 class _Library:
@@ -184,6 +184,7 @@ def load_splits(
     library.report_unused()
     if not sources.folds or test_only:
         check_splits({"train": train, "val": val, "test": test}, problems)
+    train, val, test = with_one_orientation([train, val, test])
     problems.settle()
     for role, data in (("training", train), ("validation", val), ("test", test)):
         if data is not None and not len(data):
@@ -240,6 +241,7 @@ def read_whole(
             splits = {s: layout.splits[s](options, problems) for s in _SPLITS if s in layout.splits}
             report_unused(layout.images, splits.values(), problems)
     splits = {split: renamed(data, options.rename, used) for split, data in splits.items()}
+    splits = dict(zip(splits, with_one_orientation([*splits.values()]), strict=True))
     report_unused_rules(options.rename, used, problems)
     check_splits(splits, problems)
     return layout, splits

@@ -46,7 +46,7 @@ T = TypeVar("T")
 
 # cuDNN's attention makes a new plan for each image shape, which takes longer than it saves.
 _SHAPE_FREE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
-_TUNING_PASSES = 200  # images or tiles of the training split on which a threshold is chosen
+_TUNING_PASSES = 32  # images or tiles of the training split on which a threshold is chosen
 
 
 @dataclass

@@ -2,18 +2,19 @@
 
 import mmap
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from gal_det.data.formats.sheets import turned
+from gal_det.data.formats.sheets import HARMLESS, NO_BOX, Box, turned
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.files import bad_image, pack_paths
 from gal_det.data.layout import Claim, Readers, one_file_per_split
-from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.problems import Problems, ReadOptions, is_neutral
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import locate_images, split_named
 from gal_det.data.reading.text import Document, clean_name, marked_encoding, read_json
@@ -21,6 +22,19 @@ from gal_det.data.scan import HEAD_BYTES, Scan
 from gal_det.errors import UserError
 
 _NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
+_KNOWN = HARMLESS | {
+    *("image_id", "category_id", "bbox", "bbox_mode", "area", "segmentation", "attributes"),
+    *("iscrowd", "ignore", "keypoints", "num_keypoints", "category", "category_name", "image_name"),
+    *(
+        "color",
+        "isbbox",
+        "creator",
+        "width",
+        "height",
+        "events",
+        "milliseconds",
+    ),  # COCO Annotator's
+}
 
 
 def looks_like_coco(path: Path) -> bool:
@@ -124,16 +138,54 @@ def _outline_box(annotation: Document) -> list[float] | None:
         return None
 
 
-def _boxes(notes: list[Document]) -> np.ndarray:
+def _in_mode(box: object, mode: object) -> Box:
+    """By Detectron2's `BoxMode`, as a number or a name; `NO_BOX` for one that is not read."""
+    kind = str(mode).rpartition(".")[2].upper()
+    if kind in ("4", "XYWHA_ABS"):
+        x, y, width, height, degrees = float_column([box], 5)[0].tolist()
+        return turned((x - width / 2, y - height / 2, width, height), degrees)
+    x, y, a, b = float_column([box], 4)[0].tolist()
+    corners, sizes = (x, y, a - x, b - y), (x, y, a, b)
+    return {"0": corners, "XYXY_ABS": corners, "1": sizes, "XYWH_ABS": sizes}.get(kind, NO_BOX)
+
+
+def _boxes(
+    notes: list[Document], where: Callable[[int], str], obeys_mode: bool, problems: Problems
+) -> np.ndarray:
     """CVAT keeps a box's rotation among its attributes."""
+    fields = set().union(*notes)
+    for name in sorted(fields - _KNOWN):
+        said = (row for row, note in enumerate(notes) if not is_neutral(note.get(name)))
+        for row in islice(said, 1):
+            problems.unread({name: notes[row][name]}, (), where(row))
+    for row, note in enumerate(notes) if obeys_mode and "bbox_mode" in fields else ():
+        if note.get("bbox") and note.get("bbox_mode") is not None:
+            note["bbox"] = _in_mode(note["bbox"], note["bbox_mode"])
+            if note["bbox"] is NO_BOX:
+                problems.fail("Boxes whose bbox_mode is not 0, 1 or 4; convert them", where(row))
     boxes = float_column([note.get("bbox") or _outline_box(note) for note in notes], 4)
-    for row, note in enumerate(notes):
-        if "attributes" in note and isinstance(note["attributes"], dict):
+    for row, note in enumerate(notes) if "attributes" in fields else ():
+        if not isinstance(note.get("attributes"), dict):
+            problems.unread({"attributes": note.get("attributes")}, (), where(row))
+        else:
+            problems.unread(note["attributes"], HARMLESS | {"rotation"}, where(row))
             degrees = note["attributes"].get("rotation")
             if isinstance(degrees, int | float) and degrees and not note.get("segmentation"):
                 boxes[row] = turned(boxes[row].tolist(), degrees)
                 note["area"] = None
     return boxes
+
+
+def _last_of_each(
+    names: list[str], files: list[str | None], path: Path, problems: Problems
+) -> None:
+    """Label Studio lists an image once for each person who labelled it."""
+    last = {name: index for index, name in enumerate(names)}
+    for index, name in enumerate(names) if len(last) < len(names) else ():
+        if last[name] != index and files[index]:
+            what = "Of several annotations of an image, the last is read"
+            problems.warn(what, f"{name} (in {path})")
+            files[index] = None
 
 
 def read_coco(
@@ -167,18 +219,21 @@ def read_coco(
         raise UserError(f"{path} lists no images.")
 
     names = [_file_name(image) for image in images]
-    files = locate_images(names, path, options.image_root) if with_images else list(names)
+    files: list[str | None] = [*names]
+    files = locate_images(names, path, options.image_root) if with_images else files
     for name, file in zip(names, files, strict=True):
         if file is None:
             bad_image(f"{name or 'an image with no file_name'} (in {path})", options, problems)
-    crowd = [note.get("iscrowd") or 0 for note in notes]
+    if with_images:
+        _last_of_each(names, files, path, problems)
+    crowd = [note.get("iscrowd") or note.get("ignore") or 0 for note in notes]
     sizes = float_column([(image.get("width"), image.get("height")) for image in images], 2)
     raw = BoxSet(
         files=pack_paths(file or "" for file in files),
         image_ids=[i["id"] if isinstance(i["id"], str) else as_id(i["id"]) for i in images],
         sizes=np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64),
         images=owners.clip(min=0),
-        boxes=_boxes(notes),
+        boxes=_boxes(notes, where, options.box_format == "auto", problems),
         labels=np.where(owners < 0, -1, labels),
         crowd=np.array([v and str(v).lower() in ("1", "1.0", "true") for v in crowd], dtype=bool),
         areas=float_column([note.get("area") for note in notes]),

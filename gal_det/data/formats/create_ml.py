@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from gal_det.data.formats.sheets import (
+    HARMLESS,
     NO_BOX,
     Box,
     Shape,
@@ -17,6 +18,7 @@ from gal_det.data.problems import Problems
 from gal_det.data.reading.text import parse_number, read_json
 from gal_det.data.scan import Scan, stem_of
 
+_KNOWN = HARMLESS | {"label", "coordinates", "type", "x", "y", "width", "height"}
 _NAME_KEYS = ("image", "imagefilename", "imageFilename", "imageURL")
 _LIST_KEYS = ("annotations", "annotation")
 
@@ -28,15 +30,16 @@ def _box(coordinates: object) -> Box:
     return x - width / 2, y - height / 2, width, height
 
 
-def _sheets(path: Path, scan: Scan) -> list[Sheet]:
+def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
     sheets = []
     for entry in objects_in(read_json(path), "a CreateML file", path):
         name = str(next((entry[key] for key in _NAME_KEYS if entry.get(key)), ""))
         listed = next((entry[key] for key in _LIST_KEYS if key in entry), None)
-        shapes = [
-            Shape(item.get("label"), _box(item.get("coordinates")), f"image {name}, box {number}")
-            for number, item in enumerate(objects_in(listed, f"'annotations' of {name}", path), 1)
-        ]
+        shapes = []
+        for number, item in enumerate(objects_in(listed, f"'annotations' of {name}", path), 1):
+            place, box = f"image {name}, box {number}", item.get("coordinates")
+            problems.unread({**item, **(box if isinstance(box, dict) else {})}, _KNOWN, path, place)
+            shapes.append(Shape(item.get("label"), _box(box), place))
         sheets.append(Sheet(name, path, shapes=shapes))
     if len(sheets) == 1 and stem_of(sheets[0].name) == stem_of(path):  # as labelImg saves them
         find_beside(sheets[0], scan)
@@ -58,6 +61,6 @@ def claim(scan: Scan) -> Claim | None:
     files = scan.with_their_like(files, ".json")
 
     def splits(problems: Problems) -> Readers:
-        return box_readers([_sheets(file, scan) for file in files], scan, problems)
+        return box_readers([_sheets(file, scan, problems) for file in files], scan, problems)
 
     return Claim(files, splits)

@@ -13,7 +13,7 @@ from gal_det.data.formats.csv_files import (
     read_grid,
     whole_grid,
 )
-from gal_det.data.formats.sheets import NO_BOX, Box, Shape, Sheet, box_readers, find_listed
+from gal_det.data.formats.sheets import NO_BOX, Box, Shape, Sheet, box_readers, find_listed, turned
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import split_named
@@ -43,6 +43,10 @@ _IMAGE_SIZES: _Names = (
     ("imagewidth", "imageheight"),
     ("imgwidth", "imgheight"),
     ("width", "height"),
+)
+_HARMLESS = re.compile(
+    r"|unnamed\d*|index|source|score|confidence|area|pose|depth|xclick\w+|.*id"
+    r"|(is)?(occluded|truncated|difficult|depiction|inside)|(image|img)?(width|height)"
 )
 
 
@@ -118,7 +122,7 @@ def _box(cells: list[str], kind: str) -> Box:
     return (x, y, a - x, b - y) if kind == "xyxy" else (x, y, a, b)
 
 
-def _sheets(path: Path, scan: Scan) -> list[Sheet]:
+def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
     grid = whole_grid(path, scan)
     columns, stated = _columns(grid), scan.options.box_format
     if columns is None:
@@ -126,6 +130,12 @@ def _sheets(path: Path, scan: Scan) -> list[Sheet]:
     kind = (columns.kind or "xyxy") if stated == "auto" else "as stated"
     sheets: dict[tuple[str, str | None], Sheet] = {}
     split_column = grid.find(*SPLIT_NAMES)
+    crowd, turn = grid.find("isgroupof", "iscrowd", "ignore"), grid.find("rotation")
+    turn = None if kind == "as stated" else turn
+    read = {grid.images, columns.label, split_column, crowd, turn, *columns.box, *columns.size}
+    others = [
+        i for i, name in enumerate(grid.header) if i not in read and not _HARMLESS.fullmatch(name)
+    ]
     for line, row in zip(grid.lines, grid.rows, strict=True):
         name, split = (
             row[grid.images],
@@ -136,7 +146,11 @@ def _sheets(path: Path, scan: Scan) -> list[Sheet]:
             sheet.size = row[columns.size[0]], row[columns.size[1]]
         if any(cells := [row[index] for index in columns.box]):  # else a background image
             label = "object" if columns.label is None else row[columns.label]
-            sheet.shapes.append(Shape(label, _box(cells, kind), f"line {line}"))
+            box = _box(cells, kind) if turn is None else turned(_box(cells, kind), row[turn])
+            is_crowd = crowd is not None and row[crowd].lower() in ("1", "1.0", "true", "yes")
+            sheet.shapes.append(Shape(label, box, f"line {line}", is_crowd))
+            if others:
+                problems.unread({grid.titles[i]: row[i] for i in others}, (), path, "line", line)
     boxes = [shape.box for sheet in sheets.values() for shape in sheet.shapes]
     if kind == "xyxy" and sum(min(box[2:]) < 0 for box in boxes) > 0.2 * len(boxes):
         raise UserError(
@@ -153,7 +167,7 @@ def claim(scan: Scan) -> Claim | None:
     files = [f for f in scan.having(*SUFFIXES) if _columns(read_grid(f, scan, whole=False))]
 
     def splits(problems: Problems) -> Readers:
-        each = [_sheets(file, scan) for file in files]
+        each = [_sheets(file, scan, problems) for file in files]
         return box_readers(each, scan, problems, box_format=scan.options.box_format)
 
     return Claim(files, splits) if files else None

@@ -5,6 +5,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from gal_det.data.formats.sheets import (
+    HARMLESS,
     NO_AREA,
     Box,
     Shape,
@@ -13,14 +14,20 @@ from gal_det.data.formats.sheets import (
     box_readers,
     find_listed,
     turned,
+    united,
 )
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.problems import Problems
+from gal_det.data.problems import Problems, is_neutral
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import clean_name, parse_number, read_xml
 from gal_det.data.scan import Scan
 from gal_det.errors import UserError
+
+_KNOWN = HARMLESS | {
+    *("label", "rotation", "group_id", "source", "z_order", "points", "rle"),
+    *("xtl", "ytl", "xbr", "ybr", "cx", "cy", "rx", "ry", "left", "top", "width", "height"),
+}
 
 
 def _box(item: Element) -> Box | None:
@@ -45,12 +52,19 @@ def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
     in_subset = os.path.join("images", subset, name)  # as a project's export has them
     sheet = Sheet(name, path, (image.get("width"), image.get("height")), split=split_named(subset))
     sheet.name = in_subset if subset and os.path.isfile(path.parent / in_subset) else name
+    shapes: dict[object, Shape] = {}
     for number, item in enumerate(image, 1):
         place = f"image {name}, shape {number}"
         if (box := _box(item)) is None:
             problems.warn(NO_AREA, f"{path} {place}")
         else:
-            sheet.shapes.append(Shape(item.get("label"), box, place))
+            own = {each.get("name", ""): each.text for each in item.iterfind("attribute")}
+            problems.unread({**item.attrib, **own}, _KNOWN, path, place)
+            is_part = item.tag in ("polygon", "mask") and not is_neutral(item.get("group_id"))
+            key = (item.get("label"), item.get("group_id")) if is_part else number
+            box = united(box, shapes[key].box) if key in shapes else box
+            shapes[key] = Shape(item.get("label"), box, place)
+    sheet.shapes = list(shapes.values())
     return sheet
 
 

@@ -58,12 +58,19 @@ def claim(scan: Scan) -> Claim | None:
         names, lists = (
             _described(described[0], problems) if described else (None, _by_split(listing))
         )
-        names = names or yolo.names_file(scan)
-        images = {split: yolo.listed_images(file, [], scan) for split, file in lists.items()}
-        classes = yolo.read_names(names) if names else None
-        return yolo.readers(
-            yolo.Description(classes, images), scan.given or scan.root, scan, problems
+        others = {s: f for f in listing if (s := split_named(f.name) or "train") not in lists}
+        images, unlisted = (
+            {split: yolo.listed_images(file, [], scan) for split, file in each.items()}
+            for each in (lists, others)
         )
+        unlisted = {split: own for split, own in unlisted.items() if own not in images.values()}
+        description = (
+            yolo.Description(yolo.read_names(names), images)
+            if names
+            else yolo.described_by_names(scan, images)
+        )
+        where = scan.given or (described[0] if unlisted else scan.root)
+        return yolo.readers(description._replace(unlisted=unlisted), where, scan, problems)
 
     files = [*described, *labels, *listing]
     return Claim(

@@ -6,6 +6,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from gal_det.data.formats.sheets import (
+    HARMLESS,
     NO_AREA,
     NO_BOX,
     Box,
@@ -23,18 +24,26 @@ from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import parse_number, read_json
 from gal_det.data.scan import Scan
+from gal_det.data.writers import MODEL
 
 _Object = dict[str, object]
 
 _UPLOAD_PREFIX = re.compile(r"(?<![^/])[0-9a-f]{8}(-[0-9a-f]{4}){0,3}(-[0-9a-f]{12})?-(?=[^/]+$)")
 _LABEL_KEYS = ("rectanglelabels", "polygonlabels", "ellipselabels", "labels")
+_GEOMETRY = ("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY")
+_KNOWN = HARMLESS | {
+    *(*_LABEL_KEYS, *_GEOMETRY, "original_width", "original_height", "value", "type", "closed"),
+    *("from_name", "to_name", "origin", "readonly", "hidden", "image_rotation", "parentID"),
+}
 
 
-def _image_name(data: object) -> str:
-    """Of an upload, a file in local storage (`?d=`) or a URL."""
+def _image_names(data: object) -> dict[str, str]:
+    """By their keys; each of an upload, a file in local storage (`?d=`) or a URL."""
     texts = {k: v for k, v in data.items() if isinstance(v, str)} if isinstance(data, dict) else {}
     names = {k: unquote(re.sub(r"^.*?\?d=|^\w+://[^/]*/|\?.*$", "", v)) for k, v in texts.items()}
-    return next(filter(is_image, names.values()), names.get("image", ""))
+    return {k: name for k, name in names.items() if is_image(name)} or {
+        "image": names.get("image", "")
+    }
 
 
 def _box(region: _Object) -> Box | None:
@@ -68,16 +77,25 @@ def _box(region: _Object) -> Box | None:
     return around([(x + a * cos - b * sin, y + a * sin + b * cos) for a, b in sides])
 
 
-def _regions(task: _Object, path: Path, problems: Problems) -> list[_Object] | None:
-    """None if nobody has labelled the task. Results that share an id describe one region."""
+def _regions(task: _Object, path: Path, is_fresh: bool, problems: Problems) -> list[_Object] | None:
+    """None if nobody has labelled the task. Results that share an id describe one region.
+    Our own predictions count only in a fresh file, of which nobody has labelled anything."""
     if not isinstance(task.get("data"), dict):  # JSON-MIN
         lists = [value for value in task.values() if isinstance(value, list)]
         found = [r for each in lists for r in each if isinstance(r, dict) and "original_width" in r]
-        return found if found or task.get("annotation_id") else None
+        places: dict[str, _Object] = {}  # there a region comes once for each of its tags
+        for region in found:
+            own = [str(region.get(key)) for key in _GEOMETRY]
+            own += [str(region.get(key)) for key in _LABEL_KEYS[:3]]
+            places.setdefault(" ".join(own), {}).update(region)
+        return [*places.values()] if found or task.get("annotation_id") else None
     listed = objects_in(
         task.get("annotations") or task.get("completions") or [], "'annotations'", path
     )
     done = [each for each in listed if not (each.get("was_cancelled") or each.get("skipped"))]
+    if not listed:
+        predicted = objects_in(task.get("predictions") or [], "'predictions'", path)
+        done = [each for each in predicted if each.get("model_version") == MODEL and is_fresh]
     if not done:
         return None
     if len(done) > 1:
@@ -97,27 +115,48 @@ def _label(region: _Object) -> object:
         if key in region:
             labels = region[key]
             return labels[0] if isinstance(labels, list) and labels else None
+    for key in ("taxonomy", "choices"):
+        while isinstance(found := region.get(key), list) and found:
+            region = {key: found[-1]}  # a taxonomy's path ends in the class
+        if isinstance(region.get(key), str):
+            return region[key]
     return region.get("from_name", "object")
 
 
+def _tell_of_unread(region: _Object, where: str, problems: Problems) -> None:
+    keys = [key for key in (*_LABEL_KEYS, "taxonomy", "choices") if key in region]
+    problems.unread(region, _KNOWN | {*keys[:1]}, where)
+    if keys and isinstance(labels := region[keys[0]], list) and len(labels) > 1:
+        problems.warn("Of a region's several labels, one is read", where)
+
+
 def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
-    document, sheets = read_json(path), []
-    for task in objects_in(
-        [document] if isinstance(document, dict) else document, "the export", path
-    ):
-        sheet = Sheet(_image_name(task.get("data", task)), path)
-        regions = _regions(task, path, problems)
+    document, sheets = read_json(path), list[Sheet]()
+    tasks = objects_in([document] if isinstance(document, dict) else document, "the export", path)
+    is_fresh = all(task.get("predictions") and not task.get("annotations") for task in tasks)
+    for task in tasks:
+        own = {key: Sheet(name, path) for key, name in _image_names(task.get("data", task)).items()}
+        regions, first = _regions(task, path, is_fresh, problems), next(iter(own.values()))
         if regions is None:
-            problems.warn("Tasks that are skipped or not yet labelled are left out", sheet.name)
+            problems.warn("Tasks that are skipped or not yet labelled are left out", first.name)
             continue
         for number, region in enumerate(regions, 1):
             place = f"task {task.get('id')}, region {number}"
+            sheet = own.get(str(region.get("to_name")), first)
+            if len(own) > 1 and str(region.get("to_name")) not in own:
+                what = "Tasks with several images, whose regions' to_name is none of their keys"
+                problems.fail(
+                    f"{what}; export as JSON, and name each tag as its key", f"{path} {place}"
+                )
             if (box := _box(region)) is None:
                 problems.warn(NO_AREA, f"{path} {place}")
-            else:
-                sheet.size = region.get("original_width"), region.get("original_height")
-                sheet.shapes.append(Shape(_label(region), box, place))
-        sheets.append(sheet)
+                continue
+            _tell_of_unread(region, f"{path} {place}", problems)
+            sheet.size = region.get("original_width"), region.get("original_height")
+            sheet.shapes.append(Shape(_label(region), box, place))
+        sheets += own.values()
+    if is_fresh and sheets:
+        problems.warn("Boxes are a model's predictions, which nobody has checked", path)
     find_listed(sheets, scan)
     lost = [sheet for sheet in sheets if sheet.file is None and _UPLOAD_PREFIX.search(sheet.name)]
     for sheet in lost:  # the user's own copies lack the prefix that uploading gave them
@@ -129,7 +168,12 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
 def _is_label_studio(keys: frozenset[str]) -> bool:
     is_full = keys >= {"data", "id"} and not keys.isdisjoint(("annotations", "completions"))
     is_full &= "coordinates" not in keys and "images" not in keys
-    return is_full or keys >= {"result", "from_name"} or keys >= {"[", "original_width", "id"}
+    return (
+        is_full
+        or keys >= {"result", "from_name"}
+        or keys >= {"[", "original_width", "id"}
+        or keys >= {"data", "predictions", "result"}
+    )
 
 
 def claim(scan: Scan) -> Claim | None:

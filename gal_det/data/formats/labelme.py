@@ -1,11 +1,11 @@
 """LabelMe: one JSON file per image, which may hold the image too."""
 
 import base64
-import hashlib
 import math
 from pathlib import Path
 
 from gal_det.data.formats.sheets import (
+    HARMLESS,
     NO_AREA,
     NO_BOX,
     Box,
@@ -15,16 +15,18 @@ from gal_det.data.formats.sheets import (
     box_readers,
     find_beside,
     objects_in,
+    united,
 )
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
-from gal_det.data.reading.cache import cache_folder
+from gal_det.data.reading.cache import cached_image
 from gal_det.data.reading.text import read_json
 from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError
-from gal_det.files import replacing
 
+_KNOWN = HARMLESS | {"label", "points", "group_id", "shape_type", "flags", "mask"}
+_KNOWN |= {"line_color", "fill_color", "direction"}  # the points are turned already
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
 _NO_OBJECT = ("__ignore__", "_background_")  # reserved by LabelMe's own converters
 
@@ -55,9 +57,11 @@ def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> 
         else:
             box, group = _box(kind, item.get("points")), item.get("group_id")
             key = (str(label), str(group)) if kind == "polygon" and group is not None else number
-            if key in shapes:
-                parts = (box, shapes[key].box)
-                box = around([p for x, y, w, h in parts for p in ((x, y), (x + w, y + h))])
+            box = united(box, shapes[key].box) if key in shapes else box
+            flags = item.get("flags")
+            problems.unread(
+                {**item, **(flags if isinstance(flags, dict) else {})}, _KNOWN, path, place
+            )
             shapes[key] = Shape(label, box, place)
     return list(shapes.values())
 
@@ -68,13 +72,7 @@ def _embedded(text: str, sheet: Sheet) -> str:
         data = base64.b64decode(text)
     except ValueError as error:
         raise UserError(f"{sheet.source}: imageData is not valid base64 ({error}).") from error
-    suffix = ".png" if data.startswith(b"\x89PNG") else ".jpg"
-    key = hashlib.sha256(data).hexdigest()[:20]
-    path = cache_folder() / "embedded" / key / (sheet.source.stem + suffix)
-    if not path.exists():
-        with replacing(path, shared=True) as file:
-            file.write(data)
-    return str(path)
+    return cached_image(data, sheet.source.stem)
 
 
 def _sheet(path: Path, scan: Scan, problems: Problems) -> Sheet:

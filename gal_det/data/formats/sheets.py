@@ -23,12 +23,17 @@ from gal_det.errors import UserError
 Box = tuple[float, float, float, float]  # x, y, width, height
 NO_BOX: Box = (math.nan,) * 4  # reported by `checked`
 NO_AREA = "Points, lines and other shapes without an area are left out"
+# What many tools note of an object, and what does not change its box or its class.
+HARMLESS = frozenset(
+    ("score", "confidence", "occluded", "truncated", "difficult", "id", "track_id", "keyframe")
+)
 
 
 class Shape(NamedTuple):
     label: object
     box: Box
     place: str  # in its file, such as "line 3"
+    crowd: bool = False
 
 
 @dataclass
@@ -60,6 +65,11 @@ def around(points: object) -> Box:
     found = float_column(points, 2)
     (x, y), (right, bottom) = found.min(axis=0).tolist(), found.max(axis=0).tolist()
     return x, y, right - x, bottom - y
+
+
+def united(a: Box, b: Box) -> Box:
+    """The box around two parts of one object."""
+    return around([point for x, y, w, h in (a, b) for point in ((x, y), (x + w, y + h))])
 
 
 def turned(box: Sequence[float], degrees: object, *, ellipse: bool = False) -> Box:
@@ -170,7 +180,7 @@ def as_boxes(
         images=np.array([number for number, _ in rows], dtype=np.int64),
         boxes=float_column([shape.box for _, shape in rows], 4),
         labels=labels,
-        crowd=np.zeros(len(rows), dtype=bool),
+        crowd=np.array([shape.crowd for _, shape in rows], dtype=bool),
         areas=np.zeros(len(rows)),
         class_names=list(classes),
         class_ids=list(range(1, len(classes) + 1)),

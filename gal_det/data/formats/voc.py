@@ -1,12 +1,15 @@
 """Pascal VOC: one XML file per image."""
 
+import math
 import os
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gal_det.data.formats.sheets import Box, Shape, Sheet, as_boxes, class_name
+from gal_det.data.formats.sheets import HARMLESS, Box, Shape, Sheet, as_boxes, class_name, turned
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
@@ -14,31 +17,82 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import ImageIndex, split_named, subfolders
 from gal_det.data.reading.text import parse_number, read_text, read_xml
 from gal_det.data.scan import Scan, stem_of
-from gal_det.errors import UserError
+from gal_det.errors import UserError, some
 
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")
+_TURNED = ("cx", "cy", "w", "h", "angle")
+_PARTS = ("name", "bndbox", "robndbox", "attributes")
+_KNOWN = HARMLESS | {
+    "rotation",
+    "ignore",
+    "iscrowd",
+    "pose",
+    "type",
+    "part",
+    "polygon",
+    "actions",
+    "point",
+}
 _LEFT_OUT = "Images with no XML file and in no split list are left out"
 
 
+def _listed_names(split_list: Path) -> list[str]:
+    """Without suffixes. A class's own list has 1, 0 or -1 after each."""
+    lines = [*filter(None, map(str.strip, read_text(split_list).replace("\\", "/").split("\n")))]
+    flagged = [re.fullmatch(r"(.*?)\s+(-1|0|1)", line) for line in lines]
+    if "_" in split_list.stem and all(flagged):
+        lines = [found[1] for found in flagged if found]
+    return [os.path.splitext(n)[0] if is_image(n) or n.endswith(".xml") else n for n in lines]
+
+
 def listed_files(split_list: Path, annotations: Sequence[Path]) -> list[Path]:
-    """The XML files that a split list names, by stem or by image path; some may not exist."""
-    by_stem = {file.stem.casefold(): file for file in annotations}
-    stems = []
-    for line in filter(None, map(str.strip, read_text(split_list).split("\n"))):
-        name = line.replace("\\", "/").rpartition("/")[2]
-        stems.append(os.path.splitext(name)[0] if is_image(name) or name.endswith(".xml") else name)
-    folder = annotations[0].parent
-    return list(dict.fromkeys(by_stem.get(s.casefold(), folder / f"{s}.xml") for s in stems))
+    """The XML files that a split list names, by stem or by image path; some may not exist. Among
+    namesakes, the line's folders decide."""
+    by_stem: defaultdict[str, list[Path]] = defaultdict(list)
+    for file in annotations:
+        by_stem[file.stem.casefold()].append(file)
+    files = []
+    for name in _listed_names(split_list):
+        *folders, stem = name.split("/")
+        own = by_stem.get(stem.casefold()) or [annotations[0].parent / f"{stem}.xml"]
+        if len(own) > 1:
+            split = split_named(split_list.stem)
+            fits = [
+                (len({*f.parent.parts} & {*folders}), split_named(f.parent) == split) for f in own
+            ]
+            if fits.count(max(fits)) > 1:
+                raise UserError(f"{split_list}: {name} could be {some(own)}. Write its folder too.")
+            own = [own[fits.index(max(fits))]]
+        files.append(own[0])
+    return list(dict.fromkeys(files))
 
 
 def _text(element: Element, path: str) -> str:
     return (element.findtext(path) or "").strip()
 
 
-def _box(item: Element, box_format: str) -> Box:
+def _box(item: Element, box_format: str, degrees: str) -> Box:
     """As x, y, width, height, "auto" boxes still get the check for normalised ones."""
+    if item.find("robndbox") is not None:  # roLabelImg's, with an angle in radians
+        x, y, w, h, angle = (parse_number(_text(item, f"robndbox/{name}")) for name in _TURNED)
+        return turned((x - w / 2, y - h / 2, w, h), math.degrees(angle))
     x, y, a, b = (parse_number(_text(item, f"bndbox/{corner}")) for corner in _CORNERS)
-    return (x, y, a - x, b - y) if box_format == "auto" else (x, y, a, b)
+    return turned((x, y, a - x, b - y), degrees) if box_format == "auto" else (x, y, a, b)
+
+
+def _shape(item: Element, path: Path, place: str, box_format: str, problems: Problems) -> Shape:
+    """CVAT lists its attributes by name and value."""
+    fields = {
+        child.tag: " ".join(child.itertext()).strip() for child in item if child.tag not in _PARTS
+    }
+    fields |= {c.tag: c.text or "" for c in item.iterfind("bndbox/*") if c.tag not in _CORNERS}
+    for each in item.iterfind("attributes/*"):
+        fields[_text(each, "name") or each.tag] = _text(each, "value") or (each.text or "").strip()
+    problems.unread(fields, _KNOWN, path, place)
+    is_crowd = any(fields.get(name, "").lower() in ("1", "true") for name in ("ignore", "iscrowd"))
+    return Shape(
+        _text(item, "name"), _box(item, box_format, fields.get("rotation", "")), place, is_crowd
+    )
 
 
 def _sheet(path: Path, box_format: str, problems: Problems) -> Sheet:
@@ -52,7 +106,7 @@ def _sheet(path: Path, box_format: str, problems: Problems) -> Sheet:
             " Mend or move it."
         )
     shapes = [
-        Shape(_text(item, "name"), _box(item, box_format), f"object {count}")
+        _shape(item, path, f"object {count}", box_format, problems)
         for count, item in enumerate(document.iterfind("object"), 1)
     ]
     size = _text(document, "size/width"), _text(document, "size/height")
@@ -108,12 +162,24 @@ def _split_lists(root: Path) -> dict[str, Path]:
     return named if "train" in named else {}
 
 
+def _class_lists(root: Path) -> list[Path]:
+    """Such as `cat_train.txt`, which VoTT writes alone. Empty unless there is one for training."""
+    splits = {
+        f: split_named(f.stem.rpartition("_")[2]) for f in root.glob("ImageSets/Main/*_*.txt")
+    }
+    return sorted(file for file in splits if splits[file]) if "train" in splits.values() else []
+
+
 def _splits(annotations: list[Path], scan: Scan, problems: Problems) -> Readers:
     root = scan.root if scan.images else scan.root.absolute().parent  # given the XML files' folder
     home = annotations[0].absolute().parents[1]  # as in VOCdevkit/VOC2007
     lists = _split_lists(root) or (_split_lists(home) if root.absolute() in home.parents else {})
     splits = {split: listed_files(file, annotations) for split, file in lists.items()}
-    for file in () if lists else annotations:
+    for file in () if lists else _class_lists(home) or _class_lists(root):
+        own = splits.setdefault(split := split_named(file.stem.rpartition("_")[2]) or "", [])
+        splits[split] = list(dict.fromkeys([*own, *listed_files(file, annotations)]))
+    splits = {split: files for split, files in splits.items() if files or lists}
+    for file in () if splits else annotations:
         splits.setdefault(scan.split_of(file.parent) or "train", []).append(file)
     for split in (split for split, files in splits.items() if not files):
         problems.warn("Splits with no labelled image are left out", lists[split])

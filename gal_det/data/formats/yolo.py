@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from gal_det.data.images.box_checks import checked
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image, pack_paths
-from gal_det.data.layout import Claim, Readers
+from gal_det.data.layout import UNLISTED, Claim, Reader, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import split_named, subfolders, walk
 from gal_det.data.reading.text import clean_name, parse_number, read_head, read_text, read_yaml
@@ -26,6 +26,8 @@ class Description(NamedTuple):
     names: dict[int, str] | None
     splits: dict[str, list[str]]  # each one's images
     has_keypoints: bool | None = None  # None: it does not say
+    unlisted: Mapping[str, list[str]] = {}  # labelled splits that its config leaves out
+    has_own_names: bool = False  # each folder's `classes.txt` numbers the classes in its own way
 
 
 @lru_cache(maxsize=256)
@@ -109,7 +111,7 @@ def describe(path: Path, problems: Problems) -> Description:
     stated = str(document.get("path") or "").replace("\\", "/")
     bases = [folder, folder / stated] if Path(stated).is_absolute() else [folder / stated, folder]
     splits = {}
-    for key in ("train", "val", "valid", "test"):
+    for key in ("train", "val", "valid", "validation", "test"):
         if document.get(key) in (None, "", "null", "~", []):
             continue
         if images := _images_at(document[key], bases):
@@ -122,7 +124,16 @@ def describe(path: Path, problems: Problems) -> Description:
         splits = split_by_folder(list(filter(is_image, walk(folder))), folder)
     if splits.get("val") == splits.get("train"):
         splits.pop("val", None)
-    return Description(names, splits, bool(document.get("kpt_shape")))
+    if str(document.get("channels", 3)) not in ("1", "3"):
+        what = "Only three channels are read, and a fourth is taken for transparency; save as RGB"
+        problems.warn(what, f"channels: {document['channels']} in {path}")
+    listed = {os.path.abspath(image) for images in splits.values() for image in images}
+    found = (
+        image for image in walk(folder) if is_image(image) and os.path.abspath(image) not in listed
+    )
+    others = split_by_folder([*found], folder) if {"val", "test"} - {*splits} else {}
+    unlisted = {split: images for split, images in others.items() if split not in splits}
+    return Description(names, splits, bool(document.get("kpt_shape")), unlisted)
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -180,6 +191,39 @@ def _box(values: list[float], has_keypoints: bool) -> list[float]:
     return [*(low + high) / 2, *(high - low)]
 
 
+def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
+    """Of six columns, a track's number may be the second. Else the last may be anything."""
+    six = [line for line in lines if len(line.values) == 5 and max(line.values[1:4]) <= 2]
+    if six and len(six) == len(lines) and all(line.values[0].is_integer() for line in six):
+        problems.warn("The second of six columns is taken for a track's number", six[0].place)
+        return [line._replace(values=line.values[1:]) for line in lines]
+    if not all(line.values[4].is_integer() for line in six):  # whole ones are a track's number
+        what = "The sixth column is not read; if it is an angle, export four corners instead"
+        problems.warn(what, next(line.place for line in six if not line.values[4].is_integer()))
+    return lines
+
+
+def _with_own_names(
+    lines: list[_Line], images: Sequence[str], names: dict[int, str]
+) -> list[_Line]:
+    """labelImg writes a `classes.txt` into each folder, in the order that it met the classes."""
+
+    @cache
+    def keys_in(folder: Path) -> dict[float, int] | None:
+        if not (file := folder / "classes.txt").is_file() or (own := read_names(file)) == names:
+            return None
+        key_of = {name: key for key, name in reversed(names.items())}
+        return {key: key_of[name] for key, name in own.items() if name in key_of}
+
+    files = (label_file(image) for image in images)
+    tables = [keys_in(file.parent) if file else None for file in files]
+    own = ((line, tables[line.image]) for line in lines)
+    return [
+        line if table is None else line._replace(key=float(table.get(line.key, -1)))
+        for line, table in own
+    ]
+
+
 def read_yolo(
     images: Sequence[str],
     names: dict[int, str] | None,
@@ -187,9 +231,16 @@ def read_yolo(
     problems: Problems,
     *,
     has_keypoints: bool | None = None,
+    has_own_names: bool = False,
 ) -> BoxSet:
     """An image without a label file is a background image."""
     lines, kept, boxes = _lines(images, problems), [], []
+    lines = _without_sixth(lines, problems)
+    lines = _with_own_names(lines, images, names) if has_own_names and names else lines
+    if lines and all(len(line.values) >= 5 and max(line.values[:4]) > 2 for line in lines):
+        what = "Rows of pixels, in a format that is not read (such as VisDrone's); convert them"
+        problems.fail(what, lines[0].place)
+        lines = []
     if has_keypoints is None and _look_like_poses(lines):
         problems.warn("Labels look like poses, so all after the box is left out", lines[0].place)
         has_keypoints = True
@@ -236,10 +287,22 @@ def _no_labels(split: str, images: Sequence[str], where: Path) -> str:
 def readers(description: Description, where: Path, scan: Scan, problems: Problems) -> Readers:
     """A test split often has no labels; a validation split that has none is a mistake."""
     found: Readers = {}
+
+    def reader(images: list[str]) -> Reader:
+        poses, own = description.has_keypoints, description.has_own_names
+        return partial(read_yolo, images, description.names, has_keypoints=poses, has_own_names=own)
+
+    for split, images in description.unlisted.items():
+        if any(map(label_file, images)):
+            found[UNLISTED + split] = reader(images)
+            problems.left_out.update(images)
+            what = f"A labelled {split} split that its config does not list is not used"
+            problems.warn(
+                f"{what}; PATH#{split} reads it", f"{os.path.dirname(images[0])} and {where}"
+            )
     for split, images in {"train": [], **description.splits}.items():
         if any(map(label_file, images)):
-            poses = description.has_keypoints
-            found[split] = partial(read_yolo, images, description.names, has_keypoints=poses)
+            found[split] = reader(images)
         elif split == "test" or (split == "val" and not images):
             problems.warn(
                 "Splits with no labelled image are left out", _no_labels(split, images, where)
@@ -266,6 +329,17 @@ def image_lists(scan: Scan) -> list[Path]:
 def names_file(scan: Scan) -> Path | None:
     texts = [file for file in scan.having(".txt") if file.name.lower() == "classes.txt"]
     return next(iter(texts + scan.having(".names", ".labels")), None)
+
+
+def described_by_names(scan: Scan, splits: dict[str, list[str]]) -> Description:
+    """With the classes of every `classes.txt`."""
+    if not (first := names_file(scan)):
+        return Description(None, splits)
+    own = read_names(first)
+    each = [read_names(file) for file in scan.having(".txt") if file.name == "classes.txt"]
+    more = dict.fromkeys(n for names in each for n in names.values() if n not in own.values())
+    names = dict(enumerate([*own.values(), *more]))
+    return Description(names, splits, has_own_names=any(other != own for other in each))
 
 
 def label_files(scan: Scan) -> list[Path]:
@@ -313,9 +387,7 @@ def claim(scan: Scan) -> Claim | None:
         return None
 
     def splits(problems: Problems) -> Readers:
-        names = names_file(scan)
-        images = split_by_folder(scan.images, scan.root)
-        description = Description(read_names(names) if names else None, images)
+        description = described_by_names(scan, split_by_folder(scan.images, scan.root))
         return readers(description, scan.root, scan, problems)
 
     return Claim(labels, splits, frozenset(map(stem_of, labels)) & scan.stems)

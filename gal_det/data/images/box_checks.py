@@ -1,29 +1,58 @@
 """The checks that every detection format goes through."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gal_det.data.images.boxes import BoxSet, is_visible
-from gal_det.data.images.files import inspect_images, same_shape
+from gal_det.data.images.files import Header, inspect_images, same_shape
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.text import parse_number
+
+log = logging.getLogger(__name__)
 
 BOX_FORMATS = ("auto", "xywh", "xyxy", "xywh_relative", "xyxy_relative", "cxcywh_relative")
 
 
-def measure_images(
-    data: BoxSet, options: ReadOptions, problems: Problems
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes, read from the files where the annotations give none, and which images are
-    usable. An empty file name is an image already reported as missing."""
+def _ignores_exif(data: BoxSet, turned: dict[int, Header], box_format: str) -> bool:
+    """Whether more images show that the tool ignored EXIF than that it obeyed. They show it by
+    their stated size, or else by boxes in pixels that fit only one way round."""
+    reach, votes = np.zeros((len(data), 2)), 0
+    if turned and not box_format.endswith("relative"):
+        boxes = _to_pixels(np.nan_to_num(data.boxes).clip(-1e15, 1e15), reach, box_format)
+        np.maximum.at(reach, data.images, boxes[:, :2] + boxes[:, 2:] - 1)
+    for index, header in turned.items():
+        sides = header.stored, header.size
+        if min(stated := data.size(index)) > 0:
+            stored, upright = (same_shape(stated, each) for each in sides)
+        else:
+            stored, upright = (bool((reach[index] <= each).all()) for each in sides)
+        votes += stored - upright
+    return votes > 0
+
+
+def measured_images(
+    data: BoxSet, options: ReadOptions, problems: Problems, box_format: str = "xywh"
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The sizes, read from the files where the annotations give none; which images are usable; and
+    whether they are taken as stored. An empty file name is an image already reported as missing."""
     sizes, usable = data.sizes.copy(), data.files != b""
     present = np.flatnonzero(usable).tolist()
     unknown = sizes.min(axis=1) <= 0
     files = [data.file(index) for index in present]
     needed = np.flatnonzero(unknown[present]).tolist()
-    for position, header in inspect_images(files, options, problems, needed).items():
+    headers = inspect_images(files, options, problems, needed)
+    turned = {
+        present[k]: header for k, header in headers.items() if header and header.orientation > 1
+    }
+    as_stored = _ignores_exif(data, turned, box_format)
+    if turned and not as_stored:
+        log.info(
+            "%d images are turned as their EXIF says, as nothing speaks against it", len(turned)
+        )
+    for position, header in headers.items():
         index = present[position]
         labelled = data.size(index)
         if header is None:
@@ -31,14 +60,16 @@ def measure_images(
             continue
         where = "{} is {}x{}, annotated as {}x{}".format(files[position], *header.size, *labelled)
         if unknown[index]:
-            sizes[index] = header.size
-        elif header.labelled_as_stored(labelled):
+            sizes[index] = labelled = header.stored if as_stored else header.size
+            where = files[position]
+        is_ignored = as_stored and index in turned and same_shape(labelled, header.stored)
+        if is_ignored or header.labelled_as_stored(labelled):
             problems.warn("EXIF rotation is ignored where the annotations ignore it", where)
         elif not same_shape(labelled, header.size):
             problems.fail("Image size and annotation disagree; correct one of them", where)
         elif labelled != header.size:
             problems.warn("Boxes are scaled to images of another size than annotated", where)
-    return sizes, usable
+    return sizes, usable, as_stored
 
 
 def _to_pixels(boxes: np.ndarray, sizes: np.ndarray, box_format: str) -> np.ndarray:
@@ -50,7 +81,16 @@ def _to_pixels(boxes: np.ndarray, sizes: np.ndarray, box_format: str) -> np.ndar
     return boxes * np.tile(sizes, 2) if box_format.endswith("relative") else boxes
 
 
-def _doubt_format(boxes: np.ndarray, sizes: np.ndarray) -> str | None:
+def repeated(rows: np.ndarray) -> np.ndarray:
+    """Which rows of numbers are equal to an earlier one."""
+    sums = (rows * np.random.default_rng(0).random(rows.shape[1])).sum(axis=1)
+    order, again = np.argsort(sums, kind="stable"), np.zeros(len(rows), bool)
+    ties = np.flatnonzero(np.diff(sums[order]) == 0)
+    again[order[ties + 1]] = (rows[order[ties + 1]] == rows[order[ties]]).all(axis=1)
+    return again
+
+
+def doubt_format(boxes: np.ndarray, sizes: np.ndarray) -> str | None:
     """What to say of x, y, width, height boxes that look like something else."""
     if not len(boxes):
         return None
@@ -83,8 +123,8 @@ def checked(
     """
     usable = np.ones(len(data), dtype=bool)
     if options is not None:
-        measured, usable = measure_images(data, options, problems)
-        data = replace(data, sizes=measured)
+        measured, usable, as_stored = measured_images(data, options, problems, box_format)
+        data = replace(data, sizes=measured, as_stored=as_stored)
     sizes = data.sizes[data.images]
     keep = usable[data.images] & (data.labels >= 0)
 
@@ -96,7 +136,7 @@ def checked(
     report(problems.fail, "Boxes that are not four numbers; mend or remove them", ~finite)
     keep &= finite
     boxes = _to_pixels(np.where(finite[:, None], data.boxes, 0), sizes, box_format)
-    if box_format == "auto" and (doubt := _doubt_format(boxes[keep], sizes[keep])):
+    if box_format == "auto" and (doubt := doubt_format(boxes[keep], sizes[keep])):
         problems.fail(doubt, where(int(keep.argmax())))
     else:
         empty = boxes[:, 2:].min(axis=1) <= 0
@@ -105,6 +145,9 @@ def checked(
         visible = is_visible(boxes, sizes)
         report(problems.warn, "Boxes wholly outside their image are dropped", ~visible)
         keep &= visible
+        again = repeated(np.column_stack([data.images, data.labels, data.crowd, boxes]))
+        report(problems.warn, "Boxes that stand twice are read once", again)
+        keep &= ~again
         beyond = (boxes[:, :2] < -0.5) | ((boxes[:, :2] + boxes[:, 2:] > sizes + 0.5) & (sizes > 0))
         report(problems.warn, "Boxes partly outside are clipped for training", beyond.any(axis=1))
 

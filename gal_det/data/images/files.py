@@ -51,6 +51,9 @@ _SUBFILE_TYPE = 254  # TIFF's tag
 _BAD_EXIF = "Images whose EXIF block is malformed are read without it"
 _CUT_TAIL = "JPEG files whose last bytes are missing are read all the same"
 _FRAMES = "Of files with several pages or frames, only the first is read"
+_FOURTH = (
+    "A fourth channel is taken for transparency and laid over white; if it is not, save as RGB"
+)
 Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS or limits.PIXELS, limits.PIXELS)
 
 Size = tuple[int, int]  # width, height
@@ -198,6 +201,13 @@ class _Inspected(NamedTuple):
     flaws: list[str]  # that do not keep it from being read
 
 
+def _has_fourth_band(image: Image.Image) -> bool:
+    """Real transparency is mostly all or nothing, or the same all over."""
+    counts = image.getchannel("A").histogram() if image.mode == "RGBA" else [1]
+    between = counts[8:248]
+    return sum(between) > sum(counts) / 2 and sum(map(bool, between)) > 1
+
+
 def _inspect(path: str) -> _Inspected | UserError:
     try:
         with _opened(path) as (image, header):
@@ -206,6 +216,7 @@ def _inspect(path: str) -> _Inspected | UserError:
             image.draft(None, (1, 1))
             try:
                 image.load()
+                flaws += [_FOURTH] * _has_fourth_band(image)
             except OSError as error:
                 without_tail(path, image, error)
                 flaws.append(_CUT_TAIL)

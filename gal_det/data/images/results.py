@@ -1,16 +1,19 @@
 """COCO results files."""
 
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from gal_det.data.formats.coco import as_id, look_up
-from gal_det.data.images.box_checks import float_column
+from gal_det.data.images.box_checks import doubt_format, float_column, repeated
 from gal_det.data.images.boxes import BoxSet, is_visible
 from gal_det.data.problems import Problems
-from gal_det.data.reading.text import clean_name, read_json
+from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
+
+_SAMPLE = 1000
 
 
 class Results(NamedTuple):
@@ -58,16 +61,60 @@ def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
         raise UserError(
             f"{path}: detection {row + 1} needs a 'bbox' of four numbers and a 'score'."
         )
+    _check_against(truth, path, Results(images, labels, boxes, scores), found, problems)
     if len(found) and (labels < 0).all():
         raise UserError(
             f"No category_id in {path} is one of the ground truth's: {some(truth.class_ids)}."
         )
     visible = is_visible(boxes, truth.sizes[images])
-    for what, rows in (("of unknown categories", labels < 0), ("that cover no pixel", ~visible)):
+    again = repeated(np.column_stack([images, labels, boxes, scores]))
+    kinds = {"of unknown categories": labels < 0, "that cover no pixel": ~visible}
+    for what, rows in (*kinds.items(), ("that repeat another", again)):
         for row in np.flatnonzero(rows).tolist():
             problems.warn(f"Detections {what} are dropped", f"{path} detection {row + 1}")
-    keep = visible & (labels >= 0)
+    keep = visible & (labels >= 0) & ~again
     return Results(images[keep], labels[keep], boxes[keep], scores[keep])
+
+
+def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list[int]:
+    """For each box, the label of the object that it overlaps best, at IoU 0.5 or more; else -1."""
+    hit = []
+    for image, box in zip(images.tolist(), corners, strict=True):
+        true, labels = truth.objects(image)
+        shared = (
+            (np.minimum(true[:, 2:], box[2:]) - np.maximum(true[:, :2], box[:2])).clip(0).prod(1)
+        )
+        whole = (true[:, 2:] - true[:, :2]).prod(1) + (box[2:] - box[:2]).clip(0).prod() - shared
+        fit = shared / whole.clip(1e-9)
+        hit.append(int(labels[fit.argmax()]) if fit.max(initial=0) >= 0.5 else -1)
+    return hit
+
+
+def _check_against(
+    truth: BoxSet, path: Path, own: Results, found: list[Document], problems: Problems
+) -> None:
+    """The surest detections show whether the boxes and the ids are meant as the truth's."""
+    rows = np.argsort(-own.scores, kind="stable")[:_SAMPLE]
+    images, boxes = own.images[rows], own.boxes[rows].clip(-1e15, 1e15)
+    hit = _objects_hit(truth, images, np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]))
+    hits = sum(label >= 0 for label in hit)
+    as_corners = sum(label >= 0 for label in _objects_hit(truth, images, boxes))
+    doubt = doubt_format(own.boxes, truth.sizes[own.images]) if hits < len(rows) / 2 else None
+    if doubt or as_corners > max(1.5 * hits, 1):
+        kind = "normalised" if doubt and "normalised" in doubt else "like corners (x0, y0, x1, y1)"
+        raise UserError(
+            f"{path}: boxes look {kind}, but should be x, y, width, height in pixels. Convert them."
+        )
+    pairs = [
+        (as_id(found[r].get("category_id")), truth.class_ids[k])
+        for r, k in zip(rows, hit, strict=True)
+        if k >= 0 and "category" not in found[r]
+    ]
+    shifts = Counter(a - b for a, b in pairs if isinstance(a, int) and isinstance(b, int))
+    for shift, side in ((1, "above"), (-1, "below")):
+        if shifts[shift] > max(0.7 * hits, 1):
+            what = f"Category ids seem to be one {side} the ground truth's; if so, shift them"
+            problems.warn(what, f"{path} has {some(sorted({str(a) for a, _ in pairs}))}")
 
 
 def _path_endings(paths: list[str]) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import struct
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -31,6 +32,7 @@ SUFFIXES = (
 )
 # No playlists, which would have FFmpeg open other files and addresses.
 _LOCAL = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
+_HDR = (16, 18)  # the transfer functions PQ and HLG
 _TICKS = 90_000  # in a second
 _LONGEST_GAP = 600 * _TICKS  # between drawn frames; MP4 has no room for one of hours
 
@@ -98,18 +100,31 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
         faults.append(str(error.strerror))
 
 
+def _as_shown(frame: Any, stream: Any) -> Image.Image:
+    """With square pixels, and mirrored and turned by the display matrix."""
+    image, aspect = frame.to_image(), float(stream.sample_aspect_ratio or 1)
+    if aspect != 1 and 1 / 4 <= aspect <= 4:
+        image = image.resize((max(round(image.width * aspect), 1), image.height))
+    matrix = next((each for each in frame.side_data if each.type.name == "DISPLAYMATRIX"), None)
+    a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix)) if matrix else (1, 0, 0, 0, 1)
+    if a * d < b * c:  # a mirror, and then a turn
+        image, a, b = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), -a, -b
+    return image.rotate(-90 * round(math.atan2(b, a) / (math.pi / 2)), expand=True)
+
+
 def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
     """Every `stride`th frame, upright as a player shows it."""
     with _opened(path) as stream:
         period, faults = 1 / float(stream.average_rate or stream.guessed_rate or 25), list[str]()
         number, time, start = -1, 0.0, None
+        if getattr(stream.codec_context, "color_trc", 0) in _HDR:
+            log.warning("%s is HDR, and is read with dull colours. Convert it to SDR first.", path)
         for number, frame in enumerate(_decoded(stream, faults)):
             start = frame.time if start is None else start
             stamped = -math.inf if frame.time is None else frame.time - start
             time = stamped if stamped > time else time + period * (number > 0)
             if number % stride == 0:
-                image = frame.to_image().rotate(round(frame.rotation / 90) * 90, expand=True)
-                yield Frame(number, round(time, 6), image)
+                yield Frame(number, round(time, 6), _as_shown(frame, stream))
         if number < 0:
             raise UserError(f"No frame of the video {path} can be decoded.")
         if time + max(3 * period, 0.5) < (stated := _stated_seconds(stream)):

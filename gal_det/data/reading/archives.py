@@ -1,7 +1,10 @@
 """Zip and tar files, unpacked once into the cache."""
 
+import gzip
 import hashlib
+import json
 import lzma
+import os
 import re
 import shutil
 import stat
@@ -16,8 +19,10 @@ from typing import IO, NamedTuple
 from gal_det.data.reading import code_pages, limits
 from gal_det.data.reading.cache import cached
 from gal_det.errors import UserError
+from gal_det.files import replacing
 
 SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+_RECORD = ".gal-det-archive"
 _UTF8_NAME = 0x800  # a zip member's flag
 
 
@@ -64,6 +69,19 @@ def _tar_members(path: Path) -> Iterator[_Member]:
             elif not member.isdir():
                 opener = partial(archive.extractfile, member) if member.isfile() else None
                 yield _Member(member.name, member.size, opener)
+        # tarfile takes a cut or a bad header for the end, and never reaches the checksum.
+        archive.fileobj.seek(archive.offset)
+        is_whole = archive.fileobj.read(tarfile.BLOCKSIZE) == bytes(tarfile.BLOCKSIZE)
+        while archive.fileobj.read(1 << 20):
+            pass
+        if not is_whole:
+            raise EOFError("it ends too soon")
+
+
+def _members(path: Path) -> Iterator[_Member]:
+    """A tar file that ends in a zip looks like that zip from behind."""
+    is_zip = path.suffix.lower() == ".zip" or zipfile.is_zipfile(path)
+    return _zip_members(path) if is_zip and not tarfile.is_tarfile(path) else _tar_members(path)
 
 
 def _check_limits(path: Path, files: int, size: int) -> None:
@@ -76,8 +94,7 @@ def _check_limits(path: Path, files: int, size: int) -> None:
 
 def _unpack(path: Path, folder: Path) -> None:
     total = 0
-    members = _zip_members(path) if zipfile.is_zipfile(path) else _tar_members(path)
-    for count, member in enumerate(members, 1):
+    for count, member in enumerate(_members(path), 1):
         name = member.name.replace("\\", "/")
         if name.startswith("/") or re.match(r"[A-Za-z]:", name) or ".." in name.split("/"):
             raise UserError(f"{path} holds a path that leads outside it: {member.name}.")
@@ -89,18 +106,48 @@ def _unpack(path: Path, folder: Path) -> None:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with source, (folder / name).open("wb") as file:
             shutil.copyfileobj(source, file)
+    sizes = {str(f.relative_to(folder)): f.stat().st_size for f in folder.rglob("*") if f.is_file()}
+    record = {"stamp": _stamp(path), "digest": _digest(path), "sizes": sizes}
+    (folder / _RECORD).write_text(json.dumps(record))
+
+
+def _stamp(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _is_current(path: Path, folder: Path) -> bool:
+    """Whether the folder has all that the archive has now."""
+    try:
+        record = json.loads((folder / _RECORD).read_bytes())
+        if record["stamp"] != _stamp(path):
+            if record["digest"] != _digest(path):
+                return False
+            with replacing(folder / _RECORD, shared=True) as file:
+                file.write(json.dumps(record | {"stamp": _stamp(path)}).encode())
+        return all(
+            os.path.getsize(os.path.join(folder, f)) == n for f, n in record["sizes"].items()
+        )
+    except (OSError, ValueError, KeyError):
+        return False
 
 
 def unpacked(path: Path) -> Path:
-    """The folder with the archive's files. One that has changed is unpacked anew."""
-    about = path.stat()
-    key = hashlib.sha256(repr((path.resolve(), about.st_size, about.st_mtime_ns)).encode())
+    """The folder with the archive's files. A changed archive replaces its earlier copy."""
+    key = hashlib.sha256(os.fsencode(path.resolve()))
     damage = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, KeyError)
     try:
         # The archive's own name is left out, since `train.zip` would name a split.
-        return cached(f"archive-{int(key.hexdigest()[:12], 16)}", partial(_unpack, path))
+        name = f"archive-{int(key.hexdigest()[:12], 16)}"
+        return cached(name, partial(_unpack, path), partial(_is_current, path))
     except UserError:
         raise
     except (*damage, OSError, RuntimeError, ValueError) as error:  # RuntimeError: a password
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0].rstrip(":")
-        raise UserError(f"Cannot unpack {path}: {cause}. Unpack it and give the folder.") from error
+        is_damaged = isinstance(error, (*damage, gzip.BadGzipFile))
+        advice = "It is cut short or damaged: get it again" if is_damaged else "Unpack it yourself"
+        raise UserError(f"Cannot unpack {path}: {cause}. {advice}.") from error

@@ -168,22 +168,22 @@ def test_each_folders_own_class_list():
     "config",
     [
         {"data.yaml": "train: train\nvalidation: other\nnames: [a]"},
-        {"obj.data": "classes=1\ntrain=train.txt\nvalid=val.txt", "train.txt": "train/train.png"}
-        | {"val.txt": "other/other.png", "test.txt": "test/test.png"},
+        {"obj.data": "classes=1\ntrain=train.txt\nvalid=val.txt", "train.txt": "train/a.png"}
+        | {"val.txt": "other/b.png", "test.txt": "test/c.png"},
     ],
 )
 def test_a_split_that_the_config_leaves_out_is_told_of_and_can_be_read(config):
-    for split in ("train", "other", "test"):
-        write({f"{split}/{split}.png": None, f"{split}/{split}.txt": LINE})
+    for name in ("train/a", "other/b", "test/c"):
+        write({f"{name}.png": None, f"{name}.txt": LINE})
     write(config)
     splits, said = read()
     assert {split: [*contents(data)] for split, data in splits.items()} == {
-        "train": ["train"],
-        "val": ["other"],
+        "train": ["a"],
+        "val": ["b"],
     }
     assert "PATH#test reads it" in said
     assert "\n" not in said
-    assert [*contents(read("set#test")[0]["train"])] == ["test"]
+    assert [*contents(read("set#test")[0]["train"])] == ["c"]
 
 
 @pytest.mark.parametrize("prefix", ["", "cat_"])
@@ -231,8 +231,7 @@ def test_hugging_faces_layouts(kind, task):
     else:
         getattr(pd.DataFrame(rows), f"to_{kind}")(file, index=False)
     data = read()[0]["train"]
-    same_as_folders = (kind, task) == ("csv", "classification")
-    wanted = ["cat", "dog"] if kind == "inside" else ["x", "y"] if same_as_folders else ["0", "1"]
+    wanted = ["cat", "dog"] if kind == "inside" else ["0", "1"]
     assert [data.class_names[label] for label in data.labels] == wanted
     assert task == "classification" or data.boxes.tolist() == [list(BOX[1:])] * 2
 

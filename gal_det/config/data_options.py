@@ -4,6 +4,7 @@ from fvcore.common.config import CfgNode
 
 from gal_det.data.identity import Learned
 from gal_det.data.problems import ReadOptions
+from gal_det.data.renaming import split_rules
 from gal_det.data.splits import Sources, Splits, load_splits
 
 
@@ -19,7 +20,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         format=data.FORMAT,
         encoding=data.ENCODING,
         target=data.TARGET,
-        rename=data.RENAME,
+        rename=split_rules(data.RENAME),
     )
 
 

@@ -18,6 +18,12 @@ _FEW, _SIZEABLE = 3, 20  # examples of a class, in a set that has so many in all
 _NUMBERED = ("", "n", "c", "class", "label", "name", "category")  # these have only their number
 
 
+def split_rules(texts: Sequence[str]) -> tuple[str, ...]:
+    """One text may hold several, with commas between them."""
+    each = (re.findall(r"([^=]+=[^,=]*)(?:,|$)", t) if t.count("=") > 1 else [t] for t in texts)
+    return tuple(rule for rules in each for rule in rules)
+
+
 def _rule(text: str) -> tuple[str, str]:
     pattern, equals, name = text.rpartition("=")
     if not (pattern and equals):

@@ -37,6 +37,9 @@ class Trial(NamedTuple):
     scored: int  # others, that it is scored on
     steps: int
     enough: float = math.inf  # with this figure, no other start need be tried
+    lead: float = (
+        0.0  # points that it is granted, since a longer run adds more to it than to others
+    )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from gal_det.plan.choices import (
 )
 
 _LEAST_PRETRAINED_SIDE = 20  # smaller images hold nothing that an ImageNet network knows
-_DINOV2_WORK = 800_000
+_DINOV2_WORK = 620_000
 _WORK = 450_000  # in the units of the detector's plan
 
 
@@ -78,7 +78,7 @@ def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
 def _dinov2_work(size: float) -> float:
     """Of computing one image's features."""
     tokens = (size / 14) ** 2
-    return 4 + 0.15 * tokens + 1.2e-4 * tokens**2
+    return 4 + 0.22 * tokens + 1.2e-4 * tokens**2
 
 
 def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
@@ -109,7 +109,7 @@ def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     choose_batch(plan, 64 if m.images >= 2000 else 32, f"for {m.images:,} images")
     steps = max(20 * m.images / plan.number("SOLVER.IMS_PER_BATCH"), 200)
     choose_length(plan, m.images, steps, f"for {m.images:,} images", reviews=situation.gpu)
-    tell_cost(plan, 2.9 * _dinov2_work(size), is_quick=False)
+    tell_cost(plan, 2.4 * _dinov2_work(size), is_quick=False)
 
 
 def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:

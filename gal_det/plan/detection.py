@@ -23,7 +23,11 @@ from gal_det.plan.view import View, choose_view
 # Work is counted in milliseconds of one Zen 4 core, on which fast_tiny.yaml takes 690,000 for BCCD.
 _WORK = 540_000
 _MOST_EPOCHS = 130  # twice as many from scratch
-_TRIALS = {"coco": Trial(48, 24, 0, 45), "dinov2": Trial(48, 24, 60), "imagenet": Trial(48, 24, 60)}
+_TRIALS = {
+    "coco": Trial(32, 16, steps=0, enough=45),
+    "imagenet": Trial(32, 16, steps=150, enough=25),
+    "dinov2": Trial(32, 16, steps=120, lead=10),
+}
 _PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
 

@@ -18,21 +18,21 @@ from gal_det.plan.choices import (
 )
 from gal_det.plan.view import View, choose_view
 
-_WORK = 850_000
+_WORK = 690_000  # in the units of detection.py; trying the starts comes on top
 _BANK_MB = 2200
 _SCORED = 0.35  # validation and test images, as a share of the training ones
-_FLOAT32 = 2.9  # scoring takes this many times as long as computing a view in 16 bits
+_FLOAT32 = 2.4  # scoring takes this many times as long as computing a view in 16 bits
 _CELL = 16 * 16  # pixels
 
 
 def _dinov2_work(pixels: float) -> float:
     """Of computing one view."""
     cells = pixels / _CELL
-    return 0.15 * cells + 1.2e-4 * cells**2
+    return 0.2 * cells + 1.2e-4 * cells**2
 
 
 def _coco_work(pixels: float) -> float:
-    return 8e-4 * pixels
+    return 1e-3 * pixels
 
 
 def _choose_bank(m: BoxMeasurements, view: View, each: float, size: float, plan: Choices) -> float:
@@ -42,7 +42,7 @@ def _choose_bank(m: BoxMeasurements, view: View, each: float, size: float, plan:
     has_one_size = view.tiles or plan.value("INPUT.FRAME")
     if situation.gpu or not (situation.has_bank and has_one_size):
         return 0
-    wanted = min(0.35 * situation.work(_WORK, m.images) / each, _BANK_MB * 2**20 / size)
+    wanted = min(0.55 * situation.work(_WORK, m.images) / each, _BANK_MB * 2**20 / size)
     most = 12 * max(view.tiles / 4, 1) * situation.leisure
     views = int(min(max(wanted / m.images, inputs / m.images), most))
     plan.add(
@@ -76,7 +76,7 @@ def _choose_steps(
     steps, why = detection.gpu_steps(m, view, plan), f"for {m.images:,} images on a GPU"
     if not situation.gpu:
         work = situation.work(_WORK, m.images)
-        left = max(work - bank - _SCORED * m.images * scoring, 0.25 * work)
+        left = max(work - bank - _SCORED * m.images * scoring, 0.2 * work)
         steps, why = (
             left / (40 + batch * (trained + each * (not bank))),
             "a CPU's work for some minutes",
@@ -133,10 +133,10 @@ def plan_coco(m: BoxMeasurements, network: Network, situation: Situation) -> Cho
 
 
 def _dinov2_side(m: BoxMeasurements, situation: Situation) -> float:
-    """The root of the largest frame's area that leaves half the work for training."""
+    """The root of the largest frame's area that allows two views of each image."""
     if situation.gpu:
         return 896
-    affordable = situation.work(_WORK, m.images) / (5.5 * m.images)
+    affordable = situation.work(_WORK, m.images) / (3.6 * m.images)
     sides = (side for side in range(1024, 320, -16) if _dinov2_work(side**2) <= affordable)
     return min(next(sides, 320), 560 * situation.leisure**0.12)
 
@@ -169,6 +169,6 @@ def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> C
     detection.add_solver(
         plan, f"muon at {rate:g}, which learns most in few steps", ("muon", rate, 0.02, 0.05, 1.0)
     )
-    trained = 0.05 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
+    trained = 0.035 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
     _choose_steps(m, view, (bank, each, trained), max(8 * m.images, 300) * more, plan)
     return plan

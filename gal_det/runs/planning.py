@@ -107,7 +107,7 @@ class _Planning:
                 f"{name} gets {metric} {figure:.1f} {after}, at {choices.cost:.0f} ms an image"
             )
             log.info("Trying starts on training images: %s", figures[-1])
-            best = max(best, (figure, start), key=itemgetter(0))
+            best = max(best, (figure + trial.lead, start), key=itemgetter(0))
             if figure >= trial.enough:
                 break
         if network := best[1].network:

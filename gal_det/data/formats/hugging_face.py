@@ -76,14 +76,14 @@ def _class_key(row: Document) -> str | None:
 
 
 def _kind(path: Path) -> str | None:
-    """Its task, by the first row. A CSV file of classes has a reader of its own."""
+    """Its task, by the first row."""
     if path.suffix.lower() != ".parquet" and path.stem.lower() != "metadata":
         return None
     with suppress(UserError):
         for row in islice(_rows(path), 1):
             if "objects" in row and ("file_name" in row or _picture(row)):
                 return "detection"
-            has_class = _class_key(row) and "file_name" in row and path.suffix.lower() != ".csv"
+            has_class = _class_key(row) and "file_name" in row
             return "classification" if has_class or _picture(row) else None
     return None
 

@@ -105,7 +105,7 @@ def _as_shown(frame: Any, stream: Any) -> Image.Image:
     image, aspect = frame.to_image(), float(stream.sample_aspect_ratio or 1)
     if aspect != 1 and 1 / 4 <= aspect <= 4:
         image = image.resize((max(round(image.width * aspect), 1), image.height))
-    matrix = next((each for each in frame.side_data if each.type.name == "DISPLAYMATRIX"), None)
+    matrix = frame.side_data.get("DISPLAYMATRIX")
     a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix)) if matrix else (1, 0, 0, 0, 1)
     if a * d < b * c:  # a mirror, and then a turn
         image, a, b = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), -a, -b

@@ -14,7 +14,7 @@ import numpy as np
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.look_alikes import look_alikes, thumbnails
+from gal_det.data.look_alikes import LookAlikes
 from gal_det.data.problems import Problems
 
 D = TypeVar("D")
@@ -73,20 +73,16 @@ def _copied_arrays(train: LabelledImages, other: LabelledImages) -> list[str]:
 def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
     train = splits.get("train")
     others = {name: data for name, data in splits.items() if name != "train" and data is not None}
-    sizes = _by_size(image_files(train)) if others else {}
-    known = None
+    own = image_files(train) if others else []
+    sizes, alikes = _by_size(own), LookAlikes(own)
     for split, data in others.items():
         copies = _copied_files(sizes, image_files(data)) if sizes else []
         if isinstance(train, LabelledImages) and isinstance(data, LabelledImages):
             copies = _copied_arrays(train, data) if train.in_memory and data.in_memory else copies
         files = image_files(data)
-        if sizes and files and len(files) + len(own := image_files(train)) <= _MOST_COMPARED:
+        if own and files and len(own) + len(files) <= _MOST_COMPARED:
             told = {place.partition(" is ")[0] for place in copies}
-            known = thumbnails(own) if known is None else known
-            for index, like, how in look_alikes(known, thumbnails(files)):
-                copies += [f"{files[index]} looks like {own[like]}{how}"] * (
-                    files[index] not in told
-                )
+            copies += [f"{a} looks like {b}" for a, b in alikes.among(files) if a not in told]
         for place in copies:
             problems.warn(
                 f"Images in both train and {split}, or copies of them, flatter the score", place

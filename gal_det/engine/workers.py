@@ -5,6 +5,7 @@ raising from a signal handler, in the middle of a step; and it ends workers by S
 must ignore, since a scheduler sends it to every process before the checkpoint is saved.
 """
 
+import gc
 import multiprocessing
 import signal
 import sys
@@ -59,7 +60,11 @@ class _Worker(Generic[A, B]):
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(function, theirs), daemon=True)
-        self._process.start()
+        gc.freeze()  # else the child may collect an object that waits for our threads
+        try:
+            self._process.start()
+        finally:
+            gc.unfreeze()
         theirs.close()
         self._kill = Finalize(self, self._process.kill, exitpriority=0)  # also if Python exits
         self._on_arrival, self._thread = on_arrival, ThreadPoolExecutor(1)

@@ -102,10 +102,13 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
 
 def _as_shown(frame: Any, stream: Any) -> Image.Image:
     """With square pixels, and mirrored and turned by the display matrix."""
+    from av.sidedata.sidedata import SideDataContainer
+
     image, aspect = frame.to_image(), float(stream.sample_aspect_ratio or 1)
     if aspect != 1 and 1 / 4 <= aspect <= 4:
         image = image.resize((max(round(image.width * aspect), 1), image.height))
-    matrix = frame.side_data.get("DISPLAYMATRIX")
+    # `frame.side_data` would make a cycle, which keeps the frame and its decoder alive.
+    matrix = SideDataContainer(frame).get("DISPLAYMATRIX")  # type: ignore[call-arg]
     a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix)) if matrix else (1, 0, 0, 0, 1)
     if a * d < b * c:  # a mirror, and then a turn
         image, a, b = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), -a, -b

@@ -45,11 +45,13 @@ class Bank:
         self.data, self.groups, self.name = feed.data, feed.groups, feed.name
         self._feed, self._extract, self._views, self._dtype = feed, extract, views, dtype
         self._kept: dict[int, _View] = {}
-        self._room = budget_mb << 20
+        # One block, whose pages are taken only when written. Views of their own, between the large
+        # passing tensors, would keep the heap from being used again.
+        self._budget_mb, self._room = budget_mb, torch.empty(budget_mb << 20, dtype=torch.int8)
 
     def of_first(self, images: int) -> "Bank":
         """With one view of each."""
-        bank = Bank(self._feed, self._extract, 1, self._room >> 20, self._dtype)
+        bank = Bank(self._feed, self._extract, 1, self._budget_mb, self._dtype)
         bank.data, bank.groups = range(min(images, len(self.data))), None
         return bank
 
@@ -60,9 +62,16 @@ class Bank:
         batch = self._feed.load([index], [number])
         packed = list(map(_Packed.of, self._extract(batch.inputs[0])))
         view = _View(packed, batch.inputs[0].shape[1:], per_sample(batch.targets)[0], *batch.counts)
-        if (size := sum(each.values.nbytes for each in packed)) <= self._room:
-            self._kept[number], self._room = view, self._room - size
+        if sum(each.values.nbytes for each in packed) <= len(self._room):
+            self._kept[number] = view._replace(features=list(map(self._stored, packed)))
         return view
+
+    def _stored(self, packed: _Packed) -> _Packed:
+        like = torch.empty_like(packed.values, device="meta")  # dense, in the same order
+        place, self._room = self._room[: like.numel()], self._room[like.numel() :]
+        return packed._replace(
+            values=place.as_strided(like.shape, like.stride()).copy_(packed.values)
+        )
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         views = list(map(self._view, indices, seeds or [0] * len(indices)))

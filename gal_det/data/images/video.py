@@ -100,11 +100,12 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
         faults.append(str(error.strerror))
 
 
-def _as_shown(frame: Any, stream: Any) -> Image.Image:
+def _as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
     """With square pixels, and mirrored and turned by the display matrix."""
     from av.sidedata.sidedata import SideDataContainer
 
-    image, aspect = frame.to_image(), float(stream.sample_aspect_ratio or 1)
+    image = converter.reformat(frame, format="rgb24").to_image()
+    aspect = float(stream.sample_aspect_ratio or 1)
     if aspect != 1 and 1 / 4 <= aspect <= 4:
         image = image.resize((max(round(image.width * aspect), 1), image.height))
     # `frame.side_data` would make a cycle, which keeps the frame and its decoder alive.
@@ -117,6 +118,9 @@ def _as_shown(frame: Any, stream: Any) -> Image.Image:
 
 def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
     """Every `stride`th frame, upright as a player shows it."""
+    from av.video.reformatter import VideoReformatter
+
+    converter = VideoReformatter()  # PyAV's own lives on in the thread, and hangs a later fork
     with _opened(path) as stream:
         period, faults = 1 / float(stream.average_rate or stream.guessed_rate or 25), list[str]()
         number, time, start = -1, 0.0, None
@@ -127,7 +131,7 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
             stamped = -math.inf if frame.time is None else frame.time - start
             time = stamped if stamped > time else time + period * (number > 0)
             if number % stride == 0:
-                yield Frame(number, round(time, 6), _as_shown(frame, stream))
+                yield Frame(number, round(time, 6), _as_shown(frame, stream, converter))
         if number < 0:
             raise UserError(f"No frame of the video {path} can be decoded.")
         if time + max(3 * period, 0.5) < (stated := _stated_seconds(stream)):

@@ -75,7 +75,7 @@ def study_config(request: Request) -> CfgNode:
         raise UserError("gal-det's own detector is compared on the native engine: omit --engine.")
     from gal_det.d2.config import own_keys
 
-    return stored_config(own_keys(cfg), "")
+    return stored_config(own_keys(cfg) | {"SEED": max(cfg.SEED, 0)}, "")  # Detectron2's is -1
 
 
 def start_run(request: Request, cluster: Cluster) -> Path:

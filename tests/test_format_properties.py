@@ -39,8 +39,10 @@ def sets(draw):
     data = {}
     for split in ("train", "val"):
         stems = draw(st.lists(st.sampled_from(["b", "c d", "e.1", "F"]), unique=True))
-        data[split] = {"a.png": draw(st.lists(box, min_size=1, max_size=3))}
-        data[split] |= {f"{stem}.png": draw(st.lists(box, max_size=2)) for stem in stems}
+        data[split] = {"a.png": draw(st.lists(box, min_size=1, max_size=3, unique=True))}
+        data[split] |= {
+            f"{stem}.png": draw(st.lists(box, max_size=2, unique=True)) for stem in stems
+        }
     return data, encoding
 
 

@@ -49,9 +49,10 @@ def _for_detr() -> dict[str, object]:
         _ARCHITECTURE: "GalDetr",
         "MODEL.DEVICE": choose_device("auto").type,
         "MODEL.DETR.NUM_CLASSES": 0,  # 0: as many as the data set or the weights have
-        "INPUT.FORMAT": "RGB",
+        **flatten({"INPUT": {"FORMAT": "RGB"}}),
         "DATALOADER.FILTER_EMPTY_ANNOTATIONS": False,  # background images teach "no object"
-        "SOLVER.CLIP_GRADIENTS.CLIP_TYPE": "norm",  # the nearest that a stock trainer has
+        # The nearest that a stock trainer has.
+        **flatten({"SOLVER": {"CLIP_GRADIENTS": {"CLIP_TYPE": "norm"}}}),
         # With MODEL.BACKBONE.NAME build_resnet_backbone, these make it DETR's ResNet.
         "MODEL.RESNETS.STRIDE_IN_1X1": False,
         "MODEL.RESNETS.OUT_FEATURES": ["res5"],

@@ -59,6 +59,22 @@ def test_any_set_reads_back_the_same(format, drawn, line_end, upper):
             assert contents(found) == {Path(name).stem: own for name, own in data[split].items()}
 
 
+@pytest.mark.parametrize("format", ["coco", "labelme", "createml", "label studio", "voc", "cvat"])
+@settings(QUICK, max_examples=8)
+@given(st.from_regex(r"[a-z]{2,9}_flag", fullmatch=True), st.integers(1) | st.just("yes"))
+def test_any_unknown_field_is_reported_and_changes_no_box(format, name, value):
+    before = {"coco": '"bbox"', "label studio": '"x"', "voc": "</object>", "cvat": " ytl"}
+    anchor = before.get(format, '"label"')
+    written = {"voc": f"<{name}>{value}</{name}>", "cvat": f' {name}="{value}"'}
+    with tempfile.TemporaryDirectory() as root:
+        for file in export(root, format, SMALL):
+            field = written.get(format, f'"{name}": "{value}", ')
+            file.write_text(file.read_text().replace(anchor, field + anchor))
+        train = read_whole(root, ReadOptions(), problems := Problems())[1]["train"]
+    assert contents(train) == {"a": SMALL["train"]["a.png"], "b": []}
+    assert sum(f"'{name}' is not read" in what for what in problems.warnings) == 1
+
+
 SMALL = {
     "train": {"a.png": [("cat", 4, 6, 20, 12), ("dog", 30, 2, 9, 9)], "b.png": []},
     "val": {"c.png": [("dog", 2, 3, 10, 9)]},

@@ -32,6 +32,16 @@ def imagenet_start(cfg: CfgNode, network: str | None) -> StartingWeights:
     return read_imagenet(network)
 
 
+def or_imagenet(
+    cfg: CfgNode, weights: StartingWeights | None, reuse: Reuse
+) -> StartingWeights | None:
+    """`MODEL.WEIGHTS imagenet` is read only once the network is known."""
+    if cfg.MODEL.WEIGHTS != "imagenet" or (weights and weights.source == "imagenet"):
+        return weights
+    network = task_named(cfg.TASK).network(cfg)
+    return reuse.get("imagenet", network, partial(imagenet_start, cfg, network))
+
+
 def _classes_of(weights: StartingWeights, adapter: Adapter) -> list[str] | None:
     classes = weights.facts.get("class_names")
     is_spelled = classes and weights.kind == "pretrained"
@@ -93,9 +103,7 @@ def starting_model(
 ) -> nn.Module:
     torch.manual_seed(cfg.SEED)
     model, task = run.adapter.build_model(), task_named(cfg.TASK)
-    if cfg.MODEL.WEIGHTS == "imagenet" and not (weights and weights.source == "imagenet"):
-        network = task.network(cfg)
-        weights = reuse.get("imagenet", network, partial(imagenet_start, cfg, network))
+    weights = or_imagenet(cfg, weights, reuse)
     if weights:
         start_from(weights, run.adapter, model)
         mix_class_rows(cfg, run, weights, model, device, reuse)

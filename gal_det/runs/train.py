@@ -38,7 +38,7 @@ from gal_det.runs.stages import (
     run_folder,
     sparing_the_start,
 )
-from gal_det.runs.starting import starting_model
+from gal_det.runs.starting import or_imagenet, starting_model
 from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.sources import StartingWeights
 
@@ -134,6 +134,8 @@ def train(
         cfg, weights = _requested(cfg, earlier, world, resume, reuse)
         splits = read_data(cfg, earlier or weights, world, reuse)
         cfg, run, weights = resolve(cfg, splits, weights, world, started, reuse, is_new=not earlier)
+        if not earlier and (weights := or_imagenet(cfg, weights, reuse)):
+            cfg = layered(cfg, Layer.REQUIRED, {"MODEL.REVISION": weights.revision})
         cfg, start = (cfg, None) if earlier else sparing_the_start(cfg, folder, world)
 
         timetable = build_timetable(cfg, len(splits.train), world.size)

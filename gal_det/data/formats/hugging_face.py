@@ -79,7 +79,7 @@ def _kind(path: Path) -> str | None:
     """Its task, by the first row."""
     if path.suffix.lower() != ".parquet" and path.stem.lower() != "metadata":
         return None
-    with suppress(UserError):
+    with suppress(UserError):  # it is then among the files that nobody claims
         for row in islice(_rows(path), 1):
             if "objects" in row and ("file_name" in row or _picture(row)):
                 return "detection"

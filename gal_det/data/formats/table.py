@@ -37,7 +37,7 @@ def _is_about_images(path: Path, scan: Scan) -> bool:
 
 def claim(scan: Scan) -> Claim | None:
     given = scan.given
-    if given and (given.suffix.lower() in (".xml", ".json") or is_image(given.name)):
+    if given and (given.suffix.lower() in (".xml", ".json", ".jsonl") or is_image(given.name)):
         return None
     files = (
         [given] if given else [f for f in scan.having(*_SUFFIXES) if not _is_about_images(f, scan)]

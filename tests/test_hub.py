@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from huggingface_hub import constants
+from huggingface_hub import constants, file_download
 from safetensors.torch import save
 from support import checkpoint
 
@@ -60,7 +60,6 @@ def server(monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Answers) as hub:
         hub.files, hub.main = {OLD: model(1), NEW: model(2)}, OLD
         hub.asked, hub.troubles, hub.delay, hub.over = [], {}, 0, threading.Event()
-        threading.Thread(target=hub.serve_forever, args=(0.01,)).start()
         address = f"http://127.0.0.1:{hub.server_port}"
         template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, address)
         own = {
@@ -71,6 +70,10 @@ def server(monkeypatch):
         own |= {"HF_HUB_CACHE": str(Path("cache").absolute()), "HF_HUB_DISABLE_TELEMETRY": True}
         for name, value in own.items():
             monkeypatch.setattr(constants, name, value)
+        # Older clients copy it when they are imported.
+        monkeypatch.setattr(file_download, "HUGGINGFACE_CO_URL_TEMPLATE", template, raising=False)
+        assert file_download.hf_hub_url("some/model", "file").startswith(address)
+        threading.Thread(target=hub.serve_forever, args=(0.01,)).start()
         monkeypatch.setenv("NO_PROXY", "127.0.0.1")
         monkeypatch.setattr(time, "sleep", lambda _: None)
         yield hub

@@ -113,7 +113,9 @@ def test_precision_agrees_with_the_table_where_there_are_crowds(scenes):
     truth = load(scenes).train
     predictions = noisy(truth)
     truth = replace(truth, crowd=np.arange(len(truth.labels)) % 2 == 0)
-    findings = explain(truth, predictions, defaultdict(float, {"AP": 1.0, "AP50": 1.0, "AP-zero": 1.0}), 0.7)
+    findings = explain(
+        truth, predictions, defaultdict(float, {"AP": 1.0, "AP50": 1.0, "AP-zero": 1.0}), 0.7
+    )
     sections = {section.title: section for section in findings.sections}
     counts = np.array([[int(n or 0) for n in row[1:]] for row in sections["Confusions"].table.rows])
     right, text = counts.trace(), sections["Precision and recall"].text

@@ -177,12 +177,13 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
         trainer.iter = keeper.step - 1  # Detectron2 counts one past the end
         trainer.tune()
         _report(results := trainer.evaluate("test"), keeper.folder)
-        splits = {"test": results} | (
-            {"val": trainer.evaluate("val")} if "val" in trainer.feeds else {}
-        )
-        if keeper.folder:  # as the native engine's last row, which a comparison reads
-            row = {f"{split}/{k}": v for split, own in splits.items() for k, v in own.items()}
-            keeper.folder.log({"iteration": trainer.iter, **row})
+        if trainer.cfg.MODEL.DETECTRON2:  # a comparison reads the last row, as of the native engine
+            val = trainer.evaluate("val") if "val" in trainer.feeds else {}
+            row = {f"test/{k}": v for k, v in results.items()} | {
+                f"val/{k}": v for k, v in val.items()
+            }
+            if keeper.folder:
+                keeper.folder.log({"iteration": trainer.iter, **row})
         keeper.save(FINAL)
     feed, adapter = trainer.feeds["test"], trainer.detector.adapter
     tested = trainer.evaluate_natively(feed)

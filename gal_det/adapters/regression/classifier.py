@@ -89,7 +89,9 @@ class TableClassifier:
             self.target["categories"],
         )
         new = sorted(set(words) - set(known))
-        labels = words.map({word: k for k, word in enumerate([*known, *new])}).to_numpy(np.int64, copy=True)
+        labels = words.map({word: k for k, word in enumerate([*known, *new])}).to_numpy(
+            np.int64, copy=True
+        )
         return ClassFeed(data, encoded(data, self.features), Labels([*self.names, *new], labels))
 
     def losses(

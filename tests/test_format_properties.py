@@ -59,6 +59,12 @@ def test_any_set_reads_back_the_same(format, drawn, line_end, upper):
             assert contents(found) == {Path(name).stem: own for name, own in data[split].items()}
 
 
+def test_a_name_that_stands_often_is_no_surer_of_its_code_page(tmp_path):
+    boxes = [("安全帽", x, 0, 2, 2) for x in range(40)]
+    export(tmp_path, "createml", {"train": {"a.png": boxes}, "val": {"a.png": boxes}}, "gbk")
+    assert load(tmp_path).train.class_names == ["安全帽"]
+
+
 @pytest.mark.parametrize("format", ["coco", "labelme", "createml", "label studio", "voc", "cvat"])
 @settings(QUICK, max_examples=8)
 @given(st.from_regex(r"[a-z]{2,9}_flag", fullmatch=True), st.integers(1) | st.just("yes"))

@@ -117,7 +117,8 @@ def guess(data: bytes, path: Path) -> str:
     reading = _reading.get() or _Reading("")
     lines = b" ".join(line for line in data.splitlines() if not line.isascii())
     found = re.finditer(rb"\w{0,20}[\x80-\xff][^\s\",;<>]{0,200}", lines)
-    sample = b" ".join(word[0] for word in islice(found, 5000))
+    words = dict.fromkeys(word[0] for word in islice(found, 5000))  # a repeat is no more evidence
+    sample = b" ".join(words)
     as_utf8 = sample.decode(errors="replace")
     valid = len(re.findall(r"[\xa0-\u017f]", as_utf8))
     if valid >= max(as_utf8.count("\ufffd"), 1) and not reading.guessed:

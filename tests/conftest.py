@@ -1,3 +1,4 @@
+import json
 import logging
 import os
 import subprocess
@@ -12,7 +13,10 @@ from support import ROOT, make_arrays, make_table
 from gal_det.cli import main
 from gal_det.data.images import digits
 
-OUTSIDE = dict(os.environ)
+_HUB = "HF_HUB_OFFLINE", "HF_HUB_CACHE"
+# Noted once, since pytest's workers inherit what is set below.
+os.environ.setdefault("GAL_DET_OUTSIDE", json.dumps({k: os.environ.get(k, "") for k in _HUB}))
+OUTSIDE = {k: v for k, v in (os.environ | json.loads(os.environ["GAL_DET_OUTSIDE"])).items() if v}
 os.environ["OMP_NUM_THREADS"] = "1"  # for the programs that tests start
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HF_HUB_CACHE"] = str(Path(__file__).with_name("no-hub"))  # see the `hub` fixture

@@ -94,7 +94,9 @@ class _Planning:
         for name, trial in trials.items():
             if not (start := obtain(name, self.gpu, self.may_work, self._missing)):
                 continue
-            left = [*trials][[*trials].index(name) :]
+            later = [*trials][[*trials].index(name) + 1 :]
+            # A trial is of no use where no other start can be had.
+            left = [name, *(n for n in later if obtain(n, self.gpu, False, lambda _: None))]
             if left[1:] and not self.may_work:
                 self.notes.append(f"start: training will try {some(left)}, and take the best")
             if not (self.may_work and (left[1:] or figures)):

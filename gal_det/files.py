@@ -4,8 +4,9 @@ import errno
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import IO
 
@@ -62,3 +63,9 @@ def as_cell(value: object) -> object:
         if is_risky and not re.fullmatch(r"[-+][\d.,' ]+([eE][-+]?\d+)?", str(value))
         else value
     )
+
+
+def free_stem(stem: str, taken: Container[str], first: int = 2) -> str:
+    """The stem, or else with a number from `first` on. `taken` holds stems in folded case."""
+    stems = chain([stem], (f"{stem}_{number}" for number in count(first)))
+    return next(each for each in stems if each.casefold() not in taken)

@@ -2,13 +2,13 @@
 
 import os
 from contextlib import ExitStack
-from itertools import chain, count
 from pathlib import Path
 
 from PIL import Image
 
 from gal_det.adapters.inputs import Source
 from gal_det.data.images.video import VideoWriter, writing_video
+from gal_det.files import free_stem
 from gal_det.reporting import pictures
 
 _LARGEST = 4096
@@ -27,8 +27,7 @@ class Drawings(ExitStack):
     def _path(self, source: Source, number: int, extension: str) -> Path:
         whole = Path(source.origin["file_name"] or "image").stem
         short = os.fsencode(whole)[:200].decode(errors="ignore")  # room for what is added
-        stems = chain([short], (f"{short}_{other}" for other in count(number)))
-        stem = next(stem for stem in stems if stem.casefold() not in self._taken)
+        stem = free_stem(short, self._taken, number)
         self._taken.add(stem.casefold())
         return self._folder / f"{stem}_{self._suffix}.{extension}"
 

@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import chain, count
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
 from gal_det.data.writers import Part, image_folder, label_files
 from gal_det.errors import UserError
-from gal_det.files import replacing, write_text
+from gal_det.files import free_stem, replacing, write_text
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +36,8 @@ def _with_own_stems(names: list[str]) -> list[str]:
     """Formats with a file for each image cannot tell `a.png` from `a.jpg`."""
     taken, own = set[str](), []
     for stem, suffix in map(os.path.splitext, names):
-        stems = chain([stem], (f"{stem}_{number}" for number in count(2)))
-        taken.add((stem := next(s for s in stems if s.casefold() not in taken)).casefold())
+        stem = free_stem(stem, taken)
+        taken.add(stem.casefold())
         own.append(stem + suffix)
     return own
 

@@ -4,7 +4,6 @@ import csv
 import io
 import os
 from dataclasses import dataclass, field
-from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from gal_det.data.convert import is_plain_picture, require_empty, write_labels, 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import Size, pack_paths
 from gal_det.data.writers import Part, image_folder
-from gal_det.files import as_cell, write_text
+from gal_det.files import as_cell, free_stem, write_text
 
 
 class Doubt(NamedTuple):
@@ -74,8 +73,7 @@ class Prelabels:
         stem = os.fsencode(stem)[:200].decode(errors="ignore") + (
             "" if part is None else f"_{part}"
         )
-        stems = chain([stem], (f"{stem}_{number}" for number in count(2)))
-        stem = next(each for each in stems if each.casefold() not in self._stems)
+        stem = free_stem(stem, self._stems)
         file = source.item if isinstance(source.item, str) and part is None else None
         name = stem + (suffix if file and is_plain_picture(file) else ".jpg")
         place = self.folder / "labels" / image_folder(self.format, "train") / name

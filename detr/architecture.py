@@ -19,8 +19,8 @@ class Architecture:
     the best become the queries; each decoder layer looks around its query's box and refines it.
     With `distinct` above 0, a cell whose box overlaps a better one's by more than that IoU is held
     back, so that the decoder need not learn to remove duplicates before it can learn the rest.
-    With `edges`, each decoder layer also samples the finest feature map around its box's edges. If
-    the backbone has several maps, that one serves nothing else.
+    With `edges`, a decoder layer samples the finest feature map on a grid over its box, and does
+    not attend to the cells. If the backbone has several maps, that one serves nothing else.
     `class_loss` "softmax" has a last logit for "no object"; "focal" has one sigmoid per class.
     """
 

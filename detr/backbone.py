@@ -139,6 +139,7 @@ def build_backbone(
     freeze_norm: bool = False,
     freeze_depthwise: bool = False,
     stride_in_1x1: bool = False,
+    dropout: float = 0.0,
 ) -> nn.Module:
     """A randomly initialised backbone, without its `skip` coarsest scales.
 
@@ -152,7 +153,7 @@ def build_backbone(
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
     if name == dinov2.NAME:
-        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0)
+        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0, dropout)
     backbone: nn.Module
     if name == "tiny":
         backbone = TinyBackbone(widths[: max(len(widths) - skip, 0)], levels, depth)

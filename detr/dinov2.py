@@ -3,19 +3,18 @@
 import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from itertools import cycle, islice
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr.layers import Linear, Residual, conv_block
+from detr.layers import Linear, Residual, conv_block, linear
 
 NAME, TIMM_NAME = "dinov2", "vit_small_patch14_dinov2"
 WIDTH, BLOCKS, CELL = 384, 12, 16
 _PATCH, _HEADS, _LEARNED_CELLS = 14, 6, 37
-_DROPPED = (
-    0.3  # of the channels, in training: the features are rich enough to learn images by heart
-)
+_DILATIONS = (1, 2, 4)  # of the convolutions in turn, so that a cell sees all of a large object
 
 _FROM_TRANSFORMERS = (
     (r"^embeddings\.patch_embeddings\.projection", "patch_embed.proj"),
@@ -107,20 +106,18 @@ class Dinov2Backbone(nn.Module):
         widths: Sequence[int],
         depth: int,
         frozen: int,
+        dropout: float = 0.0,
         taps: Sequence[int] = (6, 9, 12),
     ) -> None:
         super().__init__()
         if levels > 2:
             raise ValueError(f"{NAME} has 2 feature levels, not {levels}")
-        self.body, self.taps, (fine, *_), width = (
-            VisionTransformer(frozen),
-            taps,
-            widths,
-            widths[-1],
-        )
-        self.levels = levels
+        self.body, self.taps = VisionTransformer(frozen), taps
+        fine, width = widths[0], widths[-1]
+        self.levels, self.dropout = levels, dropout
         self.joined = Linear(WIDTH * len(taps), width + 4 * fine * (levels - 1))
-        residuals = (Residual(*conv_block(width, width)) for _ in range(depth))
+        dilations = islice(cycle(_DILATIONS), depth)
+        residuals = (Residual(*conv_block(width, width, dilation=each)) for each in dilations)
         self.coarse = nn.Sequential(nn.BatchNorm2d(width), nn.ReLU(), *residuals)
         if levels > 1:
             self.stem = nn.Sequential(conv_block(3, 16, 2, 4), nn.Conv2d(16, fine, 4, 2, 1))
@@ -143,9 +140,11 @@ class Dinov2Backbone(nn.Module):
         if (first := self.body.fixed_blocks) < BLOCKS:
             tapped += self.body.run(tapped.pop(), range(first, BLOCKS), self.taps)[1]
         cells = [side * 2 // CELL for side in half.shape[2:]]
-        x = torch.cat(tapped, dim=2)
-        x = x * F.dropout(torch.ones_like(x[:, :1]), _DROPPED, self.training)
-        x = self.joined(x)[:, 1:].unflatten(1, cells).permute(0, 3, 1, 2)
+        # Dropping the weights' columns costs far less than dropping the tokens' channels.
+        weight = self.joined.weight
+        weight = weight * F.dropout(torch.ones_like(weight[0]), self.dropout, self.training)
+        x = linear(torch.cat(tapped, dim=2), weight, self.joined.bias)
+        x = x[:, 1:].unflatten(1, cells).permute(0, 3, 1, 2)
         width = self.coarse[0].num_features
         maps = [self.coarse(x[:, :width].contiguous(memory_format=torch.channels_last))]
         if self.levels > 1:

@@ -88,10 +88,13 @@ class Residual(nn.Sequential):
         return input + super().forward(input)
 
 
-def conv_block(inputs: int, outputs: int, stride: int = 1, kernel: int = 3) -> nn.Sequential:
+def conv_block(
+    inputs: int, outputs: int, stride: int = 1, kernel: int = 3, dilation: int = 1
+) -> nn.Sequential:
     """Convolution, batch norm and ReLU."""
+    padding = dilation * ((kernel - stride + 1) // 2)
     return nn.Sequential(
-        nn.Conv2d(inputs, outputs, kernel, stride, (kernel - stride + 1) // 2, bias=False),
+        nn.Conv2d(inputs, outputs, kernel, stride, padding, dilation, bias=False),
         nn.BatchNorm2d(outputs),
         nn.ReLU(inplace=True),
     )

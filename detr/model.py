@@ -50,7 +50,8 @@ class DETR(ProposalDecoding):
 
         layer = (a.width, a.heads, a.hidden, a.dropout)
         self.encoder = nn.ModuleList(EncoderLayer(*layer) for _ in range(a.encoder_layers))
-        self.decoder = nn.ModuleList(DecoderLayer(*layer) for _ in range(a.decoder_layers))
+        kind = EncoderLayer if a.edges else DecoderLayer
+        self.decoder = nn.ModuleList(kind(*layer) for _ in range(a.decoder_layers))
         self.decoder_norm = nn.LayerNorm(a.width)
         for parameter in (*self.encoder.parameters(), *self.decoder.parameters()):
             if parameter.ndim > 1:

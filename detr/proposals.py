@@ -58,13 +58,13 @@ class ProposalDecoding(nn.Module):
         keys, logits, boxes = tokens + memory.position, [], []
         for layer in self.decoder:
             box = box.detach()
-            near = gaussian_bias(box, xs, ys, cell, a.heads)
             place = self.box_position(sine_code(box, a.width // 2, a.temperature))
             if a.edges:
-                x = x + self.edge_embed(
-                    _sampled(detail, box, cell * cell.new_tensor(feature.shape[:1:-1]))
-                )
-            x = layer(x, place, keys, tokens, near if bias is None else near + bias)
+                seen = _sampled(detail, box, cell * cell.new_tensor(feature.shape[:1:-1]))
+                x = layer(x + self.edge_embed(seen), place, None)
+            else:
+                near = gaussian_bias(box, xs, ys, cell, a.heads)
+                x = layer(x, place, keys, tokens, near if bias is None else near + bias)
             state = self.decoder_norm(x)
             box = refine(box, self.bbox_embed(state).float())
             boxes.append(box)

@@ -2,8 +2,11 @@
 
 import signal
 import sys
+import time
+from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 import timm
 import torch
@@ -23,17 +26,21 @@ from detr.backbone import build_backbone, describe
 from gal_det import Predictor
 from gal_det.adapters.bank import Bank
 from gal_det.config.data_options import read_splits
+from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
+from gal_det.engine.world import World
 from gal_det.plan.choices import Situation
 from gal_det.plan.frozen import plan_coco, plan_dinov2
-from gal_det.runs.building import prepare
+from gal_det.runs import minutes, planning
+from gal_det.runs.building import build_timetable, prepare
 from gal_det.runs.starts import network_named
 from gal_det.weights.fitting import load_what_fits
 from gal_det.weights.hub import COCO_DETR, DINOV2
 from gal_det.weights.sources import read_weights
 
 pytestmark = pytest.mark.no_curves
+FROZEN = "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.VIEWS 2"
 SHORT = ["SOLVER.MAX_ITER", 3, "SOLVER.AMP.ENABLED", False]
 
 
@@ -78,6 +85,78 @@ def test_a_bank_gives_the_frozen_layers_output_whether_or_not_it_has_room(scenes
     assert not torch.equal(first[0], first[1])
     assert torch.equal(first[[2, 3]], full.load([3, 5], [0, 0]).inputs[0].tensors[0])
     assert (first[0] - feed.load([3], [6]).inputs[0][0]).abs().max() <= 1.01
+
+
+def test_a_later_bank_has_other_views_in_the_same_room(scenes):
+    words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.BANKS 3 SOLVER.MAX_ITER 6"
+    cfg = load_config("detection/demo.yaml", words.split())
+    feed = prepare(cfg, read_splits(cfg)).train
+    bank = Bank(feed, lambda pixels: [pixels.float().repeat(1, 80, 1, 1)], 1, 1, torch.float32)
+    orders = build_timetable(cfg, 24, 1).sampler(feed).orders(range(6), 1, range(1))
+    views = [bank.load([0], order.seeds[:1]).inputs[0].tensors[0] for (order,) in orders]
+    assert [torch.equal(a, b) for a, b in pairwise(views)] == [True, False, True, False, True]
+    assert int(bank.capacity) == 1
+
+
+def test_two_ranks_draw_the_same_views(cli, tasks):
+    words = ["train", *tasks["detection"], *FROZEN.split(), "DATALOADER.BANKS", 2, "SEED", 0]
+    words += ["MODEL.DETR.EDGES", True]
+    cli(*words, "SOLVER.ACCUMULATE", 2, "OUTPUT_DIR", "one")
+    cli(*words, "OUTPUT_DIR", "two", "--num-gpus", 2)
+    assert_same_run("two", "one", 1e-4)
+
+
+def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, monkeypatch):
+    words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.VIEWS 4 DATALOADER.BANKS 5"
+    cfg = load_config("detection/demo.yaml", words.split())
+    run, small_bank = prepare(cfg, read_splits(cfg)), minutes._small_bank
+    monkeypatch.setattr(minutes, "_small_bank", lambda *a: (small_bank(*a)[0], 100.0))
+    monkeypatch.setattr(minutes, "_step_seconds", lambda *_: 10.0)
+
+    def fitted(hours):
+        keys = {"PLAN.MINUTES": 60.0 * hours, "PLAN.REASONS": ("bank: 20 views",)}
+        asked = layered(cfg, Layer.REQUIRED, keys)
+        found = minutes.with_minutes(asked, run, World(torch.device("cpu")), time.perf_counter())
+        return found.DATALOADER.VIEWS, found.DATALOADER.BANKS, found.SOLVER.MAX_ITER
+
+    # One view of each of the 24 images takes 2,400 seconds.
+    assert fitted(100) == (4, 5, pytest.approx((360_000 - 20 * 2400) / 10, abs=9))
+    assert fitted(10) == (4, 2, pytest.approx((36_000 - 8 * 2400) / 10, abs=9))
+    assert fitted(0.5) == (1, 1, 1)  # a step draws 16 views
+
+
+@pytest.mark.parametrize(
+    ("figures", "more", "chosen"),
+    [
+        ({"coco": 53}, [], "coco"),
+        ({"coco": 38, "imagenet": 36}, [], "imagenet"),
+        ({"coco": 40, "imagenet": 12, "dinov2": 9}, [], "coco"),
+        ({"coco": 6, "imagenet": 6, "dinov2": 2}, [], "dinov2"),
+        ({"coco": 6, "imagenet": 22, "dinov2": 2}, [], "imagenet"),
+        ({"coco": 6}, ["PLAN.MINUTES", 1], "imagenet"),
+        ({}, ["PLAN.MINUTES", 0.01], "imagenet"),
+    ],
+)
+def test_the_trials_that_there_is_time_for_choose_the_start(
+    scenes, monkeypatch, figures, more, chosen
+):
+    left = dict(figures)
+    monkeypatch.setattr("gal_det.runs.starts.read_for", lambda network, _: network.start)
+    monkeypatch.setattr(planning, "tried", lambda _, __, ___, name, ____: ("AP", left.pop(name)))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    words = ["DATASETS.TRAIN", scenes, "PLAN.ENABLED", True, "INPUT.FRAME", "320,320", *more]
+    cfg = load_config(None, list(map(str, words)))
+    train, cpu = read_splits(cfg).train, World(torch.device("cpu"))
+    assert (planning.with_plan(cfg, train, None, cpu, 1)[1], left) == (chosen, {})
+
+
+@pytest.mark.parametrize("task", ["detection", "classification"])
+def test_16_bits_predict_nearly_the_same(trained, monkeypatch, task):
+    monkeypatch.setattr("gal_det.adapters.precision.has_bfloat16", lambda _: True)
+    Path("amp.yaml").write_text("TEST: {AMP: true}")
+    image, file = np.full((64, 64, 3), 99, np.uint8), trained(task) / "model_final.pth"
+    full, half = (Predictor(file, config)(image, 0.0)[0] for config in (None, "amp.yaml"))
+    assert half["score"] != full["score"] == pytest.approx(half["score"], abs=0.02)
 
 
 @pytest.mark.parametrize("planner", [plan_coco, plan_dinov2])

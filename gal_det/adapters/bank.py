@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gal_det.adapters.features import Extract, Features, Target, joined, per_sample
-from gal_det.adapters.protocol import Batch, Feed
+from gal_det.adapters.protocol import SEEDS, Batch, Feed
 from gal_det.errors import UserError
 
 
@@ -37,6 +37,7 @@ class Bank:
 
     A view is computed when it is first drawn, and by itself. So it is the same in any batch, on
     any rank and after resuming, and those that find no room in the budget are just computed again.
+    Seeds of a later lot name other views, which take the place of those that are kept.
     """
 
     def __init__(
@@ -47,16 +48,24 @@ class Bank:
         self._kept: dict[int, _View] = {}
         # One block, whose pages are taken only when written. Views of their own, between the large
         # passing tensors, would keep the heap from being used again.
-        self._budget_mb, self._room = budget_mb, torch.empty(budget_mb << 20, dtype=torch.int8)
+        self._block = self._room = torch.empty(budget_mb << 20, dtype=torch.int8)
+        self._lot = 0
 
     def of_first(self, images: int) -> "Bank":
         """With one view of each."""
-        bank = Bank(self._feed, self._extract, 1, self._budget_mb, self._dtype)
+        bank = Bank(self._feed, self._extract, 1, len(self._block) >> 20, self._dtype)
         bank.data, bank.groups = range(min(images, len(self.data))), None
         return bank
 
+    @property
+    def capacity(self) -> float:
+        """How many views like those that are kept have room."""
+        return len(self._kept) * len(self._block) / max(len(self._block) - len(self._room), 1)
+
     def _view(self, index: int, seed: int) -> _View:
-        number = index * self._views + seed % self._views
+        if (lot := seed // SEEDS) != self._lot:
+            self._lot, self._kept, self._room = lot, {}, self._block
+        number = (lot * len(self._feed.data) + index) * self._views + seed % self._views
         if number in self._kept:
             return self._kept[number]
         batch = self._feed.load([index], [number])

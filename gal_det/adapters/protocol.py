@@ -25,6 +25,9 @@ P = TypeVar("P")
 T = TypeVar("T")
 
 
+SEEDS = 2**31  # of one kind; with a bank of views, each further lot of them names a new bank
+
+
 class Batch(NamedTuple, Generic[T]):
     inputs: tuple[Tensor, *tuple[Tensor | None, ...]]
     targets: T  # a tensor, or anything else with `to(device)`

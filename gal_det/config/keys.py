@@ -65,6 +65,7 @@ class MODEL:
         # Channels: tiny's at stride 4, 8, and so on; dinov2's first at 8, and its last at 16.
         WIDTHS = Key((16, 48, 96, 128), POSITIVE, count=SOME)
         DEPTH = Key(1)  # tiny, dinov2: residual convolutions at each width after the first
+        DROPOUT = Key(0.0, BELOW_ONE)  # dinov2: the share of its channels that a step leaves out
         EXACT_STRIDE = Key(True)  # False: rounded from one image, which takes a patch of 14 for 13
 
     class DETR:
@@ -81,7 +82,7 @@ class MODEL:
         DENSE_MATCHES = Key(3, POSITIVE)  # proposals: the cells that also learn each object
         # Proposals, focal loss: above 0, a box that overlaps a better one by this IoU is held back.
         DISTINCT_IOU = Key(0.0, BELOW_ONE)
-        EDGES = Key(False)  # proposals: the decoder samples the finest map at its boxes' edges
+        EDGES = Key(False)  # proposals: the decoder samples its boxes, in place of attending
         # With it, all that trains but the class head does so at SOLVER.BACKBONE_MULTIPLIER.
         FREEZE_ENCODER = Key(False)
         CLASS_LOSS = Key("softmax", one_of("softmax", "focal"))
@@ -148,6 +149,7 @@ class DATALOADER:
     # Above 0, training sees only this many augmented views of each image. Each passes through the
     # frozen layers once, and is kept while there is room in CACHE_MB.
     VIEWS = Key(0)
+    BANKS = Key(1, POSITIVE)  # with VIEWS: the run has this many equal parts, each with new views
     REPEATS = Key(1, POSITIVE)  # an image is decoded once, and fills this many places of a batch
 
 
@@ -268,6 +270,7 @@ class TEST:
     EVAL_PERIOD = Key(0)  # steps; wins over EVAL_EPOCHS when set
     EVAL_EPOCHS = Key(0.0)  # with neither, only at the end
     IMS_PER_BATCH = Key(0)  # per process; 0: 1 for detection (padding changes AP), else 256
+    AMP = Key(False)  # score and predict images in bfloat16, on a device that is built for it
     DETECTIONS_PER_IMAGE = Key(100, POSITIVE)  # kept, and counted by AP
 
 

@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 
 def _floats(model: nn.Module) -> list[Tensor]:
-    """A tensor that has several names is listed once."""
+    """A tensor that has several names is listed once. Frozen parameters need no averaging."""
     tensors = dict.fromkeys(model.state_dict(keep_vars=True).values())
-    return [tensor.detach() for tensor in tensors if tensor.is_floating_point()]
+    moving = (x for x in tensors if x.requires_grad or not isinstance(x, nn.Parameter))
+    return [tensor.detach() for tensor in moving if tensor.is_floating_point()]
 
 
 class MovingAverage:
@@ -17,9 +18,10 @@ class MovingAverage:
     weights do not linger in a short run."""
 
     def __init__(self, model: nn.Module, decay: float) -> None:
-        self.model = copy.deepcopy(model).eval().requires_grad_(False)
+        self.model = copy.deepcopy(model).eval()
         self.decay = decay
         self._own, self._followed = _floats(self.model), _floats(model)
+        self.model.requires_grad_(False)
 
     def update(self, step: int) -> None:
         decay = min(self.decay, (1 + step) / (10 + step))

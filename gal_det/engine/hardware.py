@@ -6,11 +6,11 @@ import math
 import os
 import platform
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import torch
 
+from gal_det.adapters.precision import has_bfloat16
 from gal_det.engine.cuda import check_kernels, why_no_cuda
 from gal_det.errors import UserError
 
@@ -44,30 +44,16 @@ def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.
     return torch.device(device.type, first + local_rank)
 
 
-def cpu_has_bfloat16() -> bool:
-    """Without these instructions bfloat16 is emulated, and slower than float32."""
-    return bool(torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
-
-
-@cache
-def has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and cpu_has_bfloat16()
-
-
 def autocast_dtype(name: str, device: torch.device) -> torch.dtype | None:
     """The type for `SOLVER.AMP.DTYPE`; None is plain float32."""
     if name != "auto":
         return getattr(torch, name)
-    if device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False):
+    if has_bfloat16(device):
         return torch.bfloat16
     if device.type != "cpu":
         return torch.float16
-    if not cpu_has_bfloat16():
-        log.info("This CPU has no bfloat16 instructions: training in float32")
-        return None
-    return torch.bfloat16
+    log.info("This CPU has no bfloat16 instructions: training in float32")
+    return None
 
 
 def keep_freed_memory() -> None:

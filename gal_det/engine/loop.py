@@ -45,6 +45,11 @@ class Timetable:
     gives_way: bool = True  # on a CPU, the threads may follow the load, which changes the rounding
     draws: bool = True  # the curves, and the files that show the final model's predictions
     keeps_model: bool = True  # else checkpoints serve only to resume, and go at the end
+    bank_steps: int = 0  # for which one bank of views serves
+
+    def sampler(self, feed: Feed) -> Sampler:
+        samples = len(feed.data)
+        return Sampler(samples, self.batch, self.seed, feed.groups, self.repeats, self.bank_steps)
 
 
 @dataclass
@@ -120,13 +125,7 @@ class Trainer:
             self.learner,
             self.learner.world,
         )
-        sampler = Sampler(
-            len(self.train.data),
-            timetable.batch,
-            timetable.seed,
-            self.train.groups,
-            timetable.repeats,
-        )
+        sampler = timetable.sampler(self.train)
         mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
         steps = range(progress.step, timetable.schedule.steps)
         orders = sampler.orders(steps, world.size * timetable.accumulate, mine)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from gal_det.engine.hardware import has_bfloat16
+from gal_det.adapters.precision import has_bfloat16
 from gal_det.weights.checkpoints import State
 
 _POLYNOMIAL = (3.4445, -4.7750, 2.0315)  # the authors' quintic, steepest at 0

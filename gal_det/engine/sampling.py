@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from gal_det.adapters.protocol import Batch, Feed
+from gal_det.adapters.protocol import SEEDS, Batch, Feed
 from gal_det.engine.workers import in_workers
 
 
@@ -38,6 +38,7 @@ class Sampler:
     seed: int
     groups: np.ndarray | None = None
     repeats: int = 1
+    bank_steps: int = 0  # after so many, the seeds name a new bank of views; 0 is never
 
     def epoch(self, number: int) -> np.ndarray:
         """(steps, batch) indices with every sample `repeats` times in a row; the first few fill the
@@ -58,11 +59,8 @@ class Sampler:
             if batches is None or position == 0:
                 batches = self.epoch(number)
             indices = batches[position].tolist()
-            seeds = (
-                np.random.default_rng([self.seed, 1, step])
-                .integers(2**31, size=self.batch)
-                .tolist()
-            )
+            drawn = np.random.default_rng([self.seed, 1, step]).integers(SEEDS, size=self.batch)
+            seeds = (drawn + SEEDS * (self.bank_steps and step // self.bank_steps)).tolist()
             spans = (slice(bounds[part], bounds[part + 1]) for part in mine)
             yield [Order(indices[span], seeds[span], span.start) for span in spans]
 

@@ -30,6 +30,13 @@ class Network(NamedTuple):
     start: str = "imagenet"  # as PLAN.START
 
 
+class Work(NamedTuple):
+    """In milliseconds of one Zen 5 core."""
+
+    step: float = 0.0
+    view: float = 0.0  # of passing one input through the whole network
+
+
 class Trial(NamedTuple):
     """How a start is tried before it is chosen."""
 
@@ -37,9 +44,10 @@ class Trial(NamedTuple):
     scored: int  # others, that it is scored on
     steps: int
     enough: float = math.inf  # with this figure, no other start need be tried
-    lead: float = (
-        0.0  # points that it is granted, since a longer run adds more to it than to others
-    )
+    lead: float = 0.0  # points by which a whole run adds more to it than to `imagenet`
+
+    def work(self, of: Work) -> float:
+        return self.steps * of.step + (self.learned + self.scored) * of.view
 
 
 @dataclass(frozen=True)
@@ -92,6 +100,7 @@ class Choices(list[Choice]):
         self.situation = situation
         self.trials: dict[str, Trial] = {}  # the starts that may suit the data, in the order to try
         self.cost = 0.0  # of predicting one image, in milliseconds of one core
+        self.work = Work()
 
     def add(self, topic: str, reason: str, keys: Values) -> None:
         fixed = self.situation.fixed

@@ -6,6 +6,7 @@ from gal_det.plan.choices import (
     Network,
     Situation,
     Trial,
+    Work,
     choose_batch,
     choose_length,
     effort,
@@ -17,7 +18,7 @@ from gal_det.plan.choices import (
 )
 
 _LEAST_PRETRAINED_SIDE = 20  # smaller images hold nothing that an ImageNet network knows
-_DINOV2_WORK = 620_000
+_DINOV2_WORK = 480_000
 _WORK = 450_000  # in the units of the detector's plan
 
 
@@ -86,8 +87,9 @@ def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     situation = plan.situation
     keys = pretrained_keys(network) | under("MODEL.CLASSIFIER", NAME=network.name, ZERO_HEAD=True)
     plan.add("model", "one layer on the frozen DINOv2, whose features tell most things apart", keys)
-    # A fifth as many images are scored, each at three times the work.
-    affordable = situation.work(_DINOV2_WORK, m.images // 10) / (1.6 * m.images)
+    plan.add("precision", "16 bits for predicting too, where they are quicker", {"TEST.AMP": True})
+    # The other splits are scored too.
+    affordable = situation.work(_DINOV2_WORK, m.images // 10) / (1.3 * m.images)
     most = 14 * round(min(max(m.shorter_side, 224), 224 * situation.leisure**0.25, 448) / 14)
     sizes = (s for s in range(most, 112, -14) if situation.gpu or _dinov2_work(s) <= affordable)
     size = next(sizes, 112)
@@ -109,7 +111,8 @@ def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     choose_batch(plan, 64 if m.images >= 2000 else 32, f"for {m.images:,} images")
     steps = max(20 * m.images / plan.number("SOLVER.IMS_PER_BATCH"), 200)
     choose_length(plan, m.images, steps, f"for {m.images:,} images", reviews=situation.gpu)
-    tell_cost(plan, 2.4 * _dinov2_work(size), is_quick=False)
+    plan.work = Work(15, _dinov2_work(size))
+    tell_cost(plan, _dinov2_work(size), is_quick=False)
 
 
 def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:
@@ -138,6 +141,7 @@ def _choose_steps(m: LabelMeasurements, plan: Choices, each: float, epochs: int)
     affordable = _WORK * effort(m.images / 10) / (25 + batch * each)
     if affordable < steps and not plan.situation.gpu:
         steps, why = affordable, "a few minutes' work for a CPU"
+    plan.work = Work(25 + batch * each, each / 2)
     choose_length(plan, m.images, steps, why)
 
 

@@ -9,6 +9,7 @@ from gal_det.plan.choices import (
     Choices,
     Situation,
     Trial,
+    Work,
     choose_batch,
     choose_length,
     effort,
@@ -22,11 +23,12 @@ from gal_det.plan.view import View, choose_view
 
 # Work is counted in milliseconds of one Zen 4 core, on which fast_tiny.yaml takes 690,000 for BCCD.
 _WORK = 540_000
+_ON_ZEN5 = 0.55  # the share of that time
 _MOST_EPOCHS = 130  # twice as many from scratch
 _TRIALS = {
-    "coco": Trial(32, 16, steps=0, enough=45),
+    "coco": Trial(32, 16, steps=0, enough=45, lead=-10),
     "imagenet": Trial(32, 16, steps=150, enough=25),
-    "dinov2": Trial(32, 16, steps=120, lead=10),
+    "dinov2": Trial(32, 16, steps=120, lead=15),
 }
 _PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
@@ -232,6 +234,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     if enough < steps:
         steps, why = enough, f"as {m.images} images have no more to teach"
     choose_length(plan, m.images, steps, why, reviews)
+    plan.work = Work(_ON_ZEN5 * (60 + batch * each), _ON_ZEN5 * scoring)
     tell_cost(plan, scoring, is_quick=True)
 
 

@@ -9,6 +9,7 @@ from gal_det.plan.choices import (
     Choices,
     Network,
     Situation,
+    Work,
     choose_batch,
     choose_length,
     nearest_multiple,
@@ -18,11 +19,12 @@ from gal_det.plan.choices import (
 )
 from gal_det.plan.view import View, choose_view
 
-_WORK = 690_000  # in the units of detection.py; trying the starts comes on top
+_WORK = 600_000  # milliseconds of one Zen 5 core; trying the starts comes on top
 _BANK_MB = 2200
 _SCORED = 0.35  # validation and test images, as a share of the training ones
 _FLOAT32 = 2.4  # scoring takes this many times as long as computing a view in 16 bits
 _CELL = 16 * 16  # pixels
+_CELL_BYTES = 3 * 384 + 3 * 64  # in a bank: three blocks' outputs, and pixels at half the size
 
 
 def _dinov2_work(pixels: float) -> float:
@@ -42,15 +44,17 @@ def _choose_bank(m: BoxMeasurements, view: View, each: float, size: float, plan:
     has_one_size = view.tiles or plan.value("INPUT.FRAME")
     if situation.gpu or not (situation.has_bank and has_one_size):
         return 0
-    wanted = min(0.55 * situation.work(_WORK, m.images) / each, _BANK_MB * 2**20 / size)
     most = 12 * max(view.tiles / 4, 1) * situation.leisure
-    views = int(min(max(wanted / m.images, inputs / m.images), most))
+    wanted = min(0.55 * situation.work(_WORK, m.images) / each / m.images, most)
+    views = int(max(min(wanted, _BANK_MB * 2**20 / size / m.images), inputs / m.images))
+    banks = max(int(wanted / views), 1)
     plan.add(
         "bank",
-        f"{views} augmented views of each image, which pass through the frozen layers once",
-        {"DATALOADER.VIEWS": views, "DATALOADER.CACHE_MB": _BANK_MB},
+        f"{views * banks} augmented views of each image, which pass through the frozen layers once"
+        + f", {views} at a time" * (banks > 1),
+        under("DATALOADER", VIEWS=views, BANKS=banks, CACHE_MB=_BANK_MB),
     )
-    return plan.number("DATALOADER.VIEWS") * m.images * each
+    return plan.number("DATALOADER.VIEWS") * plan.number("DATALOADER.BANKS") * m.images * each
 
 
 def _choose_mild_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
@@ -72,15 +76,14 @@ def _choose_steps(
         nearest_multiple(min(m.images / 4, 16), 4) if situation.gpu else 4,
         "which suits the device",
     )
-    batch, scoring = plan.number("SOLVER.IMS_PER_BATCH"), _FLOAT32 * each * max(view.tiles, 1)
+    batch = plan.number("SOLVER.IMS_PER_BATCH")
+    scoring = each * max(view.tiles, 1) * (1 if plan.value("TEST.AMP") else _FLOAT32)
+    step, work = 40 + batch * (trained + each * (not bank)), situation.work(_WORK, m.images)
+    plan.work = Work(step, each)
     steps, why = detection.gpu_steps(m, view, plan), f"for {m.images:,} images on a GPU"
     if not situation.gpu:
-        work = situation.work(_WORK, m.images)
         left = max(work - bank - _SCORED * m.images * scoring, 0.2 * work)
-        steps, why = (
-            left / (40 + batch * (trained + each * (not bank))),
-            "a CPU's work for some minutes",
-        )
+        steps, why = left / step, "a CPU's work for some minutes"
     if enough < steps and not situation.gpu:
         steps, why = enough, f"as {m.images} images have no more to teach"
     choose_length(plan, m.images, steps, why, reviews=situation.gpu)
@@ -133,12 +136,14 @@ def plan_coco(m: BoxMeasurements, network: Network, situation: Situation) -> Cho
 
 
 def _dinov2_side(m: BoxMeasurements, situation: Situation) -> float:
-    """The root of the largest frame's area that allows two views of each image."""
+    """The root of the largest frame's area that leaves time for two views of each image, and room
+    for one."""
     if situation.gpu:
         return 896
-    affordable = situation.work(_WORK, m.images) / (3.6 * m.images)
+    affordable = situation.work(_WORK, m.images) / (3.8 * m.images)
     sides = (side for side in range(1024, 320, -16) if _dinov2_work(side**2) <= affordable)
-    return min(next(sides, 320), 560 * situation.leisure**0.12)
+    roomy = math.sqrt(0.9 * _BANK_MB * 2**20 / m.images / _CELL_BYTES * _CELL)
+    return max(min(next(sides, 0), roomy, 560 * situation.leisure**0.12), 320)
 
 
 def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> Choices:
@@ -150,7 +155,7 @@ def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> C
         "model",
         f"DINOv2 under a decoder {width} wide with {layers} layers, which samples boxes' edges",
         pretrained_keys(network)
-        | under("MODEL.BACKBONE", NAME=network.name, LEVELS=2, WIDTHS=(width // 4, width), DEPTH=2)
+        | under("MODEL.BACKBONE", NAME=network.name, LEVELS=2, WIDTHS=(width // 4, width), DEPTH=3)
         | under("MODEL.DETR", HIDDEN_DIM=width, NHEADS=width // 32, DIM_FEEDFORWARD=2 * width)
         | under("MODEL.DETR", ENC_LAYERS=0, DEC_LAYERS=layers, DROPOUT=0.0, PROPOSALS=True)
         | under("MODEL.DETR", CLASS_LOSS="focal", CLASS_WEIGHT=2.0, EDGES=True),
@@ -163,12 +168,17 @@ def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> C
         under("MODEL.BACKBONE", FREEZE_AT=stages, FREEZE_ANY=True),
     )
     _choose_mild_augmentation(m, view, plan)
+    plan.add("precision", "16 bits for predicting too, where they are quicker", {"TEST.AMP": True})
     each, cells = _dinov2_work(view.pixels), view.pixels / _CELL
-    bank = _choose_bank(m, view, each, cells * 1344, plan)
+    bank = _choose_bank(m, view, each, cells * _CELL_BYTES, plan)
     rate = 0.0005 if situation.gpu else 0.0015
     detection.add_solver(
         plan, f"muon at {rate:g}, which learns most in few steps", ("muon", rate, 0.02, 0.05, 1.0)
     )
-    trained = 0.035 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
-    _choose_steps(m, view, (bank, each, trained), max(8 * m.images, 300) * more, plan)
+    trained = 0.028 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
+    _choose_steps(m, view, (bank, each, trained), max(20 * m.images, 500) * more, plan)
+    if bank:
+        share = round(min(plan.number("SOLVER.MAX_ITER") / 15_000, 0.3), 2)
+        why = f"{share:g} of DINOv2's channels; more would slow learning, and a long run needs more"
+        plan.add("dropout", why, {"MODEL.BACKBONE.DROPOUT": share})
     return plan

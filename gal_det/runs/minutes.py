@@ -4,17 +4,19 @@ import logging
 import statistics
 import time
 from contextlib import closing
+from dataclasses import replace
 from itertools import count
 
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.bank import Bank
 from gal_det.adapters.protocol import Feed
 from gal_det.config.layers import Layer, layered
 from gal_det.config.values import Value
 from gal_det.engine.learner import Learner
 from gal_det.engine.loop import Timetable
-from gal_det.engine.sampling import Sampler, load
+from gal_det.engine.sampling import load
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
 from gal_det.plan.choices import schedule_keys
@@ -27,15 +29,14 @@ log = logging.getLogger(__name__)
 
 FITTED_KEYS = (*schedule_keys(1), "SOLVER.STEPS")
 _LONGEST_TRIAL = 30.0  # seconds
+_BANK_SHARE = 0.65  # of the time to train, at most
 _CLOSING = 3.0  # seconds for pictures and checkpoints
 
 
 def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: float) -> float:
     """The first half of the trial is left out: it fills caches and chooses kernels."""
     world = learner.world
-    sampler = Sampler(
-        len(feed.data), timetable.batch, timetable.seed, feed.groups, timetable.repeats
-    )
+    sampler = replace(timetable, bank_steps=0).sampler(feed)
     mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
     orders = sampler.orders(range(10**6), world.size * timetable.accumulate, mine)
     times = [time.perf_counter()]
@@ -63,13 +64,22 @@ def _sample_seconds(learner: Learner, feed: Feed) -> float:
     return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
 
 
-def _small_bank(cfg: CfgNode, run: Prepared, learner: Learner) -> tuple[Feed, float]:
-    """One of a few views that are computed already, and the seconds that the whole bank takes."""
+def _small_bank(cfg: CfgNode, run: Prepared, learner: Learner) -> tuple[Bank, float]:
+    """One of a few views that are computed already, and the seconds that a view takes."""
     bank = bank_feed(cfg, run, learner, Reuse(0)).of_first(cfg.SOLVER.IMS_PER_BATCH)
     started = time.perf_counter()
     bank.load(range(len(bank.data)), None)
-    each = (time.perf_counter() - started) / len(bank.data)
-    return bank, each * cfg.DATALOADER.VIEWS * len(run.train.data)
+    return bank, (time.perf_counter() - started) / len(bank.data)
+
+
+def _bank_keys(cfg: CfgNode, affordable: float, planned: bool) -> tuple[int, int]:
+    """`VIEWS` and `BANKS`. A plan's are cut to the `affordable` views of an image, as this machine
+    may be slower than it reckoned."""
+    views, banks = cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS
+    if not planned or {"DATALOADER.VIEWS", "DATALOADER.BANKS"} & set(cfg.PLAN.KEEP):
+        return views, banks
+    views = min(views, max(int(affordable), 1))
+    return views, min(banks, max(int(affordable / max(views, 1)), 1))
 
 
 def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict[str, Value]:
@@ -97,18 +107,25 @@ def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> C
     timetable = building.build_timetable(cfg, len(run.train.data), world.size)
     with unlogged():
         learner = building.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
-    feed, banking = _small_bank(cfg, run, learner) if cfg.DATALOADER.VIEWS else (run.train, 0.0)
+    feed, view = _small_bank(cfg, run, learner) if cfg.DATALOADER.VIEWS else (run.train, 0.0)
     step = _step_seconds(learner, feed, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
     sample = _sample_seconds(learner, run.test)
     review = sample * len((run.val or run.test).data)
     runs = cfg.DATASETS.FOLDS + 1
-    left = (60 * minutes - (time.perf_counter() - started)) / runs - _CLOSING - banking
+    left = (60 * minutes - (time.perf_counter() - started)) / runs - _CLOSING
     left -= (review + sample * len(run.test.data)) / runs
     if planned and timetable.eval_period and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
-        steps = (left - 2 * review) / step
+        left, each = left - 2 * review, step
     else:
-        steps = left / (step + (review / timetable.eval_period if timetable.eval_period else 0))
-    steps, step = world.from_main((int(steps), step))
+        each = step + (review / timetable.eval_period if timetable.eval_period else 0)
+    of_all = view * len(run.train.data)
+    views, banks = _bank_keys(cfg, of_all and _BANK_SHARE * left / of_all, planned)
+    kept = min(feed.capacity / views / len(run.train.data), 1) if isinstance(feed, Bank) else 1
+    # Views with no room are computed at every draw, and a short run ends before it has drawn all.
+    fresh = view * timetable.batch / world.size
+    steps = (left - kept * views * banks * of_all) / (each + (1 - kept) * fresh)
+    steps = max(steps, left / (each + fresh))
+    steps, step, views, banks = world.from_main((int(steps), step, views, banks))
     if steps < 1:
         raise UserError(
             f"--minutes {minutes:g} leaves no time to train: starting and evaluating alone take"
@@ -116,7 +133,11 @@ def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> C
         )
     reason = f"length: {steps:,} steps, which take {minutes:g} minutes here at {step:.3g} s each"
     others = [line for line in cfg.PLAN.REASONS if not line.startswith("length:")]
+    if (views, banks) != (cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS):
+        cut = f"bank: {views * banks} augmented views of each image, as there is no time for more"
+        others = [cut if line.startswith("bank:") else line for line in others]
     if not planned:
         log.info("%s", reason.capitalize())
     done = {"PLAN.MINUTES": 0.0, "PLAN.REASONS": (*others, reason) if planned else ()}
+    done |= {"DATALOADER.VIEWS": views, "DATALOADER.BANKS": banks}
     return layered(cfg, Layer.REQUIRED, _keys(cfg, timetable, steps, planned) | done)

@@ -32,6 +32,8 @@ from gal_det.weights.sources import NO_FILE, StartingWeights, read_weights
 
 log = logging.getLogger(__name__)
 
+_TRIAL_SHARE = 1 / 6  # of the time that the user gave; the usual trials take less of a usual run
+
 
 def with_levels(cfg: CfgNode, train: Data) -> CfgNode:
     """For a new run: the range that images of over 8 bits use."""
@@ -91,6 +93,7 @@ class _Planning:
         usual = Start(network_named(LITE0))
         trials, best = self.plan(usual.network).trials, (-math.inf, Start())
         figures: list[str] = []
+        spent = 0.0
         for name, trial in trials.items():
             if not (start := obtain(name, self.gpu, self.may_work, self._missing)):
                 continue
@@ -102,6 +105,14 @@ class _Planning:
             if not (self.may_work and (left[1:] or figures)):
                 return start
             choices = self.plan(start.network)
+            spent += trial.work(choices.work)
+            if not self.gpu and 0 < _TRIAL_SHARE * choices.situation.milliseconds < spent:
+                self.notes.append(f"untried: {name}, as --minutes leaves no time for it")
+                if "imagenet" in left[1:]:
+                    continue
+                if name == "imagenet" or not figures:  # the quick model suits a short run
+                    return start
+                break
             cfg = layered(self.cfg, Layer.PLAN, choices.as_keys())
             metric, figure = tried(cfg, trial, self.train, start.weights, self.device)
             after = f"after {trial.steps} steps" if trial.steps else "untrained"

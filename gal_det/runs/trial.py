@@ -9,7 +9,6 @@ from gal_det.data.layout import Data
 from gal_det.data.splits import Splits
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.hardware import seed_step
-from gal_det.engine.sampling import Sampler
 from gal_det.engine.world import World
 from gal_det.errors import unlogged
 from gal_det.plan.choices import Trial, schedule_keys
@@ -38,7 +37,9 @@ def tried(
     """The metric, and the figure that the planned config reaches. The run's seed and GAL have no
     part in it, so that the same data always gives the same choice."""
     keys = {**schedule_keys(max(trial.steps, 1)), "SEED": 0, "GAL.ENABLED": False}
-    keys |= {"DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1), "SOLVER.COMPILE": False}
+    keys |= {"DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1), "DATALOADER.BANKS": 1}
+    keys |= {"MODEL.BACKBONE.DROPOUT": 0.0, "SOLVER.COMPILE": False}
+    keys |= {"TEST.AMP": cfg.SOLVER.AMP.ENABLED}
     cfg, world, reuse = layered(cfg, Layer.REQUIRED, keys), World(device), Reuse(0)
     with unlogged(), torch.random.fork_rng(devices=[]):
         run = prepare(cfg, _sample(train, trial))
@@ -46,11 +47,10 @@ def tried(
         learner = build_learner(cfg, run.adapter, model, world)
         feed = bank_feed(cfg, run, learner, reuse) if cfg.DATALOADER.VIEWS else run.train
         timetable = build_timetable(cfg, len(feed.data), 1)
-        sampler = Sampler(len(feed.data), timetable.batch, 0, feed.groups)
+        sampler = timetable.sampler(feed)
         for step, (order,) in enumerate(sampler.orders(range(trial.steps), 1, range(1))):
             seed_step(0, step, 0, device)
             batch = feed.load(order.indices, order.seeds).to(device)
             learner.step(step, [batch], batch.counts, timetable.schedule(step))
-        with torch.autocast(device.type, learner.precision, enabled=learner.precision is not None):
-            results = evaluate(run.adapter, learner.evaluated, run.test, world).results
+        results = evaluate(run.adapter, learner.evaluated, run.test, world).results
     return run.adapter.metric, results[run.adapter.metric] or 0.0

@@ -9,10 +9,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.race import Work, race, ratio, timed
 from detr import HungarianMatcher, Outputs, SetCriterion, Targets
+from gal_det.adapters.precision import cpu_has_bfloat16
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
 from gal_det.config.written import load_config
-from gal_det.engine.hardware import cpu_has_bfloat16
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
 from gal_det.runs.building import build_learner

@@ -18,6 +18,7 @@ from gal_det.adapters.classification.models import ClassifierOptions, build_clas
 from gal_det.adapters.classification.scoring import Labels, Ranked
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
+from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import (
     Batch,
     Evaluation,
@@ -53,6 +54,7 @@ class Classification:
     levels: Levels | None = None  # for images of more than 8 bits
     class_counts: Sequence[int] | None = None  # in training; if given, the loss evens them out
     zero_head: bool = False
+    test_amp: bool = False
     normalise: Normalise = field(init=False)
     _halves: Halves | None = field(default=None, init=False)
 
@@ -133,8 +135,12 @@ class Classification:
     ) -> dict[str, Tensor]:
         return criterion(self._run(model, batch.inputs[0]), batch.targets, len(counts) / parts)
 
+    def _tested(self, model: nn.Module, pixels: Pixels) -> Tensor:
+        with in_bfloat16(self.test_amp, device_of(model)):
+            return self._run(model, pixels).float()
+
     def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
-        return scoring.ranked(self._run(model, batch.inputs[0]), batch.targets)
+        return scoring.ranked(self._tested(model, batch.inputs[0]), batch.targets)
 
     def score(self, feed: LabelFeed, predictions: list[Ranked]) -> Evaluation:
         return scoring.score(Labels(feed.data.class_names, feed.data.labels), predictions)
@@ -155,7 +161,7 @@ class Classification:
     def predicting(self, model: nn.Module) -> Predict:
         def scorer(are_many: bool) -> Callable[[Tensor], Tensor]:
             used = folded(model, self.transform.size) if are_many else model
-            return lambda pixels: self._run(used, pixels.to(device_of(used))).softmax(1).cpu()
+            return lambda pixels: self._tested(used, pixels.to(device_of(used))).softmax(1).cpu()
 
         return partial(predicting.predict_classes, self.facts, scorer)
 

@@ -56,12 +56,13 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
         std=cfg.MODEL.PIXEL_STD,
         smoothing=network.LABEL_SMOOTHING,
         levels=levels_of(image.LEVELS),
+        test_amp=cfg.TEST.AMP,
         zero_head=network.ZERO_HEAD,
         class_counts=facts.get("class_counts") if network.CLASS_WEIGHTS == "balanced" else None,
         freezing=Freezing(
             body.FREEZE_AT if body.FREEZE_ANY else 0, body.FREEZE_NORM, body.FREEZE_DEPTHWISE
         ),
-        cache_mb=cfg.DATALOADER.CACHE_MB,
+        cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
     )
 
 

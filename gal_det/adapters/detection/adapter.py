@@ -31,6 +31,7 @@ from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, USUAL, best_
 from gal_det.adapters.detection.tiles import crop_of
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
+from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Predict, Wrap, device_of
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.results import Results
@@ -63,6 +64,7 @@ class DetectionAdapter:
     metric: str = "AP"
     higher_is_better: bool = True
     test_batch: int = 1
+    test_amp: bool = False
 
     def __post_init__(self) -> None:
         self.normalise = Normalise(self.preprocessing.mean, self.preprocessing.std)
@@ -202,15 +204,22 @@ class DetectionAdapter:
         unit = outputs.boxes.new_ones(outputs.boxes.shape[1], 2)
         return as_found(self.best(outputs, unit), self.class_names)
 
+    def _tested(
+        self, model: Callable[..., Outputs], pixels: Tensor, padding: Tensor | None = None
+    ) -> Outputs:
+        with in_bfloat16(self.test_amp, pixels.device):
+            logits, boxes, *_ = self.run(model, pixels, padding)
+        return Outputs(logits.float(), boxes.float())
+
     def _detect(self, model: Callable[..., Outputs], device: torch.device) -> Detect:
-        return lambda pixels: self.found(self.run(model, pixels.to(device)))
+        return lambda pixels: self.found(self._tested(model, pixels.to(device)))
 
     def find(
         self, model: Callable[..., Outputs], pixels: Tensor, padding: Tensor | None
     ) -> list[Found]:
         """The best detections in each of a batch's whole images."""
         if not (tiling := self.preprocessing.tiling):
-            return self.found(self.run(model, pixels, padding))
+            return self.found(self._tested(model, pixels, padding))
         detect, fill = self._detect(model, pixels.device), self.preprocessing.mean
         each = (
             tiling.find((x.shape[2], x.shape[1]), partial(crop_of, x), detect, fill)
@@ -221,7 +230,7 @@ class DetectionAdapter:
     def infer(self, model: nn.Module, batch: Batch) -> list[Found]:
         if self.preprocessing.tiling:
             return self.find(model, *batch.inputs)
-        outputs = self.run(model, *batch.inputs)
+        outputs = self._tested(model, *batch.inputs)
         losses = self.detector.set_loss.build()(outputs, batch.targets)
         return [f._replace(loss=float(sum(losses.values()))) for f in self.found(outputs)]
 

@@ -78,6 +78,7 @@ def _backbone(backbone: CfgNode) -> partial[nn.Module]:
         stride_in_1x1=backbone.STRIDE_IN_1X1,
         widths=backbone.WIDTHS,
         depth=backbone.DEPTH,
+        dropout=backbone.DROPOUT,
     )
 
 
@@ -148,7 +149,8 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         augmentation=augmentation,
         limit=cfg.TEST.DETECTIONS_PER_IMAGE,
         grouped=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
-        cache_mb=cfg.DATALOADER.CACHE_MB,
+        cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
+        test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
     )
 

@@ -1,6 +1,5 @@
 """DINOv2-S (Oquab and others, 2023), as a detector's backbone and as a classifier."""
 
-import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from itertools import cycle, islice
@@ -10,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from detr.layers import Linear, Residual, conv_block, linear
+from detr.published import substituted
 
 NAME, TIMM_NAME = "dinov2", "vit_small_patch14_dinov2"
 WIDTH, BLOCKS, CELL = 384, 12, 16
@@ -30,11 +30,7 @@ _FROM_TRANSFORMERS = (
 
 def with_timm_names(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """From transformers' names."""
-    renamed = {}
-    for name, tensor in weights.items():
-        for pattern, replacement in _FROM_TRANSFORMERS:
-            name = re.sub(pattern, replacement, name)
-        renamed[name] = tensor
+    renamed = {substituted(name, _FROM_TRANSFORMERS): x for name, x in weights.items()}
     renamed.pop("mask_token", None)  # only its own training used it
     for name in [name for name in renamed if ".query." in name]:
         parts = [renamed.pop(name.replace("query", part)) for part in ("query", "key", "value")]

@@ -1,13 +1,15 @@
 """The names in published DETR checkpoints, and the COCO classes they predict."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import torch
 from torch import Tensor
 from torchvision.models.detection import FasterRCNN_ResNet50_FPN_Weights
 
 UNUSED_CLASS = "N/A"
+
+_Replacement = str | Callable[[re.Match[str]], str]
 
 _FROM_DETECTRON2_RESNET = (
     (r"^stem\.", ""),
@@ -53,11 +55,16 @@ _FROM_TRANSFORMERS = (
 )
 
 
-def resnet_name(name: str) -> str:
-    """torchvision's name for a tensor of a Detectron2 ResNet; other names stay as they are."""
-    for pattern, replacement in _FROM_DETECTRON2_RESNET:
+def substituted(name: str, table: Iterable[tuple[str, _Replacement]]) -> str:
+    """After each of the table's patterns has been replaced in turn."""
+    for pattern, replacement in table:
         name = re.sub(pattern, replacement, name)
     return name
+
+
+def resnet_name(name: str) -> str:
+    """torchvision's name for a tensor of a Detectron2 ResNet; other names stay as they are."""
+    return substituted(name, _FROM_DETECTRON2_RESNET)
 
 
 def _is_transformers(weights: Mapping[str, Tensor]) -> bool:
@@ -89,11 +96,9 @@ def is_dilated(file_name: str) -> bool | None:
 def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Weights in the original layout, the official Detectron2 wrapper's or transformers', under
     our names."""
-    renamed, is_transformers = {}, _is_transformers(weights)
-    for name, tensor in weights.items():
-        for pattern, replacement in _FROM_TRANSFORMERS if is_transformers else _FROM_DETR:
-            name = re.sub(pattern, replacement, name)
-        renamed[name] = tensor
+    is_transformers = _is_transformers(weights)
+    table = _FROM_TRANSFORMERS if is_transformers else _FROM_DETR
+    renamed = {substituted(name, table): tensor for name, tensor in weights.items()}
     return _with_packed_projections(renamed) if is_transformers else renamed
 
 
@@ -131,8 +136,7 @@ def for_transformers(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A plain DETR's weights, under the names that transformers' published files have."""
     tensors = {}
     for name, tensor in weights.items():
-        for pattern, replacement in _TO_TRANSFORMERS:
-            name = re.sub(pattern, replacement, name)
+        name = substituted(name, _TO_TRANSFORMERS)
         parts = zip("qkv", tensor.chunk(3), strict=True) if ".in_proj_" in name else [("", tensor)]
         for letter, part in parts:
             own = part.clone(memory_format=torch.contiguous_format)

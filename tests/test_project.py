@@ -125,6 +125,7 @@ def test_every_key_in_the_docs_and_the_messages_exists():
     named = set(
         re.findall(r"(?<![\w.])(?:SOLVER|GAL|TEST|COMPARE|DATASETS|INPUT)(?:\.[A-Z_0-9]+)+\b", text)
     )
+    named -= {"INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE"}  # Detectron2's
     assert {key for key in named if not any(known.startswith(key) for known in DEFAULTS)} == set()
 
 

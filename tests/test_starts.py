@@ -167,7 +167,7 @@ def test_more_time_or_a_gpu_buys_larger_inputs_and_more_trained_layers(planner):
         frozen = keys["MODEL.BACKBONE.FREEZE_AT"] + keys.get("MODEL.DETR.FREEZE_ENCODER", 0)
         return keys["INPUT.FRAME"][0] if keys["INPUT.FRAME"] else 10**4, -frozen
 
-    for better in (plan(milliseconds=7.2e6), plan(gpu=True)):
+    for better in (plan(milliseconds=1.5e7), plan(gpu=True)):
         assert all(a > b for a, b in zip(better, plan(), strict=True))
 
 

@@ -4,6 +4,7 @@
 MOVES: dict[str, dict[str, str]] = {
     "adapters.class_table": {"reporting.class_table": "*"},
     "adapters.detection.adapter": {"_compat.detection": "Detection"},
+    "adapters.detection.found": {"data.images.overlap": "areas shared_areas ious"},
     "adapters.detection.pretrained.adapter": {
         "_compat.detection": "PretrainedDetection",
         "weights.fitting": "spelled_as",
@@ -67,6 +68,7 @@ MOVES: dict[str, dict[str, str]] = {
     },
     "engine.checkpoints": {"weights.checkpoints": "*"},
     "engine.foreign": {"weights.unpickling": "*"},
+    "engine.hardware": {"adapters.precision": "cpu_has_bfloat16"},
     "engine.launch": {"engine.signals": "end_with_parent"},
     "engine.neighbours": {"engine.threads": "*"},
     "engine.solver": {"_compat.configs": "OPTIMIZERS"},

@@ -49,10 +49,9 @@ def _for_detr() -> dict[str, object]:
         _ARCHITECTURE: "GalDetr",
         "MODEL.DEVICE": choose_device("auto").type,
         "MODEL.DETR.NUM_CLASSES": 0,  # 0: as many as the data set or the weights have
-        **flatten({"INPUT": {"FORMAT": "RGB"}}),
+        "INPUT.FORMAT": "RGB",
         "DATALOADER.FILTER_EMPTY_ANNOTATIONS": False,  # background images teach "no object"
-        # The nearest that a stock trainer has.
-        **flatten({"SOLVER": {"CLIP_GRADIENTS": {"CLIP_TYPE": "norm"}}}),
+        "SOLVER.CLIP_GRADIENTS.CLIP_TYPE": "norm",  # the nearest that a stock trainer has
         # With MODEL.BACKBONE.NAME build_resnet_backbone, these make it DETR's ResNet.
         "MODEL.RESNETS.STRIDE_IN_1X1": False,
         "MODEL.RESNETS.OUT_FEATURES": ["res5"],

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from detr.published import UNUSED_CLASS
-from gal_det.adapters.detection.found import Found, ious
+from gal_det.adapters.detection.found import Found
 from gal_det.adapters.inputs import Source
 from gal_det.data.convert import is_plain_picture, require_empty, write_labels, write_picture
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import Size, pack_paths
+from gal_det.data.images.overlap import ious
 from gal_det.data.writers import Part, image_folder
 from gal_det.files import as_cell, free_stem, write_text
 

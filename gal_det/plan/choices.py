@@ -169,6 +169,12 @@ def schedule_keys(steps: int) -> dict[str, Value]:
     }
 
 
+def choose_test_precision(plan: Choices) -> None:
+    """For a model that is slow to predict. It comes after the choice for training."""
+    if plan.value("SOLVER.AMP.ENABLED"):
+        plan.add("precision", "16 bits for predicting too, where quicker", {"TEST.AMP": True})
+
+
 def tell_cost(plan: Choices, milliseconds: float, *, is_quick: bool) -> None:
     plan.cost, quick = (
         milliseconds,

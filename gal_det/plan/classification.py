@@ -9,6 +9,7 @@ from gal_det.plan.choices import (
     Work,
     choose_batch,
     choose_length,
+    choose_test_precision,
     effort,
     mirror_keeps_class,
     nearest_multiple,
@@ -18,7 +19,7 @@ from gal_det.plan.choices import (
 )
 
 _LEAST_PRETRAINED_SIDE = 20  # smaller images hold nothing that an ImageNet network knows
-_DINOV2_WORK = 480_000
+_DINOV2_WORK = 540_000
 _WORK = 450_000  # in the units of the detector's plan
 
 
@@ -87,7 +88,6 @@ def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
     situation = plan.situation
     keys = pretrained_keys(network) | under("MODEL.CLASSIFIER", NAME=network.name, ZERO_HEAD=True)
     plan.add("model", "one layer on the frozen DINOv2, whose features tell most things apart", keys)
-    plan.add("precision", "16 bits for predicting too, where they are quicker", {"TEST.AMP": True})
     # The other splits are scored too.
     affordable = situation.work(_DINOV2_WORK, m.images // 10) / (1.3 * m.images)
     most = 14 * round(min(max(m.shorter_side, 224), 224 * situation.leisure**0.25, 448) / 14)
@@ -108,6 +108,7 @@ def _on_dinov2(m: LabelMeasurements, network: Network, plan: Choices) -> None:
         plan.add("bank", why, {"DATALOADER.VIEWS": views})
     _choose_flips(m, plan)
     _sgd(plan, 0.003, 1e-3, 0.01, "low, as the features are long")
+    choose_test_precision(plan)
     choose_batch(plan, 64 if m.images >= 2000 else 32, f"for {m.images:,} images")
     steps = max(20 * m.images / plan.number("SOLVER.IMS_PER_BATCH"), 200)
     choose_length(plan, m.images, steps, f"for {m.images:,} images", reviews=situation.gpu)

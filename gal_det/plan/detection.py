@@ -12,6 +12,7 @@ from gal_det.plan.choices import (
     Work,
     choose_batch,
     choose_length,
+    choose_test_precision,
     effort,
     mirror_keeps_class,
     nearest_multiple,
@@ -257,6 +258,8 @@ def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     _choose_frozen(strides, plan)
     choose_augmentation(m, view, plan)
     _choose_solver(plan)
+    if view.tiles:
+        choose_test_precision(plan)
     if situation.gpu:
         choose_batch(plan, nearest_multiple(min(m.images / 4, 16), 4), "for a GPU")
     elif view.pixels > 70_000:

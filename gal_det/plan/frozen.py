@@ -12,6 +12,7 @@ from gal_det.plan.choices import (
     Work,
     choose_batch,
     choose_length,
+    choose_test_precision,
     nearest_multiple,
     pretrained_keys,
     tell_cost,
@@ -161,21 +162,21 @@ def plan_dinov2(m: BoxMeasurements, network: Network, situation: Situation) -> C
         | under("MODEL.DETR", CLASS_LOSS="focal", CLASS_WEIGHT=2.0, EDGES=True),
     )
     detection.choose_queries(m, view, math.isqrt(_CELL), plan)
-    stages = 2 if situation.gpu else 5 if more < 4 else 4
+    stages = 2 if situation.gpu else 5 if more < 16 else 4  # fewer steps cost more than that gains
     plan.add(
         "frozen",
         "all of DINOv2" if stages == 5 else f"the first {3 * stages - 3} of DINOv2's 12 blocks",
         under("MODEL.BACKBONE", FREEZE_AT=stages, FREEZE_ANY=True),
     )
     _choose_mild_augmentation(m, view, plan)
-    plan.add("precision", "16 bits for predicting too, where they are quicker", {"TEST.AMP": True})
     each, cells = _dinov2_work(view.pixels), view.pixels / _CELL
     bank = _choose_bank(m, view, each, cells * _CELL_BYTES, plan)
     rate = 0.0005 if situation.gpu else 0.0015
     detection.add_solver(
         plan, f"muon at {rate:g}, which learns most in few steps", ("muon", rate, 0.02, 0.05, 1.0)
     )
-    trained = 0.028 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
+    choose_test_precision(plan)
+    trained = 0.036 * cells + 0.75 * each * max(5 - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
     _choose_steps(m, view, (bank, each, trained), max(20 * m.images, 500) * more, plan)
     if bank:
         share = round(min(plan.number("SOLVER.MAX_ITER") / 15_000, 0.3), 2)

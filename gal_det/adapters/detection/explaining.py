@@ -9,8 +9,9 @@ import numpy as np
 from PIL import Image
 
 from gal_det.adapters.detection import matching
-from gal_det.adapters.detection.found import Found, ious
+from gal_det.adapters.detection.found import Found
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.overlap import ious
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
 from gal_det.reporting.pages import PageTable, Picture, Section

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.adapters.detection.found import Found, areas, ious, shared_areas
+from gal_det.adapters.detection.found import Found
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.overlap import areas, ious, shared_areas
 
 LEAST_IOUS = np.linspace(0.5, 0.95, 10)  # COCO's
 KINDS = ("class", "place", "class and place", "duplicate", "background")

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.adapters.detection.found import Found, areas, ious
+from gal_det.adapters.detection.found import Found
 from gal_det.data.images.files import Size
+from gal_det.data.images.overlap import areas, ious
 
 _AGREEMENT = 0.5  # the least IoU of two views, inside their tiles' overlap
 _TRUSTED = 0.4  # a view counts if it scores at least this share of its object's best one

@@ -9,6 +9,7 @@ import numpy as np
 from gal_det.data.formats.coco import as_id, look_up
 from gal_det.data.images.box_checks import doubt_format, float_column, repeated
 from gal_det.data.images.boxes import BoxSet, is_visible
+from gal_det.data.images.overlap import ious
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
@@ -81,11 +82,7 @@ def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list
     hit = []
     for image, box in zip(images.tolist(), corners, strict=True):
         true, labels = truth.objects(image)
-        shared = (
-            (np.minimum(true[:, 2:], box[2:]) - np.maximum(true[:, :2], box[:2])).clip(0).prod(1)
-        )
-        whole = (true[:, 2:] - true[:, :2]).prod(1) + (box[2:] - box[:2]).clip(0).prod() - shared
-        fit = shared / whole.clip(1e-9)
+        fit = ious(true, box[None])[:, 0]
         hit.append(int(labels[fit.argmax()]) if fit.max(initial=0) >= 0.5 else -1)
     return hit
 

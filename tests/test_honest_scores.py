@@ -191,3 +191,5 @@ def test_images_learned_by_heart_do_not_raise_the_threshold(scenes):
         return run.adapter.score(feed, sure).tuned["threshold"]
 
     assert threshold(run.adapter.tuning_feed(run.train)) == 0.25 < threshold(run.test)
+    many = run.adapter.feed(run.train.data.subset(np.arange(120) % 24))
+    assert threshold(run.adapter.tuning_feed(many)) == 0.35

@@ -27,7 +27,7 @@ from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.found import Detect, Found, as_found
 from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.resembling import resemblance
-from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, USUAL, best_threshold
+from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold, usual_threshold
 from gal_det.adapters.detection.tiles import crop_of
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.pixels import Normalise
@@ -152,7 +152,7 @@ class DetectionAdapter:
         each = tiling.windows(data.size(0))[..., 0].size if tiling else 1
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
         feed = self._feed(data.subset(np.array(chosen)), None)
-        feed.is_learned = True
+        feed.learned = len(data)
         return feed
 
     def adopt(self, evaluation: Evaluation) -> None:
@@ -246,8 +246,9 @@ class DetectionAdapter:
         scores.pop(f"AP-{UNUSED_CLASS}", None)
         loss = float(np.mean([f.loss for f in predictions]))
         threshold = best_threshold(data, predictions)
-        if threshold is not None and feed.is_learned:
-            threshold = min(threshold, USUAL[self.detector.set_loss.matcher.class_loss])
+        if threshold is not None and feed.learned:
+            class_loss = self.detector.set_loss.matcher.class_loss
+            threshold = min(threshold, usual_threshold(class_loss, feed.learned))
         tuned = {} if threshold is None else {"threshold": threshold}
         return Evaluation(
             scores, None if self.preprocessing.tiling else loss, scoring.as_text(scores), tuned

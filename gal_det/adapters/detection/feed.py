@@ -45,7 +45,7 @@ class BoxFeed:
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
     model, and are no targets."""
 
-    is_learned = False  # a sample of the training split, which the model may know by heart
+    learned = 0  # if this is a sample of the training split: how many images that has
     augment: Augment | None = None  # the user's, which comes before our own
 
     def __init__(

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from detr.architecture import ClassLoss
 from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.matching import match
 from gal_det.data.images.boxes import BoxSet
 
 DEFAULT_THRESHOLD = 0.3  # for a checkpoint that has none of its own
-# By class loss, for a run without validation images. A model is surer of its training images than
-# of new ones, so those can only lower this, where it is unsure even of them.
-USUAL = {"focal": 0.25, "softmax": 0.5}
+
+
+def usual_threshold(class_loss: ClassLoss, images: int) -> float:
+    """For a model that learned from so many images, and has none for validation. It is surer of
+    those than of new ones, so they can only lower this, where it is unsure even of them."""
+    return 0.5 if class_loss == "softmax" else 0.35 if images >= 100 else 0.25
 
 
 def best_threshold(truth: BoxSet, predictions: Sequence[Found]) -> float | None:

@@ -99,7 +99,7 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         checkpoint_period=solver.CHECKPOINT_PERIOD,
         patience=solver.PATIENCE,
         repeats=cfg.DATALOADER.REPEATS,
-        bank_steps=math.ceil(steps / cfg.DATALOADER.BANKS) if cfg.DATALOADER.VIEWS else 0,
+        bank_steps=math.ceil(steps / cfg.DATALOADER.BANKS) * bool(cfg.DATALOADER.VIEWS),
     )
 
 

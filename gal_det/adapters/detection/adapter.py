@@ -205,9 +205,10 @@ class DetectionAdapter:
         return as_found(self.best(outputs, unit), self.class_names)
 
     def _tested(
-        self, model: Callable[..., Outputs], pixels: Tensor, padding: Tensor | None = None
+        self, model: Callable[..., Outputs], pixels: Pixels, padding: Tensor | None = None
     ) -> Outputs:
-        with in_bfloat16(self.test_amp, pixels.device):
+        given = pixels.tensors[0] if isinstance(pixels, Features) else pixels
+        with in_bfloat16(self.test_amp, given.device):
             logits, boxes, *_ = self.run(model, pixels, padding)
         return Outputs(logits.float(), boxes.float())
 

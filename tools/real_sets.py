@@ -1,9 +1,9 @@
 #!/usr/bin/env python3
 """Trains on each real set with no setting given, and prints test scores, CPU time and memory.
 
-Every run has one thread, and they take turns. Where `--yolo-python` has ultralytics installed,
-YOLO11n trains from scratch for as long as our run took. Runs that are in the output are kept, so
-the command can be repeated or split up. docs/performance.md has the figures.
+The runs take turns, and all but `aquarium_hour` have one thread. Where `--yolo-python` has
+ultralytics installed, YOLO11n trains from scratch for as long as our run took. Runs that are in the
+output are kept, so the command can be repeated or split up. docs/performance.md has the figures.
 """
 
 import argparse
@@ -30,6 +30,7 @@ class Row(NamedTuple):
     has_peer: bool = False
     test: str = ""  # where it is not the set's own test split
     first: int = 0  # of the training images by name, if not all
+    threads: int = 1
 
 
 REFERENCE = "bccd_fast_tiny"
@@ -39,6 +40,7 @@ ROWS = {
     "raccoon_no_weights": Row("raccoon", has_weights=False, has_peer=True),
     "raccoon_10": Row("raccoon", test="raccoon#test", first=10),
     "aquarium": Row("aquarium#train", test="aquarium#val"),
+    "aquarium_hour": Row("aquarium#train", ("--minutes", "60"), test="aquarium#val", threads=2),
     "signatures": Row("signatures"),
     "football": Row("football"),
     "thermal": Row("thermal"),
@@ -95,7 +97,8 @@ def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     command += ["--data", source, "SEED", str(seed), "OUTPUT_DIR", folder]
     command += ["DATASETS.TEST", data / row.test] if row.test else []
     no_hub = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(folder / "no_weights")}
-    used = timed(command, folder, **({} if row.has_weights else no_hub))
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(row.threads))
+    used = timed(command, folder, **threads, **({} if row.has_weights else no_hub))
     results = json.loads((folder / "results.json").read_text())
     weights = yaml.safe_load((folder / "config.yaml").read_text())["MODEL"]["WEIGHTS"]
     score = results.get("AP", results.get("top1"))

@@ -6,6 +6,7 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import torch
 from fvcore.common.config import CfgNode
@@ -72,14 +73,26 @@ def _small_bank(cfg: CfgNode, run: Prepared, learner: Learner) -> tuple[Bank, fl
     return bank, (time.perf_counter() - started) / len(bank.data)
 
 
-def _bank_keys(cfg: CfgNode, affordable: float, planned: bool) -> tuple[int, int]:
-    """`VIEWS` and `BANKS`. A plan's are cut to the `affordable` views of an image, as this machine
-    may be slower than it reckoned."""
+class _Fit(NamedTuple):
+    steps: int
+    views: int = 0
+    banks: int = 1
+
+
+def _fit_with_bank(
+    cfg: CfgNode, bank: Bank, images: int, view: float, batch: float, step: float, left: float
+) -> _Fit:
+    """Into the seconds `left`, where a `view` and a `step` of `batch` views take so many. A plan's
+    bank is cut to what is affordable, as this machine may be slower than the plan reckoned."""
     views, banks = cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS
-    if not planned or {"DATALOADER.VIEWS", "DATALOADER.BANKS"} & set(cfg.PLAN.KEEP):
-        return views, banks
-    views = min(views, max(int(affordable), 1))
-    return views, min(banks, max(int(affordable / max(views, 1)), 1))
+    if cfg.PLAN.REASONS and not {"DATALOADER.VIEWS", "DATALOADER.BANKS"} & set(cfg.PLAN.KEEP):
+        affordable = _BANK_SHARE * left / (view * images)
+        views = min(views, max(int(affordable), 1))
+        banks = min(banks, max(int(affordable / views), 1))
+    # Views with no room are computed at every draw, and a short run ends before it has drawn all.
+    kept, fresh = min(bank.capacity / views / images, 1), view * batch
+    steps = (left - kept * views * banks * view * images) / (step + (1 - kept) * fresh)
+    return _Fit(int(max(steps, left / (step + fresh))), views, banks)
 
 
 def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict[str, Value]:
@@ -118,14 +131,11 @@ def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> C
         left, each = left - 2 * review, step
     else:
         each = step + (review / timetable.eval_period if timetable.eval_period else 0)
-    of_all = view * len(run.train.data)
-    views, banks = _bank_keys(cfg, of_all and _BANK_SHARE * left / of_all, planned)
-    kept = min(feed.capacity / views / len(run.train.data), 1) if isinstance(feed, Bank) else 1
-    # Views with no room are computed at every draw, and a short run ends before it has drawn all.
-    fresh = view * timetable.batch / world.size
-    steps = (left - kept * views * banks * of_all) / (each + (1 - kept) * fresh)
-    steps = max(steps, left / (each + fresh))
-    steps, step, views, banks = world.from_main((int(steps), step, views, banks))
+    fit = _Fit(int(left / each), banks=cfg.DATALOADER.BANKS)
+    if isinstance(feed, Bank):
+        batch = timetable.batch / world.size
+        fit = _fit_with_bank(cfg, feed, len(run.train.data), view, batch, each, left)
+    steps, views, banks, step = world.from_main((*fit, step))
     if steps < 1:
         raise UserError(
             f"--minutes {minutes:g} leaves no time to train: starting and evaluating alone take"

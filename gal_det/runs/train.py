@@ -99,6 +99,7 @@ def _spare_frozen_layers(trainer: Trainer, cfg: CfgNode, run: Prepared, reuse: R
         trainer.train, trainer.val, trainer.test = feeds
     elif cfg.DATALOADER.VIEWS:
         trainer.train = bank_feed(cfg, run, trainer.learner, reuse)
+        log.info("Steps are slow while the bank of views fills, so the first ETAs are too long")
 
 
 def _conclude(

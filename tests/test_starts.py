@@ -11,6 +11,7 @@ import pytest
 import timm
 import torch
 from PIL import Image
+from safetensors.torch import load_file
 from support import (
     assert_onnx_predicts_the_same,
     assert_same_run,
@@ -176,6 +177,17 @@ def test_a_start_that_cannot_be_had_gives_way_unless_it_was_asked_for(cli, scene
     assert f"Planning without {COCO_DETR}" in said
     assert checkpoint("out")["config"]["MODEL"]["WEIGHTS"] == "imagenet"
     assert DINOV2 in cli("train", "--data", scenes, "PLAN.START", "dinov2", status=2)
+
+
+def test_resnet_18_comes_before_scratch(cli, scenes, published, monkeypatch):
+    folder = published("timm/resnet18.a1_in1k")
+    Path(folder.parents[1].name).symlink_to(folder.parents[1])
+    monkeypatch.setenv("HF_HUB_CACHE", str(Path.cwd()))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(Path.cwd()))
+    said = cli("train", "--data", scenes, *SHORT, "OUTPUT_DIR", "out")
+    assert "Planning without the ImageNet weights of tf_efficientnet_lite0" in said
+    theirs = load_file(folder / "model.safetensors")["conv1.weight"]
+    assert torch.equal(checkpoint("out")["model"]["backbone.body.conv1.weight"], theirs)
 
 
 def test_a_patch_of_14_is_a_stride_of_14():

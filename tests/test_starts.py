@@ -5,6 +5,7 @@ import sys
 import time
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,6 +30,7 @@ from gal_det.adapters.bank import Bank
 from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
+from gal_det.engine import console, step_figures
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
 from gal_det.plan.choices import Situation
@@ -105,6 +107,32 @@ def test_two_ranks_draw_the_same_views(cli, tasks):
     cli(*words, "SOLVER.ACCUMULATE", 2, "OUTPUT_DIR", "one")
     cli(*words, "OUTPUT_DIR", "two", "--num-gpus", 2)
     assert_same_run("two", "one", 1e-4)
+
+
+def test_the_arm_that_fills_a_shared_bank_does_not_look_slower(cli, tasks, monkeypatch):
+    now, view, step = [0], Bank._stored, Learner.step
+
+    def taking(seconds, work):
+        return lambda *a: (now.append(now.pop() + seconds), work(*a))[1]
+
+    monkeypatch.setattr(step_figures, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(Bank, "_stored", taking(100, view))
+    monkeypatch.setattr(Learner, "step", taking(2, step))
+    words = [*tasks["detection"], *FROZEN.split(), "--seeds", 2, "--jobs", 1]
+    cli("compare", *words, "--output", "study")
+    arms = read_json("study/compare.json")["arms"]
+    assert now[0] > 100
+    assert {arm["seconds_per_step"] for arm in arms.values()} == {2}
+
+
+def test_the_eta_forgets_the_slow_steps_that_filled_the_bank(monkeypatch, capsys):
+    times = iter([0, 400, 420])
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: next(times)))
+    console.log_to_terminal()
+    with console.progress(0, 260, shown=False) as show:
+        show(100, "slow")
+        show(200, "quick")
+    assert [line[-7:] for line in capsys.readouterr().out.splitlines()] == ["0:10:40", "0:00:12"]
 
 
 def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, monkeypatch):
@@ -213,7 +241,7 @@ def test_dinov2_computes_what_transformers_does(real_hub):
         torch.testing.assert_close(found, theirs(images).last_hidden_state, atol=1e-3, rtol=0)
 
 
-def test_a_run_on_dinov2_resumes_exactly_and_exports(cli, scenes, real_hub, monkeypatch):
+def test_a_run_on_dinov2_resumes_exactly_and_exports(cli, scenes, real_hub, monkeypatch, caplog):
     real_hub(DINOV2)
     words = ["train", "--data", scenes, *SHORT, "PLAN.START", "dinov2", "INPUT.FRAME", "64,64"]
     assert "PLAN.START imagenet gives the quick model" in cli(*words, "OUTPUT_DIR", "whole")
@@ -224,6 +252,7 @@ def test_a_run_on_dinov2_resumes_exactly_and_exports(cli, scenes, real_hub, monk
     cli(*words, "OUTPUT_DIR", "parts", "--resume")
     assert_same_run("parts", "whole")
     cli("export", "whole/model_final.pth", "--output", "m.onnx")
+    assert not [record for record in caplog.records if record.name.startswith("onnx")]
     assert_onnx_predicts_the_same("whole/model_final.pth", "m.onnx", scenes / "test/00001.png")
 
 

@@ -33,7 +33,7 @@ STATEFUL = ["SOLVER.EMA_DECAY", 0.9, "MODEL.DETR.DROPOUT", 0.1, "MODEL.CLASSIFIE
 
 
 def logged(folder):
-    return [{k: v for k, v in row.items() if k != "time"} for row in read_metrics(Path(folder))]
+    return [{k: v for k, v in row.items() if "time" not in k} for row in read_metrics(Path(folder))]
 
 
 def wait_for_checkpoint(process, folder):

@@ -76,15 +76,15 @@ def progress(first: int, total: int, shown: bool) -> Iterator[Callable[[int, str
         disable=not (shown and sys.stdout.isatty()),
     )
     task = bar.add_task("", total=total, completed=first)
-    started, printed = time.monotonic(), -1e9
+    since, before = time.monotonic(), first  # the last line's time and step
 
     def advance(done: int, status: str | None) -> None:
-        nonlocal printed
+        nonlocal since, before
         bar.update(task, completed=done, description=status)
         now = time.monotonic()
-        if status and (now - printed >= 10 or done == total):
-            printed = now
-            eta = timedelta(seconds=round((now - started) / (done - first) * (total - done)))
+        if status and (now - since >= 10 or before == first or done == total):
+            eta = timedelta(seconds=round((now - since) / (done - before) * (total - done)))
+            since, before = now, done
             log.info(
                 "step %d/%d  %s  ETA %s", done, total, status, eta, extra={"replaced_by_bar": True}
             )

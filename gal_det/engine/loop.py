@@ -140,7 +140,8 @@ class Trainer:
         ):
             for step in steps:
                 give_way()
-                parts, failure = next_or_failure(loaded)
+                with window.waiting_for_data():
+                    parts, failure = next_or_failure(loaded)
                 failure = StopAskedError() if self._is_stopping else failure
                 # One message tells every rank the whole batch's counts, and whether to stop.
                 message = [0] * timetable.batch + [int(bool(self._signal or failure))]

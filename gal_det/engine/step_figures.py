@@ -6,7 +6,8 @@ seen a few steps late, but always before anything is evaluated or saved.
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -41,24 +42,31 @@ class StepFigures:
     def __init__(self, feed: Feed, world: World) -> None:
         self.feed, self.world = feed, world
         self._passes: list[tuple[int, Order, dict[str, Tensor]]] = []
-        self._started = time.perf_counter()
+        self.restart_clock()
 
     def __bool__(self) -> bool:
         return bool(self._passes)
 
     def restart_clock(self) -> None:
-        self._started = time.perf_counter()
+        self._started, self._waited = time.perf_counter(), 0.0
+
+    @contextmanager
+    def waiting_for_data(self) -> Iterator[None]:
+        since = time.perf_counter()
+        yield
+        self._waited += time.perf_counter() - since
 
     def add(self, step: int, orders: Sequence[Order], figures: Sequence[dict[str, Tensor]]) -> None:
         self._passes += [(step, *pair) for pair in zip(orders, figures, strict=True)]
 
     def flush(self, gal: GAL | None) -> dict[str, float]:
-        """The means over the window and the ranks; `time` is seconds per step."""
+        """The means over the window and the ranks. `time` is seconds per step, and `data_time` is
+        the part of them that was spent waiting for the batch."""
         passes, self._passes = self._passes, []
         columns = {key: torch.stack([p[2][key] for p in passes]).tolist() for key in passes[0][2]}
-        seconds = (time.perf_counter() - self._started) / (passes[-1][0] - passes[0][0] + 1)
+        seconds, steps = time.perf_counter() - self._started, passes[-1][0] - passes[0][0] + 1
         means = {key: sum(values) / len(values) for key, values in columns.items()}
-        means |= {"time": seconds, **gal_figures(gal)}
+        means |= {"time": seconds / steps, "data_time": self._waited / steps, **gal_figures(gal)}
         bad = [
             (step, loss, [self.feed.name(index) for index in order.indices])
             for (step, order, _), loss in zip(passes, columns["total_loss"], strict=True)

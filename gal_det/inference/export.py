@@ -46,7 +46,8 @@ def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
 
 
 def _traced(spec: Export) -> Any:
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    for library in ("torch.onnx", "onnxscript"):
+        logging.getLogger(library).setLevel(logging.ERROR)
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),

@@ -139,7 +139,9 @@ def _with_details(judged: Judged, ledger: Ledger, seeds: int) -> Judged:
     outcomes = ledger.outcomes(seeds)
     for arm in ledger.arms:
         entry, runs = judged[arm.name], outcomes[arm.name]
-        times = [row["time"] for run in runs for row in run.rows if "time" in row]
+        # Loading is left out, since the first runs fill caches that the later ones share.
+        rows = [row for run in runs for row in run.rows if "time" in row]
+        times = [row["time"] - row.get("data_time", 0) for row in rows]
         keys = dict.fromkeys(key for run in runs for key in run.figures)
         entry |= {
             "overrides": arm.overrides,

@@ -1,10 +1,12 @@
 """A bank of augmented views, each of which passes through the network's frozen layers only once."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from gal_det.adapters.features import Extract, Features, Target, joined, per_sample
 from gal_det.adapters.protocol import SEEDS, Batch, Feed
@@ -32,6 +34,24 @@ class _View(NamedTuple):
     objects: int
 
 
+@dataclass(frozen=True)
+class _Place:
+    """Of a tensor in a block of bytes."""
+
+    start: int
+    dtype: torch.dtype
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    def within(self, block: Tensor) -> Tensor:
+        return block[self.start :].view(self.dtype).as_strided(self.shape, self.strides)
+
+
+def _bytes(x: Tensor) -> int:
+    """Rounded up, so that a tensor of any type may follow."""
+    return x.nbytes + -x.nbytes % 8
+
+
 class Bank:
     """A training feed whose samples are drawn from `views` fixed augmentations of each image.
 
@@ -45,11 +65,11 @@ class Bank:
     ) -> None:
         self.data, self.groups, self.name = feed.data, feed.groups, feed.name
         self._feed, self._extract, self._views, self._dtype = feed, extract, views, dtype
-        self._kept: dict[int, _View] = {}
-        # One block, whose pages are taken only when written. Views of their own, between the large
-        # passing tensors, would keep the heap from being used again.
-        self._block = self._room = torch.empty(budget_mb << 20, dtype=torch.int8)
-        self._lot = 0
+        # One block, whose pages are taken only when written. Even the smallest tensor that is kept
+        # between the large passing ones would stop a piece of the heap from being used again.
+        self._block = torch.empty(budget_mb << 20, dtype=torch.int8)
+        self._kept: dict[int, _View] = {}  # with places for their tensors
+        self._lot = self._used = 0
 
     def of_first(self, images: int) -> "Bank":
         """With one view of each."""
@@ -60,27 +80,28 @@ class Bank:
     @property
     def capacity(self) -> float:
         """How many views like those that are kept have room."""
-        return len(self._kept) * len(self._block) / max(len(self._block) - len(self._room), 1)
+        return len(self._kept) * len(self._block) / max(self._used, 1)
 
     def _view(self, index: int, seed: int) -> _View:
         if (lot := seed // SEEDS) != self._lot:
-            self._lot, self._kept, self._room = lot, {}, self._block
+            self._lot, self._kept, self._used = lot, {}, 0
         number = (lot * len(self._feed.data) + index) * self._views + seed % self._views
         if number in self._kept:
-            return self._kept[number]
+            return tree_map_only(_Place, lambda at: at.within(self._block), self._kept[number])
         batch = self._feed.load([index], [number])
         packed = list(map(_Packed.of, self._extract(batch.inputs[0])))
         view = _View(packed, batch.inputs[0].shape[1:], per_sample(batch.targets)[0], *batch.counts)
-        if sum(each.values.nbytes for each in packed) <= len(self._room):
-            self._kept[number] = view._replace(features=list(map(self._stored, packed)))
+        size = sum(_bytes(x) for x in tree_leaves(view) if isinstance(x, Tensor))
+        if self._used + size <= len(self._block):
+            self._kept[number] = tree_map_only(Tensor, self._stored, view)
         return view
 
-    def _stored(self, packed: _Packed) -> _Packed:
-        like = torch.empty_like(packed.values, device="meta")  # dense, in the same order
-        place, self._room = self._room[: like.numel()], self._room[like.numel() :]
-        return packed._replace(
-            values=place.as_strided(like.shape, like.stride()).copy_(packed.values)
-        )
+    def _stored(self, x: Tensor) -> _Place:
+        dense = torch.empty_like(x, device="meta")  # in the same order
+        place = _Place(self._used, x.dtype, x.shape, dense.stride())
+        place.within(self._block).copy_(x)
+        self._used += _bytes(x)
+        return place
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         views = list(map(self._view, indices, seeds or [0] * len(indices)))

@@ -1,6 +1,7 @@
 """GAL on upstream Detectron2's own detectors, and its users' habits."""
 
 import importlib.util
+import logging
 import signal
 from pathlib import Path
 
@@ -126,6 +127,9 @@ def test_the_command_trains_resumes_and_scores_a_faster_rcnn(cli, scenes, monkey
     assert checkpoint("r")["model"]["roi_heads.box_predictor.cls_score.bias"].shape == (11,)
     assert "gal/remainder" in Path("r/metrics.json").read_text()
     assert Path("r/report.html").exists()
+    logging.getLogger("detectron2.utils.events").warning("another trainer's line")
+    assert "total_loss" in Path("r/log.txt").read_text()
+    assert "another trainer" not in Path("r/log.txt").read_text()
     cli("train", *ENGINE, "--eval-only", "MODEL.WEIGHTS", "r/model_final.pth", "OUTPUT_DIR", "e")
     assert read_json("e/results.json") == read_json("r/results.json")
     assert "DefaultPredictor" in cli("predict", "r/model_final.pth", scenes / "test", status=2)

@@ -1,6 +1,8 @@
 """`--engine detectron2`: Detectron2's loop, with the native engine's folder and checkpoints."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from detectron2.config import CfgNode
@@ -157,14 +159,26 @@ def _open_folder(folder: RunFolder, checkpoint: Checkpoint | None, native: CfgNo
     write_text(folder.path / "config.yaml", as_yaml(native))
     if checkpoint:
         log.info("Resuming after step %d", checkpoint["step"])
+
+
+@contextmanager
+def _progress_in_our_log() -> Iterator[None]:
+    """Only for this run, or a later trainer's lines would land in its log file."""
     progress = logging.getLogger("detectron2.utils.events")
-    progress.setLevel(logging.INFO)
+    handlers, level = progress.handlers, progress.level
     progress.handlers = logging.getLogger("gal_det").handlers[:]
+    progress.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        progress.handlers = handlers
+        progress.setLevel(level)
 
 
 def _train(trainer: _Trainer, keeper: _Keeper) -> None:
     trainer.signalled = lambda: keeper.signal
     with (
+        _progress_in_our_log(),
         on_stop_signal(lambda number: setattr(keeper, "signal", number)),
         saving_on_stop(keeper.world, keeper.save),
         giving_way(keeper.world.is_one_cpu_process) as give_way,

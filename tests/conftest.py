@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, make_arrays, make_table
+from support import ROOT, make_arrays, make_table, use_hub_cache
 
 from gal_det.cli import main
 from gal_det.data.images import digits
@@ -66,8 +66,7 @@ def lite0(tmp_path_factory):
 
 @pytest.fixture
 def hub(lite0, monkeypatch):
-    monkeypatch.setenv("HF_HUB_CACHE", str(lite0.parents[3]))
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(lite0.parents[3]))
+    use_hub_cache(monkeypatch, lite0.parents[3])
 
 
 @pytest.fixture(scope="session")
@@ -91,9 +90,7 @@ def real_hub(published, monkeypatch):
     """Puts the named model into the cache that this process reads."""
 
     def use(name):
-        place = str(published(name).parents[2])
-        monkeypatch.setenv("HF_HUB_CACHE", place)
-        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", place)
+        use_hub_cache(monkeypatch, published(name).parents[2])
         return published(name)
 
     return use

@@ -151,3 +151,9 @@ def make_cifar(folder, classes, binary=False):
         meta = {"label_names" if ten else "fine_label_names": names}
         (folder / ("batches.meta" if ten else "meta")).write_bytes(pickle.dumps(meta, 2))
     return images, labels
+
+
+def use_hub_cache(monkeypatch, folder):
+    """In this process, and in those that it starts."""
+    monkeypatch.setenv("HF_HUB_CACHE", str(folder))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(folder))

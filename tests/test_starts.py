@@ -19,6 +19,7 @@ from support import (
     checkpoint,
     make_arrays,
     read_json,
+    use_hub_cache,
     write_json,
 )
 from test_plan import BASE, measured
@@ -212,8 +213,7 @@ def test_a_start_that_cannot_be_had_gives_way_unless_it_was_asked_for(cli, scene
 def test_resnet_18_comes_before_scratch(cli, scenes, published, monkeypatch):
     folder = published("timm/resnet18.a1_in1k")
     Path(folder.parents[1].name).symlink_to(folder.parents[1])
-    monkeypatch.setenv("HF_HUB_CACHE", str(Path.cwd()))
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(Path.cwd()))
+    use_hub_cache(monkeypatch, Path.cwd())
     said = cli("train", "--data", scenes, *SHORT, "OUTPUT_DIR", "out")
     assert "Planning without the ImageNet weights of tf_efficientnet_lite0" in said
     theirs = load_file(folder / "model.safetensors")["conv1.weight"]

@@ -33,7 +33,8 @@ STATEFUL = ["SOLVER.EMA_DECAY", 0.9, "MODEL.DETR.DROPOUT", 0.1, "MODEL.CLASSIFIE
 
 
 def logged(folder):
-    return [{k: v for k, v in row.items() if "time" not in k} for row in read_metrics(Path(folder))]
+    rows = read_metrics(Path(folder))
+    return [{k: v for k, v in row.items() if k not in ("time", "data_time")} for row in rows]
 
 
 def wait_for_checkpoint(process, folder):

@@ -18,7 +18,8 @@ def compare(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     a_size, b_size = a[2:], b[2:]
     gaps = (a - b).abs()
     # Two intervals share their mean length less this, and span their mean length plus this.
-    excess = torch.maximum(gaps[:2], gaps[2:] / 2)
+    centre_gaps, size_gaps = gaps.chunk(2)
+    excess = torch.maximum(centre_gaps, size_gaps / 2)
     mean_size = (a_size + b_size) / 2
     shared = _area((mean_size - excess).clamp(min=0))
     union = _area(a_size) + _area(b_size) - shared

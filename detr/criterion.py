@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr.architecture import Outputs
+from detr.architecture import Outputs, Proposals
 from detr.box_gradient import loss_and_gradient
 from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
@@ -31,12 +32,27 @@ class BoxLoss:
         return loss_and_gradient(predicted, true, self.l1_weight / count, self.giou_weight / count)
 
 
+class _Whole(NamedTuple):
+    """A step's batch, of which the criterion may see only a part."""
+
+    counts: Sequence[int]  # of each image's objects
+    parts: int
+
+    @property
+    def objects(self) -> float:
+        """Return one part's share of the objects."""
+        return max(sum(self.counts), 1) / self.parts
+
+
 class SetCriterion(nn.Module):
     """Matches predictions to objects and gives weighted losses, to be summed.
 
     `box_loss(predicted, true, count)` scores the last decoder layer's matched boxes, or with
     `box_loss_on_all_layers` those of every decoder layer in one call. All other boxes get a plain
     `BoxLoss`. Losses are weighted as the matcher's costs are.
+
+    With `class_loss_per_part`, each part of a batch averages the softmax loss over its own queries,
+    as each GPU does in the published DETR.
     """
 
     def __init__(
@@ -48,6 +64,7 @@ class SetCriterion(nn.Module):
         auxiliary: bool = True,
         box_loss_on_all_layers: bool = False,
         dense_matches: int = 3,
+        class_loss_per_part: bool = False,
     ) -> None:
         super().__init__()
         self.matcher = matcher
@@ -57,6 +74,7 @@ class SetCriterion(nn.Module):
         self.auxiliary = auxiliary
         self.box_loss_on_all_layers = box_loss_on_all_layers
         self.dense_matches = dense_matches
+        self.class_loss_per_part = class_loss_per_part
 
     def forward(
         self,
@@ -67,54 +85,70 @@ class SetCriterion(nn.Module):
     ) -> dict[str, Tensor]:
         """Where this is one of several `parts` of a batch, `whole_batch` counts the objects of each
         of that batch's images. The mean of the parts' losses is then the whole batch's loss."""
-        counts = targets.counts if whole_batch is None else whole_batch
-        objects = max(sum(counts), 1) / parts
+        whole = _Whole(targets.counts if whole_batch is None else whole_batch, parts)
         first = 0 if self.auxiliary else -1
-        logits, boxes = outputs.logits[first:], outputs.boxes[first:]
-        with torch.autocast(logits.device.type, enabled=False):
-            per_layer, predicted, true = self._match(logits, boxes, targets, counts, 1)
-            per_layer = per_layer * parts
-            earlier = len(predicted) // len(logits) * (len(logits) - 1)
-            split = 0 if self.box_loss_on_all_layers else earlier
-            losses = {
-                "loss_class": per_layer[-1],
-                "loss_box": self.box_loss(predicted[split:], true[split:], objects),
-            }
-            if len(logits) > 1:
-                earlier_boxes = self.plain_box_loss(predicted[:split], true[:split], objects)
-                losses["loss_auxiliary"] = per_layer[:-1].sum() + earlier_boxes
+        with torch.autocast(outputs.logits.device.type, enabled=False):
+            losses = self._of_decoder(outputs.logits[first:], outputs.boxes[first:], targets, whole)
             if outputs.proposals is not None:
-                cells = outputs.proposals
-                for name, scores, copies in (
-                    ("loss_proposal", cells.logits, 1),
-                    ("loss_dense", cells.dense_logits, self.dense_matches),
-                ):
-                    if scores is None:
-                        continue
-                    classes, *pairs = self._match(
-                        scores[None], cells.boxes[None], targets, counts, copies
-                    )
-                    placed = self.plain_box_loss(pairs[0], pairs[1], objects * copies)
-                    losses[name] = classes[0] * parts + placed
+                losses |= self._of_proposals(outputs.proposals, targets, whole)
+        return losses
+
+    def _of_decoder(
+        self, logits: Tensor, boxes: Tensor, targets: Targets, whole: _Whole
+    ) -> dict[str, Tensor]:
+        class_losses, predicted, true = self._match(logits, boxes, targets, whole, 1)
+        layers, pairs = len(logits), len(predicted)
+        plain = 0 if self.box_loss_on_all_layers else pairs // layers * (layers - 1)
+        earlier_predicted, last_predicted = predicted.split([plain, pairs - plain])
+        earlier_classes, last_class = class_losses.split([layers - 1, 1])
+        losses = {
+            "loss_class": last_class.squeeze(0),
+            "loss_box": self.box_loss(last_predicted, true[plain:], whole.objects),
+        }
+        if layers > 1:
+            earlier_boxes = self.plain_box_loss(earlier_predicted, true[:plain], whole.objects)
+            losses["loss_auxiliary"] = earlier_classes.sum() + earlier_boxes
+        return losses
+
+    def _of_proposals(self, cells: Proposals, targets: Targets, whole: _Whole) -> dict[str, Tensor]:
+        losses = {}
+        for name, logits, copies in (
+            ("loss_proposal", cells.logits, 1),
+            ("loss_dense", cells.dense_logits, self.dense_matches),
+        ):
+            if logits is not None:
+                matched = self._match(logits[None], cells.boxes[None], targets, whole, copies)
+                class_losses, predicted, true = matched
+                box_loss = self.plain_box_loss(predicted, true, whole.objects * copies)
+                losses[name] = class_losses.squeeze(0) + box_loss
         return losses
 
     def _match(
-        self, logits: Tensor, boxes: Tensor, targets: Targets, counts: Sequence[int], copies: int
+        self, logits: Tensor, boxes: Tensor, targets: Targets, whole: _Whole, copies: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each layer's class loss, and the matched predicted and true boxes."""
+        """Return each layer's class loss, and the matched predicted and true boxes."""
         found = self.matcher(logits, boxes, targets, copies)
-        predicted = boxes[found.layer, found.image, found.query]
+        # The gradient of indexing by three tensors would sort them, in some thirty kernels.
+        _, images, queries, _ = boxes.shape
+        rows = (found.layer * images + found.image) * queries + found.query
+        predicted = boxes.flatten(0, 2).index_select(0, rows)
         true = targets.boxes[found.image, found.target]
         labels = targets.labels[found.image, found.target]
         if self.matcher.class_loss == "softmax":
-            queries = logits.shape[2]
-            matched = sum(min(count * copies, queries) for count in counts)
-            total = matched + self.no_object_weight * (len(counts) * queries - matched)
-            loss = _cross_entropy(logits, found, labels, self.no_object_weight) / (total or 1)
+            summed = _cross_entropy(logits, found, labels, self.no_object_weight)
+            averaged = _Whole(targets.counts, 1) if self.class_loss_per_part else whole
+            divisor = self._query_weight(averaged, queries, copies)
         else:
             quality = compare(predicted.detach(), true)[0]
-            loss = _focal(logits, found, labels, quality) / (max(sum(counts), 1) * copies)
-        return self.matcher.class_weight * loss, predicted, true
+            summed = _focal(logits, found, labels, quality)
+            divisor = whole.objects * copies
+        return summed * (self.matcher.class_weight / divisor), predicted, true
+
+    def _query_weight(self, whole: _Whole, queries: int, copies: int) -> float:
+        """Return one part's share of the weights that the cross-entropy gives all queries."""
+        matched = sum(min(count * copies, queries) for count in whole.counts)
+        unmatched = len(whole.counts) * queries - matched
+        return (matched + self.no_object_weight * unmatched or 1) / whole.parts
 
 
 def _cross_entropy(logits: Tensor, found: Matches, labels: Tensor, no_object: float) -> Tensor:

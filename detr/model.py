@@ -12,7 +12,7 @@ from detr.dinov2 import Dinov2Backbone
 from detr.layers import MLP, conv_block
 from detr.position import grid_code, shrink_mask
 from detr.proposals import ProposalDecoding
-from detr.transformer import DecoderLayer, EncoderLayer, padding_bias
+from detr.transformer import DecoderLayer, EncoderLayer, padding_bias, project_memory
 
 __all__ = ["DETR", "Architecture", "ClassLoss", "Outputs", "Proposals"]
 
@@ -112,7 +112,9 @@ class DETR(ProposalDecoding):
             features = self.backbone.learned(features)
         else:
             is_encoded = self._fixes_memory
-        detail = features.pop(0) if self.architecture.edges and features[1:] else None
+        detail = None
+        if self.architecture.edges and features[1:]:
+            detail, *features = features
         memory = self._flatten(features[0], None) if is_encoded else self._encode(features, padding)
         if not self.architecture.proposals:
             return self._decode_queries(memory)
@@ -138,10 +140,12 @@ class DETR(ProposalDecoding):
 
     def _decode_queries(self, memory: Memory) -> Outputs:
         queries = self.query_embed.weight.expand(memory.tokens.shape[0], -1, -1)
-        keys, x = memory.tokens + memory.position, torch.zeros_like(queries)
+        keys = memory.tokens + memory.position
+        projected = project_memory(self.decoder, keys, memory.tokens)
+        x = torch.zeros_like(queries)
         states = []
-        for layer in self.decoder:
-            x = layer(x, queries, keys, memory.tokens, memory.bias)
+        for layer, own in zip(self.decoder, projected, strict=True):
+            x = layer(x, queries, keys, memory.tokens, memory.bias, own)
             states.append(x)
         with torch.autocast(x.device.type, enabled=False):  # 16 bits are too coarse for a box
             x = self.decoder_norm(torch.stack(states if self.training else states[-1:]))

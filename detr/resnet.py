@@ -1,5 +1,6 @@
 """torchvision's ResNets with frozen batch norm folded into the convolutions."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,10 +15,29 @@ RESNETS = ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
 _STAGES = ("layer1", "layer2", "layer3", "layer4")
 
 
-def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
-    """`norm(conv(x))`, with the norm folded into the kernel. Gradients still reach the kernel."""
-    scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
-    shift = norm.bias - norm.running_mean * scale
+_Affines = Mapping[nn.Module, tuple[Tensor, Tensor]]  # each norm's scale and shift
+
+
+def _affines(network: nn.Module) -> _Affines:
+    """Return what each frozen norm multiplies and adds.
+
+    All norms are computed together, since hundreds of tiny kernels would keep a GPU waiting.
+    """
+    norms = [module for module in network.modules() if isinstance(module, FrozenBatchNorm2d)]
+    weight, bias, mean, variance = (
+        torch.cat([getattr(norm, name) for norm in norms])
+        for name in ("weight", "bias", "running_mean", "running_var")
+    )
+    scales = weight * (variance + norms[0].eps).rsqrt()
+    shifts = bias - mean * scales
+    widths = [len(norm.weight) for norm in norms]
+    pairs = zip(scales.split(widths), shifts.split(widths), strict=True)
+    return dict(zip(norms, pairs, strict=True))
+
+
+def _conv_norm(conv: nn.Conv2d, affine: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+    """Return `norm(conv(x))`, with the norm folded into the kernel, which still gets gradients."""
+    scale, shift = affine
     if pays(conv, x):
         y = conv3x3(x, conv.weight, conv.stride[0])
     elif torch.is_grad_enabled() and (
@@ -32,12 +52,13 @@ def _conv_norm(conv: nn.Conv2d, norm: FrozenBatchNorm2d, x: Tensor) -> Tensor:
     return y.mul_(scale[:, None, None]).add_(shift[:, None, None])
 
 
-def _residual(block: Any, x: Tensor) -> Tensor:
-    y = _conv_norm(block.conv2, block.bn2, _conv_norm(block.conv1, block.bn1, x).relu_())
+def _residual(block: Any, affines: _Affines, x: Tensor) -> Tensor:
+    y = _conv_norm(block.conv1, affines[block.bn1], x)
+    y = _conv_norm(block.conv2, affines[block.bn2], y.relu_())
     if hasattr(block, "conv3"):
-        y = _conv_norm(block.conv3, block.bn3, y.relu_())
+        y = _conv_norm(block.conv3, affines[block.bn3], y.relu_())
     if block.downsample is not None:
-        x = _conv_norm(block.downsample[0], block.downsample[1], x)
+        x = _conv_norm(block.downsample[0], affines[block.downsample[1]], x)
     return y.add_(x).relu_()
 
 
@@ -78,10 +99,11 @@ class FrozenResNet(nn.Module):
 
     def forward(self, images: Tensor) -> list[Tensor]:
         body = self.body
-        x = torch.relu_(body.maxpool(_conv_norm(body.conv1, body.bn1, images)))
+        affines = _affines(body)
+        x = torch.relu_(body.maxpool(_conv_norm(body.conv1, affines[body.bn1], images)))
         features: list[Tensor] = []
         for stage in self._stages:
             for block in getattr(body, stage):
-                x = _residual(block, x)
+                x = _residual(block, affines, x)
             features = [*features, x][-self.levels :]
         return features

@@ -35,7 +35,7 @@ class Answers(BaseHTTPRequestHandler):
         if hub.troubles.get(name):
             status, code = hub.troubles[name].pop()
         self.send_response(status)
-        headers = {"X-Repo-Commit": commit, "X-Error-Code": code, "Retry-After": 0}
+        headers = {"X-Repo-Commit": commit, "X-Error-Code": code, **hub.waits}
         content = content if status == 200 else b""
         headers |= {"ETag": hashlib.sha256(content).hexdigest(), "Content-Length": len(content)}
         for header in headers.items():
@@ -60,6 +60,7 @@ def server(monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Answers) as hub:
         hub.files, hub.main = {OLD: model(1), NEW: model(2)}, OLD
         hub.asked, hub.troubles, hub.delay, hub.over = [], {}, 0, threading.Event()
+        hub.waits = {"Retry-After": 0}
         address = f"http://127.0.0.1:{hub.server_port}"
         template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, address)
         own = {
@@ -90,6 +91,21 @@ def value_of(name="some/model"):
 def test_a_busy_hub_is_asked_again(server, status):
     server.troubles = {name: [(status, "")] * 2 for name in model(0)}
     assert value_of() == 1
+
+
+@pytest.mark.parametrize(
+    ("headers", "wait"),
+    [
+        ({"RateLimit": '"resolvers";r=0;t=155', "Retry-After": 3}, 156),
+        ({"RateLimit": '"resolvers";r=40;t=155', "Retry-After": 3}, 3),
+        ({"RateLimit": '"resolvers";r=40;t=155'}, 1),
+    ],
+)
+def test_it_waits_as_long_as_the_hub_asks(server, monkeypatch, headers, wait):
+    waits = []
+    monkeypatch.setattr(time, "sleep", waits.append)
+    server.waits, server.troubles = headers, {"config.json": [(429, "")]}
+    assert (value_of(), waits) == (1, [wait])
 
 
 def test_a_slow_hub_gets_the_clients_patience_and_a_silent_one_gets_it_once(server, monkeypatch):

@@ -288,5 +288,7 @@ def test_detr_r50_runs_on_coco_by_name(cli, real_data, monkeypatch):
         "out",
     )
     assert "head of 1,344 parameters" in printed
-    assert checkpoint("out")["class_ids"][-1] == 90
+    saved = checkpoint("out")
+    assert len(saved["model"]["class_embed.bias"]) == 92
+    assert (saved["class_ids"], saved["class_names"][90]) == (list(range(91)), "toothbrush")
     assert len(read_json("out/results.json")) == 12 + 80

@@ -1,5 +1,5 @@
 # The paper's COCO run: DETR-R50 with GAL for 150 epochs, on 4 GPUs with 2 images each.
-# For 8 or 16 GPUs see docs/distributed.md.
+# For 8 or 16 GPUs see docs/distributed.md. docs/method.md lists where it differs from DETR's code.
 TASK: detection
 OUTPUT_DIR: output/detr_r50
 SEED: 42
@@ -7,11 +7,15 @@ MODEL:
   WEIGHTS: imagenet
   BACKBONE:
     NAME: resnet50
+  DETR:
+    CLASS_LOSS_PER_PASS: true
+    COCO_OUTPUTS: true
 DATASETS:
   TRAIN: [coco_2017_train]
   TEST: [coco_2017_val]
 DATALOADER:
   NUM_WORKERS: 2
+  ASPECT_RATIO_GROUPING: false
 INPUT:
   CROP:
     ENABLED: true

@@ -90,6 +90,10 @@ class MODEL:
         L1_WEIGHT = Key(5.0)
         GIOU_WEIGHT = Key(2.0)
         NO_OBJECT_WEIGHT = Key(0.1)  # softmax only
+        # Softmax: each pass of each process averages the class loss by itself, as in DETR's code.
+        CLASS_LOSS_PER_PASS = Key(False)
+        # A set with COCO's 80 classes gets the published DETR's 92 outputs, indexed by category id.
+        COCO_OUTPUTS = Key(False)
 
     class CLASSIFIER:
         NAME = Key("small_cnn")  # dinov2, or of torchvision or timm; timm/<name> insists on timm

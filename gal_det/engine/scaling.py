@@ -53,11 +53,15 @@ class LossScaler(torch.amp.GradScaler):
 def tensor_cores(enabled: bool) -> Iterator[None]:
     """Inside, CUDA multiplies float32 matrices in TF32, as it does in convolutions anyway."""
     matmul = torch.backends.cuda.matmul
-    if not enabled or matmul.allow_tf32:
+    before = matmul.fp32_precision
+    if not enabled or before == "tf32":
         yield
         return
+    # PyTorch has two switches, and reading the older one raises while they disagree. Setting the
+    # older one sets both.
     matmul.allow_tf32 = True
     try:
         yield
     finally:
         matmul.allow_tf32 = False
+        matmul.fp32_precision = before

@@ -140,7 +140,8 @@ class GAL(nn.Module):
     def head_movement(self) -> Tensor:
         """1 − cosine between the head's weights and its initial ones. The length of the weights
         is left out, since it has no effect on v / |v|."""
-        now, then = widen(self._weights()), widen(self._initial)
+        then = widen(self._initial)
+        now = widen(self._weights()).to(then.device)  # a head without weights has no device
         return (now / now.norm() - then / then.norm()).square().sum() / 2
 
     def forward(

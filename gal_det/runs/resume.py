@@ -28,6 +28,8 @@ _FREE = (
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
     *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN", "MODEL.REVISION"),
 )
+# The defaults or the shipped configs of earlier releases had other values for these.
+_AS_THEN_UNLESS_GIVEN = {"DATASETS.SPLIT_BY", "MODEL.REVISION", "DATALOADER.ASPECT_RATIO_GROUPING"}
 _PLANNED = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
@@ -67,7 +69,7 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     """The keys that this config leaves to the data or the weights, as the earlier run's did."""
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
-    keys |= {"DATASETS.SPLIT_BY", "MODEL.REVISION"} - users_keys(cfg)
+    keys |= _AS_THEN_UNLESS_GIVEN - users_keys(cfg)
     task = task_named(cfg.TASK)
     if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
         keys.add(task.network_key)  # a config may since have pinned its weights' tag

@@ -19,7 +19,8 @@ T = TypeVar("T")
 CONFIG, WEIGHTS, INDEX = "config.json", "model.safetensors", "model.safetensors.index.json"
 PROCESSORS = ("preprocessor_config.json", "processor_config.json")
 _WAITS = (1, 2, 4, 8, 8)  # seconds between tries, as the hub's own client waits
-_LONGEST_WAIT = 60  # that the hub may ask for
+_LONGEST_WAIT = 301  # seconds that the hub may ask for; it renews its quotas every five minutes
+_QUOTA_USED_UP = re.compile(r";\s*r\s*=\s*0\s*;\s*t\s*=\s*(?P<seconds>\d+)")  # "api";r=0;t=55
 _BUSY = (408, 429, 500, 502, 503, 504)
 _silent: set[str] = set()  # endpoints that let this process wait in vain
 
@@ -41,17 +42,28 @@ def _status(error: BaseException) -> int:
     return getattr(_response(error), "status_code", 0)
 
 
+def _asked_wait(error: Exception) -> int | None:
+    """Return the seconds that the hub asks us to wait, if it does."""
+    headers = getattr(_response(error), "headers", {})
+    used_up = _QUOTA_USED_UP.search(headers.get("RateLimit", ""))
+    if used_up and _status(error) == 429:
+        return int(used_up["seconds"]) + 1  # the hub rounds them down
+    retry_after = headers.get("Retry-After", "")
+    return int(retry_after) if retry_after.isdecimal() else None
+
+
 def _retried(call: Callable[[], T], codes: tuple[int, ...]) -> T:
-    """Among the `codes`, 0 stands for a broken line."""
-    for wait in _WAITS:
+    """Call again after each of these status codes, of which 0 stands for a broken line."""
+    for usual_wait in _WAITS:
         try:
             return call()
         except Exception as error:  # the client's errors differ between its versions
             if _status(error) not in codes or getattr(error, "filename", None):
                 raise
-            asked = getattr(_response(error), "headers", {}).get("Retry-After", "")
-            log.info("The Hugging Face hub is busy, or the line broke. Trying again.")
-            time.sleep(min(int(asked), _LONGEST_WAIT) if asked.isdecimal() else wait)
+            asked = _asked_wait(error)
+            wait = usual_wait if asked is None else min(asked, _LONGEST_WAIT)
+            log.info("The Hugging Face hub is busy, or the line broke. Trying again in %d s.", wait)
+            time.sleep(wait)
     return call()
 
 

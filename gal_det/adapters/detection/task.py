@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from detr import Architecture, HungarianMatcher
 from detr.backbone import build_backbone
 from detr.freezing import ALL_STAGES
+from detr.published import coco_classes
 from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
@@ -117,6 +118,7 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
         detr.DEEP_SUPERVISION,
         cfg.GAL.AUX_LAYERS,
         detr.DENSE_MATCHES,
+        detr.CLASS_LOSS_PER_PASS,
     )
     if not spec:
         return OwnDetector(_architecture(cfg), _backbone(backbone), loss)
@@ -153,6 +155,16 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
     )
+
+
+def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
+    """Return the classes, in the order of the model's outputs."""
+    classes = dict(zip(train.class_ids, train.class_names, strict=True))
+    is_own_detr = not (cfg.MODEL.PRETRAINED or cfg.MODEL.DETECTRON2)
+    if cfg.MODEL.DETR.COCO_OUTPUTS and is_own_detr and classes == coco_classes(81):
+        published = coco_classes(92) or {}
+        return Facts(class_names=list(published.values()), class_ids=list(published))
+    return Facts(class_names=train.class_names, class_ids=train.class_ids)
 
 
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
@@ -206,7 +218,7 @@ def _doubt_of_scratch(cfg: CfgNode, samples: int) -> str | None:
 
 TASK = Task[BoxSet](
     base_config="detection/fast_tiny.yaml",
-    learn_facts=lambda _, train: Facts(class_names=train.class_names, class_ids=train.class_ids),
+    learn_facts=_learn_facts,
     build=build_detection,
     planner=_planner,
     predict_exported=_predict_exported,

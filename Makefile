@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-gpu lint
 
 install: .venv/.installed
 
@@ -19,7 +19,11 @@ demo: .venv/.installed
 	$(BIN)/gal-det train --config-file configs/detection/demo.yaml --resume
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not gpu'
+
+# GPU_RUNNER is a command that Python is started under, such as `srun --gpus 2`.
+test-gpu: .venv/.installed-dev
+	$(GPU_RUNNER) $(BIN)/python -m pytest -n 2 --dist worksteal -m gpu tests/gpu
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -24,10 +24,11 @@ from gal_det.engine.events import Callback, StopAskedError
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
-from gal_det.runs import train as training
+from gal_det.runs import training
 from gal_det.runs.evaluating import beside_the_run, evaluate_only
 from gal_det.runs.finished import Run
 from gal_det.runs.request import Request
+from gal_det.runs.resolving import RunOptions
 from gal_det.weights.sources import StartingWeights
 
 if TYPE_CHECKING:
@@ -46,16 +47,14 @@ def _work(request: Request, cfg: CfgNode, weights: StartingWeights | None, world
     elif request.eval_only:
         evaluate_only(cfg, world, resume=request.resume, weights=weights)
     else:
-        flags = {"resume": request.resume, "overwrite": request.overwrite}
+        options = RunOptions(
+            resume=request.resume,
+            overwrite=request.overwrite,
+            callbacks=request.callbacks,
+            augment=request.augment,
+        )
         with suppress(StopAskedError):
-            training.train(
-                cfg,
-                world,
-                **flags,
-                series=None,
-                callbacks=request.callbacks,
-                augment=request.augment,
-            )
+            training.train(cfg, world, options)
 
 
 def requested_config(request: Request, weights: StartingWeights | None = None) -> CfgNode:
@@ -156,9 +155,20 @@ def train(
     """`gal-det train`. With `data` and no `config`, the recipe is planned. `overrides` are config
     keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
     given = _keys(overrides) | ({} if output is None else {"OUTPUT_DIR": _text("output", output)})
-    flags = engine, eval_only, resume, overwrite, minutes, verbose, folds
-    own = [callbacks] if callable(callbacks) else list(callbacks), augment
-    request = Request(_text("config", config), _text("data", data), given, *flags, *own)
+    request = Request(
+        config_file=_text("config", config),
+        data=_text("data", data),
+        given=given,
+        engine=engine,
+        eval_only=eval_only,
+        resume=resume,
+        overwrite=overwrite,
+        minutes=minutes,
+        verbose=verbose,
+        folds=folds,
+        callbacks=[callbacks] if callable(callbacks) else list(callbacks),
+        augment=augment,
+    )
     with _as_a_guest(verbose):
         return Run(start_run(request, Cluster(num_gpus)))
 

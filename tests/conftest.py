@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+import random_weights
 import torch
 from support import ROOT, make_arrays, make_table, use_hub_cache
 
@@ -48,25 +49,26 @@ def real_data():
 @pytest.fixture(scope="session")
 def lite0(tmp_path_factory):
     """Random weights of the plan's network, in a hub cache of their own."""
-    import timm
-    from safetensors.torch import save_file
-
-    repository = tmp_path_factory.mktemp("hub") / "models--timm--tf_efficientnet_lite0.in1k"
-    file = repository / "snapshots" / ("0" * 40) / "model.safetensors"
-    file.parent.mkdir(parents=True)
-    (repository / "refs").mkdir()
-    (repository / "refs/main").write_text("0" * 40)
-    network = timm.create_model("tf_efficientnet_lite0")
-    with torch.no_grad():
-        for _ in range(30):  # so that its batch norm has statistics to freeze
-            network(torch.rand(4, 3, 64, 64) * 2 - 1)
-    save_file(network.state_dict(), file)
-    return file
+    return random_weights.save_lite0(tmp_path_factory.mktemp("hub"))
 
 
 @pytest.fixture
 def hub(lite0, monkeypatch):
     use_hub_cache(monkeypatch, lite0.parents[3])
+
+
+@pytest.fixture(scope="session")
+def _every_start(lite0, tmp_path_factory):
+    cache = tmp_path_factory.mktemp("hub")
+    (cache / lite0.parents[2].name).symlink_to(lite0.parents[2])
+    random_weights.save_large_starts(cache)
+    return cache
+
+
+@pytest.fixture
+def random_hub(_every_start, monkeypatch):
+    """Gives this process a hub cache with random weights for every start."""
+    use_hub_cache(monkeypatch, _every_start)
 
 
 @pytest.fixture(scope="session")
@@ -138,7 +140,7 @@ def cli(capsys, request):
         with pytest.MonkeyPatch.context() as patch:
             if request.node.get_closest_marker("no_curves"):
                 patch.setattr("gal_det.engine.loop.draw_curves", lambda *_: None)
-                patch.setattr("gal_det.runs.train.write_report", lambda *_, **__: None)
+                patch.setattr("gal_det.runs.training.write_report", lambda *_, **__: None)
             found = main([str(word) for word in words])
         printed = capsys.readouterr()
         assert found == status, printed.out + printed.err

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, load_splits
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
 TASKS = ("detection", "classification", "regression")
 
 
@@ -157,3 +159,14 @@ def use_hub_cache(monkeypatch, folder):
     """In this process, and in those that it starts."""
     monkeypatch.setenv("HF_HUB_CACHE", str(folder))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(folder))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def evaluate(cli, truth, found, *flags, status=0):
+    files = write_json(Path("truth.json"), truth), write_json(Path("found.json"), found)
+    return cli("evaluate", *files, "--output", "out", *flags, status=status)

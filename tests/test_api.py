@@ -12,9 +12,9 @@ import nbformat
 import numpy as np
 import pytest
 import torch
+from interrupting import interrupt_at
 from nbclient import NotebookClient
 from support import assert_same_run, finish, read_json, start, write_json
-from test_survival import interrupt_at
 
 import gal_det
 from gal_det.config.written import pairs

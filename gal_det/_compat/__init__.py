@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 
 from gal_det._compat.moves import MEMBERS, MOVES
@@ -95,14 +96,20 @@ class _OldField(_OldMember):
         self._member().__set__(instance, value)
 
 
-class _LivingLoader(SourceFileLoader):
-    """For a module that is still there, but has lost names."""
+class _LivingLoader:
+    """For a module that is still there, but has lost names. Its own loader may be a zip file's."""
+
+    def __init__(self, name: str, loader: Loader) -> None:
+        self._name, self._loader = name, loader
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._loader, name)
 
     def exec_module(self, module: ModuleType) -> None:
-        super().exec_module(module)
-        if _listed(self.name):
+        self._loader.exec_module(module)
+        if _listed(self._name):
             vars(module)["__getattr__"] = partial(_old_name, module)
-        for owner, names in MEMBERS.get(self.name.removeprefix(_TOP), {}).items():
+        for owner, names in MEMBERS.get(self._name.removeprefix(_TOP), {}).items():
             for name, is_field, _ in (word.partition("=") for word in names.split()):
                 member = (_OldField if is_field else _OldMember)(owner, name)
                 setattr(getattr(module, owner), name, member)
@@ -117,8 +124,8 @@ class _Finder:
         if own == name or not (own in MOVES or own in MEMBERS):
             return None
         spec = PathFinder.find_spec(name, path)
-        if spec and spec.origin:  # a folder that only holds old bytecode has none
-            spec.loader = _LivingLoader(name, spec.origin)
+        if spec and spec.origin and spec.loader:  # a folder of old bytecode alone has neither
+            spec.loader = _LivingLoader(name, spec.loader)  # type: ignore[assignment]
             return spec
         is_package = any(old.startswith(f"{own}.") for old in MOVES)
         return ModuleSpec(name, _GoneLoader(), is_package=is_package)  # type: ignore[arg-type]

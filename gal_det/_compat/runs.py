@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det._compat import stages
 from gal_det._compat.configs import update
+from gal_det._compat.plans import plan_classification
 from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.adapters.task import task_named
 from gal_det.config.layers import flatten, thawed
@@ -22,11 +24,10 @@ from gal_det.engine.folder import RunFolder
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
 from gal_det.plan.choices import Choices
-from gal_det.plan.classification import plan_classification
 from gal_det.plan.detection import plan_detection
-from gal_det.runs import minutes, planning, resume, stages
+from gal_det.runs import planning, resume
 from gal_det.runs.building import Prepared
-from gal_det.runs.reuse import Reuse
+from gal_det.study.reuse import Reuse
 from gal_det.study.runner import Job, Runner
 from gal_det.weights.checkpoints import Checkpoint, Facts
 from gal_det.weights.sources import StartingWeights, read_named
@@ -54,7 +55,7 @@ def _weights(cfg: CfgNode) -> StartingWeights | None:
 def planned_keys(cfg: CfgNode, train: Data, gpu: bool, ranks: int) -> Values:
     asking, world = thawed(cfg), World(torch.device("cuda" if gpu else "cpu"))
     asking.PLAN.ENABLED = True
-    planned, _ = planning.with_plan(asking, train, _weights(asking), world, ranks)
+    planned, _ = stages.with_plan(asking, train, _weights(asking), world, ranks)
     return {key: flatten(planned)[key] for key in vars(planned)["origins"]}
 
 
@@ -85,7 +86,7 @@ def check_config(cfg: CfgNode, checkpoint: Checkpoint) -> None:
 
 
 def fit_to_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> None:
-    update(cfg, minutes.with_minutes(cfg, run, world, started))
+    update(cfg, stages.with_minutes(cfg, run, world, started))
 
 
 def run_all(runs: Sequence[tuple[str, CfgNode]], jobs: int | None, processes: int) -> None:
@@ -111,4 +112,5 @@ class _TrainerFields:
 
 class Trainer(_TrainerFields, loop.Trainer):
     held_out = None
+    callbacks = ()
     timetable = property(lambda self: self.plan)

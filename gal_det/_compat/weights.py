@@ -18,7 +18,7 @@ from gal_det.config.stored import as_plain
 from gal_det.config.values import Values
 from gal_det.data.reading.text import Document
 from gal_det.inference.predictor import restore
-from gal_det.runs.starting import start_from
+from gal_det.runs.first_model import start_from
 from gal_det.weights import checkpoints, needs, sources
 from gal_det.weights.checkpoints import Facts
 from gal_det.weights.sources import StartingWeights

@@ -1,118 +1,182 @@
-"""A bank of augmented views, each of which passes through the network's frozen layers only once."""
+"""A bank of views of the images, each of which passes through the frozen layers only once."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import time
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from gal_det.adapters.features import Extract, Features, Target, joined, per_sample
 from gal_det.adapters.protocol import SEEDS, Batch, Feed
 from gal_det.errors import UserError
+from gal_det.memory import free_bytes
+
+_CHUNK_PIXELS = 500_000  # of the images that go through the network at once, in `fill`
+_MOST_OF_FREE_MEMORY = 0.5
+_LARGEST_BYTE = 127
+
+# Even the smallest tensor that is kept between the large passing ones would stop a piece of the
+# heap from being used again. So features lie in a few blocks, and targets are plain lists.
+_PlainTarget = int | tuple[list[int], list[list[float]]]
 
 
-class _Packed(NamedTuple):
-    """A tensor in a byte for each value, with a scale for each channel."""
+def _plain(target: Target) -> _PlainTarget:
+    return target if isinstance(target, int) else (target[0].tolist(), target[1].tolist())
 
-    values: Tensor
-    scales: Tensor
 
-    @classmethod
-    def of(cls, x: Tensor) -> "_Packed":
-        """Channels are the second axis of (1, C, h, w) maps, and the last of tokens and vectors."""
-        x = x.float().cpu()
-        scales = x.abs().amax({4: (2, 3), 3: (1,), 2: (1,)}[x.ndim], keepdim=True) / 127 + 1e-30
-        return cls((x / scales).round_().to(torch.int8), scales)
+def _as_tensors(target: _PlainTarget) -> Target:
+    if isinstance(target, int):
+        return target
+    return torch.tensor(target[0], dtype=torch.int64), torch.tensor(target[1]).view(-1, 4)
+
+
+def _in_bytes(x: Tensor) -> list[Tensor]:
+    """Return a byte for each value, and their scales: one for each channel, or for a vector."""
+    others = tuple(range(1, max(x.ndim - 1, 2)))
+    scales = x.abs().amax(others, keepdim=True) / _LARGEST_BYTE + 1e-30
+    return [(x / scales).round_().to(torch.int8), scales]
 
 
 class _View(NamedTuple):
-    features: list[_Packed]
-    shape: tuple[int, ...]  # of its pixels
-    target: Target
+    blocks: list[Tensor]  # with a row for each view, and the channels last
+    row: int
+    target: _PlainTarget
     objects: int
 
 
-@dataclass(frozen=True)
-class _Place:
-    """Of a tensor in a block of bytes."""
-
-    start: int
-    dtype: torch.dtype
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-
-    def within(self, block: Tensor) -> Tensor:
-        return block[self.start :].view(self.dtype).as_strided(self.shape, self.strides)
-
-
-def _bytes(x: Tensor) -> int:
-    """Rounded up, so that a tensor of any type may follow."""
-    return x.nbytes + -x.nbytes % 8
-
-
 class Bank:
-    """A training feed whose samples are drawn from `views` fixed augmentations of each image.
+    """A feed whose samples are drawn from `views` fixed augmentations of each image, or with 0
+    `views` are not augmented. It keeps a byte for each value, unless it `is_exact`.
 
     A view is computed when it is first drawn, and by itself. So it is the same in any batch, on
-    any rank and after resuming, and those that find no room in the budget are just computed again.
-    Seeds of a later lot name other views, which take the place of those that are kept.
+    any rank and after resuming, and those that find no room are just computed again. Seeds of a
+    later lot name other views, which take the place of those that are kept.
     """
 
     def __init__(
-        self, feed: Feed, extract: Extract, views: int, budget_mb: int, dtype: torch.dtype
+        self,
+        feed: Feed,
+        extract: Extract,
+        views: int,
+        budget_mb: int,
+        dtype: torch.dtype,
+        *,
+        is_exact: bool = False,
+        images: int | None = None,
     ) -> None:
-        self.data, self.groups, self.name = feed.data, feed.groups, feed.name
-        self._feed, self._extract, self._views, self._dtype = feed, extract, views, dtype
-        # One block, whose pages are taken only when written. Even the smallest tensor that is kept
-        # between the large passing ones would stop a piece of the heap from being used again.
-        self._block = torch.empty(budget_mb << 20, dtype=torch.int8)
-        self._kept: dict[int, _View] = {}  # with places for their tensors
-        self._lot = self._used = 0
+        """With `images`, it serves only the feed's first ones."""
+        self.data = feed.data if images is None else range(min(images, len(feed.data)))
+        self.groups = feed.groups if images is None else None
+        self.name = feed.name
+        self.computed_views = 0
+        self.computing_seconds = 0.0
+        self.capacity = 0  # how many views have room; it is known after the first
+        self._feed, self._extract, self._views = feed, extract, views
+        self._budget_mb, self._dtype, self._is_exact = budget_mb, dtype, is_exact
+        self._blocks: list[Tensor] = []
+        self._shape: tuple[int, ...] = ()  # of a view's pixels
+        self._kept: dict[int, _View] = {}
+        self._lot = 0
 
     def of_first(self, images: int) -> "Bank":
-        """With one view of each."""
-        bank = Bank(self._feed, self._extract, 1, len(self._block) >> 20, self._dtype)
-        bank.data, bank.groups = range(min(images, len(self.data))), None
-        return bank
+        """Return a bank with one view of each of the first images."""
+        return Bank(self._feed, self._extract, 1, self._budget_mb, self._dtype, images=images)
 
-    @property
-    def capacity(self) -> float:
-        """How many views like those that are kept have room."""
-        return len(self._kept) * len(self._block) / max(self._used, 1)
+    def fill(self) -> None:
+        """Compute the first view of every image now, several at a time."""
+        self.load([0], None)
+        size = max(_CHUNK_PIXELS // (self._shape[1] * self._shape[2]), 1)
+        indices = range(1, len(self.data))
+        for start in range(0, len(indices), size):
+            chunk = indices[start : start + size]
+            self._compute(chunk, [self._number(index, 0) for index in chunk])
+
+    def views_to_compute(self, draws: Iterable[tuple[list[int], list[int]]]) -> list[int]:
+        """Return how many views each of these loads, of indices and seeds, would compute."""
+        kept, lot = set(self._kept), self._lot
+        counts = []
+        for indices, seeds in draws:
+            if seeds[0] // SEEDS != lot:
+                kept, lot = set(), seeds[0] // SEEDS
+            new = set(map(self._number, indices, seeds)) - kept
+            counts.append(len(new))
+            if len(kept) < self.capacity:
+                kept |= new
+        return counts
+
+    def _number(self, index: int, seed: int) -> int:
+        """Return the view's number, which is also the seed of its augmentation."""
+        views = max(self._views, 1)
+        return (seed // SEEDS * len(self._feed.data) + index) * views + seed % views
+
+    def _reserve(self, like: list[Tensor]) -> None:
+        """Take the room for as many views as there can be, or as the memory holds."""
+        room = self._budget_mb << 20
+        if not self._is_exact:  # an exact bank has been checked to fit, and must not fall short
+            room = min(room, int(_MOST_OF_FREE_MEMORY * free_bytes()))
+        self.capacity = room // sum(x[0].nbytes for x in like)
+        rows = min(self.capacity, len(self.data) * max(self._views, 1))
+        self._blocks = [x.new_empty(rows, *x.shape[1:]) for x in like]
+
+    def _features(self, batch: Batch) -> list[Tensor]:
+        """Return the batch's features as they are kept."""
+        pixels, *padding = batch.inputs
+        self._shape = self._shape or pixels.shape[1:]
+        if pixels.shape[1:] != self._shape or any(x is not None for x in padding):
+            key = "CACHE_FEATURES" if self._is_exact else "VIEWS"
+            raise UserError(
+                f"DATALOADER.{key} needs images of one size. Set INPUT.FRAME WIDTH,HEIGHT."
+            )
+        features = [x.float().cpu() for x in self._extract(pixels)]
+        features = [x.movedim(1, -1) if x.ndim == 4 else x for x in features]
+        return features if self._is_exact else [part for x in features for part in _in_bytes(x)]
+
+    def _compute(self, indices: Sequence[int], numbers: Sequence[int]) -> list[_View]:
+        started = time.monotonic()
+        batch = self._feed.load(indices, numbers if self._views else None)
+        features = self._features(batch)
+        if not self._blocks:
+            self._reserve(features)
+        targets = map(_plain, per_sample(batch.targets))
+        views = [
+            _View(features, row, *pair)
+            for row, pair in enumerate(zip(targets, batch.counts, strict=True))
+        ]
+        views = list(map(self._keep, numbers, views))
+        self.computed_views += len(views)
+        self.computing_seconds += time.monotonic() - started
+        return views
+
+    def _keep(self, number: int, view: _View) -> _View:
+        row = len(self._kept)
+        if row == len(self._blocks[0]):
+            return view
+        for block, own in zip(self._blocks, view.blocks, strict=True):
+            block[row] = own[view.row]
+        self._kept[number] = view._replace(blocks=self._blocks, row=row)
+        return self._kept[number]
 
     def _view(self, index: int, seed: int) -> _View:
-        if (lot := seed // SEEDS) != self._lot:
-            self._lot, self._kept, self._used = lot, {}, 0
-        number = (lot * len(self._feed.data) + index) * self._views + seed % self._views
-        if number in self._kept:
-            return tree_map_only(_Place, lambda at: at.within(self._block), self._kept[number])
-        batch = self._feed.load([index], [number])
-        packed = list(map(_Packed.of, self._extract(batch.inputs[0])))
-        view = _View(packed, batch.inputs[0].shape[1:], per_sample(batch.targets)[0], *batch.counts)
-        size = sum(_bytes(x) for x in tree_leaves(view) if isinstance(x, Tensor))
-        if self._used + size <= len(self._block):
-            self._kept[number] = tree_map_only(Tensor, self._stored, view)
-        return view
+        if seed // SEEDS != self._lot:
+            self._lot, self._kept = seed // SEEDS, {}
+        number = self._number(index, seed)
+        return self._kept.get(number) or self._compute([index], [number])[0]
 
-    def _stored(self, x: Tensor) -> _Place:
-        dense = torch.empty_like(x, device="meta")  # in the same order
-        place = _Place(self._used, x.dtype, x.shape, dense.stride())
-        place.within(self._block).copy_(x)
-        self._used += _bytes(x)
-        return place
+    def _gathered(self, views: list[_View]) -> list[Tensor]:
+        if all(view.blocks is self._blocks for view in views):
+            rows = torch.tensor([view.row for view in views])
+            return [block.index_select(0, rows) for block in self._blocks]
+        each = ([block[view.row] for block in view.blocks] for view in views)
+        return [torch.stack(rows) for rows in zip(*each, strict=True)]
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         views = list(map(self._view, indices, seeds or [0] * len(indices)))
-        if len({view.shape for view in views}) > 1:
-            raise UserError(
-                "DATALOADER.VIEWS needs images of one size. Set INPUT.FRAME WIDTH,HEIGHT."
-            )
-        tensors = []
-        for parts in zip(*(view.features for view in views), strict=True):
-            values, scales = (torch.cat(each).to(self._dtype) for each in zip(*parts, strict=True))
-            tensors.append(values.mul_(scales))
-        features = cast(Tensor, Features(tuple(tensors), (len(views), *views[0].shape)))
-        targets = joined([view.target for view in views])
+        tensors = self._gathered(views)
+        if not self._is_exact:
+            pairs = zip(tensors[::2], tensors[1::2], strict=True)
+            tensors = [x.to(self._dtype).mul_(scales.to(self._dtype)) for x, scales in pairs]
+        tensors = [x.movedim(-1, 1) if x.ndim == 4 else x for x in tensors]
+        features = cast(Tensor, Features(tuple(tensors), (len(views), *self._shape)))
+        targets = joined([_as_tensors(view.target) for view in views])
         return Batch((features,), targets, [view.objects for view in views])

@@ -98,7 +98,8 @@ class Adapter(Protocol[D, F, P]):
 
     def build_criterion(self, wrap: Wrap) -> nn.Module: ...
 
-    def feed(self, data: D, *, training: bool = False) -> F: ...
+    def feed(self, data: D, *, training: bool = False) -> F:
+        """Return the data's feed. An adapter of images also takes the user's `augment`."""
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int

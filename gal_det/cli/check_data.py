@@ -32,10 +32,11 @@ from gal_det.errors import UserError, printable, some
 from gal_det.files import write_text
 from gal_det.ownership import is_ours
 from gal_det.reporting import fonts, pictures
+from gal_det.runs.building import prepare
+from gal_det.runs.drafting import Machine
 from gal_det.runs.planning import with_levels
 from gal_det.runs.request import Request
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import planned
+from gal_det.runs.settling import settled
 from gal_det.weights.needs import with_weights
 from gal_det.weights.sources import read_named
 
@@ -188,7 +189,8 @@ def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
     cfg = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 0.0})
     weights, world = read_named(cfg), World(choose_device(cfg.MODEL.DEVICE))
     cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
-    planned(cfg, found, weights, world, 1, 0.0, Reuse(0), may_work=False)
+    cfg, _ = settled(cfg, found, weights, Machine(world, ranks=1, may_work=False), started=0.0)
+    prepare(cfg, found)
 
 
 def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:

@@ -20,11 +20,14 @@ class PLAN:
     # Choose the model, the inputs and the schedule from the training split: see docs/plan.md. It is
     # on with --data and no config file. A run's config.yaml holds the choices, with this off.
     ENABLED = Key(False)
-    # The weights that the plan builds on. auto tries those that suit the data, and takes the best.
-    START = Key("auto", one_of("auto", "coco", "dinov2", "imagenet", "scratch"))
+    # The weights that the plan builds on: coco, dinov2, imagenet or scratch. auto tries those that
+    # suit the data, and takes the best.
+    START = Key("auto")
     MINUTES = Key(0.0)  # above 0, SOLVER.MAX_ITER is set so that the run takes this long here
     KEEP = Key(())  # keys to leave as they are; those of your file and command line are added
+    DONE = Key(False)  # written by the plan: the config holds its choices
     REASONS = Key(())  # written by the plan, a line per choice
+    DOUBTS = Key(())  # written by the plan: its warnings, which the report repeats
 
 
 class MODEL:

@@ -43,10 +43,20 @@ def is_stored(values: Mapping[str, object]) -> bool:
     return len(values.keys() & DEFAULTS.keys()) >= 100
 
 
+def _plan_fields(stored: Mapping[str, object]) -> dict[str, object]:
+    """Return what a config from before `PLAN.DONE` and `PLAN.DOUBTS` says in its reasons."""
+    reasons = stored.get("PLAN.REASONS")
+    lines = list(map(str, reasons)) if isinstance(reasons, list | tuple) else []
+    missing = [line.removeprefix("missing: ") for line in lines if line.startswith("missing: ")]
+    doubts = [f"{line}. With those weights the model may be better." for line in missing]
+    return {"PLAN.DONE": bool(lines), "PLAN.DOUBTS": doubts}
+
+
 def migrated(tree: Tree) -> dict[str, object]:
-    """A config of any release, with today's keys. A new key's default is the behaviour from before
-    it, unless `_BEFORE` lists it."""
-    return {**DEFAULTS, **_BEFORE, **flatten(tree)}
+    """Return a config of any release, with today's keys. A new key's default is the behaviour from
+    before it, unless `_BEFORE` lists it."""
+    stored = flatten(tree)
+    return {**DEFAULTS, **_BEFORE, **_plan_fields(stored), **stored}
 
 
 def stored_config(tree: Tree, source: str) -> CfgNode:

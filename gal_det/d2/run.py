@@ -30,16 +30,15 @@ from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.runs.evaluating import to_evaluate
-from gal_det.runs.report import write_report
-from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import (
+from gal_det.runs.output import (
     clear_for_new_run,
     header_for,
-    read_data,
     run_folder,
     sparing_the_start,
 )
+from gal_det.runs.report import write_report
+from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
+from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint, Facts
 from gal_det.weights.fitting import load_exactly
 from gal_det.weights.sources import StartingWeights
@@ -142,7 +141,7 @@ def _evaluate_only(
     cfg = layered(unpacked(cfg), Layer.REQUIRED, {"GAL.ENABLED": False})
     model = build_model(cfg, weights.facts)
     load_exactly(model, weights.tensors, weights.source)
-    splits = read_data(cfg, weights, world, Reuse(0), catalog.read_splits, test_only=True)
+    splits = Supplies(catalog.read_splits).splits(cfg, weights, world, test_only=True)
     feed = model.adapter.feed(splits.test)
     if folder and not (folder.path / "config.yaml").exists():
         write_text(folder.path / "config.yaml", as_yaml(_native(cfg)))

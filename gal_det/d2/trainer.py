@@ -43,9 +43,10 @@ from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
 from gal_det.ownership import adopt
 from gal_det.runs import building
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import read_data, read_start, resolve
-from gal_det.runs.starting import imagenet_start, mix_class_rows, start_from
+from gal_det.runs.drafting import Machine
+from gal_det.runs.first_model import apply_mixes, class_mixes, imagenet_start, start_from
+from gal_det.runs.settling import named_start, settled, with_input_scale
+from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint, Facts, State
 from gal_det.weights.sources import read_named
 
@@ -149,15 +150,16 @@ class GalTrainer(DefaultTrainer):
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
-        is_new, reuse = bool(cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed), Reuse(0)
+        is_new = cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed
+        supplies = Supplies(catalog.read_splits)
         with torch.random.fork_rng(devices=[]):
-            cfg, weights = read_start(cfg, reuse) if is_new else (cfg, None)
-            self.splits = splits = read_data(
-                cfg, earlier or weights, world, reuse, catalog.read_splits
-            )
-            cfg, run, self._weights = resolve(
-                cfg, splits, weights, world, started, reuse, is_new=is_new
-            )
+            cfg, weights = named_start(cfg, supplies) if is_new else (cfg, None)
+            self.splits = splits = supplies.splits(cfg, earlier or weights, world)
+            if is_new:
+                cfg = with_input_scale(cfg, splits.train, weights)
+            machine = Machine(world, world.size, is_native=False)
+            cfg, self._weights = settled(cfg, splits, weights, machine, started)
+            run = building.prepare(cfg, splits)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
@@ -262,7 +264,8 @@ class GalTrainer(DefaultTrainer):
             weights = weights or read_named(cfg) or imagenet_start(cfg, network_name(cfg))
             start_from(weights, self.detector.adapter, self.detector)
             if not isinstance(self.detector.backbone, RegisteredBackbone):
-                mix_class_rows(cfg, self._run, weights, self.detector, self.world.device, Reuse(0))
+                mixes = class_mixes(cfg, self._run, weights, self.world.device)
+                apply_mixes(mixes, weights, self._run.adapter, self.detector)
 
     def _start_average(self) -> None:
         if self.cfg.SOLVER.EMA_DECAY and self.average is None:

@@ -3,16 +3,25 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from logging.handlers import MemoryHandler
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
+from gal_det.engine.eta import Eta, Filling
 from gal_det.errors import printable
 from gal_det.ownership import claim_growing
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 log = logging.getLogger("gal_det")
+
+T = TypeVar("T")
+
+_LINE_SECONDS = 10
+_LONGEST_SILENCE_SECONDS = 30  # then a line is written without waiting for the next status
 
 
 class _Printer(logging.Handler):
@@ -55,42 +64,68 @@ def deferred_log_file() -> Iterator[Callable[[Path], None]]:
             held.target.close()
 
 
-@contextmanager
-def progress(first: int, total: int, shown: bool) -> Iterator[Callable[[int, str | None], None]]:
-    """Gives a function of the steps done and, now and then, a status. On a terminal it moves a
-    bar; elsewhere, and in the log file, a status becomes a line every few seconds."""
-    from rich.progress import (
-        BarColumn,
-        MofNCompleteColumn,
-        Progress,
-        TextColumn,
-        TimeRemainingColumn,
-    )
+class Meter:
+    """Shows how far a run is. On a terminal it moves a bar; elsewhere, and in the log file, it
+    writes a line every few seconds."""
 
-    columns = BarColumn(), MofNCompleteColumn(), TextColumn("ETA"), TimeRemainingColumn()
+    def __init__(self, first: int, total: int, bar: "Progress", filling: Filling | None) -> None:
+        self._total, self._bar = total, bar
+        self._task = bar.add_task("", total=total, completed=first, eta="-:--:--")
+        self._told_at = time.monotonic()
+        self._eta = Eta(first, total, self._told_at, filling)
+        self._has_told_status = False
+
+    def __call__(self, done: int, status: str | None) -> None:
+        """Take the steps that are done, and now and then a status."""
+        now = time.monotonic()
+        eta = self._eta.after(done, now)
+        self._bar.update(self._task, completed=done, description=status, eta=str(eta))
+        silence = now - self._told_at
+        is_due = silence >= _LINE_SECONDS or not self._has_told_status or done == self._total
+        if (status and is_due) or silence >= _LONGEST_SILENCE_SECONDS:
+            self._told_at = now
+            self._has_told_status |= bool(status)
+            self._eta.mark(done, now)
+            parts = f"step {done}/{self._total}", status, f"ETA {eta}"
+            log.info("%s", "  ".join(filter(None, parts)), extra={"replaced_by_bar": True})
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Keep the time inside out of the ETA."""
+        started = time.monotonic()
+        yield
+        self._eta.skip(time.monotonic() - started)
+
+
+@contextmanager
+def progress(
+    first: int, total: int, shown: bool, filling: Filling | None = None
+) -> Iterator[Meter]:
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
     bar = Progress(
-        *columns,
+        BarColumn(),
+        MofNCompleteColumn(),
+        TextColumn("ETA {task.fields[eta]}"),
         TextColumn("{task.description}", markup=False),
         refresh_per_second=2,
         transient=True,
         disable=not (shown and sys.stdout.isatty()),
     )
-    task = bar.add_task("", total=total, completed=first)
-    since, before = time.monotonic(), first  # the last line's time and step
+    with nullcontext() if bar.disable else bar:
+        yield Meter(first, total, bar, filling)
 
-    def advance(done: int, status: str | None) -> None:
-        nonlocal since, before
-        bar.update(task, completed=done, description=status)
+
+def telling(
+    work: str, items: Iterable[T], total: int, filling: Filling | None = None
+) -> Iterator[T]:
+    """Give the items, and log every few seconds how far the `work` on them is."""
+    told_at = time.monotonic()
+    eta = Eta(0, total, told_at, filling)
+    for done, item in enumerate(items, 1):
+        yield item
         now = time.monotonic()
-        if status and (now - since >= 10 or before == first or done == total):
-            eta = timedelta(seconds=round((now - since) / (done - before) * (total - done)))
-            since, before = now, done
-            log.info(
-                "step %d/%d  %s  ETA %s", done, total, status, eta, extra={"replaced_by_bar": True}
-            )
-
-    if bar.disable:
-        yield advance
-    else:
-        with bar:
-            yield advance
+        if now - told_at >= _LINE_SECONDS and done < total:
+            log.info("%s: %d%%, ETA %s", work, 100 * done // total, eta.after(done, now))
+            told_at = now
+            eta.mark(done, now)

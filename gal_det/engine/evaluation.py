@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from gal_det.adapters.protocol import Adapter, Evaluation, Feed
+from gal_det.engine.console import telling
 from gal_det.engine.sampling import Order, load
 from gal_det.engine.stopping import agree_to_stop
 from gal_det.engine.world import World
@@ -27,17 +28,22 @@ def evaluate(
     pictures: Path | None = None,
     signalled: Callable[[], int] = int,
 ) -> Evaluation:
-    """Each sample is counted once, in the same batch whatever the number of ranks."""
-    samples, size = range(len(feed.data)), adapter.test_batch
+    """Score the model. Each sample counts once, in the same batch on any number of ranks."""
+    samples = range(len(feed.data))
+    size = adapter.test_batch
     batches = [[Order(list(samples[start : start + size]))] for start in samples[::size]]
     world.share_buffers(model)
     training = model.training
     model.eval()
     mine: dict[int, object] = {}
     failure = None
-    with closing(load(feed, batches[world.rank :: world.size], workers, world.device)) as loaded:
+    own = batches[world.rank :: world.size]
+    with closing(load(feed, own, workers, world.device)) as loaded:
         try:
-            for ((order, batch),) in takewhile(lambda _: not signalled(), loaded):
+            unstopped = takewhile(lambda _: not signalled(), loaded)
+            for ((order, batch),) in telling(
+                f"Scoring {len(samples):,} samples", unstopped, len(own)
+            ):
                 mine.update(zip(order.indices, adapter.infer(model, batch), strict=True))
         except (UserError, RankError) as error:
             failure = error

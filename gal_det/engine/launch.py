@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from multiprocessing.connection import wait
 from multiprocessing.context import SpawnProcess
 from urllib.parse import urlparse
@@ -21,6 +22,7 @@ from gal_det.engine.ranks import FAILURE, Place, Work, as_error, join, run_rank
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import UserError
+from gal_det.memory import naming_lack_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -146,8 +148,14 @@ def _warn_of_cpu(device: str, processes: int) -> None:
         log.warning("There is no GPU, so %d processes share the CPU.", processes)
 
 
+def _guarded(work: Work, world: World) -> None:
+    with naming_lack_of_memory():
+        work(world)
+
+
 def launch(work: Work, cluster: Cluster, device: str) -> None:
-    """Calls `work` in each process. With several, it must be picklable."""
+    """Call `work` in each process. With several, it must be picklable."""
+    work = partial(_guarded, work)
     if os.environ.get("LOCAL_RANK", "0") == "0":
         _warn_of_cpu(device, int(os.environ.get("LOCAL_WORLD_SIZE", cluster.processes)))
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in os.environ:

@@ -1,31 +1,36 @@
 """The training loop."""
 
 import logging
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import torch
 
-from gal_det.adapters.protocol import Evaluation, Feed, Scores, Tunable
+from gal_det.adapters.bank import Bank
+from gal_det.adapters.protocol import Batch, Evaluation, Feed, Scores, Tunable
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
+from gal_det.engine.eta import Filling
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.events import Callback, Kind, StopAskedError, tell
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import Learner
-from gal_det.engine.sampling import Sampler, load
+from gal_det.engine.sampling import Order, Sampler, load
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.solver import Schedule
 from gal_det.engine.step_figures import StepFigures, diverged
 from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
 from gal_det.engine.threads import giving_way
-from gal_det.errors import UserError
 from gal_det.files import write_json
+from gal_det.memory import NoMemoryError, is_out_of_memory, whose_memory
 from gal_det.weights.checkpoints import Checkpoint, Facts
 
 log = logging.getLogger(__name__)
+
+_Parts = list[tuple[Order, Batch]]  # of one step
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,12 @@ class Progress:
         return self.step >= steps or 0 < patience <= self.stale
 
 
+def restored(learner: Learner, checkpoint: Checkpoint) -> Progress:
+    """Give the learner the checkpoint's state, and return where that run stood."""
+    learner.load_state_dict(checkpoint["training"], checkpoint["model"])
+    return Progress(**checkpoint["training"]["progress"])
+
+
 @dataclass
 class Trainer:
     """`folder` is None on all ranks but the main one. `header` goes into every checkpoint."""
@@ -84,30 +95,24 @@ class Trainer:
     tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
     _tuned_at: int | None = None  # the step
     # Other models' evaluation on `test`, which stands in because this one trains on those samples.
-    held_out: Evaluation | None = field(default=None, init=False)
-
-    callbacks: Sequence[Callback] = field(default=(), init=False)
+    held_out: Evaluation | None = None
+    callbacks: Sequence[Callback] = ()
     _is_stopping: bool = field(default=False, init=False)  # as a callback asked
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        self.learner.load_state_dict(checkpoint["training"], checkpoint["model"])
-        self.progress = Progress(**checkpoint["training"]["progress"] | {"results": None})
+        self.progress = replace(restored(self.learner, checkpoint), results=None)
 
     def run(self) -> Scores:
         """Train to the end, and give the final model's test results."""
-        progress, timetable = self.progress, self.timetable
         if self.folder:
-            self.folder.rewind(progress.metrics_size)
+            self.folder.rewind(self.progress.metrics_size)
         with (
             on_stop_signal(lambda number: setattr(self, "_signal", number)),
             saving_on_stop(self.learner.world, self._save_progress),
         ):
-            with console.progress(
-                progress.step, timetable.schedule.steps, bool(self.folder)
-            ) as show:
-                self._review()
-                if not self._is_over():
-                    self._train(show)
+            self._review()
+            if not self._is_over():
+                self._train()
             return self._finish()
 
     def _save_progress(self) -> int:
@@ -118,79 +123,98 @@ class Trainer:
     def _is_over(self) -> bool:
         return self.progress.is_over(self.timetable.schedule.steps, self.timetable.patience)
 
-    def _train(self, show: Callable[[int, str | None], None]) -> None:
-        timetable, progress, learner, world = (
-            self.timetable,
-            self.progress,
-            self.learner,
-            self.learner.world,
-        )
-        sampler = timetable.sampler(self.train)
-        mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
+    def _orders(self, steps: range) -> Iterator[list[Order]]:
+        """Give this rank's orders for each of the steps."""
+        world, passes = self.learner.world, self.timetable.accumulate
+        mine = range(world.rank * passes, (world.rank + 1) * passes)
+        return self.timetable.sampler(self.train).orders(steps, world.size * passes, mine)
+
+    def _is_time(self, period: int) -> bool:
+        return period > 0 and self.progress.step % period == 0
+
+    def _train(self) -> None:
+        timetable, progress, world = self.timetable, self.progress, self.learner.world
         steps = range(progress.step, timetable.schedule.steps)
-        orders = sampler.orders(steps, world.size * timetable.accumulate, mine)
+        periods = timetable.log_period, timetable.eval_period, timetable.checkpoint_period
         window = StepFigures(self.train, world)
-
-        def is_time(period: int) -> bool:
-            return period > 0 and progress.step % period == 0
-
+        filling = None
+        if isinstance(self.train, Bank) and timetable.bank_steps:
+            filling = Filling(self.train, steps.stop, self._orders)
         with (
-            closing(load(self.train, orders, timetable.workers, world.device)) as loaded,
+            console.progress(steps.start, steps.stop, bool(self.folder), filling) as meter,
+            closing(
+                load(self.train, self._orders(steps), timetable.workers, world.device)
+            ) as loaded,
             giving_way(timetable.gives_way and world.is_one_cpu_process) as give_way,
         ):
-            for step in steps:
+            while not self._is_over():
                 give_way()
-                with window.waiting_for_data():
-                    parts, failure = next_or_failure(loaded)
-                failure = StopAskedError() if self._is_stopping else failure
-                # One message tells every rank the whole batch's counts, and whether to stop.
-                message = [0] * timetable.batch + [int(bool(self._signal or failure))]
-                for order, batch in parts:
-                    message[order.offset : order.offset + len(batch.counts)] = batch.counts
-                *counts, must_stop = world.add_up(message)
-                if must_stop:
-                    if window:
-                        self._flush(window)
-                        self._write_row()
-                    agree_to_stop(world, self._signal, failure)
-
-                seed_step(timetable.seed, step, world.rank, world.device)
-                batches = [batch for _, batch in parts]
-                try:
-                    figures = learner.step(step, batches, counts, timetable.schedule(step))
-                except torch.OutOfMemoryError as error:
-                    raise self._out_of_memory() from error
-                progress.step += 1
-                window.add(progress.step, [order for order, _ in parts], figures)
-
-                progress.evaluation_due = is_time(timetable.eval_period) and not self._is_over()
-                periods = (timetable.log_period, timetable.eval_period, timetable.checkpoint_period)
-                if not (self._is_over() or any(map(is_time, periods))):
-                    show(progress.step, None)
+                self._step(*self._next_batch(loaded, window), window)
+                progress.evaluation_due = (
+                    self._is_time(timetable.eval_period) and not self._is_over()
+                )
+                if not (self._is_over() or any(map(self._is_time, periods))):
+                    meter(progress.step, None)
                     continue
-                show(progress.step, self._flush(window))
-                self._review()
-                if self._is_over():
-                    break
-                if is_time(timetable.checkpoint_period):
-                    self._save()
+                meter(progress.step, self._flush(window))
+                with meter.paused():
+                    self._review()
+                    if self._is_time(timetable.checkpoint_period) and not self._is_over():
+                        self._save()
                 window.restart_clock()
 
-    def _out_of_memory(self) -> UserError:
-        """The weights are still those of the step before, so the main rank saves them."""
+    def _next_batch(
+        self, loaded: Iterator[_Parts], window: StepFigures
+    ) -> tuple[_Parts, list[int]]:
+        """Return this rank's parts and the whole batch's counts, unless any rank has to stop."""
+        world = self.learner.world
+        with window.waiting_for_data():
+            parts, failure = next_or_failure(loaded)
+        if self._is_stopping:
+            failure = StopAskedError()
+        # One message tells every rank both.
+        message = [0] * self.timetable.batch + [int(bool(self._signal or failure))]
+        for order, batch in parts:
+            message[order.offset : order.offset + len(batch.counts)] = batch.counts
+        *counts, must_stop = world.add_up(message)
+        if must_stop:
+            if window:
+                self._flush(window)
+                self._write_row()
+            agree_to_stop(world, self._signal, failure)
+        return parts, counts
+
+    def _step(self, parts: _Parts, counts: list[int], window: StepFigures) -> None:
+        step, world = self.progress.step, self.learner.world
+        seed_step(self.timetable.seed, step, world.rank, world.device)
+        orders, batches = zip(*parts, strict=True)
+        try:
+            figures = self.learner.step(step, batches, counts, self.timetable.schedule(step))
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            traceback.clear_frames(error.__traceback__)  # they hold the step's tensors
+            raise self._out_of_memory(whose_memory(error)) from error
+        self.progress.step += 1
+        window.add(self.progress.step, orders, figures)
+
+    def _out_of_memory(self, memory: str) -> NoMemoryError:
+        """Save the weights, which are still those of the step before, and say how to go on."""
         self.learner.optimizer.zero_grad()
-        timetable, steps = self.timetable, self._save_progress() if self.folder else 0
+        timetable = self.timetable
+        sentences = [f"{memory} ran out."]
+        if self.folder and (steps := self._save_progress()):
+            sentences.append(f"The run is saved after step {steps}.")
         parts = min(2 * timetable.accumulate, timetable.batch // self.learner.world.size)
-        advice = (
-            f"Add SOLVER.ACCUMULATE {parts}, which keeps the recipe, and go on with --resume."
+        sentences.append(
+            f"Add SOLVER.ACCUMULATE {parts}, which keeps the batch, and go on with --resume."
             if parts > timetable.accumulate
             else "Even one sample does not fit: lower the INPUT sizes, or freeze more layers."
         )
-        saved = f" The run is saved after step {steps}." * bool(steps)
-        return UserError(f"The device's memory ran out.{saved} {advice}")
+        return NoMemoryError(" ".join(sentences))
 
     def _flush(self, window: StepFigures) -> str:
-        """Makes the next row of the log, and gives its status line."""
+        """Make the next row of the log, and return its status line."""
         learner = self.learner
         row = window.flush(learner.gal) | learner.scaler.figures()
         row["lr"] = learner.optimizer.param_groups[0]["lr"]
@@ -257,9 +281,8 @@ class Trainer:
         progress.stale = 0 if better else progress.stale + (score is not None)
         shown = "n/a" if score is None else f"{score:.4g}"
         split = "val" if self.val else "test"
-        log.info(
-            "step %d  %s %s %s%s", progress.step, split, adapter.metric, shown, " (best)" * better
-        )
+        remark = " (best)" if better else ""
+        log.info("step %d  %s %s %s%s", progress.step, split, adapter.metric, shown, remark)
         if better:
             progress.best = score
             if self.timetable.keeps_model:

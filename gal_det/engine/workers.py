@@ -22,6 +22,7 @@ import torch
 
 from gal_det.engine.signals import STOP_SIGNALS, end_with_parent
 from gal_det.errors import RankError, UserError
+from gal_det.memory import naming_lack_of_memory
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -34,7 +35,8 @@ Failure = UserError | RankError
 
 def _attempt(function: Callable[[A], B], item: A) -> B | Failure:
     try:
-        return function(item)
+        with naming_lack_of_memory():
+            return function(item)
     except UserError as error:
         return error
     except Exception:

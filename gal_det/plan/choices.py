@@ -16,8 +16,13 @@ IMAGE_SHAPE_KEYS = {
     *(f"MODEL.DETR.{k}" for k in ("ENC_LAYERS", "DEC_LAYERS", "CLASS_LOSS")),
     *(f"MODEL.CLASSIFIER.{k}" for k in ("NAME", "WIDTHS", "DROPOUT", "DROP_PATH")),
 }
-_USUAL_MILLISECONDS = 900_000
+_USUAL_RUN_MS = 900_000  # of one core, with all that comes on top of the steps
 _USUAL_IMAGES = 2000  # up to here, a CPU's run takes the same time
+_ROUND_STEPS = 50  # a planned length is a multiple of this
+_MOST_STRETCH = 1.5  # a run may grow by this factor in order to see every image
+_MOST_HANDED = 0.45  # a mirror costs digits 0.67 of their neighbours, and side-lit chess pieces 0.3
+_GPU_WORKERS = 4
+USEFUL_STEPS = 100  # a model learns little in fewer
 
 
 class Network(NamedTuple):
@@ -47,6 +52,7 @@ class Trial(NamedTuple):
     lead: float = 0.0  # points by which a whole run adds more to it than to `imagenet`
 
     def work(self, of: Work) -> float:
+        """Return the milliseconds that the trial takes, where a step and a view take so many."""
         return self.steps * of.step + (self.learned + self.scored) * of.view
 
 
@@ -70,13 +76,17 @@ class Situation:
     milliseconds: float = 0.0  # of one core, where the user gave the run's time
 
     def work(self, usual: float, images: int) -> float:
-        """What a CPU may spend, given the `usual` work for a small set."""
+        """Return the milliseconds that a CPU may spend, given the `usual` ones for a small set."""
         return self.milliseconds or usual * effort(images)
 
     @property
     def leisure(self) -> float:
-        """How many times the usual time the user has given; at least 1."""
-        return max(self.milliseconds / _USUAL_MILLISECONDS, 1)
+        """Return how many times the usual time the user has given, which is at least 1."""
+        return max(self.milliseconds / _USUAL_RUN_MS, 1)
+
+    @property
+    def names_start(self) -> bool:
+        return self.base.get("PLAN.START", "auto") != "auto"
 
 
 class Choice(NamedTuple):
@@ -101,6 +111,8 @@ class Choices(list[Choice]):
         self.trials: dict[str, Trial] = {}  # the starts that may suit the data, in the order to try
         self.cost = 0.0  # of predicting one image, in milliseconds of one core
         self.work = Work()
+        self.useful_steps = USEFUL_STEPS  # the fewest in which this model learns much
+        self.doubts: list[str] = []  # warnings, for the log and the top of the report
 
     def add(self, topic: str, reason: str, keys: Values) -> None:
         fixed = self.situation.fixed
@@ -136,33 +148,34 @@ def pretrained_keys(network: Network) -> dict[str, Value]:
 
 
 def mirror_keeps_class(looks: Looks) -> bool:
-    """Digits lose two thirds of their neighbours in a mirror; chess pieces lit from a side, 0.3."""
-    return looks.handed < 0.45
+    return looks.handed < _MOST_HANDED
 
 
 def choose_batch(plan: Choices, wanted: int, why: str) -> None:
-    """The same for any number of ranks that divides it."""
+    """Choose a batch that is the same for any number of ranks that divides it."""
     situation = plan.situation
     parts = situation.ranks * int(plan.number("SOLVER.ACCUMULATE"))
     batch = math.ceil(wanted / parts) * parts
     why = why if batch == wanted else f"so that its {parts} parts are equal"
-    workers = 4 if situation.gpu else 0
+    workers = _GPU_WORKERS if situation.gpu else 0
     keys = {"SOLVER.IMS_PER_BATCH": batch, "DATALOADER.NUM_WORKERS": workers}
     plan.add("batch", f"{batch}, {why}", keys)
 
 
 def effort(images: float) -> float:
-    """How many times the usual work a set of this size is worth."""
+    """Return how many times the usual work a set of this size is worth."""
     return math.sqrt(max(images / _USUAL_IMAGES, 1))
 
 
 def schedule_keys(steps: int) -> dict[str, Value]:
-    """What follows from a run's length."""
+    """Return the keys that follow from a run's length."""
+    warm_up_steps = min(max(steps // 30, 20), 1000, steps // 2)
+    averaged_steps = min(max(steps / 15, 10), 5000)
     return {
         "SOLVER.MAX_ITER": steps,
-        "SOLVER.WARMUP_ITERS": min(max(steps // 30, 20), 1000, steps // 2),
+        "SOLVER.WARMUP_ITERS": warm_up_steps,
         "SOLVER.WARMUP_EPOCHS": 0.0,
-        "SOLVER.EMA_DECAY": round(1 - 1 / min(max(steps / 15, 10), 5000), 4),
+        "SOLVER.EMA_DECAY": round(1 - 1 / averaged_steps, 4),
         "SOLVER.CHECKPOINT_PERIOD": min(nearest_multiple(steps / 6, 100), 5000),
         "TEST.EVAL_PERIOD": max(math.ceil(steps / 3), 100),
         "TEST.EVAL_EPOCHS": 0.0,
@@ -170,35 +183,55 @@ def schedule_keys(steps: int) -> dict[str, Value]:
 
 
 def choose_test_precision(plan: Choices) -> None:
-    """For a model that is slow to predict. It comes after the choice for training."""
+    """Have a slow model predict in 16 bits, if it has been chosen to train in them."""
     if plan.value("SOLVER.AMP.ENABLED"):
         plan.add("precision", "16 bits for predicting too, where quicker", {"TEST.AMP": True})
 
 
 def tell_cost(plan: Choices, milliseconds: float, *, is_quick: bool) -> None:
-    plan.cost, quick = (
-        milliseconds,
-        "" if is_quick else "; PLAN.START imagenet gives the quick model",
-    )
-    plan.add(
-        "cost",
-        f"about {float(f'{milliseconds:.1g}'):,.0f} ms of a CPU core to predict an image{quick}",
-        {},
-    )
+    plan.cost = milliseconds
+    rounded = float(f"{milliseconds:.1g}")
+    text = f"about {rounded:,.0f} ms of a CPU core to predict an image"
+    if not is_quick:
+        text += "; PLAN.START imagenet gives the quick model"
+    plan.add("cost", text, {})
+
+
+def _stretched(steps: float, why: str, epoch_steps: int) -> tuple[int, str]:
+    """Return a round length that sees every image, or else as many as can be afforded."""
+    rounded = nearest_multiple(steps, _ROUND_STEPS)
+    if rounded >= epoch_steps:
+        return rounded, why
+    longest = nearest_multiple(_MOST_STRETCH * steps, _ROUND_STEPS)
+    if longest >= epoch_steps:
+        return epoch_steps, "so that every image is seen"
+    return longest, f"{why}; they see {100 * longest // epoch_steps}% of the images"
+
+
+_IN_STEPS = {
+    "SOLVER.EPOCHS": "SOLVER.MAX_ITER",
+    "SOLVER.WARMUP_EPOCHS": "SOLVER.WARMUP_ITERS",
+    "TEST.EVAL_EPOCHS": "TEST.EVAL_PERIOD",
+}
 
 
 def choose_length(plan: Choices, images: int, steps: float, why: str, reviews: bool = True) -> None:
-    """A length or a period given in epochs must not be overridden by one in steps. Without
-    `reviews`, the model is scored only at the end."""
+    """Choose about so many steps, unless the user gave a length. Without `reviews`, the model is
+    scored only at the end."""
     fixed = plan.situation.fixed
-    per_epoch = math.ceil(images / plan.number("SOLVER.IMS_PER_BATCH"))
-    steps = nearest_multiple(steps, 50)
-    in_epochs = {"SOLVER.EPOCHS": "SOLVER.MAX_ITER", "SOLVER.WARMUP_EPOCHS": "SOLVER.WARMUP_ITERS"}
-    in_epochs["TEST.EVAL_EPOCHS"] = "TEST.EVAL_PERIOD"
+    draws = images * plan.number("DATALOADER.REPEATS")
+    epoch_steps = math.ceil(draws / plan.number("SOLVER.IMS_PER_BATCH"))
+    steps, why = _stretched(steps, why, epoch_steps)
     if fixed.get("SOLVER.MAX_ITER"):
-        steps, why = int(plan.number("SOLVER.MAX_ITER")), "as given"
+        steps = int(plan.number("SOLVER.MAX_ITER"))
+        why = "as given"
     elif "SOLVER.EPOCHS" in fixed:
-        steps, why = math.ceil(plan.number("SOLVER.EPOCHS") * per_epoch), "as given"
-    keys = schedule_keys(steps) | ({} if reviews else {"TEST.EVAL_PERIOD": 0})
-    keys |= {in_epochs[key]: 0 for key in in_epochs if key in fixed}
-    plan.add("length", f"{steps:,} steps, {why}", {k: v for k, v in keys.items() if k not in fixed})
+        steps = math.ceil(plan.number("SOLVER.EPOCHS") * epoch_steps)
+        why = "as given"
+    keys = schedule_keys(steps)
+    if not reviews:
+        keys["TEST.EVAL_PERIOD"] = 0
+    # A key in steps wins over its twin in epochs, so it is cleared where the user gave that twin.
+    keys |= {in_steps: 0 for in_epochs, in_steps in _IN_STEPS.items() if in_epochs in fixed}
+    free = {key: value for key, value in keys.items() if key not in fixed}
+    plan.add("length", f"{steps:,} steps, {why}", free)

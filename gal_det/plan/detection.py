@@ -1,4 +1,7 @@
-"""A detector's recipe. Each function makes one choice; docs/plan.md has the evidence."""
+"""The quick detector's recipe, and the choices that all detectors share.
+
+Each function makes one choice; docs/plan.md has the evidence.
+"""
 
 import math
 from dataclasses import replace
@@ -8,7 +11,6 @@ from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan.choices import (
     Choices,
     Situation,
-    Trial,
     Work,
     choose_batch,
     choose_length,
@@ -22,15 +24,26 @@ from gal_det.plan.choices import (
 )
 from gal_det.plan.view import View, choose_view
 
-# Work is counted in milliseconds of one Zen 4 core, on which fast_tiny.yaml takes 690,000 for BCCD.
-_WORK = 540_000
-_ON_ZEN5 = 0.55  # the share of that time
+# Times are of one Zen 4 core, on which fast_tiny.yaml takes 690,000 ms for BCCD.
+_TRAINING_MS = 540_000
+_ZEN5_SHARE = 0.55  # of such a time, that a Zen 5 takes
+_STEP_MS = 60  # whatever the batch
+_SCRATCH_PIXEL_MS = 1.5e-4  # of training the small backbone
+_PRETRAINED_PIXEL_MS = 3.3e-4
+_SHORTENED_PIXEL_MS = 4.0e-4  # of one that ends at stride 16, and so trains a finer stage
+_CELL_MS, _QUERY_MS, _CELL_AND_QUERY_MS = 0.008, 0.04, 1e-4
+_SCORING_SHARE = 0.5  # of the time that training on the same input takes
+_REVIEWED_SHARE = 0.8  # images that the reviews score in all, as a share of the training ones
+_MOST_REVIEW_SHARE = 0.3  # of the training's time
+
 _MOST_EPOCHS = 130  # twice as many from scratch
-_TRIALS = {
-    "coco": Trial(32, 16, steps=0, enough=45, lead=-10),
-    "imagenet": Trial(32, 16, steps=150, enough=25),
-    "dinov2": Trial(32, 16, steps=120, lead=15),
-}
+FEWEST_STEPS = 300  # in which a new detection head learns much
+_GPU_SAMPLES = 64_000  # that a GPU trains on, for a set of `_GPU_USUAL_INPUTS`
+_GPU_USUAL_INPUTS = 100  # more get more, by the root of their number
+_GPU_BATCH = 16
+_LARGE_INPUT_PIXELS = 70_000
+_MOST_QUERIES = 900
+_COUNTED_BY_COCO = 100  # detections in an image
 _PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
 
@@ -45,9 +58,13 @@ class _Strides(NamedTuple):
 
 
 def _strides(view: View) -> _Strides:
-    """A small object needs a cell of its own, and a large one must not span too many."""
+    """Give a small object a cell of its own, and a large one not too many."""
     objects = view.objects
-    finest = 8 if objects.low < 20 or objects.median < 32 else 16 if objects.low < 80 else 32
+    finest = 32
+    if objects.low < 20 or objects.median < 32:
+        finest = 8
+    elif objects.low < 80:
+        finest = 16
     return _Strides(finest, 32 if objects.high > 160 or finest == 32 else 16)
 
 
@@ -60,16 +77,16 @@ def _own_strides(plan: Choices) -> _Strides:
 
 
 def _repeats_itself(m: BoxMeasurements, view: View) -> bool:
-    """Many objects that look alike and keep their size, with no wide background to search: what a
-    fixed camera or a microscope gives. A small network learns those before a large one adapts."""
+    """Tell whether many objects look alike and keep their size, with no wide background to search,
+    as under a fixed camera or a microscope. A small network learns those before a large adapts."""
     return m.objects >= 1000 and m.looks.likeness > 0.65 and m.variation < 0.25 and not view.tiles
 
 
 def _choose_backbone(m: BoxMeasurements, view: View, plan: Choices) -> None:
-    situation, why = plan.situation, "there are no weights to start from"
-    is_free = not (situation.gpu or situation.fixed.keys() & _PRETRAINED_KEYS)
-    is_free &= situation.base.get("PLAN.START", "auto") == "auto"
-    if is_free and _repeats_itself(m, view):
+    situation = plan.situation
+    why = "there are no weights to start from"
+    wants_weights = situation.names_start or situation.fixed.keys() & _PRETRAINED_KEYS
+    if not (situation.gpu or wants_weights) and _repeats_itself(m, view):
         plan.situation = replace(situation, network=None)
         why = f"its quick steps do better on {m.objects:,} objects so alike"
     if network := plan.situation.network:
@@ -84,7 +101,8 @@ def _choose_backbone(m: BoxMeasurements, view: View, plan: Choices) -> None:
 
 
 def _choose_model(m: BoxMeasurements, view: View, plan: Choices) -> _Strides:
-    situation, strides = plan.situation, _strides(view)
+    situation = plan.situation
+    strides = _strides(view)
     if situation.own_model:
         keys = pretrained_keys(situation.network) if situation.network else {}
         keys.pop("MODEL.WEIGHTS", None)
@@ -109,22 +127,26 @@ def _choose_model(m: BoxMeasurements, view: View, plan: Choices) -> _Strides:
 
 
 def detections_counted(m: BoxMeasurements) -> int:
-    return 100 if m.most_objects <= 80 else math.ceil(m.most_objects / 50) * 100
+    """Return COCO's limit on an image's detections, or twice the objects where that is too low."""
+    if m.most_objects <= 0.8 * _COUNTED_BY_COCO:
+        return _COUNTED_BY_COCO
+    return math.ceil(2 * m.most_objects / 100) * 100
 
 
 def choose_queries(m: BoxMeasurements, view: View, stride: int, plan: Choices) -> None:
-    queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, 900)
+    queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, _MOST_QUERIES)
     place = "a tile" if view.tiles else "an image"
     counted = detections_counted(m)
     plan.add(
         "queries",
         f"{queries}, for up to {view.most_objects} objects in {place}"
-        + (f"; AP counts {counted} an image" if counted > 100 else ""),
+        + (f"; AP counts {counted} an image" if counted > _COUNTED_BY_COCO else ""),
         {"MODEL.DETR.NUM_OBJECT_QUERIES": queries, "TEST.DETECTIONS_PER_IMAGE": counted},
     )
     if plan.value("MODEL.DETR.PROPOSALS") and plan.value("MODEL.DETR.CLASS_LOSS") == "focal":
         cells = view.objects.median / stride
-        anchor, matches = min(max(round(cells), 2), 8), min(max(round(cells**2 / 3), 3), 6)
+        anchor = min(max(round(cells), 2), 8)
+        matches = min(max(round(cells**2 / 3), 3), 6)
         plan.add(
             "proposals",
             f"{anchor} cells wide and {matches} to an object, as a typical one spans {cells:.1f}",
@@ -148,8 +170,8 @@ def _choose_frozen(strides: _Strides, plan: Choices) -> None:
 
 
 def choose_flips(m: BoxMeasurements, view: View, plan: Choices) -> None:
-    """Small things with no top or bottom and no perspective are seen from above, as from the air or
-    under a microscope."""
+    """Choose the flips. Small things with no top or bottom and no perspective are seen from above,
+    as from the air or under a microscope, and may be turned over."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
     any_way_up &= m.shares.median < 0.25 and m.variation < 0.45
     if not mirror_keeps_class(m.looks):
@@ -179,9 +201,15 @@ def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
         plan.add("loading", why, {"DATALOADER.REPEATS": 4})
 
 
-def add_solver(plan: Choices, why: str, settings: tuple[str, float, float, float, float]) -> None:
-    """The `settings` are the optimizer, its rate, the backbone's share of that, the weight decay
-    and the limit of the gradient's norm."""
+class SolverChoice(NamedTuple):
+    optimizer: str
+    rate: float
+    backbone_share: float  # of the rate
+    decay: float
+    clip: float  # the limit of the gradient's norm
+
+
+def add_solver(plan: Choices, why: str, settings: SolverChoice) -> None:
     name, rate, backbone, decay, clip = settings
     plan.add(
         "optimizer",
@@ -195,62 +223,76 @@ def add_solver(plan: Choices, why: str, settings: tuple[str, float, float, float
 
 def _choose_solver(plan: Choices) -> None:
     situation = plan.situation
-    rate = 0.0005 if situation.gpu else 0.003 if situation.network else 0.005
-    # At 0.3 of the rate, a pretrained backbone falls apart in a few thousand steps.
-    backbone, decay = (0.1 if situation.gpu else 0.07, 0.05) if situation.network else (1.0, 0.15)
-    name = "muon"
-    if situation.fixed.get("SOLVER.OPTIMIZER", name) != name or not plan.value(
-        "MODEL.DETR.PROPOSALS"
-    ):
-        name, rate = "adamw", rate * 0.6
-    why = f"{name} at {rate:.2g} with a cosine schedule, which learns most in few steps"
-    add_solver(plan, why, (name, rate, backbone, decay, 1.0))
+    if situation.network:
+        # At 0.3 of the rate, a pretrained backbone falls apart in a few thousand steps.
+        share = 0.1 if situation.gpu else 0.07
+        solver = SolverChoice("muon", rate=0.003, backbone_share=share, decay=0.05, clip=1.0)
+    else:
+        solver = SolverChoice("muon", rate=0.005, backbone_share=1.0, decay=0.15, clip=1.0)
+    if situation.gpu:
+        solver = solver._replace(rate=0.0005)
+    wants_other = situation.fixed.get("SOLVER.OPTIMIZER", "muon") != "muon"
+    if wants_other or not plan.value("MODEL.DETR.PROPOSALS"):
+        solver = solver._replace(optimizer="adamw", rate=solver.rate * 0.6)
+    why = "with a cosine schedule, which learns most in few steps"
+    add_solver(plan, f"{solver.optimizer} at {solver.rate:.2g} {why}", solver)
 
 
-def _input_work(view: View, strides: _Strides, plan: Choices) -> float:
-    """Of training on one input."""
-    backbone = (4.0 if strides.coarsest == 16 else 3.3) if plan.situation.network else 1.5
-    cells, queries = view.pixels / strides.finest**2, plan.number("MODEL.DETR.NUM_OBJECT_QUERIES")
-    return 1e-4 * backbone * view.pixels + cells * (0.008 + 1e-4 * queries) + 0.04 * queries
+def _input_ms(view: View, strides: _Strides, plan: Choices) -> float:
+    """Return the time of training on one input."""
+    pixel_ms = _SCRATCH_PIXEL_MS
+    if plan.situation.network:
+        pixel_ms = _SHORTENED_PIXEL_MS if strides.coarsest == 16 else _PRETRAINED_PIXEL_MS
+    cells = view.pixels / strides.finest**2
+    queries = plan.number("MODEL.DETR.NUM_OBJECT_QUERIES")
+    cell_ms = _CELL_MS + _CELL_AND_QUERY_MS * queries
+    return pixel_ms * view.pixels + cell_ms * cells + _QUERY_MS * queries
+
+
+def gpu_batch(m: BoxMeasurements) -> int:
+    return nearest_multiple(min(m.images / 4, _GPU_BATCH), 4)
 
 
 def gpu_steps(m: BoxMeasurements, view: View, plan: Choices) -> float:
-    inputs = m.images * max(view.tiles / 4, 1)
-    return 4000 * effort(20 * inputs) * 16 / plan.number("SOLVER.IMS_PER_BATCH")
+    inputs = m.images * view.inputs_per_image
+    samples = _GPU_SAMPLES * math.sqrt(max(inputs / _GPU_USUAL_INPUTS, 1))
+    return samples / plan.number("SOLVER.IMS_PER_BATCH")
+
+
+def enough_steps(m: BoxMeasurements, view: View, plan: Choices) -> float:
+    """Return the steps after which the images have no more to teach."""
+    epochs = _MOST_EPOCHS if plan.situation.network else 2 * _MOST_EPOCHS
+    samples = epochs * m.images * view.inputs_per_image
+    return max(samples / plan.number("SOLVER.IMS_PER_BATCH"), FEWEST_STEPS)
 
 
 def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
-    batch, inputs = plan.number("SOLVER.IMS_PER_BATCH"), m.images * max(view.tiles / 4, 1)
-    each, work = _input_work(view, strides, plan), _WORK * effort(m.images)
-    # Scoring an input takes half as long as training on it. The other splits have about a third as
-    # many images, and the validation split is scored three times if that is cheap.
-    scoring = 0.5 * max(view.tiles, 1) * each
-    reviews = plan.situation.gpu or 0.8 * m.images * scoring < 0.3 * work
-    steps, why = gpu_steps(m, view, plan), f"for {m.images:,} images on a GPU"
-    if not plan.situation.gpu:
-        work -= 0.8 * m.images * scoring if reviews else 0
-        steps, why = work / (60 + batch * each), "a few minutes' work for a CPU"
-        why += f", times {effort(m.images):.1f} for so many images" if effort(m.images) > 1 else ""
-    enough = max(_MOST_EPOCHS * (1 if plan.situation.network else 2) * inputs / batch, 300)
-    if enough < steps:
-        steps, why = enough, f"as {m.images} images have no more to teach"
+    """Choose the length. Scoring comes on top, so that more images never get less training."""
+    input_ms = _input_ms(view, strides, plan)
+    step_ms = _STEP_MS + plan.number("SOLVER.IMS_PER_BATCH") * input_ms
+    scoring_ms = _SCORING_SHARE * max(view.tiles, 1) * input_ms
+    training_ms = _TRAINING_MS * effort(m.images)
+    if plan.situation.gpu:
+        steps = gpu_steps(m, view, plan)
+        why = f"for {m.images:,} images on a GPU"
+    else:
+        steps = training_ms / step_ms
+        why = "a few minutes' work for a CPU"
+        if effort(m.images) > 1:
+            why += f", times {effort(m.images):.1f} for so many images"
+    if (enough := enough_steps(m, view, plan)) < steps:
+        steps = enough
+        why = f"as {m.images} images have no more to teach"
+    reviews_ms = _REVIEWED_SHARE * m.images * scoring_ms
+    reviews = plan.situation.gpu or reviews_ms < _MOST_REVIEW_SHARE * training_ms
     choose_length(plan, m.images, steps, why, reviews)
-    plan.work = Work(_ON_ZEN5 * (60 + batch * each), _ON_ZEN5 * scoring)
-    tell_cost(plan, scoring, is_quick=True)
-
-
-def _trials(view: View, plan: Choices) -> dict[str, Trial]:
-    """The large networks are too slow for tiles. On a CPU they also need a bank, for which the
-    images must have one size and the network must stay frozen."""
-    situation = plan.situation
-    if not situation.network:
-        return {}
-    has_bank = situation.has_bank and plan.value("INPUT.FRAME")
-    can_run = situation.gpu or (has_bank and "MODEL.BACKBONE.FREEZE_AT" not in situation.fixed)
-    return _TRIALS if can_run and not view.tiles else {"imagenet": _TRIALS["imagenet"]}
+    plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
+    plan.useful_steps = FEWEST_STEPS
+    tell_cost(plan, scoring_ms, is_quick=True)
 
 
 def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
+    """Plan the fast variant: on an ImageNet network, from scratch, or as the user shaped it."""
     plan = Choices(situation)
     view = choose_view(m, plan)
     strides = _choose_model(m, view, plan)
@@ -261,11 +303,10 @@ def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     if view.tiles:
         choose_test_precision(plan)
     if situation.gpu:
-        choose_batch(plan, nearest_multiple(min(m.images / 4, 16), 4), "for a GPU")
-    elif view.pixels > 70_000:
+        choose_batch(plan, gpu_batch(m), "for a GPU")
+    elif view.pixels > _LARGE_INPUT_PIXELS:
         choose_batch(plan, 4, "as large inputs hold objects enough, and more steps teach more")
     else:
         choose_batch(plan, 8, "as smaller ones would waste a CPU's time on inputs this small")
     _choose_steps(m, view, strides, plan)
-    plan.trials = _trials(view, plan)
     return plan

@@ -11,15 +11,16 @@ from gal_det.plan.choices import (
     choose_batch,
     choose_length,
     effort,
-    nearest_multiple,
     under,
 )
-from gal_det.plan.detection import choose_augmentation, detections_counted
+from gal_det.plan.detection import choose_augmentation, detections_counted, gpu_batch
 from gal_det.plan.view import choose_published_view
 from gal_det.weights.pretrained.spec import Spec
 
 _FEWEST_STEPS = 500
-_MOST_STEPS = {True: 10_000, False: 500}  # on a GPU; on a CPU, where a step takes seconds
+_MOST_GPU_STEPS = 10_000
+_MOST_CPU_STEPS = 500  # there a step takes seconds
+_MOST_EPOCHS = 132  # DETR's 300 were for learning from scratch
 
 
 def _choose_solver(spec: Spec, plan: Choices) -> None:
@@ -39,9 +40,11 @@ def _choose_solver(spec: Spec, plan: Choices) -> None:
 
 
 def _choose_steps(m: BoxMeasurements, inputs: float, spec: Spec, plan: Choices) -> None:
-    epochs, gpu = spec.family.recipe.epochs, plan.situation.gpu
-    steps, why = epochs * inputs / plan.number("SOLVER.IMS_PER_BATCH"), f"its {epochs} epochs"
-    if steps > (most := _MOST_STEPS[gpu] * effort(m.images)):
+    epochs = min(spec.family.recipe.epochs, _MOST_EPOCHS)
+    steps = epochs * inputs / plan.number("SOLVER.IMS_PER_BATCH")
+    why = f"its {epochs} epochs" if epochs == spec.family.recipe.epochs else f"{epochs} epochs"
+    most = effort(m.images) * (_MOST_GPU_STEPS if plan.situation.gpu else _MOST_CPU_STEPS)
+    if steps > most:
         steps, why = most, f"as {why} would take too long; --minutes sets another length"
     elif steps < _FEWEST_STEPS:
         steps, why = _FEWEST_STEPS, f"as {why} are too few steps for new classes"
@@ -60,9 +63,9 @@ def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Cho
     view = choose_published_view(m, plan, spec.stride)
     choose_augmentation(m, view, plan)
     if situation.gpu:
-        choose_batch(plan, nearest_multiple(min(m.images / 4, 16), 4), "for a GPU")
+        choose_batch(plan, gpu_batch(m), "for a GPU")
     else:
         choose_batch(plan, 4, "for a CPU")
     _choose_solver(spec, plan)
-    _choose_steps(m, m.images * max(view.tiles / 4, 1), spec, plan)
+    _choose_steps(m, m.images * view.inputs_per_image, spec, plan)
     return plan

@@ -9,6 +9,7 @@ from gal_det.plan.choices import Choices, nearest_multiple, under
 
 _SMALL_OBJECT = 22  # pixels that the small objects should get; with fewer, boxes fit less well
 _MOST_MAGNIFIED = 2.0  # beyond this there is no detail left to spread out
+_TILES_TO_AN_INPUT = 4  # most tiles are background, and training aims at the objects
 
 _Sides = tuple[float, float]
 
@@ -22,21 +23,28 @@ class View(NamedTuple):
     tiles: float = 0.0  # per image; 0 for whole images
     decoded: float = 0.0  # with tiles: the pixels of an image that are kept in memory
 
+    @property
+    def inputs_per_image(self) -> float:
+        """Return how many inputs an image counts for in an epoch."""
+        return max(self.tiles / _TILES_TO_AN_INPUT, 1)
+
 
 def _scaled(spread: Spread, factor: float) -> Spread:
     return Spread(*(factor * value for value in spread))
 
 
 def _frame_sides(plan: Choices) -> _Sides:
-    """ImageNet networks learned at 224; from scratch, more steps on smaller images do better."""
+    """Return the least and the most root of a whole image's area."""
     situation = plan.situation
-    least, more = 224 if situation.network else 128, min(situation.leisure**0.25, 2)
+    # ImageNet networks learned at 224; from scratch, more steps on smaller images do better.
+    least = 224 if situation.network else 128
+    more = min(situation.leisure**0.25, 2)
     return (512, 800) if situation.gpu else (least * more, 384 * more)
 
 
 def _needs_tiles(m: BoxMeasurements, side: float) -> bool:
-    """For whole images whose area has this root. Where only some objects would be small, the large
-    ones' context is worth more."""
+    """Tell whether objects would be too small in whole images whose area has this root. Where only
+    some would be, the large ones' context is worth more."""
     shorter = side * min(m.image_size) / math.sqrt(math.prod(m.image_size))
     objects = _scaled(m.shares, shorter)
     too_small = objects.low < 6 or (objects.low < 16 and objects.median < 24)
@@ -73,7 +81,7 @@ def _as_given(m: BoxMeasurements, plan: Choices) -> View:
 
 
 def _tile_scale(m: BoxMeasurements, plan: Choices) -> tuple[float, int]:
-    """`SCALE` and `SHORTER_SIDE`."""
+    """Return `INPUT.TILE.SCALE` and `SHORTER_SIDE`."""
     fixed, typical = plan.situation.fixed, min(m.image_size)
     if "INPUT.TILE.SCALE" in fixed or "INPUT.TILE.SHORTER_SIDE" in fixed:
         return plan.number("INPUT.TILE.SCALE"), int(plan.number("INPUT.TILE.SHORTER_SIDE"))
@@ -85,7 +93,8 @@ def _tile_scale(m: BoxMeasurements, plan: Choices) -> tuple[float, int]:
 
 
 def _tiled(m: BoxMeasurements, plan: Choices, size: int = 0) -> View:
-    fixed, (scale, shorter) = plan.situation.fixed, _tile_scale(m, plan)
+    fixed = plan.situation.fixed
+    scale, shorter = _tile_scale(m, plan)
     typical = max(scale, shorter / min(m.image_size))
     objects = _scaled(m.shares, shorter) if shorter else _scaled(m.pixels, scale)
     longest = m.elongation * objects.high
@@ -115,7 +124,7 @@ def choose_view(
     sides: _Sides | None = None,
     small_object: float = _SMALL_OBJECT,
 ) -> View:
-    """`sides` are the least and the most root of a whole image's area."""
+    """Choose the input. `sides` are the least and the most root of a whole image's area."""
     fixed, sides = plan.situation.fixed, sides or _frame_sides(plan)
     if fixed.get("INPUT.TILE.SIZE"):
         return _tiled(m, plan)
@@ -127,7 +136,7 @@ def choose_view(
 
 
 def choose_published_view(m: BoxMeasurements, plan: Choices, stride: int) -> View:
-    """For a trained detector, whose size the config has. Its tiles are of that size."""
+    """Choose the input of a trained detector, whose size the config has. Tiles get that size."""
     fixed, frame = plan.situation.fixed, plan.numbers("INPUT.FRAME")
     side = math.sqrt(math.prod(frame)) if frame else plan.number("INPUT.MIN_SIZE_TEST")
     is_free = not fixed.keys() & {*SIZE_KEYS, "INPUT.FRAME", "INPUT.TILE.SIZE"}

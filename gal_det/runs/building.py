@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.protocol import Adapter, Feed, Loss, Wrap
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.data.splits import Splits
@@ -31,9 +32,13 @@ class Prepared(NamedTuple):
     test: Feed
 
 
-def prepare(cfg: CfgNode, splits: Splits) -> Prepared:
-    adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, splits.train))
-    train = adapter.feed(splits.train, training=True)
+def prepare(cfg: CfgNode, splits: Splits, augment: Augment | None = None) -> Prepared:
+    task = task_named(cfg.TASK)
+    if augment and (cfg.DATALOADER.CACHE_FEATURES or not task.network_key):
+        raise UserError("augment is for images, and does not go with DATALOADER.CACHE_FEATURES.")
+    adapter = build_adapter(cfg, task.learn_facts(cfg, splits.train))
+    own = {"augment": augment} if augment else {}
+    train = adapter.feed(splits.train, training=True, **own)
     val = None if splits.val is None else adapter.feed(splits.val)
     return Prepared(adapter, train, val, adapter.feed(splits.test))
 
@@ -86,25 +91,25 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         raise UserError(
             "SOLVER.PATIENCE counts evaluations: set TEST.EVAL_PERIOD or TEST.EVAL_EPOCHS."
         )
+    has_bank = bool(cfg.DATALOADER.VIEWS)
     return Timetable(
         schedule=schedule,
         batch=solver.IMS_PER_BATCH,
         seed=cfg.SEED,
         accumulate=solver.ACCUMULATE,
-        workers=0
-        if cfg.DATALOADER.VIEWS
-        else cfg.DATALOADER.NUM_WORKERS,  # a bank is in one process
+        workers=0 if has_bank else cfg.DATALOADER.NUM_WORKERS,  # a bank fills in one process
         log_period=solver.LOG_PERIOD,
         eval_period=0 if cfg.DATASETS.FOLDS else eval_period,
         checkpoint_period=solver.CHECKPOINT_PERIOD,
         patience=solver.PATIENCE,
         repeats=cfg.DATALOADER.REPEATS,
-        bank_steps=math.ceil(steps / cfg.DATALOADER.BANKS) * bool(cfg.DATALOADER.VIEWS),
+        bank_steps=math.ceil(steps / cfg.DATALOADER.BANKS) if has_bank else 0,
     )
 
 
 def clip_value(cfg: CfgNode) -> float:
-    return cfg.SOLVER.CLIP_GRADIENTS.CLIP_VALUE * cfg.SOLVER.CLIP_GRADIENTS.ENABLED
+    clipping = cfg.SOLVER.CLIP_GRADIENTS
+    return clipping.CLIP_VALUE if clipping.ENABLED else 0.0
 
 
 def precision(cfg: CfgNode, device: torch.device) -> torch.dtype | None:
@@ -146,7 +151,7 @@ def gal_wrapper(cfg: CfgNode, ranks: int) -> Wrap:
 
 
 def solver_for(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module) -> Solver:
-    """Where a trained model only adapts, all but its class head counts as its backbone."""
+    """Return the solver. Where a trained model only adapts, all but its class head is backbone."""
     solver = replace(
         build_solver(cfg), backbone_prefix=getattr(model, "backbone_prefix", "backbone.")
     )

@@ -19,10 +19,10 @@ from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.inference.predictor import restore
 from gal_det.ownership import is_ours, name_aside
+from gal_det.runs.output import run_folder
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import read_data, run_folder
+from gal_det.runs.supplies import Supplies
 from gal_det.weights.needs import as_trained, with_pretrained
 from gal_det.weights.sources import NO_FILE, StartingWeights, read_pretrained, read_weights
 
@@ -89,7 +89,7 @@ def evaluate_only(
     cfg, weights = to_evaluate(cfg, resume, weights)
     with run_folder(cfg, world) as (folder, start_log):
         adapter, model = restore(cfg, weights, world.device)
-        splits = read_data(cfg, weights, world, Reuse(0), test_only=True)
+        splits = Supplies().splits(cfg, weights, world, test_only=True)
         feed, workers = adapter.feed(splits.test), cfg.DATALOADER.NUM_WORKERS
         path = folder.path if folder else None
         if path:

@@ -6,9 +6,10 @@ import torch
 from fvcore.common.config import CfgNode
 from torch import Tensor
 
-from gal_det.config.layers import Layer, layered, users_keys
+from gal_det.config.layers import Layer, layered, origin_of
 from gal_det.engine.world import World
 from gal_det.errors import unlogged
+from gal_det.plan.reasons import Reason, amended
 from gal_det.runs.building import Prepared, precision
 
 _USABLE = 0.85  # of the card; the rest goes to its context and to fragments
@@ -18,13 +19,13 @@ _COPIES = 5  # of a trained weight: itself, its gradient, two moments and the av
 
 
 def card_memory(world: World) -> int:
-    """In bytes, of the smallest card."""
+    """Return the bytes of the smallest card."""
     return min(world.gather(torch.cuda.get_device_properties(world.device).total_memory))
 
 
 def needs(cfg: CfgNode, run: Prepared) -> tuple[float, float]:
-    """The bytes of the weights, and those kept for one of the largest samples. They are counted in
-    a pass on the CPU, so the same card always gets the same plan."""
+    """Return the bytes of the weights, and those kept for one of the largest samples. They are
+    counted in a pass on the CPU, so the same card always gets the same plan."""
     kept: dict[int, int] = {}
 
     def count(x: Tensor) -> Tensor:
@@ -32,7 +33,8 @@ def needs(cfg: CfgNode, run: Prepared) -> tuple[float, float]:
         return x
 
     with unlogged(), torch.random.fork_rng(devices=[]):
-        model, batch = run.adapter.build_model().train(), run.train.load([0, 0], [0, 0])
+        model = run.adapter.build_model().train()
+        batch = run.train.load([0, 0], [0, 0])
         criterion = run.adapter.build_criterion(lambda loss, _: loss)
         with torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
             run.adapter.losses(model, criterion, batch, batch.counts, 1)
@@ -47,18 +49,20 @@ def needs(cfg: CfgNode, run: Prepared) -> tuple[float, float]:
 def with_accumulation(
     cfg: CfgNode, run: Prepared, world: World, ranks: int, memory: int
 ) -> CfgNode:
-    """With the fewest equal parts that fit."""
-    if "SOLVER.ACCUMULATE" in users_keys(cfg):
+    """Split each batch into the fewest equal parts that fit, unless the user chose their number."""
+    if origin_of(cfg, "SOLVER.ACCUMULATE") >= Layer.USER:
         return cfg
     weights, each = world.from_main(needs(cfg, run) if world.is_main else (0.0, 0.0))
     each *= _PASSING * (_HALF if precision(cfg, world.device) else 1)
-    own, room = max(cfg.SOLVER.IMS_PER_BATCH // ranks, 1), _USABLE * memory - weights
+    own = max(cfg.SOLVER.IMS_PER_BATCH // ranks, 1)
+    room = _USABLE * memory - weights
     parts = next((n for n in range(1, own) if own % n == 0 and own // n * each <= room), own)
     if parts == 1:
         return cfg
-    reason = (
-        f"memory: each batch in {parts} parts, as a sample takes about {each / 2**30:.1f} of the"
-        f" card's {memory / 2**30:.0f} GiB"
+    reason = Reason(
+        "memory",
+        f"each batch in {parts} parts, as a sample takes about {each / 2**30:.1f} of the"
+        f" card's {memory / 2**30:.0f} GiB",
     )
-    keys = {"SOLVER.ACCUMULATE": parts, "PLAN.REASONS": (*cfg.PLAN.REASONS, reason)}
+    keys = {"SOLVER.ACCUMULATE": parts, "PLAN.REASONS": amended(cfg.PLAN.REASONS, reason)}
     return layered(cfg, Layer.REQUIRED, keys)

@@ -1,6 +1,7 @@
 """`--minutes`: timing a few steps of a model that is then thrown away, to set the run's length."""
 
 import logging
+import math
 import statistics
 import time
 from contextlib import closing
@@ -12,7 +13,7 @@ import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.bank import Bank
-from gal_det.adapters.protocol import Feed
+from gal_det.adapters.protocol import Feed, Tunable
 from gal_det.config.layers import Layer, layered
 from gal_det.config.values import Value
 from gal_det.engine.learner import Learner
@@ -20,22 +21,26 @@ from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import load
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
-from gal_det.plan.choices import schedule_keys
+from gal_det.plan.choices import USEFUL_STEPS, schedule_keys
+from gal_det.plan.reasons import Reason, amended
 from gal_det.runs import building
 from gal_det.runs.building import Prepared
-from gal_det.runs.caching import bank_feed
-from gal_det.runs.reuse import Reuse
+from gal_det.runs.frozen_feeds import FrozenLayers, view_bank
 
 log = logging.getLogger(__name__)
 
 FITTED_KEYS = (*schedule_keys(1), "SOLVER.STEPS")
-_LONGEST_TRIAL = 30.0  # seconds
+_TIMING_SHARE = 0.05  # of the minutes, for which steps are timed
+_LONGEST_TIMING_SECONDS = 30.0
+_FEWEST_TIMED_STEPS = 4
 _BANK_SHARE = 0.65  # of the time to train, at most
-_CLOSING = 3.0  # seconds for pictures and checkpoints
+_CLOSING_SECONDS = 3.0  # for pictures and checkpoints
+_PLANNED_REVIEWS = 2  # before the final one
+_SPARE = 1.25  # times the least minutes are advised, as trials and timing grow with the minutes
 
 
 def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: float) -> float:
-    """The first half of the trial is left out: it fills caches and chooses kernels."""
+    """Time steps for about so many seconds. The first half fills caches, and is left out."""
     world = learner.world
     sampler = replace(timetable, bank_steps=0).sampler(feed)
     mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
@@ -47,7 +52,7 @@ def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: f
             figures = learner.step(step, batches, [1] * timetable.batch, 0.0)
             float(figures[0]["total_loss"])  # waits for the device
             times.append(time.perf_counter())
-            if world.from_main(step >= 3 and times[-1] - times[0] >= seconds):
+            if world.from_main(step + 1 >= _FEWEST_TIMED_STEPS and times[-1] - times[0] >= seconds):
                 break
     half = len(times) // 2
     return statistics.mean(b - a for a, b in zip(times[half:-1], times[half + 1 :], strict=True))
@@ -55,8 +60,9 @@ def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: f
 
 @torch.no_grad()
 def _sample_seconds(learner: Learner, feed: Feed) -> float:
-    """Of evaluation, which the ranks share."""
-    size, samples = learner.adapter.test_batch, len(feed.data)
+    """Time the scoring of a sample, which the ranks share."""
+    size = learner.adapter.test_batch
+    samples = len(feed.data)
     firsts = (0, samples // 3, 2 * samples // 3) if samples > 3 * size else (0,)
     batches = [range(first, min(first + size, samples)) for first in firsts]
     start = time.perf_counter()
@@ -66,38 +72,105 @@ def _sample_seconds(learner: Learner, feed: Feed) -> float:
 
 
 def _small_bank(cfg: CfgNode, run: Prepared, learner: Learner) -> tuple[Bank, float]:
-    """One of a few views that are computed already, and the seconds that a view takes."""
-    bank = bank_feed(cfg, run, learner, Reuse(0)).of_first(cfg.SOLVER.IMS_PER_BATCH)
+    """Return a bank of a few views that are computed already, and the seconds that one takes."""
+    layers = FrozenLayers(cfg, run.adapter, learner.model, learner.precision)
+    layers(run.train.load([0], [0]).inputs[0])  # the first pass chooses kernels
+    bank = view_bank(cfg, run.train, layers).of_first(cfg.SOLVER.IMS_PER_BATCH)
     started = time.perf_counter()
     bank.load(range(len(bank.data)), None)
     return bank, (time.perf_counter() - started) / len(bank.data)
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
+    """What fits into the minutes, and the seconds that this follows from."""
+
     steps: int
-    views: int = 0
-    banks: int = 1
+    views: int
+    banks: int
+    step_seconds: float
+    first_step_seconds: float  # of one whose views are all new
+    scoring_seconds: float  # of all evaluations
+    spent_seconds: float  # so far
 
 
-def _fit_with_bank(
-    cfg: CfgNode, bank: Bank, images: int, view: float, batch: float, step: float, left: float
-) -> _Fit:
-    """Into the seconds `left`, where a `view` and a `step` of `batch` views take so many. A plan's
-    bank is cut to what is affordable, as this machine may be slower than the plan reckoned."""
+class _Speeds(NamedTuple):
+    """In seconds."""
+
+    step: float
+    view: float
+    scored_sample: float
+    capacity: int  # the views that a bank has room for
+
+
+def _timed(cfg: CfgNode, run: Prepared, timetable: Timetable, world: World) -> _Speeds:
+    with unlogged():
+        learner = building.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
+    log.info("Timing a few steps, to fit the run into %g minutes", cfg.PLAN.MINUTES)
+    bank, view = _small_bank(cfg, run, learner) if cfg.DATALOADER.VIEWS else (None, 0.0)
+    seconds = min(_TIMING_SHARE * 60 * cfg.PLAN.MINUTES, _LONGEST_TIMING_SECONDS)
+    step = _step_seconds(learner, bank or run.train, timetable, seconds)
+    return _Speeds(step, view, _sample_seconds(learner, run.test), bank.capacity if bank else 0)
+
+
+def _affordable_bank(cfg: CfgNode, views_of_all: float) -> tuple[int, int]:
+    """Return the views and the banks, where there is time for so many views of all images. A plan's
+    bank is cut to that, as this machine may be slower than the plan reckoned."""
     views, banks = cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS
-    if cfg.PLAN.REASONS and not {"DATALOADER.VIEWS", "DATALOADER.BANKS"} & set(cfg.PLAN.KEEP):
-        affordable = _BANK_SHARE * left / (view * images)
-        views = min(views, max(int(affordable), 1))
-        banks = min(banks, max(int(affordable / views), 1))
-    # Views with no room are computed at every draw, and a short run ends before it has drawn all.
-    kept, fresh = min(bank.capacity / views / images, 1), view * batch
-    steps = (left - kept * views * banks * view * images) / (step + (1 - kept) * fresh)
-    return _Fit(int(max(steps, left / (step + fresh))), views, banks)
+    if cfg.PLAN.DONE and not {"DATALOADER.VIEWS", "DATALOADER.BANKS"} & set(cfg.PLAN.KEEP):
+        views = min(views, max(int(views_of_all), 1))
+        banks = min(banks, max(int(views_of_all / views), 1))
+    return views, banks
 
 
-def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict[str, Value]:
-    """A config's own schedule keeps its shape."""
-    if planned:
+def _samples_scored_at_end(run: Prepared) -> int:
+    """Count the test samples, and those on which the final model is ranked or tuned."""
+    reviewed = run.val
+    if not reviewed and isinstance(run.adapter, Tunable):
+        reviewed = run.adapter.tuning_feed(run.train)
+    return len(run.test.data) + (len(reviewed.data) if reviewed else 0)
+
+
+def fitted(cfg: CfgNode, run: Prepared, world: World, started: float) -> Fit:
+    """Time the run on this machine. `started` is the `perf_counter` at which the minutes began."""
+    if cfg.DATALOADER.CACHE_FEATURES:
+        raise UserError("--minutes cannot time DATALOADER.CACHE_FEATURES. Set SOLVER.MAX_ITER.")
+    images = len(run.train.data)
+    timetable = building.build_timetable(cfg, images, world.size)
+    speeds = _timed(cfg, run, timetable, world)
+    runs = cfg.DATASETS.FOLDS + 1
+    review = speeds.scored_sample * len((run.val or run.test).data)
+    scoring = speeds.scored_sample * _samples_scored_at_end(run)
+    step = speeds.step
+    if timetable.eval_period and cfg.PLAN.DONE and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
+        scoring += _PLANNED_REVIEWS * review
+    elif timetable.eval_period:
+        step += review / timetable.eval_period
+    spent = time.perf_counter() - started
+    left = (60 * cfg.PLAN.MINUTES - spent - scoring) / runs - _CLOSING_SECONDS
+
+    new_views = speeds.view * timetable.batch / world.size  # of one step
+    steps = left / (step + new_views)
+    views, banks = cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS
+    if views:
+        views, banks = _affordable_bank(cfg, _BANK_SHARE * left / (speeds.view * images))
+        # Views with no room are computed at every draw. A short run ends before it has drawn all.
+        kept_share = min(speeds.capacity / views / images, 1)
+        filling = kept_share * views * banks * images * speeds.view
+        steps = max(steps, (left - filling) / (step + (1 - kept_share) * new_views))
+    fit = Fit(int(steps), views, banks, speeds.step, step + new_views, scoring, spent)
+    return world.from_main(fit)
+
+
+def _minutes_for(cfg: CfgNode, fit: Fit, steps: int) -> int:
+    """Return the minutes that leave time for so many steps here."""
+    each_run = steps * fit.first_step_seconds + _CLOSING_SECONDS
+    seconds = fit.spent_seconds + fit.scoring_seconds + (cfg.DATASETS.FOLDS + 1) * each_run
+    return math.ceil(_SPARE * seconds / 60)
+
+
+def _schedule(cfg: CfgNode, timetable: Timetable, steps: int) -> dict[str, Value]:
+    """Return the keys for this length. A config's own schedule keeps its shape."""
+    if cfg.PLAN.DONE:
         kept = {*cfg.PLAN.KEEP, *(() if timetable.eval_period else ["TEST.EVAL_PERIOD"])}
         keys = {key: value for key, value in schedule_keys(steps).items() if key not in kept}
         return keys | {"SOLVER.MAX_ITER": steps}
@@ -110,44 +183,46 @@ def _keys(cfg: CfgNode, timetable: Timetable, steps: int, planned: bool) -> dict
     }
 
 
-def with_minutes(cfg: CfgNode, run: Prepared, world: World, started: float) -> CfgNode:
-    """If the config asks for it. `started` is the `perf_counter` at which the minutes began."""
-    minutes, planned = cfg.PLAN.MINUTES, bool(cfg.PLAN.REASONS)
-    if not minutes:
-        return cfg
-    if cfg.DATALOADER.CACHE_FEATURES:
-        raise UserError("--minutes cannot time DATALOADER.CACHE_FEATURES. Set SOLVER.MAX_ITER.")
-    timetable = building.build_timetable(cfg, len(run.train.data), world.size)
-    with unlogged():
-        learner = building.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
-    feed, view = _small_bank(cfg, run, learner) if cfg.DATALOADER.VIEWS else (run.train, 0.0)
-    step = _step_seconds(learner, feed, timetable, min(0.05 * 60 * minutes, _LONGEST_TRIAL))
-    sample = _sample_seconds(learner, run.test)
-    review = sample * len((run.val or run.test).data)
-    runs = cfg.DATASETS.FOLDS + 1
-    left = (60 * minutes - (time.perf_counter() - started)) / runs - _CLOSING
-    left -= (review + sample * len(run.test.data)) / runs
-    if planned and timetable.eval_period and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
-        left, each = left - 2 * review, step
-    else:
-        each = step + (review / timetable.eval_period if timetable.eval_period else 0)
-    fit = _Fit(int(left / each), banks=cfg.DATALOADER.BANKS)
-    if isinstance(feed, Bank):
-        batch = timetable.batch / world.size
-        fit = _fit_with_bank(cfg, feed, len(run.train.data), view, batch, each, left)
-    steps, views, banks, step = world.from_main((*fit, step))
-    if steps < 1:
-        raise UserError(
-            f"--minutes {minutes:g} leaves no time to train: starting and evaluating alone take"
-            f" about {(60 * minutes - left) / 60:.2f} here. Give more."
+def _reasons(cfg: CfgNode, fit: Fit) -> list[Reason]:
+    text = (
+        f"{fit.steps:,} steps of {fit.step_seconds:.3g} s, which is what {cfg.PLAN.MINUTES:g}"
+        f" minutes leave here after {fit.spent_seconds:.0f} s for starting and"
+        f" {fit.scoring_seconds:.0f} s for scoring"
+    )
+    reasons = [Reason("length", text)]
+    if (fit.views, fit.banks) != (cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS):
+        text = (
+            f"{fit.views * fit.banks} augmented views of each image, as there is no time for more"
         )
-    reason = f"length: {steps:,} steps, which take {minutes:g} minutes here at {step:.3g} s each"
-    others = [line for line in cfg.PLAN.REASONS if not line.startswith("length:")]
-    if (views, banks) != (cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS):
-        cut = f"bank: {views * banks} augmented views of each image, as there is no time for more"
-        others = [cut if line.startswith("bank:") else line for line in others]
-    if not planned:
-        log.info("%s", reason.capitalize())
-    done = {"PLAN.MINUTES": 0.0, "PLAN.REASONS": (*others, reason) if planned else ()}
-    done |= {"DATALOADER.VIEWS": views, "DATALOADER.BANKS": banks}
-    return layered(cfg, Layer.REQUIRED, _keys(cfg, timetable, steps, planned) | done)
+        reasons.append(Reason("bank", text))
+    return reasons
+
+
+def with_fit(
+    cfg: CfgNode, run: Prepared, ranks: int, fit: Fit, useful_steps: int = USEFUL_STEPS
+) -> CfgNode:
+    """Set the fitted length. If the model needs more steps, say how many minutes those take."""
+    minutes = cfg.PLAN.MINUTES
+    timetable = building.build_timetable(cfg, len(run.train.data), ranks)
+    if not cfg.PLAN.DONE:
+        useful_steps = min(useful_steps, timetable.schedule.steps)
+    advice = f"Give it --minutes {_minutes_for(cfg, fit, useful_steps)} or more on this machine."
+    if fit.steps < 1:
+        raise UserError(
+            f"--minutes {minutes:g} leaves no time to train: starting and scoring alone take about"
+            f" {(fit.spent_seconds + fit.scoring_seconds) / 60:.2f} here. {advice}"
+        )
+    keys: dict[str, object] = {**_schedule(cfg, timetable, fit.steps), "PLAN.MINUTES": 0.0}
+    keys |= {"DATALOADER.VIEWS": fit.views, "DATALOADER.BANKS": fit.banks}
+    if fit.steps < useful_steps:
+        doubt = (
+            f"--minutes {minutes:g} leaves time for only {fit.steps} steps, and this model needs"
+            f" {useful_steps} to learn much. {advice}"
+        )
+        log.warning("%s", doubt)
+        keys["PLAN.DOUBTS"] = (*cfg.PLAN.DOUBTS, doubt)
+    if cfg.PLAN.DONE:
+        keys["PLAN.REASONS"] = amended(cfg.PLAN.REASONS, *_reasons(cfg, fit))
+    else:
+        log.info("Length: %s", _reasons(cfg, fit)[0].text)
+    return layered(cfg, Layer.REQUIRED, keys)

@@ -1,6 +1,7 @@
 """A run's `report.html`."""
 
 import logging
+import math
 import shlex
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.splits import Splits
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
+from gal_det.engine.sampling import steps_per_epoch
 from gal_det.errors import some
 from gal_det.files import write_text
+from gal_det.plan.reasons import read_reasons
 from gal_det.reporting import pages
 from gal_det.reporting.findings import Explaining, Findings
 from gal_det.reporting.pages import PageTable, Picture, Section
@@ -59,7 +62,7 @@ def _still_improving(rows: list[MetricsRow], adapter: Adapter) -> list[str]:
 
 
 def _training(cfg: CfgNode, folder: Path, rows: list[MetricsRow]) -> list[Section]:
-    reasons = [reason.split(": ", 1) for reason in cfg.PLAN.REASONS]
+    reasons = [list(reason) for reason in read_reasons(cfg.PLAN.REASONS)]
     plan = PageTable(["choice", "reason"], reasons, words=[1])
     sections = [Section("The plan", "Made from the training split.", plan)]
     if rows and (curves := folder / "curves.png").exists():
@@ -108,10 +111,25 @@ def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -
         doubts.append(f"The model was never trained on {some(never)}, and cannot find them.")
     if untested := sorted(trained - tested - {UNUSED_CLASS}):
         doubts.append(f"The score says nothing of {some(untested)}: the test split has none.")
-    missing = (
-        line.removeprefix("missing: ") for line in cfg.PLAN.REASONS if line.startswith("missing: ")
-    )
-    return doubts + [f"{line}. With those weights the model may be better." for line in missing]
+    return [*doubts, *cfg.PLAN.DOUBTS]
+
+
+def _unseen_samples(cfg: CfgNode, rows: list[MetricsRow], splits: Splits | None) -> list[str]:
+    """Say what share of the training split the run saw, if that is not all."""
+    timed = [row for row in rows if "time" in row]
+    if not (timed and splits and splits.train is not None):
+        return []
+    steps = int(rows[-1]["iteration"]) + 1
+    samples = len(splits.train)
+    epoch_steps = steps_per_epoch(samples, cfg.SOLVER.IMS_PER_BATCH, cfg.DATALOADER.REPEATS)
+    if steps >= epoch_steps:
+        return []
+    minutes = math.ceil(epoch_steps * np.mean([row["time"] for row in timed]) / 60)
+    return [
+        f"Training saw only {100 * steps / epoch_steps:.3g}% of the {samples:,} training samples."
+        f" To see them all, give SOLVER.MAX_ITER {epoch_steps}, whose steps take about"
+        f" {minutes:,} min here."
+    ]
 
 
 def _page(
@@ -132,7 +150,12 @@ def _page(
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
         _verdict(findings, evaluation.results[findings.metric]) + how,
-        [*_doubts(cfg, adapter, feed, splits), *findings.advice, *_still_improving(rows, adapter)],
+        [
+            *_unseen_samples(cfg, rows, splits),
+            *_doubts(cfg, adapter, feed, splits),
+            *findings.advice,
+            *_still_improving(rows, adapter),
+        ],
         [each for each in sections if each.pictures or (each.table and each.table.rows)],
         as_yaml(cfg),
     )

@@ -30,6 +30,7 @@ _FREE = (
 )
 # The defaults or the shipped configs of earlier releases had other values for these.
 _AS_THEN_UNLESS_GIVEN = {"DATASETS.SPLIT_BY", "MODEL.REVISION", "DATALOADER.ASPECT_RATIO_GROUPING"}
+_WRITTEN_BY_PLAN = ("PLAN.DONE", "PLAN.REASONS", "PLAN.DOUBTS")
 _PLANNED = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
@@ -82,9 +83,9 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
     cfg, then = with_pretrained(cfg, earlier), flatten(earlier)
     keys = _found_out(cfg, earlier, of_weights) | (set(SET_FOR_NEW_RUNS) - flatten(stored).keys())
     if cfg.PLAN.MINUTES:
-        keys |= {*FITTED_KEYS, "PLAN.MINUTES", "PLAN.REASONS"}
+        keys |= {*FITTED_KEYS, "PLAN.MINUTES", *_WRITTEN_BY_PLAN}
     if cfg.PLAN.ENABLED:
-        keys |= {"PLAN.ENABLED", "PLAN.REASONS"}
+        keys |= {"PLAN.ENABLED", *_WRITTEN_BY_PLAN}
         plan = {k: v for k, v in then.items() if k.startswith(_PLANNED) and k != "MODEL.DEVICE"}
         cfg = layered(as_users(cfg, cfg.PLAN.KEEP), Layer.PLAN, plan)
     return layered(cfg, Layer.REQUIRED, {key: then[key] for key in keys})

@@ -21,16 +21,18 @@ from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
+from gal_det.memory import naming_lack_of_memory
 from gal_det.ownership import RECORD, adopt
+from gal_det.runs.drafting import Machine
 from gal_det.runs.planning import with_levels
 from gal_det.runs.request import check_positive
 from gal_det.runs.resume import as_earlier
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.stages import planned, read_data, read_start
+from gal_det.runs.settling import named_start, settled
 from gal_det.study import page, sequential, summary
 from gal_det.study.arms import build_arms
 from gal_det.study.deciding import Budget, Judged, decide, more_seeds
 from gal_det.study.ledger import Ledger
+from gal_det.study.reuse import Reuse
 from gal_det.study.runner import Runner
 from gal_det.study.statistics import Comparison, judge, summarise
 from gal_det.weights.needs import with_pretrained
@@ -72,15 +74,16 @@ def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[
         began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
         cfg = as_earlier(cfg, stored, of_weights=began_before_that)
         with suppress(UserError):  # a finished study needs them no more
-            weights = read_start(cfg, reuse)[1]
-        return cfg, read_data(cfg, weights, world, reuse)
+            weights = named_start(cfg, reuse)[1]
+        return cfg, reuse.splits(cfg, weights, world)
     if cfg.PLAN.MINUTES and processes > 1:
         raise UserError("PLAN.MINUTES times one process. For a comparison, set SOLVER.MAX_ITER.")
-    cfg, weights = read_start(cfg, reuse)
-    splits = read_data(cfg, weights, world, reuse)  # here first, so that its problems are told once
+    cfg, weights = named_start(cfg, reuse)
+    splits = reuse.splits(cfg, weights, world)  # here first, so that its problems are told once
     cfg = with_levels(with_pretrained(cfg, weights and weights.config), splits.train)
     if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
-        cfg, _, _ = planned(cfg, splits, weights, world, processes, time.perf_counter(), Reuse(0))
+        with naming_lack_of_memory():
+            cfg, _ = settled(cfg, splits, weights, Machine(world, processes), time.perf_counter())
     return cfg, splits
 
 

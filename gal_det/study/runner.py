@@ -26,8 +26,9 @@ from gal_det.engine.signals import end_with_parent, on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
 from gal_det.files import write_text
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.train import train
+from gal_det.runs.resolving import RunOptions
+from gal_det.runs.training import train
+from gal_det.study.reuse import Reuse
 from gal_det.weights.needs import open_keys
 
 log = logging.getLogger(__name__)
@@ -87,15 +88,15 @@ def _train(job: Job, reuse: Reuse, world: World) -> None:
                 run_on_detectron2(job.cfg, world, False, True, False)
                 note = None
             else:
-                train(
-                    job.cfg,
-                    world,
+                options = RunOptions(
                     resume=True,
                     report=False,
-                    series=reuse,
                     draws=job.draws,
                     keeps_model=job.keeps_model,
+                    gives_way=False,  # paired runs must round alike
+                    supplies=reuse,
                 )
+                train(job.cfg, world, options)
         except DivergedError as error:
             note = DIVERGED, str(error)
     if note and world.is_main:

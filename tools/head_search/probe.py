@@ -15,7 +15,8 @@ from fvcore.common.config import CfgNode
 from torch import Tensor, nn
 
 from gal_det import GAL
-from gal_det.adapters.features import Caching, FeatureFeed, Features
+from gal_det.adapters.bank import Bank
+from gal_det.adapters.features import Features
 from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.config.data_options import read_splits
 from gal_det.engine.loop import Timetable
@@ -24,8 +25,10 @@ from gal_det.engine.solver import Solver
 from gal_det.files import replacing
 from gal_det.runs import building
 from gal_det.runs.building import prepare
-from gal_det.runs.reuse import Reuse
-from gal_det.runs.starting import starting_model
+from gal_det.runs.first_model import first_model
+from gal_det.runs.frozen_feeds import FrozenLayers
+from gal_det.runs.resolving import with_imagenet
+from gal_det.runs.supplies import Supplies
 from gal_det.weights.sources import read_named
 from head_search import variants
 
@@ -57,9 +60,10 @@ class Trained(NamedTuple):
 @torch.no_grad()
 def _training_features(cfg: CfgNode) -> tuple[Tensor, Tensor]:
     run = prepare(cfg, read_splits(cfg))
-    model = starting_model(cfg, run, read_named(cfg), torch.device("cpu"), Reuse(0))
-    assert isinstance(run.adapter, Caching)
-    feed = FeatureFeed(run.train, run.adapter.frozen_layers(model.eval()), training=True)
+    cfg, weights = with_imagenet(cfg, read_named(cfg), Supplies())
+    layers = FrozenLayers(cfg, run.adapter, first_model(cfg, run, weights, {}), None)
+    feed = Bank(run.train, layers, 1, cfg.DATALOADER.CACHE_MB, torch.float32, is_exact=True)
+    feed.fill()
     batch = feed.load(range(len(feed.data)), None)
     return cast(Features, batch.inputs[0]).tensors[0], cast(Tensor, batch.targets)
 

@@ -17,6 +17,7 @@ from gal_det.adapters.classification.halves import Halves
 from gal_det.adapters.classification.models import ClassifierOptions, build_classifier
 from gal_det.adapters.classification.scoring import Labels, Ranked
 from gal_det.adapters.features import Extract, Features, Pixels
+from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import (
@@ -95,7 +96,9 @@ class Classification:
         loss = CrossEntropy(self.smoothing, self.class_counts)
         return RowCriterion(wrap(loss, len(self.class_names)))
 
-    def feed(self, data: LabelledImages, *, training: bool = False) -> LabelFeed:
+    def feed(
+        self, data: LabelledImages, *, training: bool = False, augment: Augment | None = None
+    ) -> LabelFeed:
         unknown = [name for name in data.class_names if name not in self.class_names]
         if len(unknown) == len(data.class_names):
             raise UserError(
@@ -114,7 +117,7 @@ class Classification:
                 *(counts[counts > 0].min(), counts.max()),
             )
         aligned = replace(data.with_classes(self.class_names), levels=self.levels)
-        return LabelFeed(aligned, self.transform, self.cache_mb)
+        return LabelFeed(aligned, self.transform, self.cache_mb, augment)
 
     def _images(self, pixels: Tensor) -> Tensor:
         return self.normalise(pixels).contiguous(memory_format=torch.channels_last)

@@ -72,9 +72,15 @@ class Transform:
 
 class LabelFeed:
     groups = None
-    augment: Augment | None = None  # the user's, which comes before our own
 
-    def __init__(self, data: LabelledImages, transform: Transform, cache_mb: int) -> None:
+    def __init__(
+        self,
+        data: LabelledImages,
+        transform: Transform,
+        cache_mb: int,
+        augment: Augment | None = None,
+    ) -> None:
+        self.augment = augment  # the user's, which comes before our own
         self.data, self.transform = data, transform
         self._cache = PixelCache(len(data) * transform.size**2, cache_mb)
 

@@ -19,7 +19,7 @@ from gal_det.data.images.measurements import measure_labels
 from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS
-from gal_det.plan.classification import plan_classification
+from gal_det.plan.starts import plan_on_start, pretrained_starts
 from gal_det.weights.checkpoints import Facts
 from gal_det.weights.needs import model_keys
 
@@ -68,7 +68,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
 
 def _planner(cfg: CfgNode, train: LabelledImages) -> Planner:
     measured = measure_labels(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
-    return partial(plan_classification, measured)
+    return partial(plan_on_start, "classification", measured)
 
 
 def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
@@ -84,7 +84,7 @@ TASK = Task[LabelledImages](
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=lambda saved: model_keys(saved) | {"INPUT.SIZE": saved.INPUT.SIZE},  # some take one
     network_key="MODEL.CLASSIFIER.NAME",
-    starts=("dinov2", "imagenet"),
+    starts=pretrained_starts("classification"),
     unaugmented=lambda _: {f"INPUT.{name}": DEFAULTS[f"INPUT.{name}"] for name in _AUGMENTING},
     is_classifier=True,
 )

@@ -30,6 +30,7 @@ from gal_det.adapters.detection.resembling import resemblance
 from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold, usual_threshold
 from gal_det.adapters.detection.tiles import crop_of
 from gal_det.adapters.features import Extract, Features, Pixels
+from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Predict, Wrap, device_of
@@ -87,7 +88,9 @@ class DetectionAdapter:
     def build_criterion(self, wrap: Wrap) -> nn.Module:
         return self.detector.build_criterion(wrap)
 
-    def feed(self, data: BoxSet, *, training: bool = False) -> BoxFeed:
+    def feed(
+        self, data: BoxSet, *, training: bool = False, augment: Augment | None = None
+    ) -> BoxFeed:
         data = replace(data, class_names=self.detector.spelled(data.class_names, self.class_names))
         aligned = data.with_classes(self.class_names, self.class_ids)
         classes = len(self.class_names)
@@ -102,9 +105,15 @@ class DetectionAdapter:
         if training and not data.objects_per_image().any():
             raise UserError("The training split has no usable box. Run `gal-det check-data` on it.")
         self._warn_of_limits(data, training)
-        return self._feed(aligned, self.augmentation if training else None)
+        return self._feed(aligned, self.augmentation if training else None, augment)
 
-    def _feed(self, data: BoxSet, augmentation: Augmentation | None) -> BoxFeed:
+    def _feed(
+        self,
+        data: BoxSet,
+        augmentation: Augmentation | None,
+        augment: Augment | None = None,
+        learned: int = 0,
+    ) -> BoxFeed:
         inputs = self.preprocessing
         return BoxFeed(
             replace(data, levels=inputs.levels),
@@ -115,6 +124,8 @@ class DetectionAdapter:
             cache_mb=self.cache_mb if augmentation or not inputs.tiling else 0,
             resized=inputs.input_size,
             resizing=inputs.resizing,
+            augment=augment,
+            learned=learned,
         )
 
     def _warn_of_limits(self, data: BoxSet, training: bool) -> None:
@@ -151,9 +162,7 @@ class DetectionAdapter:
         data, tiling = train.data, self.preprocessing.tiling
         each = tiling.windows(data.size(0))[..., 0].size if tiling else 1
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
-        feed = self._feed(data.subset(np.array(chosen)), None)
-        feed.learned = len(data)
-        return feed
+        return self._feed(data.subset(np.array(chosen)), None, learned=len(data))
 
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
@@ -164,7 +173,7 @@ class DetectionAdapter:
     ) -> dict[int, Tensor]:
         """What a `model` with other classes takes these labels' objects for."""
         device, class_loss = device_of(model), self.detector.set_loss.matcher.class_loss
-        feed = train if self.preprocessing.tiling else self._feed(train.data, None)
+        feed = self._feed(train.data, self.augmentation if self.preprocessing.tiling else None)
         return resemblance(lambda x: self.run(model, x.to(device)), class_loss, feed, labels)
 
     def frozen_layers(self, model: nn.Module) -> Extract:

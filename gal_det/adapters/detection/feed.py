@@ -45,9 +45,6 @@ class BoxFeed:
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
     model, and are no targets."""
 
-    learned = 0  # if this is a sample of the training split: how many images that has
-    augment: Augment | None = None  # the user's, which comes before our own
-
     def __init__(
         self,
         data: BoxSet,
@@ -59,7 +56,11 @@ class BoxFeed:
         cache_mb: int = 0,
         resized: Callable[[Size], Size] | None = None,
         resizing: Resizing | None = None,
+        augment: Augment | None = None,
+        learned: int = 0,
     ) -> None:
+        self.augment = augment  # the user's, which comes before our own
+        self.learned = learned  # the images of the training split, if this is a sample of it
         self.data, self.classes = data, classes
         self.augmentation, self.test_size = augmentation, test_size
         self._resized, self._resizing = resized, None if augmentation else resizing

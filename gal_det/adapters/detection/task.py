@@ -30,10 +30,9 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.measurements import measure_boxes
 from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
-from gal_det.plan.choices import IMAGE_SHAPE_KEYS, Choices, Situation
-from gal_det.plan.detection import plan_detection
-from gal_det.plan.frozen import plan_coco, plan_dinov2
+from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.pretrained import plan_pretrained
+from gal_det.plan.starts import plan_on_start, pretrained_starts
 from gal_det.weights.checkpoints import Facts
 from gal_det.weights.needs import model_keys
 from gal_det.weights.sources import spec_of
@@ -168,18 +167,10 @@ def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
 
 
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
-    measured, spec = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS))), spec_of(cfg)
-
-    def plan(situation: Situation) -> Choices:
-        if spec:
-            return plan_pretrained(measured, spec, situation)
-        if (network := situation.network) and network.start != "imagenet":
-            return (plan_coco if network.start == "coco" else plan_dinov2)(
-                measured, network, situation
-            )
-        return plan_detection(measured, situation)
-
-    return plan
+    measured = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
+    if spec := spec_of(cfg):
+        return partial(plan_pretrained, measured, spec)
+    return partial(plan_on_start, "detection", measured)
 
 
 def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
@@ -225,7 +216,7 @@ TASK = Task[BoxSet](
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=_inherited,
     network_key="MODEL.BACKBONE.NAME",
-    starts=("coco", "dinov2", "imagenet"),
+    starts=pretrained_starts("detection"),
     unaugmented=_unaugmented,
     doubt_of_scratch=_doubt_of_scratch,
 )

@@ -1,0 +1,103 @@
+"""The choices that detectors on large trained networks share.
+
+A CPU can only afford to run such a network. So it keeps the network frozen, and trains the rest on
+a bank of views. Times are of one Zen 5 core.
+"""
+
+from typing import NamedTuple
+
+from gal_det.data.images.measurements import BoxMeasurements
+from gal_det.plan import detection
+from gal_det.plan.choices import Choices, Work, choose_batch, choose_length, tell_cost, under
+from gal_det.plan.view import View
+
+RUN_MS = 600_000  # for a small set; trying the starts and scoring come on top
+BANK_MB = 2200
+_BANK_SHARE = 0.55  # of the run's time, at most, unless one view of each image takes longer
+_STEPS_SHARE = 0.47  # of the run's time
+_MOST_VIEWS = 12  # of an input; more teach nothing new in the usual time
+_STEP_MS = 40  # whatever the batch
+_CPU_BATCH = 4
+_FLOAT32_SLOWDOWN = 2.4  # of the network, against 16 bits
+
+
+class Costs(NamedTuple):
+    """What one input costs."""
+
+    frozen_ms: float  # to pass through the frozen layers, in 16 bits
+    trained_ms: float  # to train the other layers on it
+
+
+def can_run(quick_plan: Choices) -> bool:
+    """Tell from the quick model's plan whether a large network suits the data and the device.
+
+    It is too slow for tiles. On a CPU it also needs a bank, for which the images must have one size
+    and the network must stay frozen.
+    """
+    situation = quick_plan.situation
+    if quick_plan.value("INPUT.TILE.SIZE"):
+        return False
+    has_bank = situation.has_bank and bool(quick_plan.value("INPUT.FRAME"))
+    return situation.gpu or (has_bank and "MODEL.BACKBONE.FREEZE_AT" not in situation.fixed)
+
+
+def choose_bank(
+    m: BoxMeasurements, view: View, view_ms: float, view_bytes: float, plan: Choices
+) -> bool:
+    """Choose as many views as there is time for, and tell whether the run has a bank."""
+    situation = plan.situation
+    has_one_size = view.tiles or plan.value("INPUT.FRAME")
+    if situation.gpu or not (situation.has_bank and has_one_size):
+        return False
+    affordable = _BANK_SHARE * situation.work(RUN_MS, m.images) / view_ms / m.images
+    wanted = min(affordable, _MOST_VIEWS * view.inputs_per_image * situation.leisure)
+    room = BANK_MB * 2**20 / view_bytes / m.images
+    views = int(max(min(wanted, room), view.inputs_per_image))
+    banks = max(int(wanted / views), 1)
+    why = (
+        f"{views * banks} augmented views of each image, which pass through the frozen layers once"
+    )
+    if banks > 1:
+        why += f", {views} at a time"
+    plan.add("bank", why, under("DATALOADER", VIEWS=views, BANKS=banks, CACHE_MB=BANK_MB))
+    return bool(plan.value("DATALOADER.VIEWS"))
+
+
+def choose_mild_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
+    detection.choose_flips(m, view, plan)
+    plan.add(
+        "augmentation",
+        "zoom from 0.8 to 1.4 and mild colour changes, as the network has seen much",
+        under("INPUT", ZOOM=(0.8, 1.4), COLOR_JITTER=0.25, SATURATION=0.3, SPLICE=0.0),
+    )
+
+
+def choose_steps(
+    m: BoxMeasurements, view: View, costs: Costs, enough_cpu_steps: float, plan: Choices
+) -> None:
+    """Choose the batch and the length. More images never get fewer steps."""
+    situation = plan.situation
+    batch = detection.gpu_batch(m) if situation.gpu else _CPU_BATCH
+    choose_batch(plan, batch, "which suits the device")
+    batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
+    unbanked_ms = _STEP_MS + batch * (costs.trained_ms + costs.frozen_ms)
+    step_ms = unbanked_ms
+    if plan.value("DATALOADER.VIEWS"):
+        step_ms -= batch * costs.frozen_ms
+    if situation.gpu:
+        steps = detection.gpu_steps(m, view, plan)
+        enough = detection.enough_steps(m, view, plan)
+        why = f"for {m.images:,} images on a GPU"
+    else:
+        # A small set's steps share the time with its bank. A large set's draw only new views.
+        beside_bank = _STEPS_SHARE * situation.work(RUN_MS, images=0) / step_ms
+        steps = max(beside_bank, situation.work(RUN_MS, m.images) / unbanked_ms)
+        enough = enough_cpu_steps
+        why = "a CPU's work for some minutes"
+    if enough < steps:
+        steps = enough
+        why = f"as {m.images} images have no more to teach"
+    choose_length(plan, m.images, steps, why, reviews=situation.gpu)
+    plan.work = Work(step_ms, costs.frozen_ms)
+    slowdown = 1 if plan.value("TEST.AMP") else _FLOAT32_SLOWDOWN
+    tell_cost(plan, costs.frozen_ms * max(view.tiles, 1) * slowdown, is_quick=False)

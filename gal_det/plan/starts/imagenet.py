@@ -1,0 +1,31 @@
+"""`PLAN.START imagenet`: the quick model, on a small ImageNet network."""
+
+from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
+from gal_det.plan.choices import Choices, Trial
+from gal_det.plan.classification import plan_quick_classifier, trial_images
+from gal_det.plan.detection import plan_detection
+from gal_det.plan.starts.start import Published, Start, StartRecipe
+
+LITE0 = "tf_efficientnet_lite0"
+
+
+def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial:
+    return Trial(learned=32, scored=16, steps=150, enough=25)
+
+
+def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial:
+    return Trial(*trial_images(m), steps=30)
+
+
+START = Start(
+    name="imagenet",
+    weights=(
+        Published("resnet50d.ra2_in1k", needs_gpu=True),
+        Published(LITE0),
+        Published("resnet18.a1_in1k"),
+    ),
+    recipes={
+        "detection": StartRecipe(plan_detection, _detector_trial, turn=1),
+        "classification": StartRecipe(plan_quick_classifier, _classifier_trial, turn=1),
+    },
+)

@@ -1,0 +1,110 @@
+"""`PLAN.START auto`: trying the starts that suit the data, and taking the best."""
+
+import logging
+import math
+import time
+from typing import NamedTuple
+
+from gal_det.config.layers import Layer, layered
+from gal_det.errors import some
+from gal_det.memory import NoMemoryError
+from gal_det.plan.choices import Trial
+from gal_det.plan.starts import QUICK
+from gal_det.plan.starts.imagenet import LITE0
+from gal_det.runs.candidates import Candidate, network_of, obtain
+from gal_det.runs.drafting import Drafting
+from gal_det.runs.trials import OverdueError, tried
+
+log = logging.getLogger(__name__)
+
+_TRIAL_SHARE = 1 / 6  # of the time that the user gave; the usual trials take less of a usual run
+
+
+class _Result(NamedTuple):
+    candidate: Candidate
+    figure: float
+    trial: Trial
+    text: str
+
+
+class _Contest:
+    """With `--minutes`, trials get a share of the time: as reckoned, and also by the clock."""
+
+    def __init__(self, drafting: Drafting) -> None:
+        self._drafting = drafting
+        self._reckoned_ms = 0.0
+        seconds = 60 * drafting.cfg.PLAN.MINUTES or math.inf
+        self._deadline = time.perf_counter() + _TRIAL_SHARE * seconds
+        self.results: list[_Result] = []
+
+    def enter(self, name: str, candidate: Candidate, trial: Trial) -> _Result:
+        """Try the candidate. It raises `OverdueError` if there is no time for that."""
+        drafting, machine = self._drafting, self._drafting.machine
+        choices = drafting.plan(candidate.network)
+        self._reckoned_ms += trial.work(choices.work)
+        allowed_ms = _TRIAL_SHARE * choices.situation.milliseconds or math.inf
+        is_too_long = not machine.has_gpu and self._reckoned_ms > allowed_ms
+        if is_too_long or time.perf_counter() > self._deadline:
+            raise OverdueError
+        log.info("Trying the start %s on training images", name)
+        metric, figure = tried(
+            layered(drafting.cfg, Layer.PLAN, choices.as_keys()),
+            trial,
+            drafting.train,
+            candidate.weights,
+            machine.world.device,
+            machine.ranks,
+            self._deadline,
+        )
+        after = f"after {trial.steps} steps" if trial.steps else "untrained"
+        text = f"{name} gets {metric} {figure:.1f} {after}, at {choices.cost:.0f} ms an image"
+        log.info("%s", text)
+        self.results.append(_Result(candidate, figure, trial, text))
+        return self.results[-1]
+
+    def winner(self) -> Candidate:
+        if not self.results:
+            return Candidate()
+        best = max(self.results, key=lambda result: result.figure + result.trial.lead).candidate
+        assert best.network
+        figures = "; ".join(result.text for result in self.results)
+        self._drafting.note("start", f"{best.network.start}, as on training images {figures}")
+        return best
+
+
+def _can_be_had(name: str, has_gpu: bool) -> bool:
+    return obtain(name, has_gpu, may_download=False, on_missing=lambda _: None) is not None
+
+
+def best_start(drafting: Drafting) -> Candidate:
+    machine = drafting.machine
+    usual = Candidate(network_of(LITE0))
+    trials = drafting.plan(usual.network).trials
+    if not trials:  # the plan does without weights
+        return usual
+    waiting = [QUICK.name] if machine.is_hurried else list(trials)
+    contest = _Contest(drafting)
+    while waiting:
+        name = waiting.pop(0)
+        candidate = obtain(name, machine.has_gpu, machine.may_work, drafting.note_missing)
+        if not candidate:
+            continue
+        rivals = [other for other in waiting if _can_be_had(other, machine.has_gpu)]
+        if not (rivals or contest.results):
+            return candidate
+        if not machine.may_work:
+            drafting.note("start", f"training will try {some([name, *rivals])}, and take the best")
+            return candidate
+        try:
+            if contest.enter(name, candidate, trials[name]).figure >= trials[name].enough:
+                break
+        except NoMemoryError:
+            drafting.note("untried", f"{name}, as it does not fit into the memory")
+        except OverdueError:
+            drafting.note("untried", f"{name}, as --minutes leaves no time for it")
+            if QUICK.name in rivals:
+                continue
+            if name == QUICK.name or not contest.results:  # the quick model suits a short run
+                return candidate
+            break
+    return contest.winner()

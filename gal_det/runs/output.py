@@ -1,0 +1,80 @@
+"""A run's output folder and its checkpoints' header, which both engines share."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Adapter
+from gal_det.config.layers import Layer, flatten, layered
+from gal_det.config.stored import as_plain, is_stored
+from gal_det.data.reading.text import read_yaml
+from gal_det.data.splits import Splits
+from gal_det.engine import console
+from gal_det.engine.folder import RunFolder
+from gal_det.engine.world import World
+from gal_det.errors import UserError
+from gal_det.ownership import name_aside
+from gal_det.weights.checkpoints import Checkpoint, as_stored
+
+log = logging.getLogger(__name__)
+
+
+def _holds_stored_config(folder: Path) -> bool:
+    with suppress(UserError, OSError):
+        found = read_yaml(folder / "config.yaml")
+        return isinstance(found, dict) and is_stored(flatten(found))
+    return False
+
+
+@contextmanager
+def run_folder(
+    cfg: CfgNode, world: World
+) -> Iterator[tuple[RunFolder | None, Callable[[Path], None]]]:
+    """Give the locked folder, on the main rank only, and the function that starts a log file."""
+    with (
+        console.deferred_log_file() as start_log,
+        closing(
+            RunFolder(Path(cfg.OUTPUT_DIR).expanduser(), cfg.SOLVER.CHECKPOINTS_KEPT)
+        ) as folder,
+    ):
+        if world.is_main:
+            folder.lock()
+            if _holds_stored_config(folder.path):
+                folder.adopt_earlier()
+        yield folder if world.is_main else None, start_log
+
+
+def checkpoint_header(
+    cfg: CfgNode, adapter: Adapter, samples: int, engine: str = "native"
+) -> Checkpoint:
+    run = Checkpoint(task=cfg.TASK, engine=engine, config=as_plain(cfg), train_samples=samples)
+    return {**run, **adapter.facts}
+
+
+def header_for(cfg: CfgNode, adapter: Adapter, splits: Splits, engine: str) -> Checkpoint:
+    """Return the header, with what identifies the training data."""
+    header = checkpoint_header(cfg, adapter, len(splits.train), engine)
+    return {**header, "train_digest": splits.digest, "trained_on": as_stored(splits.learned)}
+
+
+def sparing_the_start(
+    cfg: CfgNode, folder: RunFolder | None, world: World
+) -> tuple[CfgNode, Path | None]:
+    """A new run may start from one of the checkpoints that it replaces. Then return a config that
+    names the place to which that is to be moved, and the checkpoint."""
+    start = Path(cfg.MODEL.WEIGHTS).expanduser()
+    own = None
+    if folder and start.is_file():
+        own = next((path for path in folder.checkpoint_files() if path.samefile(start)), None)
+    aside = world.from_main(own and name_aside(own))
+    return layered(cfg, Layer.REQUIRED, {"MODEL.WEIGHTS": aside} if aside else {}), own
+
+
+def clear_for_new_run(folder: RunFolder, cfg: CfgNode, start: Path | None) -> None:
+    if start:
+        start.rename(cfg.MODEL.WEIGHTS)
+        log.info("The starting weights, %s, are kept as %s", start, cfg.MODEL.WEIGHTS)
+    folder.clear()

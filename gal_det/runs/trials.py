@@ -1,0 +1,116 @@
+"""Trying a planned start briefly, on training images alone."""
+
+import math
+import time
+from functools import partial
+
+import numpy as np
+import torch
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.bank import Bank
+from gal_det.config.layers import Layer, layered
+from gal_det.data.layout import Data
+from gal_det.data.splits import Splits
+from gal_det.engine.console import telling
+from gal_det.engine.eta import Filling
+from gal_det.engine.evaluation import evaluate
+from gal_det.engine.hardware import seed_step
+from gal_det.engine.learner import Learner
+from gal_det.engine.world import World
+from gal_det.errors import StoppedError, unlogged
+from gal_det.memory import naming_lack_of_memory
+from gal_det.plan.choices import Trial, schedule_keys
+from gal_det.runs.building import Prepared, build_learner, build_timetable, prepare
+from gal_det.runs.first_model import class_mixes, first_model
+from gal_det.runs.frozen_feeds import FrozenLayers, view_bank
+from gal_det.runs.memory import card_memory, with_accumulation
+from gal_det.weights.sources import StartingWeights
+
+_FEWEST_SCORED = 5
+
+
+class OverdueError(Exception):
+    """A trial's time was up before it had a figure."""
+
+
+def _sample(train: Data, trial: Trial) -> Splits:
+    """Choose the same samples for every start. A small set is learned and scored whole."""
+    order = np.random.default_rng(0).permutation(len(train))
+    held = min(trial.scored, len(train) // 3)
+    if held < _FEWEST_SCORED:
+        return Splits(train, None, train)
+    learned = np.sort(order[held:][: trial.learned])
+    scored = np.sort(order[:held])
+    return Splits(train.subset(learned), None, train.subset(scored))
+
+
+def _config(cfg: CfgNode, trial: Trial, ranks: int) -> CfgNode:
+    """Leave the run's seed and GAL out of the trial, so the same data gives the same choice."""
+    keys = schedule_keys(max(trial.steps, 1)) | {
+        "SEED": 0,
+        "GAL.ENABLED": False,
+        "DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1),
+        "DATALOADER.BANKS": 1,
+        "MODEL.BACKBONE.DROPOUT": 0.0,
+        "SOLVER.COMPILE": False,
+        "TEST.AMP": cfg.SOLVER.AMP.ENABLED,
+    }
+    if cfg.SOLVER.ACCUMULATE > 1:  # this one process also does the other ranks' passes
+        keys["SOLVER.ACCUMULATE"] = cfg.SOLVER.ACCUMULATE * ranks
+    return layered(cfg, Layer.REQUIRED, keys)
+
+
+def _train(cfg: CfgNode, run: Prepared, learner: Learner, steps: int, deadline: float) -> None:
+    device = learner.world.device
+    feed = run.train
+    if cfg.DATALOADER.VIEWS:
+        layers = FrozenLayers(cfg, run.adapter, learner.model, learner.precision)
+        feed = view_bank(cfg, feed, layers)
+    timetable = build_timetable(cfg, len(feed.data), 1)
+    passes = timetable.accumulate
+    orders_of = partial(timetable.sampler(feed).orders, parts=passes, mine=range(passes))
+    filling = Filling(feed, steps, orders_of) if isinstance(feed, Bank) else None
+    all_orders = telling("Training the trial", orders_of(range(steps)), steps, filling)
+    for step, orders in enumerate(all_orders):
+        if time.perf_counter() > deadline:
+            raise OverdueError
+        seed_step(0, step, 0, device)
+        batches = [feed.load(order.indices, order.seeds).to(device) for order in orders]
+        counts = [count for batch in batches for count in batch.counts]
+        learner.step(step, batches, counts, timetable.schedule(step))
+
+
+def tried(
+    cfg: CfgNode,
+    trial: Trial,
+    train: Data,
+    weights: StartingWeights | None,
+    device: torch.device,
+    ranks: int = 1,
+    deadline: float = math.inf,
+) -> tuple[str, float]:
+    """Return the metric, and the figure that the planned config reaches in the trial.
+
+    It raises `OverdueError` once `perf_counter` passes the `deadline`, and `NoMemoryError` if the
+    model does not fit.
+    """
+    cfg = _config(cfg, trial, ranks)
+    world = World(device)
+    with naming_lack_of_memory(), torch.random.fork_rng(devices=[]):
+        with unlogged():
+            run = prepare(cfg, _sample(train, trial))
+            if device.type == "cuda" and trial.steps:
+                cfg = with_accumulation(cfg, run, world, 1, card_memory(world))
+            model = first_model(cfg, run, weights, class_mixes(cfg, run, weights, device))
+            learner = build_learner(cfg, run.adapter, model, world)
+        _train(cfg, run, learner, trial.steps, deadline)
+
+        def is_overdue() -> bool:
+            return time.perf_counter() > deadline
+
+        try:
+            scored = evaluate(run.adapter, learner.evaluated, run.test, world, signalled=is_overdue)
+        except StoppedError:
+            raise OverdueError from None
+    return run.adapter.metric, scored.results[run.adapter.metric] or 0.0

@@ -1,0 +1,25 @@
+"""Freezing any backbone."""
+
+import pytest
+import torch
+
+from detr.backbone import build_backbone
+
+
+@pytest.mark.parametrize(
+    "name", ["tiny", "mobilenet_v3_small", "tf_efficientnet_lite0", "convnext_atto", "resnet10t"]
+)
+def test_frozen_parts_stay_as_they_are_and_compute_the_same(name):
+    images, plain = torch.randn(2, 3, 67, 92), build_backbone(name)
+    with torch.no_grad():
+        plain(images)  # moves the statistics
+    shares = []
+    for stages in (0, 2, 5):
+        frozen = build_backbone(name, freeze_at=stages, freeze_norm=True)
+        frozen.load_state_dict(plain.state_dict())
+        torch.testing.assert_close(frozen(images), plain.eval()(images), atol=1e-4, rtol=1e-3)
+        torch.testing.assert_close(frozen.state_dict(), plain.state_dict(), atol=0, rtol=0)
+        trained = [parameter.requires_grad for parameter in frozen.parameters()]
+        assert trained[0] == (stages == 0)
+        shares.append(sum(trained))
+    assert shares[0] > shares[1] > shares[2] == 0

@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from gal_det.gal import GAL
     from gal_det.inference.predictor import Predictor
     from gal_det.runs.finished import Run
+    from gal_det.vision.objects import Objects
 
-__all__ = ["GAL", "Predictor", "Run", "UserError", "compare", "train"]
-__version__ = "0.1.0"
+__all__ = ["GAL", "Objects", "Predictor", "Run", "UserError", "compare", "train"]
+__version__ = "0.4.0"
 
 _HOMES = {
     "GAL": "gal_det.gal",
+    "Objects": "gal_det.vision.objects",
     "Predictor": "gal_det.inference.predictor",
     "Run": "gal_det.runs.finished",
     "UserError": "gal_det.errors",

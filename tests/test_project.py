@@ -16,8 +16,8 @@ from gal_det._compat.moves import MOVES
 from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
-ORDER = """detr gal errors ownership, files memory, reporting data, config, weights, plan, adapters,
-engine, inference, runs, d2, study, api, cli, __main__, _compat"""
+ORDER = """detr gal errors ownership, files memory vision, reporting data, config, weights,
+plan, adapters, engine, inference, runs, d2, study, api, cli, __main__, _compat"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 SOURCES = [path for top in ("detr", "gal_det") for path in (ROOT / top).rglob("*.py")]
 

@@ -24,7 +24,7 @@ from tabulate import tabulate
 
 from gal_det.config.stored import as_plain
 from gal_det.config.written import load_config
-from gal_det.engine import hardware
+from gal_det.engine import cores
 from gal_det.errors import UserError
 from gal_det.files import write_json
 
@@ -36,7 +36,7 @@ def probe_of(source: Source) -> Probe:
     """Once in each process."""
     name, overrides, output = source
     torch.set_num_threads(1)
-    hardware.keep_freed_memory()
+    cores.keep_freed_memory()
     cfg, record = load_config(name, overrides), output / "config.json"
     if not record.exists():
         write_json(record, as_plain(cfg))

@@ -26,11 +26,12 @@ import torch
 from torchvision.models import detection
 from torchvision.models.detection.backbone_utils import resnet_fpn_backbone
 
-from detr.boxes import corners
-from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.detected import Detected
+from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.ema import MovingAverage
-from gal_det.engine.hardware import keep_freed_memory
 from gal_det.engine.sampling import Sampler
+from gal_det.vision.geometry import UNIT
+from gal_det.vision.objects import Objects
 
 MODELS = ("ssdlite", "faster_rcnn_mobilenet", "fcos_resnet18")
 
@@ -90,13 +91,16 @@ def main() -> None:
             break
         for group in optimizer.param_groups:
             group["lr"] = group["initial_lr"] * min(20 * done, (1 + math.cos(math.pi * done)) / 2)
-        samples = list(map(train.sample, order.indices, order.seeds or ()))
+        scenes = list(map(train.scene, order.indices, order.seeds or ()))
         targets = [
-            {"labels": labels + 1, "boxes": corners(boxes) * torch.tensor(image.shape[:0:-1] * 2)}
-            for image, labels, boxes in samples
+            {
+                "labels": torch.tensor(objects.labels + 1),
+                "boxes": torch.tensor(objects.boxes).float(),
+            }
+            for _, objects in scenes
         ]
         with torch.autocast("cpu", precision, enabled=precision is not None):
-            loss = sum(model([image / 255 for image, _, _ in samples], targets).values())
+            loss = sum(model([image / 255 for image, _ in scenes], targets).values())
         torch.as_tensor(loss).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), building.clip_value(cfg))
         optimizer.step()
@@ -105,14 +109,11 @@ def main() -> None:
 
     found = []
     for index in range(len(test.data)):
-        image = test.sample(index, None)[0]
+        scene = test.scene(index, None)
         with torch.no_grad():
-            (out,) = average.model([image / 255])
-        real = out["labels"] > 0
-        shares = out["boxes"][real] / torch.tensor(image.shape[:0:-1] * 2)
-        found.append(
-            Found(out["scores"][real].numpy(), out["labels"][real].numpy() - 1, shares.numpy())
-        )
+            (out,) = average.model([scene.image / 255])
+        objects = Objects(out["boxes"].numpy(), out["labels"].numpy() - 1, out["scores"].numpy())
+        found.append(Detected(objects[objects.labels >= 0].resized(scene.size, UNIT)))
     print(f"{args.model} after {step} steps:\n{adapter.score(test, found).text}")
 
 

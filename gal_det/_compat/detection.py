@@ -14,18 +14,18 @@ from detr.backbone import build_backbone
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
-from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.pretrained.criterion import PretrainedCriterion
 from gal_det.adapters.detection.pretrained.model import LossCall
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.detection.resizing import Resizing
-from gal_det.adapters.detection.tiles import Tiling
 from gal_det.adapters.pixels import Normalise
-from gal_det.adapters.records import Prediction, Record
 from gal_det.data.images.boxes import Id
-from gal_det.data.images.decoding import Levels
-from gal_det.data.images.files import Size
 from gal_det.data.reading.text import Document
+from gal_det.data.records import Record
+from gal_det.inference.query import Prediction
+from gal_det.vision.geometry import Size
+from gal_det.vision.preprocessing import Levels, Preprocessing
+from gal_det.vision.resizing import Resizing
+from gal_det.vision.tiles import Tiling
 from gal_det.weights.pretrained.spec import Spec
 
 

@@ -1,22 +1,49 @@
 """Methods and attributes that today's classes have lost. Each class here lends them to its
 namesake, so `self` is an instance of that."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
+from detr import Detections, Outputs
+from gal_det._compat.found import (
+    Detect,
+    Found,
+    Sample,
+    as_found,
+    found_of,
+    in_pixels,
+    sample_of,
+    scene_of,
+)
+from gal_det._compat.predicting import Deployed, Exported, Function, Predict, Query, on_arrays
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.pixels import Normalise
-from gal_det.adapters.records import Prediction, Query, Record
-from gal_det.adapters.task import build_adapter, task_named
+from gal_det.adapters.pixels import Normalise, resize_with_torch
+from gal_det.adapters.task import build_adapter
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import Layer, flatten, layered
+from gal_det.data.facts import Facts
+from gal_det.data.problems import ReadOptions
+from gal_det.data.records import Record
 from gal_det.errors import UserError
-from gal_det.inference.exported import Exported
+from gal_det.inference.query import Prediction, prediction_for
+from gal_det.vision.geometry import Size, Window
+from gal_det.vision.objects import Objects
 from gal_det.weights.imagenet import imagenet_weights
+
+
+def _predicting(self: Any, model: nn.Module) -> Predict:
+    if isinstance(model, Exported):
+        return TaskRecord().predict_exported(model.facts, model, read_options(model.cfg))
+    options = getattr(self, "options", ReadOptions())
+    return Function(self.facts, partial(self.runner, model), options).predict
 
 
 def _stream(
@@ -27,15 +54,12 @@ def _stream(
     folder: Path | None,
     stride: int = 1,
 ) -> Iterator[Prediction]:
-    if isinstance(model, Exported):
-        options = read_options(model.cfg)
-        predict = task_named(model.cfg.TASK).predict_exported(model.facts, model, options)
-    else:
-        predict = self.predicting(model)
-    return predict(Query(inputs, threshold, folder, stride))
+    return _predicting(self, model)(Query(inputs, threshold, folder, stride))
 
 
 class Adapter:
+    predicting = _predicting
+
     def imagenet_weights(self) -> Mapping[str, Tensor]:
         raise UserError('There are no ImageNet weights for tables. Set MODEL.WEIGHTS "".')
 
@@ -45,7 +69,7 @@ class Adapter:
         return [r for each in _stream(self, model, inputs, threshold, folder) for r in each.records]
 
 
-Regression = Adapter
+Regression = TableClassifier = Adapter
 
 
 class Classification(Adapter):
@@ -78,6 +102,18 @@ class DetectionAdapter(Adapter):
     @property
     def criterion(self: Any) -> dict[str, object]:
         return {k: v for k, v in asdict(self.detector.set_loss).items() if k != "matcher"}
+
+    def best(self: Any, outputs: Outputs, sizes: Tensor) -> Detections:
+        return self.best_boxes(outputs, sizes)
+
+    def found(self: Any, outputs: Outputs) -> list[Found]:
+        unit = outputs.boxes.new_ones(outputs.boxes.shape[1], 2)
+        return as_found(self.best_boxes(outputs, unit), self.class_names)
+
+    def find(
+        self: Any, model: Callable[..., Outputs], pixels: Tensor, padding: Tensor | None
+    ) -> list[Found]:
+        return [found_of(objects) for objects in self.objects_in(model, pixels, padding)]
 
     def build_backbone(self: Any) -> nn.Module:
         return self.detector.build_backbone()
@@ -112,11 +148,101 @@ _PREPROCESSING = {
 }
 
 
-class Predictor:
+class OnnxBackend:
+    @property
+    def model(self: Any) -> Exported:
+        return Exported(self)
+
     @property
     def adapter(self: Any) -> object:
-        """Of an ONNX file, which is now used without one."""
+        """An ONNX file is now used without one."""
         stated = flatten(self.facts["preprocessing"])
         keys = {key: stated[name] for name, key in _PREPROCESSING.items() if name in stated}
         keys |= {"INPUT.FRAME": (stated["width"], stated["height"])} if "width" in stated else {}
-        return build_adapter(layered(self.model.cfg, Layer.FILE, keys), self.facts)
+        return build_adapter(layered(Exported(self).cfg, Layer.FILE, keys), self.facts)
+
+
+class Predictor:
+    def answer(
+        self: Any,
+        inputs: object,
+        threshold: float | None,
+        output: str | Path | None,
+        stride: int,
+        on_failure: Callable[[UserError], None] | None = None,
+        on_found: Callable[[Any, Found], None] | None = None,
+    ) -> Iterator[Prediction]:
+        on_objects = Query((), 0.0, on_found=on_found).on_objects
+        return self.predictions(
+            inputs, threshold, output, stride=stride, on_failure=on_failure, on_objects=on_objects
+        )
+
+
+class Prelabels:
+    def add(self: Any, source: Any, found: Found) -> None:
+        self.add_objects(source, in_pixels(found, source.size))
+
+
+class Source:
+    def answer(self: Any, records: list[Any]) -> Prediction:
+        return prediction_for(self, records)
+
+
+class TaskRecord:
+    def predict_exported(self, facts: Facts, model: Deployed, options: ReadOptions) -> Predict:
+        return Function(facts, lambda are_many: on_arrays(model), options).predict
+
+
+class Detected:
+    scores = property(lambda self: self.objects.scores)
+    labels = property(lambda self: self.objects.labels)
+    corners = property(lambda self: self.objects.boxes)
+    above, best, pixels = Found.above, Found.best, Found.pixels
+
+
+class BoxSet:
+    def objects(self: Any, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        objects = self[index].crowds() if crowd else self[index].without_crowds()
+        return objects.boxes, objects.labels
+
+
+class BoxFeed:
+    def sample(self: Any, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
+        image, labels, boxes = sample_of(self.scene(index, seed))
+        return image, torch.from_numpy(labels), torch.from_numpy(boxes).float()
+
+
+class Augmentation:
+    def __call__(
+        self: Any,
+        image: Tensor,
+        labels: np.ndarray,
+        corners: np.ndarray,
+        rng: random.Random,
+        original: Size | None = None,
+    ) -> Sample:
+        return sample_of(self.apply(scene_of(image, labels, corners), rng, original))
+
+
+class Resizing:
+    def __call__(self: Any, image: Tensor, size: Size) -> Tensor:
+        pixels = resize_with_torch(image.permute(1, 2, 0).numpy(), size, self)
+        return torch.from_numpy(pixels).permute(2, 0, 1)
+
+
+class Tiling:
+    def find(
+        self: Any,
+        image: Size,
+        crop: Callable[[Window], Tensor],
+        detect: Detect,
+        fill: tuple[float, ...],
+    ) -> Found:
+        def part(window: Window) -> np.ndarray:
+            return crop(window).permute(1, 2, 0).cpu().numpy()
+
+        def in_tiles(tiles: np.ndarray) -> list[Objects]:
+            found = detect(torch.from_numpy(tiles).permute(0, 3, 1, 2))
+            return [in_pixels(each, (self.size, self.size)) for each in found]
+
+        return found_of(self.objects_in(image, part, in_tiles, fill, resize_with_torch), image)

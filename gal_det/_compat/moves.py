@@ -3,8 +3,22 @@
 # By old module, the modules that have its names. `Old=New` was renamed, and `*` is all the rest.
 MOVES: dict[str, dict[str, str]] = {
     "adapters.class_table": {"reporting.class_table": "*"},
-    "adapters.detection.adapter": {"_compat.detection": "Detection"},
-    "adapters.detection.found": {"data.images.overlap": "areas shared_areas ious"},
+    "adapters.classification.predicting": {
+        "_compat.predicting": "predict_classes predictions=class_predictions"
+    },
+    "adapters.detection.adapter": {"_compat.detection": "Detection", "_compat.found": "Found"},
+    "adapters.detection.augment": {"_compat.found": "Sample centred splice"},
+    "adapters.detection.explaining": {"_compat.found": "explain"},
+    "adapters.detection.found": {
+        "_compat.found": "Detect Found as_found",
+        "vision.geometry": "areas shared_areas ious",
+    },
+    "adapters.detection.matching": {"_compat.found": "match"},
+    "adapters.detection.predicting": {
+        "_compat.found": "drawn write_test_files",
+        "_compat.predicting": "predict_boxes predictions=box_predictions",
+    },
+    "adapters.detection.preprocessing": {"vision.preprocessing": "*"},
     "adapters.detection.pretrained.adapter": {
         "_compat.detection": "PretrainedDetection",
         "weights.fitting": "spelled_as",
@@ -21,16 +35,43 @@ MOVES: dict[str, dict[str, str]] = {
     "adapters.detection.pretrained.folders": {"weights.hub": "* is_published=is_model_folder"},
     "adapters.detection.pretrained.library": {"weights.pretrained.library": "*"},
     "adapters.detection.pretrained.spec": {"weights.pretrained.spec": "*"},
-    "adapters.exported": {"inference.exported": "*"},
+    "adapters.detection.resizing": {"vision.resizing": "*", "_compat.found": "read_resized"},
+    "adapters.detection.stitching": {"_compat.found": "stitch"},
+    "adapters.detection.threshold": {
+        "_compat.found": "best_threshold",
+        "data.facts": "DEFAULT_THRESHOLD",
+    },
+    "adapters.detection.tiles": {"vision.tiles": "*", "_compat.found": "crop_of"},
+    "adapters.drawings": {"inference.drawings": "*"},
+    "adapters.exported": {"_compat.predicting": "Exported"},
     "adapters.features": {"_compat.stages": "FeatureFeed"},
     "adapters.findings": {"reporting.findings": "*"},
     "adapters.fonts": {"reporting.fonts": "*"},
     "adapters.imagenet": {"weights.imagenet": "*"},
     "adapters.pictures": {"reporting.pictures": "*"},
-    "adapters.pixels": {"_compat.configs": "FLIPS"},
-    "adapters.protocol": {"_compat.detection": "Streaming"},
-    "adapters.records": {"weights.checkpoints": "Facts"},
-    "adapters.sources": {"adapters.inputs": "* Sources=Inputs"},
+    "adapters.inputs": {"inference.inputs": "*", "_compat.predicting": "in_batches"},
+    "adapters.own_augmentation": {"_compat.found": "with_boxes"},
+    "adapters.pixels": {
+        "_compat.configs": "FLIPS",
+        "inference.source": "image_inputs origin",
+        "vision.preprocessing": "levels_of",
+    },
+    "adapters.protocol": {"_compat.detection": "Streaming", "_compat.predicting": "Predict"},
+    "adapters.records": {
+        "data.records": "*",
+        "data.facts": "Facts",
+        "inference.query": "Prediction",
+        "_compat.predicting": "Query",
+    },
+    "adapters.regression.predicting": {
+        "adapters.regression.adapter": "encoded",
+        "_compat.predicting": "predict_rows",
+    },
+    "adapters.sources": {
+        "inference.inputs": "* Sources=Inputs",
+        "_compat.predicting": "in_batches",
+    },
+    "adapters.task": {"_compat.predicting": "Deployed Task"},
     "adapters.weights": {"weights.fitting": "*", "weights.imagenet": "imagenet_weights"},
     "cli.settings": {"_compat.configs": "settings", "runs.request": "task_of_data"},
     "d2.run": {"d2.config": "default_config"},
@@ -52,6 +93,7 @@ MOVES: dict[str, dict[str, str]] = {
         "is_image pack_paths pages read_deep_values read_header "
         "read_image refuse_unreadable resized same_shape to_rgb"
     },
+    "data.images.overlap": {"vision.geometry": "*"},
     "data.labelled": {"data.images.labelled": "*"},
     "data.limits": {"data.reading.limits": "*"},
     "data.measurements": {"data.images.measurements": "*"},
@@ -69,12 +111,21 @@ MOVES: dict[str, dict[str, str]] = {
     },
     "engine.checkpoints": {"weights.checkpoints": "*"},
     "engine.foreign": {"weights.unpickling": "*"},
-    "engine.hardware": {"adapters.precision": "cpu_has_bfloat16"},
+    "engine.hardware": {
+        "adapters.precision": "cpu_has_bfloat16",
+        "engine.cores": "keep_freed_memory",
+    },
     "engine.launch": {"engine.signals": "end_with_parent"},
     "engine.neighbours": {"engine.threads": "*"},
     "engine.solver": {"_compat.configs": "OPTIMIZERS"},
     "engine.trainer": {"engine.loop": "* Plan=Timetable", "_compat.runs": "Trainer"},
     "engine.window": {"engine.step_figures": "* Window=StepFigures"},
+    "inference.exported": {
+        "inference.backends.onnx_runtime": "IN_GRAPH",
+        "_compat.predicting": "Exported",
+    },
+    "inference.predictor": {"inference.backends.pytorch": "restore"},
+    "inference.prelabels": {"_compat.found": "doubt_of"},
     "pages": {"reporting.pages": "* Table=PageTable"},
     "plan.classification": {"_compat.plans": "plan_classification"},
     "plan.frozen": {"_compat.plans": "plan_coco plan_dinov2"},
@@ -152,19 +203,34 @@ MOVES: dict[str, dict[str, str]] = {
     "study.compare": {"_compat.runs": "Rows"},
     "study.runner": {"_compat.runs": "run_all"},
     "study.toy": {"study.toy": "Recipe=Descent"},
+    "weights.checkpoints": {"data.facts": "InputFacts"},
 }
 
 # By module, what its classes have lost; `members.py` has each. One with `=` could also be set.
 MEMBERS = {
-    "adapters.protocol": {"Adapter": "imagenet_weights predict"},
-    "adapters.classification.adapter": {"Classification": "imagenet_weights predict stream"},
-    "adapters.regression.adapter": {"Regression": "imagenet_weights predict"},
+    "adapters.protocol": {"Adapter": "imagenet_weights predict predicting"},
+    "adapters.classification.adapter": {
+        "Classification": "imagenet_weights predict predicting stream"
+    },
+    "adapters.regression.adapter": {"Regression": "imagenet_weights predict predicting"},
+    "adapters.regression.classifier": {"TableClassifier": "predicting"},
+    "adapters.detection.augment": {"Augmentation": "__call__"},
+    "adapters.detection.detected": {"Detected": "scores labels corners above best pixels"},
+    "adapters.detection.feed": {"BoxFeed": "sample"},
+    "adapters.task": {"TaskRecord": "predict_exported"},
     "adapters.detection.adapter": {
         "DetectionAdapter": "imagenet_weights predict stream build_backbone save_pretrained"
+        " predicting best found find"
         " architecture= backbone matcher criterion spec trains_backbone"
         " mean= std= test_size= frame= tiling= levels= resizing="
     },
     "d2.trainer": {"GalTrainer": "plan="},
-    "inference.predictor": {"Predictor": "adapter"},
+    "data.images.boxes": {"BoxSet": "objects"},
+    "inference.backends.onnx_runtime": {"OnnxBackend": "model adapter"},
+    "inference.predictor": {"Predictor": "answer"},
+    "inference.prelabels": {"Prelabels": "add"},
+    "inference.source": {"Source": "answer"},
+    "vision.resizing": {"Resizing": "__call__"},
+    "vision.tiles": {"Tiling": "find"},
     "weights.pretrained.spec": {"Spec": "resizing"},
 }

@@ -16,6 +16,7 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import flatten, thawed
 from gal_det.config.stored import Tree
 from gal_det.config.values import Values
+from gal_det.data.facts import Facts
 from gal_det.data.images.measurements import measure_boxes, measure_labels
 from gal_det.data.layout import Data
 from gal_det.data.splits import Splits
@@ -29,7 +30,7 @@ from gal_det.runs import planning, resume
 from gal_det.runs.building import Prepared
 from gal_det.study.reuse import Reuse
 from gal_det.study.runner import Job, Runner
-from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.sources import StartingWeights, read_named
 
 Rows = list[dict[str, float]]

@@ -16,11 +16,11 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import SIZE_KEYS, Layer, as_users, flatten, get_cfg, layered, thawed
 from gal_det.config.stored import as_plain
 from gal_det.config.values import Values
+from gal_det.data.facts import Facts
 from gal_det.data.reading.text import Document
-from gal_det.inference.predictor import restore
+from gal_det.inference.backends.pytorch import restore
 from gal_det.runs.first_model import start_from
 from gal_det.weights import checkpoints, needs, sources
-from gal_det.weights.checkpoints import Facts
 from gal_det.weights.sources import StartingWeights
 
 log = logging.getLogger("gal_det.runs.models")

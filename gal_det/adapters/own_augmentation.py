@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes
 
 from gal_det.errors import UserError
+from gal_det.vision.geometry import has_area, whole
+from gal_det.vision.objects import Objects
 
 Augment = Callable[[Tensor, Any], tuple[Any, Any]]
 
@@ -33,19 +36,18 @@ def _seeded(augment: Augment, image: Tensor, boxes: Tensor | None, seed: int) ->
     return new.as_subclass(Tensor), result[1]
 
 
-def with_boxes(
-    augment: Augment, image: Tensor, labels: np.ndarray, shares: np.ndarray, seed: int
-) -> tuple[Tensor, np.ndarray, np.ndarray]:
-    """Corners come and go as shares of the image. Boxes that end up empty are dropped."""
-    height, width = image.shape[1:]
-    pixels = torch.from_numpy(shares * ([width, height] * 2)).float()
-    given = BoundingBoxes(pixels, format="XYXY", canvas_size=(height, width))
+def with_objects(
+    augment: Augment, image: Tensor, objects: Objects, seed: int
+) -> tuple[Tensor, Objects]:
+    """Augment an image with its objects. Those that end up empty are dropped."""
+    corners = torch.from_numpy(objects.boxes).float()
+    given = BoundingBoxes(corners, format="XYXY", canvas_size=(image.shape[1], image.shape[2]))
     image, boxes = _seeded(augment, image, given, seed)
-    if np.shape(boxes) != shares.shape:
+    if np.shape(boxes) != objects.boxes.shape:
         raise UserError("augment must give every box back, in order. An empty one is dropped.")
-    shares = (np.asarray(boxes, float) / (image.shape[:0:-1] * 2)).clip(0, 1)
-    kept = (shares[:, 2:] > shares[:, :2]).all(axis=1)
-    return image, labels[kept], shares[kept]
+    objects = replace(objects, boxes=np.asarray(boxes, float))
+    objects = objects.clipped(whole((image.shape[2], image.shape[1])))
+    return image, objects[has_area(objects.boxes)]
 
 
 def without_boxes(augment: Augment, image: Tensor, seed: int) -> Tensor:

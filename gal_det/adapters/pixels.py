@@ -1,18 +1,16 @@
 """What the two image tasks share."""
 
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor, nn
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2.functional import resize
 
-from gal_det.adapters.records import Origin
-from gal_det.data.images.decoding import Levels, as_eight_bits
-from gal_det.data.images.files import Page, to_rgb
-from gal_det.data.reading.paths import expand_inputs
-from gal_det.errors import UserError
+from gal_det.vision.geometry import Size
+from gal_det.vision.resizing import Resizing, size_of
 
 
 class Normalise(nn.Module):
@@ -28,13 +26,20 @@ class Normalise(nn.Module):
         return (pixels.float() - self.mean).div_(self.std)
 
 
-def levels_of(values: Sequence[float]) -> Levels | None:
-    return (values[0], values[1]) if values else None
-
-
 def as_tensor(image: Image.Image) -> Tensor:
-    """An RGB image as (3, H, W) uint8."""
+    """Return an RGB image as (3, H, W) uint8."""
     return torch.from_numpy(np.array(image)).permute(2, 0, 1)
+
+
+def resize_with_torch(pixels: np.ndarray, size: Size, how: Resizing) -> np.ndarray:
+    """Resize (H, W, 3) pixels as training and transformers' processors do."""
+    if size_of(pixels) == size:
+        return pixels
+    image = torch.from_numpy(pixels).permute(2, 0, 1)
+    image = image if how.antialias else image.float()
+    mode = InterpolationMode(how.interpolation)
+    image = resize(image, [size[1], size[0]], mode, antialias=how.antialias)
+    return image.permute(1, 2, 0).numpy()
 
 
 class PixelCache:
@@ -55,37 +60,3 @@ class PixelCache:
                 self._kept[index] = image
                 self._room -= image.nbytes
         return image
-
-
-def origin(item: str | Image.Image) -> Origin:
-    """What a record says of where its image came from."""
-    if isinstance(item, Page):
-        return {"file_name": str(item), "page": item.number}
-    return {"file_name": item if isinstance(item, str) else None}
-
-
-def image_inputs(
-    inputs: Sequence[object],
-    levels: Levels | None = None,
-    on_failure: Callable[[UserError], None] | None = None,
-) -> list[str | Image.Image]:
-    """Paths, with folders expanded, and RGB images from Pillow images or arrays."""
-    found: list[str | Image.Image] = []
-    for item in inputs:
-        if isinstance(item, str | os.PathLike):
-            found += expand_inputs([os.fspath(item)], on_failure)
-        elif isinstance(item, Image.Image):
-            found.append(to_rgb(ImageOps.exif_transpose(item), levels))
-        elif (
-            isinstance(item, np.ndarray)
-            and item.dtype in (np.uint8, np.uint16)
-            and (item.ndim == 2 or item.shape[2:] in ((3,), (4,)))
-        ):
-            pixels = item if item.dtype == np.uint8 else as_eight_bits(item, levels)
-            found.append(to_rgb(Image.fromarray(pixels)))
-        else:
-            raise UserError(
-                f"Cannot predict on this {type(item).__name__}. Give a path, a Pillow image or an"
-                " (H, W, 3) uint8 RGB array."
-            )
-    return found

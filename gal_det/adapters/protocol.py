@@ -1,6 +1,6 @@
 """All that the engine knows of a task."""
 
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Sequence, Sized
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gal_det.adapters.records import Prediction, Query
-from gal_det.weights.checkpoints import Facts
+from gal_det.data.facts import Facts
+from gal_det.vision.running import Runner
 
 Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
 """Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
-Predict = Callable[[Query], Iterator[Prediction]]
 Scores = dict[str, float | None]  # None where a figure is not defined
 
 D = TypeVar("D", contravariant=True)
@@ -115,7 +114,8 @@ class Adapter(Protocol[D, F, P]):
     def illustrate(self, feed: F, predictions: list[P], folder: Path) -> None:
         """Write the pictures and files that show a finished model's predictions."""
 
-    def predicting(self, model: nn.Module) -> Predict: ...
+    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+        """Return the model as a function. For many inputs it may prepare a quicker form."""
 
     def export(self, model: nn.Module) -> Export: ...
 

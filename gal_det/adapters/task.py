@@ -6,30 +6,26 @@ from importlib import import_module
 from typing import Generic, TypeVar
 
 from fvcore.common.config import CfgNode
-from torch import Tensor
 
-from gal_det.adapters.protocol import Adapter, Predict
+from gal_det.adapters.protocol import Adapter
 from gal_det.config.layers import flatten
 from gal_det.config.values import Values
-from gal_det.data.problems import ReadOptions
+from gal_det.data.facts import Facts
 from gal_det.plan.choices import Choices, Situation
-from gal_det.weights.checkpoints import Facts
 
 D = TypeVar("D")
 
 Planner = Callable[[Situation], Choices]
-Deployed = Callable[[Tensor], list[Tensor]]  # an exported model: raw input to final outputs
 
 
 @dataclass(frozen=True)
-class Task(Generic[D]):
+class TaskRecord(Generic[D]):
     """`D` is a split of its data."""
 
     base_config: str  # the shipped config that a plan starts from
     learn_facts: Callable[[CfgNode, D], Facts]  # what the training split decides about the model
     build: Callable[[CfgNode, Facts], Adapter]
     planner: Callable[[CfgNode, D], Planner]  # it measures the training split
-    predict_exported: Callable[[Facts, Deployed, ReadOptions], Predict]
     shape_keys: Collection[str]  # those that say which model it is
     inherited: Callable[[CfgNode], Values]  # what a plan takes over from a checkpoint's config
     network_key: str | None = None  # for images: it names a network that may have ImageNet weights
@@ -43,7 +39,7 @@ class Task(Generic[D]):
         return self.network_key and flatten(cfg)[self.network_key]
 
 
-def task_named(name: str) -> Task:
+def task_named(name: str) -> TaskRecord:
     """`TASK` in config/keys.py lists the names. Only the one in use is imported."""
     return import_module(f"gal_det.adapters.{name}.task").TASK
 

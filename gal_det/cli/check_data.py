@@ -106,15 +106,8 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> _Tiles:
                 image = pictures.fit(data.image(index), pictures.TILE)
             except UserError:
                 continue  # it is among the problems
-            corners, labels = data.objects(index)
-            shares = np.sort((corners / (data.size(index) * 2)).reshape(-1, 2, 2), axis=1).reshape(
-                -1, 4
-            )
-            names = [fonts.legible(data.class_names[k], k) for k in labels]
-            caption = f"{split}: {os.path.basename(data.file(index))}"
-            tiles.append(
-                (pictures.draw_boxes(image, shares.clip(0, 1), labels.tolist(), names), caption)
-            )
+            image = pictures.draw_objects(image, data[index].without_crowds(), data.size(index))
+            tiles.append((image, f"{split}: {os.path.basename(data.file(index))}"))
     return tiles
 
 

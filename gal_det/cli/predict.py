@@ -5,8 +5,8 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from gal_det.adapters.records import Record
-from gal_det.engine.hardware import keep_freed_memory
+from gal_det.data.records import Record
+from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.signals import on_stop_signal
 from gal_det.errors import StoppedError, UserError
 from gal_det.files import write_json
@@ -36,7 +36,7 @@ def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
 
 def run(args: Namespace) -> None:
     keep_freed_memory()
-    predictor, stride = Predictor(args.checkpoint, args.config_file), getattr(args, "stride", 1)
+    predictor = Predictor(args.checkpoint, args.config_file)
     records: list[Record] = []
     failures: list[UserError] = []
 
@@ -44,9 +44,16 @@ def run(args: Namespace) -> None:
         failures.append(failure)
         log.warning("%s", failure)
 
-    labels, answered = _prelabels(args, predictor), 0
-    flags = args.threshold, args.output, stride
-    found = predictor.answer(args.inputs, *flags, pass_over, labels.add if labels else None)
+    labels = _prelabels(args, predictor)
+    found = predictor.predictions(
+        args.inputs,
+        args.threshold,
+        args.output,
+        stride=getattr(args, "stride", 1),
+        on_failure=pass_over,
+        on_objects=labels.add_objects if labels else None,
+    )
+    answered = 0
     try:
         with on_stop_signal(_stop), closing(found):
             for each in found:
@@ -58,5 +65,5 @@ def run(args: Namespace) -> None:
         if labels:
             labels.finish()
     if failures:
-        rest = " The rest is done." * bool(answered)
+        rest = " The rest is done." if answered else ""
         raise UserError(f"{len(failures):,} of the inputs failed, as the warnings say.{rest}")

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from gal_det.api import start_run
 from gal_det.config.written import pairs
-from gal_det.engine.hardware import keep_freed_memory
+from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.launch import Cluster
 from gal_det.runs.request import Request
 

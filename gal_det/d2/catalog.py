@@ -6,11 +6,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import torch
 from detectron2.config import CfgNode
 from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.structures import Boxes, BoxMode, Instances
 
-from detr.boxes import corners
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.config import data_options
 from gal_det.data.discover import NAMES
@@ -122,9 +122,10 @@ class Mapper:
         return record | self.sample(record["image_id"], random.getrandbits(31))
 
     def sample(self, index: int, seed: int | None) -> DatasetDict:
-        image, labels, boxes = self.feed.sample(index, seed)
+        image, objects = self.feed.scene(index, seed)
         height, width = image.shape[1:]
-        pixels = Boxes(corners(boxes) * boxes.new_tensor([width, height] * 2))
+        pixels = Boxes(torch.from_numpy(objects.boxes))
+        labels = torch.from_numpy(objects.labels)
         return {
             "image_id": index,
             **dict(zip(("width", "height"), self.feed.data.size(index), strict=True)),

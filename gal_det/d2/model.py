@@ -19,17 +19,18 @@ from detr import DETR, Targets
 from detr.published import resnet_name
 from gal_det.adapters.detection.detector import OwnDetector
 from gal_det.adapters.detection.feed import stack_images
-from gal_det.adapters.detection.found import Found
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.pixels import as_tensor
 from gal_det.adapters.protocol import device_of
 from gal_det.d2.catalog import DatasetDict
 from gal_det.d2.deltas import log_figures
+from gal_det.data.facts import Facts
 from gal_det.data.images.files import resized
 from gal_det.engine.learner import find_gal
 from gal_det.errors import UserError
 from gal_det.runs import building
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.geometry import UNIT
+from gal_det.vision.objects import Objects
 from gal_det.weights.sources import read_weights
 
 
@@ -134,7 +135,7 @@ class GalDetr(DETR):
         pixels, padding = stack_images([self._sized(item).to(device) for item in inputs])
         pixels = pixels.flip(1) if self.cfg.INPUT.FORMAT == "BGR" else pixels
         if not self.training:
-            found = self.adapter.find(super().forward, pixels, padding)
+            found = self.adapter.objects_in(super().forward, pixels, padding)
             return [
                 {"instances": _instances(*pair, device)} for pair in zip(found, inputs, strict=True)
             ]
@@ -165,14 +166,14 @@ def _targets(images: list[Instances]) -> Targets:
     return Targets.pad(labels, boxes)
 
 
-def _instances(found: Found, item: DatasetDict, device: torch.device) -> Instances:
+def _instances(found: Objects, item: DatasetDict, device: torch.device) -> Instances:
     height, width = (
         item.get("height", item["image"].shape[1]),
         item.get("width", item["image"].shape[2]),
     )
     return Instances(
         (height, width),
-        pred_boxes=Boxes(torch.from_numpy(found.corners * ([width, height] * 2))),
-        scores=torch.from_numpy(found.scores),
+        pred_boxes=Boxes(torch.from_numpy(found.resized(UNIT, (width, height)).boxes)),
+        scores=torch.from_numpy(found.confidence),
         pred_classes=torch.from_numpy(found.labels),
     ).to(device)

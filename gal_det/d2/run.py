@@ -20,6 +20,7 @@ from gal_det.d2.config import as_stock_yaml, own_keys, unpacked
 from gal_det.d2.deltas import DeltaGal
 from gal_det.d2.model import network_name, refuse_pretrained
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
+from gal_det.data.facts import Facts
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.signals import on_stop_signal
@@ -39,7 +40,7 @@ from gal_det.runs.output import (
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
 from gal_det.runs.supplies import Supplies
-from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.fitting import load_exactly
 from gal_det.weights.sources import StartingWeights
 

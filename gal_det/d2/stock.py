@@ -5,23 +5,24 @@ import os
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
 from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.modeling import build_model
 from torch import nn
 
 from gal_det.adapters.detection.adapter import DetectionAdapter
-from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.detected import Detected
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.protocol import Batch
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import find_config
 from gal_det.d2 import config
 from gal_det.d2.deltas import attach_gal
+from gal_det.data.facts import Facts
 from gal_det.errors import UserError, first_line
 from gal_det.runs.request import Request
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.geometry import UNIT
+from gal_det.vision.objects import Objects
 from gal_det.weights.sources import StartingWeights
 
 
@@ -43,12 +44,13 @@ def requested_config(request: Request, weights: StartingWeights | None) -> CfgNo
 
 
 class _Adapter(DetectionAdapter):
-    def infer(self, model: Any, batch: Batch) -> list[Found]:
+    def infer(self, model: Any, batch: Batch) -> list[Detected]:
         pixels = batch.inputs[0][0]
         image = pixels.flip(0) if model.input_format == "BGR" else pixels
         found = model([{"image": image}])[0]["instances"].to("cpu")
-        corners = found.pred_boxes.tensor.numpy() / np.tile(found.image_size[::-1], 2)
-        return [Found(found.scores.numpy(), found.pred_classes.numpy(), corners)]
+        columns = found.pred_boxes.tensor, found.pred_classes, found.scores
+        objects = Objects(*(column.numpy() for column in columns))
+        return [Detected(objects.resized(found.image_size[::-1], UNIT))]
 
 
 def with_classes(cfg: CfgNode, facts: Facts) -> CfgNode:

@@ -31,6 +31,7 @@ from gal_det.d2.config import is_stock, packed
 from gal_det.d2.deltas import attach_gal, follow_rate
 from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name
 from gal_det.d2.step import Counted, ScaledTrainer, load_records
+from gal_det.data.facts import Facts
 from gal_det.engine import evaluation
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.hardware import seed_step
@@ -47,7 +48,7 @@ from gal_det.runs.drafting import Machine
 from gal_det.runs.first_model import apply_mixes, class_mixes, imagenet_start, start_from
 from gal_det.runs.settling import named_start, settled, with_input_scale
 from gal_det.runs.supplies import Supplies
-from gal_det.weights.checkpoints import Checkpoint, Facts, State
+from gal_det.weights.checkpoints import Checkpoint, State
 from gal_det.weights.sources import read_named
 
 log = logging.getLogger(__name__)

@@ -21,6 +21,7 @@ Columns = tuple[str, ...]  # those that identify a table's row; none for images
 
 _COMPRESSED = (b"\xff\xd8", b"\x89P")  # JPEG and PNG, in which any change shifts all that follows
 _PART = 4096
+_SLOW_FILES = 20_000  # so many take seconds to read
 
 
 def _mark(content: bytes) -> bytes:
@@ -59,7 +60,12 @@ def marks_of(data: Data, columns: Columns) -> np.ndarray:
     if isinstance(data, LabelledImages) and data.in_memory:
         marks = [_mark(item.tobytes()) for item in data.items]
     elif isinstance(data, BoxSet | LabelledImages):
-        files, marks = image_files(data), []
+        files = image_files(data)
+        if len(files) > _SLOW_FILES:
+            log.info(
+                "Reading a few parts of each of %s images, to know them again", f"{len(files):,}"
+            )
+        marks = []
         with ThreadPoolExecutor(8) as pool:
             chunks = (files[start : start + 500] for start in range(0, len(files), 500))
             for chunk in pool.map(lambda paths: list(map(_file_mark, paths)), chunks):

@@ -4,6 +4,8 @@ images that lie in `image_folder(format, split)`."""
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -12,6 +14,7 @@ import numpy as np
 import yaml
 
 from gal_det.data.images.boxes import BoxSet
+from gal_det.vision.objects import Objects
 
 MODEL = "gal-det"  # how a model's boxes are signed
 
@@ -23,8 +26,14 @@ class Part(NamedTuple):
     names: Sequence[str]  # of its images
     scores: np.ndarray | None = None
 
+    def objects_of(self, index: int) -> Objects:
+        scores = None if self.scores is None else self.scores[self.data.rows_of(index)]
+        return replace(self.data[index], scores=scores)
 
-class _Object(NamedTuple):
+
+class _Entry(NamedTuple):
+    """One object, in the plain and rounded values that files hold."""
+
     label: int
     name: str
     corners: list[float]
@@ -35,7 +44,14 @@ class _Image(NamedTuple):
     name: str
     width: int
     height: int
-    objects: list[_Object]
+    objects: Objects
+
+    @property
+    def entries(self) -> list[_Entry]:
+        objects = self.objects
+        corners = objects.boxes.round(6).tolist()
+        scores = repeat(None) if objects.scores is None else objects.scores.round(4).tolist()
+        return list(map(_Entry, objects.labels.tolist(), objects.names, corners, scores))
 
     def beside(self, folder: str, suffix: str) -> str:
         return f"{folder}/{os.path.splitext(self.name)[0]}{suffix}"
@@ -49,16 +65,8 @@ def image_folder(format: str, split: str) -> str:
 
 
 def _images(part: Part) -> Iterator[_Image]:
-    data = part.data
-    starts = np.searchsorted(data.images, np.arange(len(data) + 1)).tolist()
-    corners = (
-        np.hstack([data.boxes[:, :2], data.boxes[:, :2] + data.boxes[:, 2:]]).round(6).tolist()
-    )
-    scores = [None] * len(corners) if part.scores is None else part.scores.round(4).tolist()
-    labels = data.labels.tolist()
-    objects = list(map(_Object, labels, (data.class_names[k] for k in labels), corners, scores))
     for index, name in enumerate(part.names):
-        yield _Image(name, *data.size(index), objects[starts[index] : starts[index + 1]])
+        yield _Image(name, *part.data.size(index), part.objects_of(index))
 
 
 def _scored(score: float | None) -> dict[str, float]:
@@ -114,13 +122,13 @@ def _coco(split: str, part: Part) -> Files:
 def _yolo(split: str, part: Part) -> Files:
     """Ultralytics takes no score, and no box that leaves the image."""
 
-    def line(each: _Object, image: _Image) -> str:
+    def line(each: _Entry, image: _Image) -> str:
         low, high = (np.reshape(each.corners, (2, 2)) / (image.width, image.height)).clip(0, 1)
         return " ".join([str(each.label), *(f"{x:.8f}" for x in (*(low + high) / 2, *high - low))])
 
     return {
         image.beside(f"labels/{split}", ".txt"): "".join(
-            f"{line(o, image)}\n" for o in image.objects
+            f"{line(o, image)}\n" for o in image.entries
         )
         for image in _images(part)
     }
@@ -135,7 +143,7 @@ def _voc(split: str, part: Part) -> Files:
         )
         source = {} if part.scores is None else {"source": {"annotation": MODEL}}
         _fill(root, folder=split, filename=os.path.basename(image.name), **source, size=size)
-        for each in image.objects:
+        for each in image.entries:
             box = dict(zip(("xmin", "ymin", "xmax", "ymax"), each.corners, strict=True))
             usual = {"pose": "Unspecified", "truncated": 0, "difficult": 0}
             _fill(root, object={"name": each.name, **usual, **_scored(each.score), "bndbox": box})
@@ -148,7 +156,7 @@ def _labelme(split: str, part: Part) -> Files:
         usual: dict[str, object] = {"group_id": None, "shape_type": "rectangle", "flags": {}}
         shapes = [
             {"label": o.name, "points": [o.corners[:2], o.corners[2:]], **usual, **_scored(o.score)}
-            for o in image.objects
+            for o in image.entries
         ]
         about = {"imagePath": os.path.basename(image.name), "imageData": None}
         size = {"imageHeight": image.height, "imageWidth": image.width}
@@ -167,7 +175,7 @@ def _cvat(split: str, part: Part) -> Files:
     for number, image in enumerate(_images(part)):
         about = {"id": number, "name": image.name, "width": image.width, "height": image.height}
         parent = SubElement(root, "image", {k: str(v) for k, v in about.items()}, subset=split)
-        for each in image.objects:
+        for each in image.entries:
             corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), map(str, each.corners), strict=True))
             source = "manual" if each.score is None else "auto"
             box = SubElement(parent, "box", corners, label=each.name, source=source, occluded="0")
@@ -177,7 +185,7 @@ def _cvat(split: str, part: Part) -> Files:
 
 
 def _label_studio(split: str, part: Part) -> Files:
-    def region(number: int, each: _Object, image: _Image) -> object:
+    def region(number: int, each: _Entry, image: _Image) -> object:
         low, high = (100 * np.reshape(each.corners, (2, 2)) / (image.width, image.height)).tolist()
         value = {"x": low[0], "y": low[1], "width": high[0] - low[0], "height": high[1] - low[1]}
         return {
@@ -188,7 +196,7 @@ def _label_studio(split: str, part: Part) -> Files:
         }
 
     def task(number: int, image: _Image) -> object:
-        done = {"result": [region(n, each, image) for n, each in enumerate(image.objects)]}
+        done = {"result": [region(n, each, image) for n, each in enumerate(image.entries)]}
         data = {"image": f"/data/local-files/?d={quote(f'{split}/{image.name}')}"}
         if part.scores is None:
             return {"id": number, "data": data, "annotations": [done]}

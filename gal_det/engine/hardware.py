@@ -1,23 +1,15 @@
 """Choosing the device and the precision, and tuning the process for them."""
 
-import ctypes
 import logging
-import math
-import os
-import platform
-from contextlib import suppress
-from pathlib import Path
 
 import torch
 
 from gal_det.adapters.precision import has_bfloat16
+from gal_det.engine.cores import core_count, threads_are_chosen
 from gal_det.engine.cuda import check_kernels, why_no_cuda
 from gal_det.errors import UserError
 
 log = logging.getLogger(__name__)
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.device:
@@ -54,42 +46,6 @@ def autocast_dtype(name: str, device: torch.device) -> torch.dtype | None:
         return torch.float16
     log.info("This CPU has no bfloat16 instructions: training in float32")
     return None
-
-
-def keep_freed_memory() -> None:
-    """glibc hands each large tensor back to the system when it is freed, and the page faults of
-    getting it again can take longer than the arithmetic. This affects the whole process, so only
-    the command line calls it."""
-    if platform.libc_ver()[0] == "glibc":
-        for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
-            ctypes.CDLL(None).mallopt(option, 1 << 30)
-
-
-def _quota() -> float:
-    """The cores' worth of time that this process's control group and those above it allow."""
-    folders = [_CGROUPS, _CGROUPS / "cpu"]
-    with suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                folders += [_CGROUPS / controllers / each for each in (own, *own.parents)]
-    found = [math.inf]
-    for folder in folders:
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):  # no limit reads "max", or -1
-                time, period = " ".join((folder / name).read_text() for name in names).split()
-                found += [int(time) / int(period)] * (int(time) > 0)
-    return min(found)
-
-
-def core_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(int(min(cores or 1, _quota())), 1)
-
-
-def threads_are_chosen() -> bool:
-    return bool(os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS"))
 
 
 def share_cores(processes: int) -> None:

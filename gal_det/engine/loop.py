@@ -10,6 +10,7 @@ import torch
 
 from gal_det.adapters.bank import Bank
 from gal_det.adapters.protocol import Batch, Evaluation, Feed, Scores, Tunable
+from gal_det.data.facts import Facts
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.eta import Filling
@@ -26,7 +27,7 @@ from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, s
 from gal_det.engine.threads import giving_way
 from gal_det.files import write_json
 from gal_det.memory import NoMemoryError, is_out_of_memory, whose_memory
-from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from gal_det.engine.hardware import choose_device, keep_freed_memory, share_cores
+from gal_det.engine.cores import keep_freed_memory
+from gal_det.engine.hardware import choose_device, share_cores
 from gal_det.engine.signals import end_with_parent
 from gal_det.engine.world import World
 from gal_det.errors import RankError, StoppedError, UserError

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 import psutil
 import torch
 
-from gal_det.engine.hardware import threads_are_chosen
+from gal_det.engine.cores import threads_are_chosen
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
 from gal_det.adapters.protocol import Export
 from gal_det.errors import UserError
 from gal_det.files import replacing
-from gal_det.inference.exported import IN_GRAPH, Exported
+from gal_det.inference.backends.onnx_runtime import IN_GRAPH, OnnxBackend
 from gal_det.inference.predictor import Predictor
 from gal_det.inference.standalone import around, check_standalone
 from gal_det.inference.transformers_layout import is_plain_detr, write_plain_detr
@@ -93,7 +93,7 @@ def export_weights(source: str, path: Path) -> None:
 
 def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> None:
     """The file takes raw input, has no GAL head, and is written only if it passes the check."""
-    if isinstance(predictor.model, Exported):
+    if isinstance(predictor.backend, OnnxBackend):
         raise UserError("That is an exported model already. Give a checkpoint.")
     if standalone:
         check_standalone(predictor.facts)
@@ -145,14 +145,15 @@ def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> N
 
 def export_transformers(predictor: Predictor, folder: Path) -> None:
     """For `AutoModelForObjectDetection` and `AutoImageProcessor`."""
-    model, names = predictor.model, predictor.class_names
-    detector = None if isinstance(model, Exported) else getattr(predictor.adapter, "detector", None)
+    is_exported = isinstance(predictor.backend, OnnxBackend)
+    detector = None if is_exported else getattr(predictor.adapter, "detector", None)
     if not (isinstance(detector, PretrainedDetector) or is_plain_detr(detector)):
         raise UserError(
             "--format transformers is for a plain DETR, or a checkpoint that was fine-tuned from"
             " MODEL.PRETRAINED. Others export as ONNX."
         )
     adapter = cast(DetectionAdapter, predictor.adapter)
+    model, names = predictor.model, predictor.class_names
     if adapter.preprocessing.tiling:
         log.warning("The model was trained on tiles, and transformers does not cut any.")
     if folder.is_file() or (folder / "config.json").exists():

@@ -1,62 +1,43 @@
-"""Using a trained model."""
+"""Using a trained model. Only a backend that needs torch imports it."""
 
+import logging
+import os
 from collections.abc import Callable, Generator, Iterator
-from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
-import torch
-from fvcore.common.config import CfgNode
-from torch import nn
-
-from gal_det.adapters.detection.found import Found
-from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD
-from gal_det.adapters.inputs import Source
-from gal_det.adapters.protocol import Adapter
-from gal_det.adapters.records import Prediction, Query, Record
-from gal_det.adapters.task import build_adapter, task_named
-from gal_det.config.data_options import read_options
-from gal_det.config.layers import get_cfg, refuse_stock_detector
-from gal_det.config.written import with_written
-from gal_det.engine.hardware import choose_device
+from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
+from gal_det.data.records import Record
 from gal_det.errors import UserError
-from gal_det.inference.exported import Exported
-from gal_det.weights import hub
-from gal_det.weights.checkpoints import Facts
-from gal_det.weights.fitting import load_exactly
-from gal_det.weights.needs import as_trained
-from gal_det.weights.sources import StartingWeights, read_pretrained, read_weights, spec_of
+from gal_det.inference import boxes, classes
+from gal_det.inference.backends import Backend
+from gal_det.inference.backends.onnx_runtime import OnnxBackend
+from gal_det.inference.inputs import Inputs
+from gal_det.inference.query import Prediction, Query
+from gal_det.inference.source import Source
+from gal_det.vision.objects import Objects
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from gal_det.adapters.protocol import Adapter
+    from gal_det.inference.backends.pytorch import TorchBackend
+
+log = logging.getLogger(__name__)
+
+_FOR_IMAGES = {"detection": boxes.predict, "classification": classes.predict}
 
 
-def restore(
-    cfg: CfgNode, weights: StartingWeights, device: torch.device
-) -> tuple[Adapter, nn.Module]:
-    """The trained model, in `eval()` on the device. The config must be `as_trained`."""
-    refuse_stock_detector(cfg)
-    adapter = build_adapter(cfg, weights.facts)
-    with torch.random.fork_rng(devices=[]):
-        model = adapter.build_model()
-    load_exactly(model, weights.tensors, weights.source)
-    return adapter, model.to(device).eval()
+def _backend(checkpoint: str | Path, config_file: str | Path | None, device: str) -> Backend:
+    if Path(checkpoint).suffix.lower() != ".onnx":
+        from gal_det.inference.backends.pytorch import TorchBackend
 
-
-def _read(source: str, config_file: str | Path | None) -> tuple[CfgNode, StartingWeights]:
-    """With a config file, or without transformers, its plain DETR runs as our own."""
-    prefers_own = config_file or not find_spec("transformers")
-    is_folder = hub.is_model_folder(source)
-    is_own = not is_folder or (prefers_own and hub.is_plain_detr(source))
-    weights = read_weights(source) if is_own else None
-    if not weights or (is_folder and not (weights.usual_config or config_file)):
-        weights = read_pretrained(source)
-        if spec := spec_of(weights.config):
-            spec.check_size()
-    if not (weights.usual_config or config_file):
-        raise UserError(
-            f"{source} has no config in it. For a published DETR add --config-file, such as"
-            " detection/detr_r50.yaml."
-        )
-    return as_trained(
-        with_written(weights.usual_config or get_cfg(), config_file, {}), weights
-    ), weights
+        return TorchBackend(os.fspath(checkpoint), config_file, device)
+    if config_file:
+        log.warning("%s is not read: an ONNX file's input was fixed by its export.", config_file)
+    if str(device) not in ("auto", "cpu"):
+        log.warning("An ONNX file runs on the CPU. For the device %s, give the checkpoint.", device)
+    return OnnxBackend(Path(checkpoint).expanduser())
 
 
 class Predictor:
@@ -73,23 +54,27 @@ class Predictor:
     def __init__(
         self, checkpoint: str | Path, config_file: str | Path | None = None, device: str = "auto"
     ) -> None:
-        self.model: nn.Module
-        if Path(checkpoint).suffix.lower() == ".onnx":
-            self.model = Exported(Path(checkpoint).expanduser())
-            cfg = self.model.cfg
-        else:
-            cfg, weights = _read(str(checkpoint), config_file)
-            self.adapter, self.model = restore(cfg, weights, choose_device(device))
-        self.task: str = cfg.TASK
-        self.takes_images = bool(task_named(cfg.TASK).network_key)
-        # The keys by which new tables are read.
-        self.reading = {
-            f"DATASETS.{k}": cfg.DATASETS[k] for k in ("MISSING", "DECIMAL", "ENCODING")
-        }
+        self.backend = _backend(checkpoint, config_file, device)
+        self.task = self.backend.task
+        self.reading = self.backend.reading
+        self.takes_images = self.task in _FOR_IMAGES
+
+    @property
+    def model(self) -> "nn.Module":
+        """Return a checkpoint's PyTorch model."""
+        return cast("TorchBackend", self.backend).model
+
+    @model.setter
+    def model(self, model: "nn.Module") -> None:
+        cast("TorchBackend", self.backend).model = model
+
+    @property
+    def adapter(self) -> "Adapter":
+        return cast("TorchBackend", self.backend).adapter
 
     @property
     def facts(self) -> Facts:
-        return self.model.facts if isinstance(self.model, Exported) else self.adapter.facts
+        return self.backend.facts
 
     @property
     def class_names(self) -> list[str]:
@@ -97,36 +82,42 @@ class Predictor:
 
     @property
     def threshold(self) -> float:
-        """The least score of a detection: the one chosen after training, else 0.3."""
+        """Return the least score of a detection: the one chosen after training, else 0.3."""
         return self.facts.get("threshold", DEFAULT_THRESHOLD)
 
-    @torch.no_grad()
-    def answer(
-        self,
-        inputs: object,
-        threshold: float | None,
-        output: str | Path | None,
-        stride: int,
-        on_failure: Callable[[UserError], None] | None = None,
-        on_found: Callable[[Source, Found], None] | None = None,
-    ) -> Generator[Prediction, None, None]:
-        """For any task. With `on_failure`, a file that cannot be used is passed over."""
-        if stride != 1 and not self.takes_images:
-            raise UserError(f"A {self.task} model takes no images or videos.")
+    def _checked_threshold(self, threshold: float | None) -> float:
         threshold = self.threshold if threshold is None else threshold
         if not 0 <= threshold <= 1:
             raise UserError(f"The threshold must be from 0 to 1, not {threshold}.")
+        return threshold
+
+    def predictions(
+        self,
+        inputs: object,
+        threshold: float | None = None,
+        output: str | Path | None = None,
+        *,
+        stride: int = 1,
+        on_failure: Callable[[UserError], None] | None = None,
+        on_objects: Callable[[Source, Objects], None] | None = None,
+    ) -> Generator[Prediction, None, None]:
+        """Give the answers of any task. With `on_failure`, a file that fails is passed over."""
+        if stride != 1 and not self.takes_images:
+            raise UserError(f"A {self.task} model takes no images or videos.")
+        threshold = self._checked_threshold(threshold)
         if not isinstance(stride, int) or stride < 1:
             raise UserError(f"The stride must be a whole number of at least 1, not {stride!r}.")
-        if isinstance(model := self.model, Exported):
-            predict = task_named(self.task).predict_exported(
-                model.facts, model, read_options(model.cfg)
-            )
+        items = inputs if isinstance(inputs, list | tuple) else [inputs]
+        if not items:
+            return
+        folder = None if output is None else Path(output)
+        query = Query(items, threshold, folder, stride, on_failure, on_objects)
+        if self.takes_images:
+            yield from _FOR_IMAGES[self.task](self.backend, query)
         else:
-            predict = self.adapter.predicting(model)
-        if items := inputs if isinstance(inputs, list | tuple) else [inputs]:
-            folder = None if output is None else Path(output)
-            yield from predict(Query(items, threshold, folder, stride, on_failure, on_found))
+            from gal_det.inference import rows  # it needs pandas
+
+            yield from rows.predict(self.backend, query)
 
     def __call__(
         self,
@@ -136,13 +127,14 @@ class Predictor:
         *,
         stride: int = 1,
     ) -> list[Record]:
-        """The records of `predictions.json`: one per detection, classified image or table row.
+        """Return the records of `predictions.json`: one per detection, classified image or row.
 
         `inputs` is a path (an image, a video, a folder or a table), a Pillow image, an (H, W, 3)
         uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own.
         Drawn images and videos, or a CSV file, go to `output`. `stride` takes every nth frame.
         """
-        return [r for each in self.answer(inputs, threshold, output, stride) for r in each.records]
+        predictions = self.predictions(inputs, threshold, output, stride=stride)
+        return [record for prediction in predictions for record in prediction.records]
 
     def stream(
         self,
@@ -152,7 +144,18 @@ class Predictor:
         *,
         stride: int = 1,
     ) -> Iterator[Prediction]:
-        """The same, an image or frame at a time: its `file_name`, `frame`, `time` and `records`."""
+        """Give the same an image or frame at a time, with its `file_name`, `frame` and `time`."""
         if not self.takes_images:
             raise UserError(f"A {self.task} model takes no images or videos.")
-        yield from self.answer(inputs, threshold, output, stride)
+        yield from self.predictions(inputs, threshold, output, stride=stride)
+
+    def objects(self, image: object, threshold: float | None = None) -> Objects:
+        """Return a detector's objects in one image: a path, a Pillow image or an RGB array."""
+        if self.task != "detection":
+            raise UserError(f"Only a detector finds objects, and this is a {self.task} model.")
+        query = Query([image], self._checked_threshold(threshold))
+        sources = Inputs.of(query, self.facts)
+        if sources.count != 1 or sources.are_many:
+            raise UserError(f"{image} is not one image. For a folder or a video, use stream().")
+        ((_, found),) = boxes.objects_in(sources, self.backend, query)
+        return found.above(query.threshold)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from detr.published import UNUSED_CLASS
-from gal_det.adapters.detection.found import Found
-from gal_det.adapters.inputs import Source
 from gal_det.data.convert import is_plain_picture, require_empty, write_labels, write_picture
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.files import Size, pack_paths
-from gal_det.data.images.overlap import ious
+from gal_det.data.images.files import pack_paths
+from gal_det.data.images.results import Results
 from gal_det.data.writers import Part, image_folder
 from gal_det.files import as_cell, free_stem, write_text
+from gal_det.inference.source import Source
+from gal_det.vision.geometry import Size, ious
+from gal_det.vision.objects import UNUSED_CLASS, Objects
 
 
 class Doubt(NamedTuple):
@@ -25,15 +25,14 @@ class Doubt(NamedTuple):
     reason: str
 
 
-def doubt_of(found: Found, threshold: float) -> Doubt:
-    """A box counts as 1 at the threshold, and as nothing where the model is sure either way."""
+def doubt_about(found: Objects, threshold: float) -> Doubt:
+    """Weigh an image's boxes: 1 at the threshold, and 0 where the model is sure either way."""
     found = found.above(threshold / 2)
-    below, above = (
-        found.scores / max(threshold, 1e-6),
-        (1 - found.scores) / max(1 - threshold, 1e-6),
-    )
-    closeness, is_shown = np.minimum(below, above) ** 2, found.scores >= threshold
-    rivals = (ious(found.corners, found.corners) > 0.7) & (found.labels[:, None] != found.labels)
+    below = found.confidence / max(threshold, 1e-6)
+    above = (1 - found.confidence) / max(1 - threshold, 1e-6)
+    closeness = np.minimum(below, above) ** 2
+    is_shown = found.confidence >= threshold
+    rivals = (ious(found.boxes, found.boxes) > 0.7) & (found.labels[:, None] != found.labels)
     is_mixed = np.tril(rivals).any(axis=1)
     is_close = (closeness > 0.5) & ~is_mixed
     counts = {
@@ -41,7 +40,7 @@ def doubt_of(found: Found, threshold: float) -> Doubt:
         "possible objects just below it": (is_close & ~is_shown).sum(),
         "objects that may be of two classes": is_mixed.sum(),
     }
-    reasons = ["nothing found"] * (not is_shown.any())
+    reasons = [] if is_shown.any() else ["nothing found"]
     reasons += [f"{what}: {number}" for what, number in counts.items() if number]
     weight = float(closeness.sum()) + (not is_shown.any())
     return Doubt(weight, "; ".join(reasons) or "no box is near the threshold")
@@ -50,7 +49,7 @@ def doubt_of(found: Found, threshold: float) -> Doubt:
 class _Entry(NamedTuple):
     origin: str
     size: Size
-    found: Found
+    found: Objects
     doubt: Doubt
 
 
@@ -68,7 +67,7 @@ class Prelabels:
     def __post_init__(self) -> None:
         require_empty(self.folder / "labels")
 
-    def add(self, source: Source, found: Found) -> None:
+    def add_objects(self, source: Source, found: Objects) -> None:
         stem, suffix = os.path.splitext(os.path.basename(source.origin["file_name"] or "image"))
         part = source.origin.get("frame", source.origin.get("page"))
         stem = os.fsencode(stem)[:200].decode(errors="ignore") + (
@@ -80,27 +79,28 @@ class Prelabels:
         place = self.folder / "labels" / image_folder(self.format, "train") / name
         write_picture(file, source.read, place)
         self._stems.add(stem.casefold())
-        shown, doubt = found.above(self.threshold), doubt_of(found, self.threshold)
+        shown = found.above(self.threshold)
+        doubt = doubt_about(found, self.threshold)
         self._entries[name] = _Entry(source.origin["file_name"] or "", source.size, shown, doubt)
 
     def _part(self) -> Part:
         entries = self._entries.values()
         known = [k for k, name in enumerate(self.class_names) if name != UNUSED_CLASS]
-        boxes = np.concatenate([each.found.pixels(each.size) for each in entries]).round(2)
+        found = Results.of([each.found for each in entries])
+        boxes = found.boxes.round(2)
         data = BoxSet(
             files=pack_paths(self._entries),
             image_ids=[*range(1, len(entries) + 1)],
             sizes=np.array([each.size for each in entries]),
-            images=np.repeat(range(len(entries)), [len(each.found.scores) for each in entries]),
+            images=found.images,
             boxes=boxes,
-            labels=np.searchsorted(known, np.concatenate([each.found.labels for each in entries])),
+            labels=np.searchsorted(known, found.labels),
             crowd=np.zeros(len(boxes), bool),
             areas=boxes[:, 2] * boxes[:, 3],
             class_names=[self.class_names[k] for k in known],
             class_ids=[*range(1, len(known) + 1)],
         )
-        scores = np.concatenate([each.found.scores for each in entries]).astype(float)
-        return Part(data, [*self._entries], scores)
+        return Part(data, [*self._entries], found.scores.astype(float))
 
     def finish(self) -> None:
         if not self._entries:
@@ -109,6 +109,6 @@ class Prelabels:
         rows: list[tuple[object, ...]] = [("image", "source", "boxes", "doubt", "reason")]
         for name, each in sorted(self._entries.items(), key=lambda pair: -pair[1].doubt.weight):
             weight, reason = each.doubt
-            rows.append((name, each.origin, len(each.found.scores), round(weight, 2), reason))
+            rows.append((name, each.origin, len(each.found), round(weight, 2), reason))
         csv.writer(text := io.StringIO()).writerows(map(as_cell, row) for row in rows)
         write_text(self.folder / "review.csv", text.getvalue())

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from detr.published import UNUSED_CLASS
-from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.data.facts import Facts
 from gal_det.errors import UserError
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.preprocessing import Preprocessing
 
 _SHAPE = """
     shape = Shape <end = 2> (image)
@@ -46,7 +46,7 @@ _CROP = """
     stop = Sub(shape, start)
     centre = Slice(image, start, stop)
 """
-# As `as_found`, and the threshold.
+# As `detections`, and the threshold.
 _SELECT = """
     all_scores = Squeeze(net_scores, zero)
     all_labels = Squeeze(net_labels, zero)
@@ -109,7 +109,7 @@ def _parts(task: str, facts: Facts, threshold: float) -> tuple[str, str, str, di
         constants["wanted"] = [float(side) for side in how.frame[::-1]]
     else:
         constants |= {"shorter": float(how.sides[0]), "longest": float(how.sides[1]), "one": 1.0}
-    before = _FIT * (not how.frame) + _RESIZE.format(source="image")
+    before = ("" if how.frame else _FIT) + _RESIZE.format(source="image")
     return before, _SELECT, "float[n, 4] boxes, float[n] scores, int64[n] labels", constants
 
 

@@ -12,6 +12,8 @@ from PIL import Image, ImageDraw
 
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
+from gal_det.vision.geometry import UNIT, Size, whole
+from gal_det.vision.objects import Objects
 
 COLOURS = (
     "#1f77b4",
@@ -167,3 +169,13 @@ def log_scale(axis: Any) -> None:
 def save_figure(canvas: Any, path: Path) -> None:
     with replacing(path) as file:
         canvas.savefig(file, format="png")
+
+
+def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Image:
+    """Return a copy with the objects, whose boxes are for the image at `size`."""
+    labels = objects.labels.tolist()
+    texts = list(map(legible, objects.names, labels))
+    if objects.scores is not None:
+        texts = [f"{text} {score:.2f}" for text, score in zip(texts, objects.scores, strict=True)]
+    shares = objects.clipped(whole(size)).resized(size, UNIT).boxes
+    return draw_boxes(image, shares, labels, texts, objects.class_names)

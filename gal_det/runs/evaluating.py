@@ -17,7 +17,7 @@ from gal_det.engine.folder import FINAL, REPORT
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
-from gal_det.inference.predictor import restore
+from gal_det.inference.backends.pytorch import restore
 from gal_det.ownership import is_ours, name_aside
 from gal_det.runs.output import run_folder
 from gal_det.runs.report import write_report

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.detected import STORED_CLASSES
 from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
@@ -39,7 +40,7 @@ def _state(cfg: CfgNode, splits: Splits, resume: bool) -> str:
     if resume and stored.exists() and not changed_keys(cfg, load_config(stored)):
         if not file.exists():
             return "begun"
-        if splits.fold and read_records(file)[0][0] == splits.fold[0]:
+        if splits.fold and read_records(file, STORED_CLASSES)[0][0] == splits.fold[0]:
             return "done"
     discard(file)
     return "new"
@@ -66,7 +67,7 @@ def cross_validated(
             flags = {"resume": state == "begun", "overwrite": state == "new"}
             train(own, world, **flags, report=False, draws=False, keeps_model=False)
     stored = world.from_main(
-        [read_records(f / _HELD_OUT) for f in folders] if world.is_main else []
+        [read_records(f / _HELD_OUT, STORED_CLASSES) for f in folders] if world.is_main else []
     )
     parts = (splits.train.subset(rows) for (_, rows), _ in stored)
     feed = run.adapter.feed(reduce(lambda a, b: a.join(b), parts))

@@ -19,7 +19,7 @@ from fvcore.common.config import CfgNode
 
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
-from gal_det.engine import hardware
+from gal_det.engine import cores, hardware
 from gal_det.engine.folder import FINAL
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.signals import end_with_parent, on_stop_signal
@@ -113,7 +113,7 @@ def _start_worker(devices: "SimpleQueue[str]", jobs: int) -> None:
     _device = devices.get()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes it on
     end_with_parent()
-    hardware.keep_freed_memory()
+    cores.keep_freed_memory()
     hardware.share_cores(jobs)
 
 
@@ -138,7 +138,7 @@ class Runner:
     ) -> None:
         self._device = hardware.choose_device(device, 0, processes)
         on_cpu = self._device.type == "cpu"
-        devices = hardware.core_count() if on_cpu else torch.accelerator.device_count()
+        devices = cores.core_count() if on_cpu else torch.accelerator.device_count()
         self._slots, self._processes = max(devices // processes, 1), processes
         self.jobs = jobs or min(self._slots, most)
         self._reuse = reuse or Reuse()

@@ -4,52 +4,20 @@ import pickle
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from gal_det.config.stored import Tree
+from gal_det.data.facts import Facts
 from gal_det.data.identity import Learned
-from gal_det.data.images.boxes import Id
-from gal_det.data.reading.text import Document
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.weights.unpickling import read_any
 
-if TYPE_CHECKING:  # it needs pandas
-    from gal_det.data.tables.columns import Column
-
 FORMAT_VERSION = 1
 State = dict[str, Any]  # as PyTorch's `state_dict` gives it
-
-
-class InputFacts(TypedDict, total=False):
-    """How an input is prepared for the model."""
-
-    mean: list[float]
-    std: list[float]
-    levels: list[float]
-    width: int  # a detector has a frame, or sides, or tiles
-    height: int
-    shorter_side: int
-    longest_side: int
-    tiling: Document
-    resizing: Document
-    size: int  # a classifier's
-    centre_crop: float
-    features: list["Column"]  # a table's
-    targets: list["Column"]
-
-
-class Facts(TypedDict, total=False):
-    """What was learned from the data, in plain types."""
-
-    class_names: list[str]
-    class_ids: list[Id]
-    class_counts: list[int]  # in the training split; not stored
-    preprocessing: InputFacts
-    threshold: float
 
 
 class Checkpoint(Facts, total=False):

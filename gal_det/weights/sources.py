@@ -15,10 +15,11 @@ from detr import dinov2, networks, published
 from gal_det.config.layers import DEFAULTS, PIXEL_KEYS, Layer, flatten, get_cfg, layered
 from gal_det.config.stored import Tree, stored_config
 from gal_det.config.values import Values
+from gal_det.data.facts import Facts
 from gal_det.data.identity import Learned
 from gal_det.errors import UserError
 from gal_det.weights import checkpoints, hub
-from gal_det.weights.checkpoints import Checkpoint, Facts
+from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.downloads import in_cache, shards_in
 from gal_det.weights.hub import DINOV2
 from gal_det.weights.imagenet import imagenet_weights, repository_of

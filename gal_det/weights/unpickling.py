@@ -7,8 +7,9 @@ import sys
 import warnings
 import zipfile
 from collections import OrderedDict
+from collections.abc import Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -40,19 +41,27 @@ class _ArraysOnly(pickle.Unpickler):
         return found
 
 
+_Classes = Mapping[tuple[str, str], type]  # by the module and the name that a pickle gives
+
+
 class _Records(_ArraysOnly):
+    def __init__(self, file: IO[bytes], classes: _Classes) -> None:
+        super().__init__(file)
+        self._classes = classes
+
     def find_class(self, module: str, name: str) -> object:
-        found = (
-            getattr(sys.modules.get(module), name, None) if module.startswith("gal_det.") else None
-        )
+        if (module, name) in self._classes:
+            return self._classes[module, name]
+        ours = sys.modules.get(module) if module.startswith("gal_det.") else None
+        found = getattr(ours, name, None)
         is_record = isinstance(found, type) and issubclass(found, tuple)
         return found if is_record else super().find_class(module, name)
 
 
-def read_records(path: Path) -> Any:
-    """A pickle of plain values, arrays and our own named tuples."""
+def read_records(path: Path, classes: _Classes | None = None) -> Any:
+    """Read a pickle of plain values, arrays, our own named tuples and these `classes`."""
     with path.open("rb") as file:
-        return _Records(file).load()
+        return _Records(file, classes or {}).load()
 
 
 def _pickled_arrays(path: Path) -> dict[str, torch.Tensor]:

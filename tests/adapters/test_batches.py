@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from gal_det.adapters.detection.augment import Augmentation, fitted_size, splice
+from gal_det import Objects
+from gal_det.adapters.detection.augment import Augmentation, Scene, spliced
 from gal_det.config.written import load_config
 from gal_det.data.images.digits import source_digits
 from gal_det.engine.sampling import Sampler
 from gal_det.engine.solver import Schedule
 from gal_det.runs.building import build_timetable
+from gal_det.vision.resizing import fitted_size
 
 
 @pytest.mark.parametrize(
@@ -36,20 +38,18 @@ def test_boxes_stay_on_their_pixels(options):
     image[:, 30:70, 40:110] = 255
     augment, kept = Augmentation((100, 140), 300, **options), 0
     for seed in range(40):
-        rng, source = random.Random(seed), np.array([[40 / 200, 30 / 120, 110 / 200, 70 / 120]])
-        out, labels, boxes = augment(image, np.zeros(1), source, rng)
+        rng, source = random.Random(seed), Objects([[40, 30, 110, 70]], [0])
+        scene = augment.apply(Scene(image, source), rng)
         if augment.splice:
-            empty = augment(
-                torch.zeros(3, 90, 100, dtype=torch.uint8), np.zeros(0), source[:0], rng
+            empty = augment.apply(
+                Scene(torch.zeros(3, 90, 100, dtype=torch.uint8), source[:0]), rng
             )
-            out, labels, boxes = splice(*rng.sample([(out, labels, boxes), empty], 2), rng)
-        if len(labels):
+            scene = spliced(*rng.sample([scene, empty], 2), rng)
+        if scene.objects:
             kept += 1
-            rows, columns = (out[0] > 130).nonzero().T
+            rows, columns = (scene.image[0] > 130).nonzero().T
             drawn = [columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]
-            centre, half = boxes[0, :2], boxes[0, 2:] / 2
-            corners = np.r_[centre - half, centre + half] * (out.shape[:0:-1] * 2)
-            assert corners == pytest.approx(np.array(drawn), abs=1)
+            assert scene.objects.boxes[0] == pytest.approx(np.array(drawn), abs=1)
     assert kept > (15 if augment.splice else 30)
 
 

@@ -13,11 +13,12 @@ from sklearn.metrics import f1_score
 from support import assert_onnx_predicts_the_same, checkpoint, load, read_json
 from torchvision.ops import box_iou
 
-from gal_det import Predictor
-from gal_det.adapters.detection.augment import Augmentation
-from gal_det.adapters.detection.found import Found
-from gal_det.adapters.detection.threshold import best_threshold
-from gal_det.adapters.detection.tiles import Tiling, crop_of
+from gal_det import Objects, Predictor
+from gal_det.adapters.detection.augment import Augmentation, Scene
+from gal_det.adapters.detection.threshold import threshold_of_best_f1
+from gal_det.adapters.pixels import resize_with_torch
+from gal_det.vision.resizing import resize_with_pillow
+from gal_det.vision.tiles import Tiling
 
 pytestmark = pytest.mark.no_curves
 
@@ -30,8 +31,8 @@ def blobs(image):
 
 def perfect_detector(tiles):
     assert len(tiles) <= 8
-    each = [blobs(tile) / tile.shape[-1] for tile in tiles]
-    return [Found(np.full(len(own), 0.9), np.zeros(len(own), int), own) for own in each]
+    each = [blobs(torch.from_numpy(tile).permute(2, 0, 1)) for tile in tiles]
+    return [Objects(own, np.zeros(len(own), int), np.full(len(own), 0.9)) for own in each]
 
 
 def scattered(size, sides, seed):
@@ -55,27 +56,29 @@ def scattered(size, sides, seed):
     ],
 )
 @pytest.mark.parametrize("seed", range(3))
-def test_each_object_comes_out_once_and_whole(size, sides, scale, least, seed):
+@pytest.mark.parametrize("resize", [resize_with_torch, resize_with_pillow])
+def test_each_object_comes_out_once_and_whole(size, sides, scale, least, seed, resize):
     image = scattered(size, sides, seed)
     truth = blobs(image)
-    found = Tiling(128, 32, scale).find(
-        size, lambda window: crop_of(image, window), perfect_detector, (0, 0, 0)
+    picture = Image.fromarray(image.permute(1, 2, 0).numpy())
+    found = Tiling(128, 32, scale).objects_in(
+        size, lambda window: np.array(picture.crop(window)), perfect_detector, (0, 0, 0), resize
     )
-    assert len(found.scores) == len(truth) >= least
-    gaps = np.abs(truth[:, None] - found.corners * (size * 2)).max(axis=2)
+    assert len(found) == len(truth) >= least
+    gaps = np.abs(truth[:, None] - found.boxes).max(axis=2)
     assert gaps.min(axis=1).max() <= 1 / scale + 1e-6
 
 
 def test_a_training_tiles_boxes_lie_on_its_objects():
     image = scattered((600, 400), [30] * 40, 0)
-    corners = blobs(image) / (600, 400, 600, 400)
+    scene = Scene(image, Objects(blobs(image), np.zeros(len(blobs(image)), int)))
     augment = Augmentation(
         (), 0, "both", zoom=(0.8, 1.3), tiling=Tiling(128, 32, 0.8), transpose=True
     )
     seen = 0
     for seed in range(20):
-        tile, _, boxes = augment(image, np.zeros(len(corners), int), corners, random.Random(seed))
-        own = np.hstack([boxes[:, :2] - boxes[:, 2:] / 2, boxes[:, :2] + boxes[:, 2:] / 2]) * 128
+        tile, objects = augment.apply(scene, random.Random(seed))
+        own = objects.boxes
         assert tile.shape == (3, 128, 128)
         assert all(np.abs(blobs(tile) - box).max(axis=1).min() <= 1 for box in own)
         seen += len(own)
@@ -103,18 +106,18 @@ def test_the_threshold_has_the_best_f1(scenes):
     truth, rng = load(scenes).train, np.random.default_rng(0)
     predictions, scores, is_object = [], [], []
     for index in range(len(truth)):
-        corners, labels = truth.objects(index)
+        corners, labels = truth[index].boxes, truth[index].labels
         boxes = np.vstack([corners, [[0, 0, 3, 3]] * 3])
         own = np.concatenate([rng.uniform(0.2, 1, len(labels)), rng.uniform(0, 0.6, 3)])
         assert box_iou(torch.tensor(corners), torch.tensor(boxes[-1:])).max() < 0.5
         order = np.argsort(-own)
-        predictions.append(Found(own[order], np.append(labels, [0] * 3)[order], boxes[order] / 96))
+        predictions.append(Objects(boxes, np.append(labels, [0] * 3), own)[order])
         scores += own.tolist()
         is_object += [True] * len(labels) + [False] * 3
     best = max(f1_score(is_object, np.array(scores) >= cut) for cut in scores)
-    chosen = best_threshold(truth, predictions)
+    chosen = threshold_of_best_f1(truth, predictions)
     assert f1_score(is_object, np.array(scores) >= chosen) == pytest.approx(best)
-    assert best_threshold(truth, [found.best(0) for found in predictions]) is None
+    assert threshold_of_best_f1(truth, [found.best(0) for found in predictions]) is None
 
 
 def test_the_threshold_is_stored_and_used_but_never_chosen_on_the_test_split(cli, tasks, scenes):

@@ -129,8 +129,8 @@ def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, core
     for name, text in (files | {"own": "0::/job/step\n4:cpu,cpuacct:/a\n"}).items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
-    monkeypatch.setattr(hardware, "_CGROUPS", Path())
-    monkeypatch.setattr(hardware, "_OWN_CGROUPS", Path("own"))
+    monkeypatch.setattr("gal_det.engine.cores._CGROUPS", Path())
+    monkeypatch.setattr("gal_det.engine.cores._OWN_CGROUPS", Path("own"))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     chosen = []
     monkeypatch.setattr(torch, "get_num_threads", lambda: 128)

@@ -27,14 +27,13 @@ from support import (
 from torchvision.transforms import v2
 
 import gal_det
-from gal_det import Predictor, UserError
-from gal_det.adapters.detection.found import Found
-from gal_det.adapters.own_augmentation import with_boxes
+from gal_det import Objects, Predictor, UserError
+from gal_det.adapters.own_augmentation import with_objects
 from gal_det.config.written import pairs
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
 from gal_det.data.writers import WRITERS
-from gal_det.inference.prelabels import doubt_of
+from gal_det.inference.prelabels import doubt_about
 
 pytestmark = pytest.mark.no_curves
 
@@ -85,7 +84,7 @@ def test_convert_keeps_boxes_and_splits(cli, format):
 def test_doubt_is_greatest_at_the_threshold():
     def doubt(*scores):
         corners = np.tile([0.1, 0.1, 0.5, 0.5], (len(scores), 1))
-        return doubt_of(Found(np.array(scores), np.arange(len(scores)), corners), 0.4)
+        return doubt_about(Objects(corners, np.arange(len(scores)), scores), 0.4)
 
     assert doubt(0.99).weight < doubt(0.7).weight < doubt(0.41).weight < doubt(0.41, 0.39).weight
     assert "two classes: 1" in doubt(0.41, 0.39).reason
@@ -176,14 +175,11 @@ def test_callbacks_watch_and_stop_a_run_that_resumes_exactly_with_its_augmentati
 
 
 def test_boxes_follow_a_users_augmentation():
-    image, labels = torch.zeros(3, 40, 60, dtype=torch.uint8), np.arange(2)
-    shares = np.array([[0.1, 0.2, 0.5, 0.6], [0.3, 0.0, 0.9, 0.4]])
-    found = with_boxes(
-        v2.Compose([v2.RandomVerticalFlip(1), v2.Resize((48, 200))]), image, labels, shares, 0
-    )
-    assert found[2] == pytest.approx(
-        shares[:, [0, 3, 2, 1]] * [1, -1, 1, -1] + [0, 1, 0, 1], abs=1e-5
-    )
+    image = torch.zeros(3, 40, 60, dtype=torch.uint8)
+    objects = Objects([[6.0, 8, 30, 24], [18, 0, 54, 16]], [0, 1])
+    augment = v2.Compose([v2.RandomVerticalFlip(1), v2.Resize((80, 180))])
+    _, found = with_objects(augment, image, objects, 0)
+    assert found.boxes == pytest.approx(np.array([[18, 32, 90, 64], [54, 48, 162, 80]]), abs=1e-3)
 
 
 def test_a_table_whose_target_is_a_class(cli, tasks):

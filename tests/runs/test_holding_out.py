@@ -7,9 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from engines import ENGINES
 from support import assert_same_run, checkpoint, make_image, read_json, write_json
 
+from gal_det import Objects
+from gal_det.adapters.bank import Bank
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, load_splits
 from gal_det.engine.learner import Learner
@@ -177,7 +180,7 @@ def test_a_detectors_folds_resume_and_give_the_threshold(cli, tasks, monkeypatch
 
 
 def test_images_learned_by_heart_do_not_raise_the_threshold(scenes):
-    from gal_det.adapters.detection.found import Found
+    from gal_det.adapters.detection.detected import Detected
     from gal_det.config.data_options import read_splits
     from gal_det.config.written import load_config
     from gal_det.runs.building import prepare
@@ -186,10 +189,11 @@ def test_images_learned_by_heart_do_not_raise_the_threshold(scenes):
     run = prepare(cfg, read_splits(cfg))
 
     def threshold(feed):
-        objects = map(feed.data.objects, range(len(feed.data)))
-        sure = [Found(np.full(len(k), 0.9), k, corners / 96) for corners, k in objects]
+        sure = [Detected(Objects(x.boxes / 96, x.labels, [0.9] * len(x))) for x in feed.data]
         return run.adapter.score(feed, sure).tuned["threshold"]
 
     assert threshold(run.adapter.tuning_feed(run.train)) == 0.25 < threshold(run.test)
+    cached = Bank(run.test, lambda pixels: [pixels], 0, 9, torch.float32, is_exact=True)
+    assert threshold(cached) == threshold(run.test)
     many = run.adapter.feed(run.train.data.subset(np.arange(120) % 24))
     assert threshold(run.adapter.tuning_feed(many)) == 0.35

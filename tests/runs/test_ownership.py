@@ -12,7 +12,7 @@ from PIL import Image
 from support import checkpoint, make_folders, make_image, read_json
 
 from gal_det import Predictor
-from gal_det.adapters.inputs import Source
+from gal_det.inference.source import Source
 
 THEIRS = (
     "config.yaml results.json metrics.json log.txt report.html samples.png last_checkpoint"

@@ -14,34 +14,34 @@ from PIL import Image
 from scipy.stats import norm
 from support import TASKS, checkpoint, load, read_json, write_json
 
+from gal_det import Objects
 from gal_det.adapters.detection import matching
-from gal_det.adapters.detection.explaining import explain
-from gal_det.adapters.detection.found import Found
+from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.scoring import average_precision
 from gal_det.data.images.results import Results
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import bootstrap
+from gal_det.vision.geometry import to_xywh
 
 
 def noisy(truth, seed=0):
     """Detections with every kind of error."""
     rng, predictions = np.random.default_rng(seed), []
     for index in range(len(truth)):
-        corners, labels = (np.concatenate([x] * 2) for x in truth.objects(index))
+        corners, labels = (
+            np.concatenate([x] * 2) for x in (truth[index].boxes, truth[index].labels)
+        )
         corners = np.vstack([corners + rng.normal(0, 3, corners.shape), [[0, 0, 9, 9]]])
         corners[:, :2] += rng.choice([0, 0, -12], (len(corners), 1))
         labels = np.append(np.where(rng.random(len(labels)) < 0.2, 3, labels), 5)
         kept = rng.permutation(len(labels))[: rng.integers(1, len(labels) + 1)]
         scores = np.sort(rng.random(len(kept)))[::-1]
-        predictions.append(Found(scores, labels[kept], corners[kept] / 96))
+        predictions.append(Objects(corners[kept], labels[kept], scores))
     return predictions
 
 
 def cocos_ap(truth, predictions):
-    owners = np.repeat(np.arange(len(truth)), [len(found.scores) for found in predictions])
-    labels, scores = (np.concatenate([found[i] for found in predictions]) for i in (1, 0))
-    boxes = np.concatenate([found.pixels((96, 96)) for found in predictions])
-    return average_precision(truth, Results(owners, labels, boxes, scores))["AP"]
+    return average_precision(truth, Results.of(predictions))["AP"]
 
 
 def test_a_resamples_ap_is_cocos_on_those_images(scenes):
@@ -51,7 +51,7 @@ def test_a_resamples_ap_is_cocos_on_those_images(scenes):
     twice = truth.join(truth.subset(np.arange(5)))
     weights = np.array([[1] * 24, [2] * 5 + [1] * 19, [0] * 12 + [1] * 12], dtype=float)
     assert matching.weighted_ap(
-        truth, matching.match(truth, predictions), weights
+        truth, matching.match_all(truth, predictions), weights
     ) == pytest.approx(
         [
             cocos_ap(truth, predictions),
@@ -85,9 +85,9 @@ def test_each_error_costs_what_the_formula_says(scenes, kind, box, label, lost):
     truth = replace(truth, boxes=boxes, crowd=np.zeros(2, bool), areas=np.ones(2))
     truth = replace(truth, images=np.zeros(2, int), labels=np.zeros(2, int))
     order = slice(None, None, -1 if kind == "duplicate" else 1)
-    corners = np.array([box, [0, 0, 20, 20]])[order] / 96
-    found = Found(np.array([0.9, 0.8]), np.array([label, 0])[order], corners)
-    matched = matching.match(truth, [found])
+    corners = np.array([box, [0, 0, 20, 20]])[order]
+    found = Objects(corners, np.array([label, 0])[order], [0.9, 0.8])
+    matched = matching.match_all(truth, [found])
     assert matching.KINDS[matched.kinds.max()] == kind
     costs = matching.lost_ap(truth, matched)
     assert costs[kind] == pytest.approx(lost, abs=0.6)
@@ -102,10 +102,10 @@ def test_errors_cost_what_they_do_in_tide(scenes, seed):
     for image, label, box in zip(truth.images, truth.labels, truth.boxes, strict=True):
         theirs.add_ground_truth(image, label, box.tolist())
     for image, each in enumerate(predictions):
-        for label, score, box in zip(each.labels, each.scores, each.pixels((96, 96)), strict=True):
+        for label, score, box in zip(each.labels, each.scores, to_xywh(each.boxes), strict=True):
             found.add_detection(image, label, score, box.tolist())
     wanted = tide.TIDE().evaluate(theirs, found, mode="bbox").fix_main_errors()
-    ours = matching.lost_ap(truth, matching.match(truth, predictions))
+    ours = matching.lost_ap(truth, matching.match_all(truth, predictions))
     assert list(ours.values()) == pytest.approx(list(wanted.values()), abs=0.1)
 
 
@@ -113,8 +113,9 @@ def test_precision_agrees_with_the_table_where_there_are_crowds(scenes):
     truth = load(scenes).train
     predictions = noisy(truth)
     truth = replace(truth, crowd=np.arange(len(truth.labels)) % 2 == 0)
-    findings = explain(
-        truth, predictions, defaultdict(float, {"AP": 1.0, "AP50": 1.0, "AP-zero": 1.0}), 0.7
+    named = [replace(found, class_names=truth.class_names) for found in predictions]
+    findings = findings_for(
+        truth, named, defaultdict(float, {"AP": 1.0, "AP50": 1.0, "AP-zero": 1.0}), 0.7
     )
     sections = {section.title: section for section in findings.sections}
     counts = np.array([[int(n or 0) for n in row[1:]] for row in sections["Confusions"].table.rows])

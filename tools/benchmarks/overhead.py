@@ -16,7 +16,7 @@ from benchmarks.race import Work, spread, timed
 from gal_det.adapters.protocol import Batch
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
-from gal_det.engine.hardware import keep_freed_memory
+from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
 from gal_det.runs.building import build_learner, build_solver, prepare

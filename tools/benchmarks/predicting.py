@@ -20,7 +20,7 @@ _RELEASE = "d85aa64"
 _TIMING = """
 import sys, time
 from gal_det import Predictor
-from gal_det.engine.hardware import keep_freed_memory
+from gal_det.engine.hardware import keep_freed_memory  # where both releases have it
 keep_freed_memory()
 predictor = Predictor(sys.argv[1])
 predictor(sys.argv[2] + "/0.jpg")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gal_det.engine.hardware import keep_freed_memory
+from gal_det.engine.cores import keep_freed_memory
 
 Work = Callable[[], Any]
 SetUp = Callable[[], Work]

@@ -10,6 +10,7 @@ from gal_det.data.images.results import Results
 from gal_det.data.problems import ReadOptions
 from gal_det.data.splits import Sources, load_splits
 from gal_det.files import write_json, write_text
+from gal_det.vision.geometry import UNIT, centres, sides, whole
 
 
 def _write_split(data: BoxSet, split: str, folder: Path) -> None:
@@ -19,9 +20,9 @@ def _write_split(data: BoxSet, split: str, folder: Path) -> None:
         link = folder / "images" / split / f"{index:06d}{source.suffix}"
         link.unlink(missing_ok=True)
         link.symlink_to(source)
-        corners, labels = data.objects(index)
-        low, high = np.hsplit((corners / (data.size(index) * 2)).clip(0, 1), 2)
-        rows = zip(labels, np.hstack([(low + high) / 2, high - low]).tolist(), strict=True)
+        objects = data[index].without_crowds().resized(data.size(index), UNIT).clipped(whole(UNIT))
+        boxes = np.hstack([centres(objects.boxes), sides(objects.boxes)])
+        rows = zip(objects.labels, boxes.tolist(), strict=True)
         text = "".join(f"{label} {' '.join(map(str, box))}\n" for label, box in rows)
         write_text(folder / "labels" / split / f"{index:06d}.txt", text)
 

@@ -1,9 +1,8 @@
 """Image classification behind the adapter protocol."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from detr.freezing import Freezing, folded, freeze
-from gal_det.adapters.classification import explaining, predicting, scoring
+from gal_det.adapters.classification import explaining, scoring
 from gal_det.adapters.classification.feed import LabelFeed, Transform
 from gal_det.adapters.classification.halves import Halves
 from gal_det.adapters.classification.models import ClassifierOptions, build_classifier
@@ -24,17 +23,17 @@ from gal_det.adapters.protocol import (
     Batch,
     Evaluation,
     Export,
-    Predict,
     RowCriterion,
     Wrap,
     device_of,
 )
 from gal_det.adapters.row_losses import CrossEntropy
-from gal_det.data.images.decoding import Levels
+from gal_det.data.facts import Facts, InputFacts
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError, some
 from gal_det.reporting.findings import Findings
-from gal_det.weights.checkpoints import Facts, InputFacts
+from gal_det.vision.preprocessing import Levels
+from gal_det.vision.running import Runner
 
 log = logging.getLogger(__name__)
 
@@ -161,12 +160,14 @@ class Classification:
         )
         return explaining.explain(feed.data, predicted, losses, results)
 
-    def predicting(self, model: nn.Module) -> Predict:
-        def scorer(are_many: bool) -> Callable[[Tensor], Tensor]:
-            used = folded(model, self.transform.size) if are_many else model
-            return lambda pixels: self._tested(used, pixels.to(device_of(used))).softmax(1).cpu()
+    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+        quickest = folded(model, self.transform.size) if are_many else model
 
-        return partial(predicting.predict_classes, self.facts, scorer)
+        def run(pixels: np.ndarray) -> list[np.ndarray]:
+            logits = self._tested(quickest, torch.from_numpy(pixels).to(device_of(model)))
+            return [logits.softmax(1).detach().cpu().numpy()]
+
+        return run
 
     def export(self, model: nn.Module) -> Export:
         size = self.transform.size

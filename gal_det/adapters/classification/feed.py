@@ -14,6 +14,7 @@ from gal_det.adapters.own_augmentation import Augment, without_boxes
 from gal_det.adapters.pixels import PixelCache, as_tensor
 from gal_det.adapters.protocol import Batch
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.vision.resizing import centre_crop
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,7 @@ class Transform:
     erasing: float = 0.0
 
     def centre(self, image: Image.Image) -> np.ndarray:
-        half, x, y = min(image.size) * self.test_crop / 2, image.width / 2, image.height / 2
-        box = (x - half, y - half, x + half, y + half)
-        return np.array(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box))
+        return centre_crop(image, self.size, self.test_crop)
 
     @cached_property
     def _library_steps(self) -> list[Callable]:

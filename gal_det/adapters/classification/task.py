@@ -9,18 +9,15 @@ from fvcore.common.config import CfgNode
 from detr.freezing import Freezing
 from gal_det.adapters.classification.adapter import Classification
 from gal_det.adapters.classification.feed import Transform
-from gal_det.adapters.classification.predicting import predict_classes
-from gal_det.adapters.pixels import levels_of
-from gal_det.adapters.protocol import Predict
-from gal_det.adapters.task import Deployed, Planner, Task
+from gal_det.adapters.task import Planner, TaskRecord
 from gal_det.config.layers import DEFAULTS
+from gal_det.data.facts import Facts
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.images.measurements import measure_labels
-from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.starts import plan_on_start, pretrained_starts
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.preprocessing import levels_of
 from gal_det.weights.needs import model_keys
 
 _AUGMENTING = ("SHIFT", "RANDOM_RESIZED_CROP", "RAND_AUGMENT", "RANDOM_ERASING")
@@ -71,16 +68,11 @@ def _planner(cfg: CfgNode, train: LabelledImages) -> Planner:
     return partial(plan_on_start, "classification", measured)
 
 
-def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
-    return partial(predict_classes, facts, lambda _: lambda pixels: model(pixels)[0])
-
-
-TASK = Task[LabelledImages](
+TASK = TaskRecord[LabelledImages](
     base_config="classification/small_cnn.yaml",
     learn_facts=_learn_facts,
     build=_build,
     planner=_planner,
-    predict_exported=_predict_exported,
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=lambda saved: model_keys(saved) | {"INPUT.SIZE": saved.INPUT.SIZE},  # some take one
     network_key="MODEL.CLASSIFIER.NAME",

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,32 +19,38 @@ from detr import (
     Outputs,
     postprocess,
 )
-from detr.published import UNUSED_CLASS
-from gal_det.adapters.detection import explaining, predicting, scoring
+from gal_det.adapters.detection import scoring
 from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.detector import Detector
+from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
-from gal_det.adapters.detection.found import Detect, Found, as_found
-from gal_det.adapters.detection.preprocessing import Preprocessing
+from gal_det.adapters.detection.illustrating import write_detections
 from gal_det.adapters.detection.resembling import resemblance
-from gal_det.adapters.detection.threshold import DEFAULT_THRESHOLD, best_threshold, usual_threshold
-from gal_det.adapters.detection.tiles import crop_of
+from gal_det.adapters.detection.threshold import threshold_of_best_f1, usual_threshold
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
-from gal_det.adapters.pixels import Normalise
+from gal_det.adapters.pixels import Normalise, resize_with_torch
 from gal_det.adapters.precision import in_bfloat16
-from gal_det.adapters.protocol import Batch, Evaluation, Export, Predict, Wrap, device_of
+from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
+from gal_det.data.facts import DEFAULT_THRESHOLD, Facts, InputFacts
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.results import Results
 from gal_det.errors import UserError, some
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.geometry import UNIT, Window
+from gal_det.vision.objects import UNUSED_CLASS, Objects, detections
+from gal_det.vision.preprocessing import Preprocessing
+from gal_det.vision.resizing import size_of
+from gal_det.vision.running import Runner, detecting
+from gal_det.vision.tiles import Tiling
 from gal_det.weights.fitting import NO_OBJECT
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_Model = Callable[..., Outputs]
 
 # cuDNN's attention makes a new plan for each image shape, which takes longer than it saves.
 _SHAPE_FREE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
@@ -73,7 +79,7 @@ class DetectionAdapter:
     @property
     def facts(self) -> Facts:
         facts = Facts(class_names=self.class_names, class_ids=self.class_ids)
-        facts["preprocessing"] = self.preprocessing.facts
+        facts["preprocessing"] = cast(InputFacts, self.preprocessing.facts)
         if self.threshold is not None:
             facts["threshold"] = self.threshold
         return facts
@@ -206,81 +212,90 @@ class DetectionAdapter:
         outputs = self.run(self.detector.training_call(model, batch.targets), *batch.inputs)
         return criterion(outputs, batch.targets, counts, parts)
 
-    def best(self, outputs: Outputs, sizes: Tensor) -> Detections:
+    def best_boxes(self, outputs: Outputs, sizes: Tensor) -> Detections:
+        """Return the best detections as tensors, for images of these (B, 2) sizes."""
         return postprocess(outputs, sizes, self.detector.set_loss.matcher.class_loss, self.limit)
 
-    def found(self, outputs: Outputs) -> list[Found]:
-        unit = outputs.boxes.new_ones(outputs.boxes.shape[1], 2)
-        return as_found(self.best(outputs, unit), self.class_names)
-
-    def _tested(
-        self, model: Callable[..., Outputs], pixels: Pixels, padding: Tensor | None = None
+    def _test_outputs(
+        self, model: _Model, pixels: Pixels, padding: Tensor | None = None
     ) -> Outputs:
         given = pixels.tensors[0] if isinstance(pixels, Features) else pixels
         with in_bfloat16(self.test_amp, given.device):
             logits, boxes, *_ = self.run(model, pixels, padding)
         return Outputs(logits.float(), boxes.float())
 
-    def _detect(self, model: Callable[..., Outputs], device: torch.device) -> Detect:
-        return lambda pixels: self.found(self._tested(model, pixels.to(device)))
+    def _best_shares(self, outputs: Outputs) -> list[np.ndarray]:
+        """Return the best scores, labels and boxes, the last in shares of their images."""
+        best = self.best_boxes(outputs, outputs.boxes.new_ones(outputs.boxes.shape[1], 2))
+        return [x.detach().cpu().numpy() for x in best]
 
-    def find(
-        self, model: Callable[..., Outputs], pixels: Tensor, padding: Tensor | None
-    ) -> list[Found]:
-        """The best detections in each of a batch's whole images."""
-        if not (tiling := self.preprocessing.tiling):
-            return self.found(self._tested(model, pixels, padding))
-        detect, fill = self._detect(model, pixels.device), self.preprocessing.mean
-        each = (
-            tiling.find((x.shape[2], x.shape[1]), partial(crop_of, x), detect, fill)
-            for x in unstack_images(pixels, padding)
-        )
-        return [found.best(self.limit) for found in each]
+    def _as_exported(
+        self, model: _Model, device: torch.device, pixels: np.ndarray
+    ) -> list[np.ndarray]:
+        """Give for (B, 3, H, W) pixels what the exported model would."""
+        outputs = self._test_outputs(model, torch.from_numpy(pixels).to(device))
+        scores, labels, shares = self._best_shares(outputs)
+        height, width = pixels.shape[2:]
+        return [scores, labels, shares * np.array([width, height, width, height])]
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[Found]:
+    def _in_tiles(self, model: _Model, image: Tensor, tiling: Tiling) -> Objects:
+        pixels = image.permute(1, 2, 0).cpu().numpy()
+        size = size_of(pixels)
+        detect = detecting(partial(self._as_exported, model, image.device), self.class_names)
+
+        def crop(window: Window) -> np.ndarray:
+            left, top, right, bottom = window
+            return pixels[top:bottom, left:right]
+
+        found = tiling.objects_in(size, crop, detect, self.preprocessing.mean, resize_with_torch)
+        return found[: self.limit].resized(size, UNIT)
+
+    def objects_in(self, model: _Model, pixels: Tensor, padding: Tensor | None) -> list[Objects]:
+        """Return the best detections in each of a batch's whole images, in shares of it."""
+        if tiling := self.preprocessing.tiling:
+            return [self._in_tiles(model, x, tiling) for x in unstack_images(pixels, padding)]
+        outputs = self._test_outputs(model, pixels, padding)
+        return detections(self._best_shares(outputs), UNIT, self.class_names)
+
+    def infer(self, model: nn.Module, batch: Batch) -> list[Detected]:
         if self.preprocessing.tiling:
-            return self.find(model, *batch.inputs)
-        outputs = self._tested(model, *batch.inputs)
-        losses = self.detector.set_loss.build()(outputs, batch.targets)
-        return [f._replace(loss=float(sum(losses.values()))) for f in self.found(outputs)]
+            return [Detected(objects) for objects in self.objects_in(model, *batch.inputs)]
+        outputs = self._test_outputs(model, *batch.inputs)
+        loss = float(sum(self.detector.set_loss.build()(outputs, batch.targets).values()))
+        found = detections(self._best_shares(outputs), UNIT, self.class_names)
+        return [Detected(objects, loss) for objects in found]
 
-    def score(self, feed: BoxFeed, predictions: list[Found]) -> Evaluation:
-        data = feed.data
-        results = Results(
-            images=np.repeat(np.arange(len(data)), [len(f.scores) for f in predictions]),
-            labels=np.concatenate([f.labels for f in predictions]),
-            boxes=np.concatenate([f.pixels(data.size(i)) for i, f in enumerate(predictions)]),
-            scores=np.concatenate([f.scores for f in predictions]),
-        )
-        scores = scoring.average_precision(data, results, self.limit)
-        scores.pop(f"AP-{UNUSED_CLASS}", None)
-        loss = float(np.mean([f.loss for f in predictions]))
-        threshold = best_threshold(data, predictions)
-        if threshold is not None and feed.learned:
+    def _tuned(self, feed: BoxFeed, found: list[Objects]) -> dict[str, float]:
+        threshold = threshold_of_best_f1(feed.data, found)
+        if threshold is None:
+            return {}
+        if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
             class_loss = self.detector.set_loss.matcher.class_loss
             threshold = min(threshold, usual_threshold(class_loss, feed.learned))
-        tuned = {} if threshold is None else {"threshold": threshold}
-        return Evaluation(
-            scores, None if self.preprocessing.tiling else loss, scoring.as_text(scores), tuned
-        )
+        return {"threshold": threshold}
 
-    def illustrate(self, feed: BoxFeed, predictions: list[Found], folder: Path) -> None:
-        threshold = self.threshold or DEFAULT_THRESHOLD
-        predicting.write_test_files(feed.data, predictions, threshold, folder)
+    def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:
+        found = in_own_pixels(feed.data, predictions)
+        scores = scoring.average_precision(feed.data, Results.of(found), self.limit)
+        scores.pop(f"AP-{UNUSED_CLASS}", None)
+        loss = None
+        if not self.preprocessing.tiling:
+            loss = float(np.mean([detected.loss for detected in predictions]))
+        return Evaluation(scores, loss, scoring.as_text(scores), self._tuned(feed, found))
+
+    def illustrate(self, feed: BoxFeed, predictions: list[Detected], folder: Path) -> None:
+        found = in_own_pixels(feed.data, predictions)
+        write_detections(feed.data, found, self.threshold or DEFAULT_THRESHOLD, folder)
 
     def explain(
-        self, feed: BoxFeed, predictions: list[Found], results: Mapping[str, float | None]
+        self, feed: BoxFeed, predictions: list[Detected], results: Mapping[str, float | None]
     ) -> Findings:
-        threshold = self.threshold or DEFAULT_THRESHOLD
-        return explaining.explain(feed.data, predictions, results, threshold)
+        found = in_own_pixels(feed.data, predictions)
+        return findings_for(feed.data, found, results, self.threshold or DEFAULT_THRESHOLD)
 
-    def predicting(self, model: nn.Module) -> Predict:
-        def detect(are_many: bool) -> Detect:
-            return self._detect(
-                self.detector.for_many(model) if are_many else model, device_of(model)
-            )
-
-        return partial(predicting.predict_boxes, self.facts, detect)
+    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+        quickest = self.detector.for_many(model) if are_many else model
+        return partial(self._as_exported, quickest, device_of(model))
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.preprocessing.sides[0], 128), 320)
@@ -308,4 +323,4 @@ class _Deployed(nn.Module):
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         adapter, ones = self.adapter, torch.ones_like(images[:, 0])
         sizes = torch.stack([ones[:, 0].sum(1), ones[:, :, 0].sum(1)], dim=1)
-        return tuple(adapter.best(adapter.run(self.model, images), sizes))
+        return tuple(adapter.best_boxes(adapter.run(self.model, images), sizes))

@@ -9,12 +9,12 @@ import numpy as np
 from PIL import Image
 
 from gal_det.adapters.detection import matching
-from gal_det.adapters.detection.found import Found
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.overlap import ious
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
 from gal_det.reporting.pages import PageTable, Picture, Section
+from gal_det.vision.geometry import UNIT, Affine, centres, ious, sides, whole
+from gal_det.vision.objects import Objects
 
 # What each kind of error is, and what to try where it costs most.
 _ERRORS = {
@@ -33,20 +33,20 @@ _ERRORS = {
     "missed": ("objects with no detection near", "Add images like the worst ones below."),
 }
 _SIZES = {"APs": "small, under 32 pixels", "APm": "medium", "APl": "large, over 96 pixels"}
-_PANEL = 500  # pixels
+_PANEL, _GAP, _CLOSE_UP, _LEAST_REACH = 500, 6, 160, 16  # pixels
 _RED, _GREEN = 1, 2  # in `pictures.COLOURS`
 
 
 @dataclass
 class _Test:
     truth: BoxSet
-    predictions: Sequence[Found]
+    predictions: Sequence[Objects]
     results: Mapping[str, float | None]
     threshold: float
 
     @cached_property
     def matched(self) -> matching.Matched:
-        return matching.match(self.truth, self.predictions)
+        return matching.match_all(self.truth, self.predictions)
 
     @cached_property
     def lost(self) -> dict[str, float]:
@@ -160,33 +160,40 @@ def _sizes(test: _Test) -> Section:
 
 
 def _confusions(test: _Test) -> Section:
-    nothing, true, predicted = len(test.truth.class_names), [], []
+    nothing = len(test.truth.class_names)
+    true, predicted = [], []
     for index, found in enumerate(test.predictions):
-        (right, false, missed), (corners, labels) = test.outcome(index), test.truth.objects(index)
-        fit = ious(found.corners[false], corners[missed] / (test.truth.size(index) * 2))
-        is_other = found.labels[false, None] != labels[missed]
-        own = matching.assign(fit * is_other, np.array([0.5]))[:, 0]  # taken for another class
-        unseen = np.delete(labels[missed], own[own >= 0])
-        true += [found.labels[right], np.append(labels[missed], nothing)[own], unseen]
-        predicted += [found.labels[right], found.labels[false], np.full(len(unseen), nothing)]
+        right_rows, false_rows, is_missed = test.outcome(index)
+        right, false = found[right_rows], found[false_rows]
+        missed = test.truth[index].without_crowds()[is_missed]
+        fit = ious(false.boxes, missed.boxes) * (false.labels[:, None] != missed.labels)
+        mistaken = matching.assign(fit, np.array([0.5]))[:, 0]  # the object of each false box
+        unseen = np.delete(missed.labels, mistaken[mistaken >= 0])
+        true += [right.labels, np.append(missed.labels, nothing)[mistaken], unseen]
+        predicted += [right.labels, false.labels, np.full(len(unseen), nothing)]
     names, text = [*test.truth.class_names, "(nothing)"], "At that threshold, and IoU 0.5."
     return confusions(names, np.concatenate(true), np.concatenate(predicted), text)
 
 
 def _side_by_side(test: _Test, index: int) -> Picture:
-    truth, names, found = test.truth, test.truth.class_names, test.predictions[index]
-    image, (right, false, missed) = pictures.fit(truth.image(index), _PANEL), test.outcome(index)
-    corners, labels = truth.objects(index)
-    shares, rows = (corners / (truth.size(index) * 2)).clip(0, 1), np.append(false, right)
-    marks, texts = np.where(missed, _RED, _GREEN).tolist(), [names[k] for k in labels]
-    left = pictures.draw_boxes(image, shares, marks, texts, ["", "missed", "found"])
+    size = test.truth.size(index)
+    image = pictures.fit(test.truth.image(index), _PANEL)
+    right, false, is_missed = test.outcome(index)
+
+    true = test.truth[index].without_crowds().clipped(whole(size)).resized(size, UNIT)
+    marks = np.where(is_missed, _RED, _GREEN).tolist()
+    labelled = pictures.draw_boxes(image, true.boxes, marks, true.names, ["", "missed", "found"])
+
+    shown = test.predictions[index][np.append(false, right)].resized(size, UNIT)
     marks = [_RED] * len(false) + [_GREEN] * len(right)
-    texts = [f"{names[found.labels[row]]} {found.scores[row]:.2f}" for row in rows]
-    pair = Image.new("RGB", (2 * image.width + 6, image.height), "white")
-    pair.paste(left)
-    boxes = pictures.draw_boxes(image, found.corners[rows], marks, texts, ["", "false", "right"])
-    pair.paste(boxes, (image.width + 6, 0))
-    return Picture.of_image(pair, f"{test.name(index)}: {missed.sum()} missed, {len(false)} false")
+    texts = [f"{name} {x:.2f}" for name, x in zip(shown.names, shown.confidence, strict=True)]
+    detected = pictures.draw_boxes(image, shown.boxes, marks, texts, ["", "false", "right"])
+
+    pair = Image.new("RGB", (2 * image.width + _GAP, image.height), "white")
+    pair.paste(labelled)
+    pair.paste(detected, (image.width + _GAP, 0))
+    caption = f"{test.name(index)}: {is_missed.sum()} missed, {len(false)} false"
+    return Picture.of_image(pair, caption)
 
 
 def _worst_images(test: _Test) -> Section:
@@ -198,17 +205,16 @@ def _worst_images(test: _Test) -> Section:
 
 
 def _close_up(test: _Test, index: int, row: int) -> Picture:
-    image, found = test.truth.image(index), test.predictions[index]
-    box, label = found.corners[row] * (image.size * 2), int(found.labels[row])
-    centre, half = (box[:2] + box[2:]) / 2, max(*(box[2:] - box[:2]), 16)
-    low, high = (
-        (centre - half).clip(min=0).astype(int),
-        np.minimum(centre + half, image.size).astype(int),
-    )
-    part = pictures.fit(image.crop((*low.tolist(), *high.tolist())), 160)
-    shares = (box - np.tile(low, 2)) / np.tile(high - low, 2)
-    caption = f"{test.truth.class_names[label]} {found.scores[row]:.2f} in {test.name(index)}"
-    return Picture.of_image(pictures.draw_boxes(part, shares[None], [label], [""]), caption)
+    image = test.truth.image(index)
+    found = test.predictions[index][row].resized(test.truth.size(index), image.size)
+    centre = centres(found.boxes[0])
+    reach = max(*sides(found.boxes[0]), _LEAST_REACH)
+    low = (centre - reach).clip(min=0).astype(int).tolist()
+    high = np.minimum(centre + reach, image.size).astype(int).tolist()
+    part = pictures.fit(image.crop((*low, *high)), _CLOSE_UP)
+    shares = found.moved(Affine.between([*low, *high], whole(UNIT))).boxes
+    caption = f"{found.names[0]} {found.confidence[0]:.2f} in {test.name(index)}"
+    return Picture.of_image(pictures.draw_boxes(part, shares, found.labels.tolist(), [""]), caption)
 
 
 def _unlabelled(test: _Test) -> Section:
@@ -222,9 +228,9 @@ def _unlabelled(test: _Test) -> Section:
     return Section("Confident detections with no label", text, pictures=shown)
 
 
-def explain(
+def findings_for(
     truth: BoxSet,
-    predictions: Sequence[Found],
+    predictions: Sequence[Objects],
     results: Mapping[str, float | None],
     threshold: float,
 ) -> Findings:

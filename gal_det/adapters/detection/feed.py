@@ -10,17 +10,30 @@ import torch
 from torch import Tensor
 
 from detr import Targets
-from gal_det.adapters.detection.augment import Augmentation, Sample, centred, fitted_size, splice
-from gal_det.adapters.detection.resizing import Resizing, read_resized
-from gal_det.adapters.own_augmentation import Augment, with_boxes
-from gal_det.adapters.pixels import PixelCache
+from gal_det.adapters.detection.augment import Augmentation, Scene, spliced
+from gal_det.adapters.own_augmentation import Augment, with_objects
+from gal_det.adapters.pixels import PixelCache, resize_with_torch
 from gal_det.adapters.protocol import Batch
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.files import Size
+from gal_det.vision.geometry import UNIT, Size, centres, sides, whole
+from gal_det.vision.resizing import Resizing, fitted_size, read_at_size, size_of
+
+_LEAST_SIDE = 1e-6  # of a target, as a share of its image
+
+
+def as_targets(scenes: Sequence[Scene]) -> Targets:
+    """Return the scenes' objects as the tensors that the losses take."""
+    labels, boxes = [], []
+    for scene in scenes:
+        shares = scene.objects.resized(scene.size, UNIT).boxes
+        centred = np.hstack([centres(shares), sides(shares).clip(min=_LEAST_SIDE)])
+        labels.append(torch.from_numpy(scene.objects.labels))
+        boxes.append(torch.from_numpy(centred).float())
+    return Targets.pad(labels, boxes)
 
 
 def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
-    """(3, h, w) images padded to one size, and a mask that is true on padding, if there is any."""
+    """Pad (3, h, w) images to one size. Return them, and a mask of the padding if there is any."""
     height, width = (max(image.shape[axis] for image in images) for axis in (1, 2))
     if all(image.shape[1:] == (height, width) for image in images):
         return torch.stack([image.contiguous() for image in images]), None
@@ -33,7 +46,7 @@ def stack_images(images: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
 
 
 def unstack_images(batch: Tensor, padding: Tensor | None) -> list[Tensor]:
-    """The reverse of `stack_images`."""
+    """Undo `stack_images`."""
     if padding is None:
         return list(batch)
     heights, widths = (~padding[:, :, 0]).sum(1).tolist(), (~padding[:, 0]).sum(1).tolist()
@@ -79,41 +92,37 @@ class BoxFeed:
         return self.augmentation.needed_size(size)
 
     def _decode(self, index: int) -> np.ndarray:
-        read, size = partial(self.data.image, index), self._decoded_size(index)
-        return read_resized(read, size, self._resizing).permute(1, 2, 0).numpy()
+        read = partial(self.data.image, index)
+        return read_at_size(read, self._decoded_size(index), self._resizing, resize_with_torch)
 
-    def _source(self, index: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        image = torch.from_numpy(self._cache.get(index, self._decode)).permute(2, 0, 1)
-        corners, labels = self.data.objects(index)
-        known = labels < self.classes
-        return image, labels[known], corners[known] / np.tile(self.data.sizes[index], 2)
+    def _source(self, index: int) -> Scene:
+        pixels = self._cache.get(index, self._decode)
+        objects = self.data[index].without_crowds()
+        objects = objects[objects.labels < self.classes]
+        objects = objects.resized(self.data.size(index), size_of(pixels))
+        return Scene(torch.from_numpy(pixels).permute(2, 0, 1), objects)
 
-    def sample(self, index: int, seed: int | None) -> tuple[Tensor, Tensor, Tensor]:
-        """A (3, H, W) uint8 image, its labels, and its boxes as relative centres and sizes."""
+    def _augmented(self, index: int, augmentation: Augmentation, rng: random.Random) -> Scene:
+        scene = self._source(index)
+        if self.augment:
+            scene = Scene(*with_objects(self.augment, *scene, rng.getrandbits(31)))
+        return augmentation.apply(scene, rng, self.data.size(index))
+
+    def scene(self, index: int, seed: int | None) -> Scene:
+        """Return an image as the model gets it. With a `seed`, a training feed augments it."""
         augmentation = self.augmentation
         if augmentation is None or seed is None:
-            image, labels, corners = self._source(index)
-            boxes = centred(corners.clip(0, 1).reshape(-1, 2, 2))
-        else:
-            rng = random.Random(seed)
-
-            def augmented(index: int) -> Sample:
-                source = self._source(index)
-                if self.augment:
-                    source = with_boxes(self.augment, *source, rng.getrandbits(31))
-                return augmentation(*source, rng, self.data.size(index))
-
-            image, labels, boxes = first = augmented(index)
-            if rng.random() < augmentation.splice:
-                # Another tile of the same image needs no second decoding.
-                other = index if augmentation.tiling else rng.randrange(len(self.data))
-                image, labels, boxes = splice(first, augmented(other), rng)
-        return image, torch.from_numpy(labels), torch.from_numpy(boxes).float()
+            scene = self._source(index)
+            return Scene(scene.image, scene.objects.clipped(whole(scene.size)))
+        rng = random.Random(seed)
+        scene = self._augmented(index, augmentation, rng)
+        if rng.random() < augmentation.splice:
+            # Another tile of the same image needs no second decoding.
+            other = index if augmentation.tiling else rng.randrange(len(self.data))
+            scene = spliced(scene, self._augmented(other, augmentation, rng), rng)
+        return scene
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        pairs = zip_longest(indices, seeds or ())
-        images, labels, boxes = zip(
-            *(self.sample(index, seed) for index, seed in pairs), strict=True
-        )
-        targets = Targets.pad(labels, boxes)
-        return Batch(stack_images(images), targets, targets.counts)
+        scenes = [self.scene(index, seed) for index, seed in zip_longest(indices, seeds or ())]
+        targets = as_targets(scenes)
+        return Batch(stack_images([scene.image for scene in scenes]), targets, targets.counts)

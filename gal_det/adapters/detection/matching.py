@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.adapters.detection.found import Found
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.overlap import areas, ious, shared_areas
+from gal_det.vision.geometry import areas, ious, shared_areas
+from gal_det.vision.objects import Objects
 
 LEAST_IOUS = np.linspace(0.5, 0.95, 10)  # COCO's
 KINDS = ("class", "place", "class and place", "duplicate", "background")
@@ -22,7 +22,7 @@ class Matched(NamedTuple):
     """All images' N detections, best first."""
 
     images: np.ndarray
-    rows: np.ndarray  # in the image's `Found`
+    rows: np.ndarray  # in the image's detections
     scores: np.ndarray
     labels: np.ndarray
     hits: np.ndarray  # (N, 10): whether it found an object, at each of `LEAST_IOUS`
@@ -64,31 +64,31 @@ def _errors(fit: np.ndarray, same: np.ndarray, own: np.ndarray) -> tuple[np.ndar
     return kinds, np.select([own >= 0, tests["place"], tests["class"]], meant, -1)
 
 
-def _match_image(truth: BoxSet, index: int, found: Found, first_object: int) -> Matched:
-    size = truth.size(index) * 2
-    corners, labels = truth.objects(index)
-    fit, same = ious(found.corners, corners / size), found.labels[:, None] == labels
+def _match_image(true: Objects, found: Objects, index: int, first_object: int) -> Matched:
+    wanted = true.without_crowds()
+    fit = ious(found.boxes, wanted.boxes)
+    same = found.labels[:, None] == wanted.labels
     chosen = assign(fit * same, LEAST_IOUS)
     kinds, objects = _errors(fit, same, chosen[:, 0])
-    corners, labels = truth.objects(index, crowd=True)
-    inside = shared_areas(found.corners, corners / size) * (found.labels[:, None] == labels)
-    in_crowd = inside.max(axis=1, initial=0)[:, None] >= areas(found.corners)[:, None] * LEAST_IOUS
+    crowds = true.crowds()
+    inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
+    in_crowd = inside.max(axis=1, initial=0)[:, None] >= areas(found.boxes)[:, None] * LEAST_IOUS
     return Matched(
-        np.full(len(fit), index),
-        np.arange(len(fit)),
-        found.scores,
-        found.labels,
-        chosen >= 0,
-        (chosen >= 0) | ~in_crowd,
-        kinds,
-        np.where(objects < 0, -1, objects + first_object),
+        images=np.full(len(found), index),
+        rows=np.arange(len(found)),
+        scores=found.confidence,
+        labels=found.labels,
+        hits=chosen >= 0,
+        counted=(chosen >= 0) | ~in_crowd,
+        kinds=kinds,
+        objects=np.where(objects < 0, -1, objects + first_object),
     )
 
 
-def match(truth: BoxSet, predictions: Sequence[Found]) -> Matched:
-    """Objects are numbered through the whole set, without its crowd regions."""
+def match_all(truth: BoxSet, found: Sequence[Objects]) -> Matched:
+    """Match each image's detections. Objects are numbered through the set, without its crowds."""
     firsts = np.cumsum([0, *truth.objects_per_image()])
-    each = [_match_image(truth, i, found, firsts[i]) for i, found in enumerate(predictions)]
+    each = [_match_image(truth[i], objects, i, firsts[i]) for i, objects in enumerate(found)]
     joined = Matched(*(np.concatenate(column) for column in zip(*each, strict=True)))
     return joined.only(np.argsort(-joined.scores, kind="stable"))
 

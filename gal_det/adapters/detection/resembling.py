@@ -35,8 +35,9 @@ def resemblance(
     totals: dict[int, Tensor] = {}
     for index in _showing(feed.data, labels):
         tile_seed = index if feed.augmentation and feed.augmentation.tiling else None
-        image, classes, boxes = feed.sample(index, tile_seed)
-        outputs = detect(image[None])
+        batch = feed.load([index], None if tile_seed is None else [tile_seed])
+        classes, boxes = batch.targets.labels[0], batch.targets.boxes[0]
+        outputs = detect(batch.inputs[0])
         logits, found = outputs.logits[-1, 0].float().cpu(), outputs.boxes[-1, 0].float().cpu()
         chances = logits.softmax(1)[:, :-1] if class_loss == "softmax" else logits.sigmoid()
         _, giou, distance = compare(found[:, None], boxes[None])

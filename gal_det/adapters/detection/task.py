@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-import torch
 from fvcore.common.config import CfgNode
-from torch import Tensor, nn
+from torch import nn
 
 from detr import Architecture, HungarianMatcher
 from detr.backbone import build_backbone
@@ -16,24 +15,19 @@ from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
-from gal_det.adapters.detection.found import Found, as_found
-from gal_det.adapters.detection.predicting import predict_boxes
-from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.detection.tiles import Tiling
-from gal_det.adapters.pixels import levels_of
-from gal_det.adapters.protocol import Predict
-from gal_det.adapters.task import Deployed, Planner, Task
+from gal_det.adapters.task import Planner, TaskRecord
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
+from gal_det.data.facts import Facts
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.measurements import measure_boxes
-from gal_det.data.problems import ReadOptions
 from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.pretrained import plan_pretrained
 from gal_det.plan.starts import plan_on_start, pretrained_starts
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.preprocessing import Preprocessing, levels_of
+from gal_det.vision.tiles import Tiling
 from gal_det.weights.needs import model_keys
 from gal_det.weights.sources import spec_of
 
@@ -173,15 +167,6 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
     return partial(plan_on_start, "detection", measured)
 
 
-def _predict_exported(facts: Facts, model: Deployed, _: ReadOptions) -> Predict:
-    def detect(pixels: Tensor) -> list[Found]:
-        scores, labels, corners = model(pixels)
-        shares = corners / torch.tensor(pixels.shape[:1:-1] * 2)
-        return as_found((scores, labels, shares), facts["class_names"])
-
-    return partial(predict_boxes, facts, lambda _: detect)
-
-
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries
@@ -207,12 +192,11 @@ def _doubt_of_scratch(cfg: CfgNode, samples: int) -> str | None:
     )
 
 
-TASK = Task[BoxSet](
+TASK = TaskRecord[BoxSet](
     base_config="detection/fast_tiny.yaml",
     learn_facts=_learn_facts,
     build=build_detection,
     planner=_planner,
-    predict_exported=_predict_exported,
     shape_keys=IMAGE_SHAPE_KEYS,
     inherited=_inherited,
     network_key="MODEL.BACKBONE.NAME",

@@ -5,23 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from detr.architecture import ClassLoss
-from gal_det.adapters.detection.found import Found
-from gal_det.adapters.detection.matching import match
+from gal_det.adapters.detection.matching import match_all
 from gal_det.data.images.boxes import BoxSet
+from gal_det.vision.objects import Objects
 
-DEFAULT_THRESHOLD = 0.3  # for a checkpoint that has none of its own
+_MANY_IMAGES = 100
 
 
 def usual_threshold(class_loss: ClassLoss, images: int) -> float:
-    """For a model that learned from so many images, and has none for validation. It is surer of
-    those than of new ones, so they can only lower this, where it is unsure even of them."""
-    return 0.5 if class_loss == "softmax" else 0.35 if images >= 100 else 0.25
+    """Return the threshold for a model that learned from so many images, and has no validation
+    split. It is surer of its training images than of new ones, so those can only lower this."""
+    if class_loss == "softmax":
+        return 0.5
+    return 0.35 if images >= _MANY_IMAGES else 0.25
 
 
-def best_threshold(truth: BoxSet, predictions: Sequence[Found]) -> float | None:
-    """The one with the best F1 at IoU 0.5, halfway to the next lower score; None if no object was
-    found."""
-    matched = match(truth, predictions)
+def threshold_of_best_f1(truth: BoxSet, found: Sequence[Objects]) -> float | None:
+    """Return the threshold with the best F1 at IoU 0.5, halfway to the next lower score, or None if
+    no object was found."""
+    matched = match_all(truth, found)
     counted = matched.only(matched.counted[:, 0])
     hits = counted.hits[:, 0]
     if not hits.any():

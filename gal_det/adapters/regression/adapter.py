@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from gal_det.adapters.protocol import (
     Batch,
     Evaluation,
     Export,
-    Predict,
     RowCriterion,
     Wrap,
     device_of,
@@ -22,15 +20,15 @@ from gal_det.adapters.protocol import (
 from gal_det.adapters.regression import explaining
 from gal_det.adapters.regression.baselines import predict_with_baselines
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
-from gal_det.adapters.regression.predicting import encoded, predict_rows
 from gal_det.adapters.row_losses import SquaredError
+from gal_det.data.facts import Facts, InputFacts
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column, encode
 from gal_det.data.tables.table import Table
 from gal_det.errors import printable
 from gal_det.reporting import fonts, pictures
 from gal_det.reporting.findings import Findings
-from gal_det.weights.checkpoints import Facts, InputFacts
+from gal_det.vision.running import Runner
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,10 @@ class TableFeed:
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         rows = torch.tensor(indices)
         return Batch((self.features[rows],), self.standardised[rows], [1] * len(rows))
+
+
+def encoded(table: Table, features: list[Column]) -> Tensor:
+    return torch.from_numpy(encode(table, features, "an input of the model")).float()
 
 
 def example_rows(features: Sequence[Column]) -> list[Tensor]:
@@ -161,11 +163,11 @@ class Regression:
         names = [column["name"] for column in self.targets]
         return explaining.explain(feed.data, names, feed.targets, np.array(predictions))
 
-    def predicting(self, model: nn.Module) -> Predict:
-        def values(features: Tensor) -> list[list[float]]:
-            return self._values(model, features.to(device_of(model)))
+    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+        def run(features: np.ndarray) -> list[np.ndarray]:
+            return [np.array(self._values(model, torch.from_numpy(features).to(device_of(model))))]
 
-        return partial(predict_rows, self.facts, values, self.options)
+        return run
 
     def export(self, model: nn.Module) -> Export:
         examples = example_rows(self.features)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,21 +15,20 @@ from gal_det.adapters.protocol import (
     Batch,
     Evaluation,
     Export,
-    Predict,
     RowCriterion,
     Wrap,
     device_of,
 )
-from gal_det.adapters.regression.adapter import example_rows
+from gal_det.adapters.regression.adapter import encoded, example_rows
 from gal_det.adapters.regression.baselines import classify_with_baselines
 from gal_det.adapters.regression.model import Regressor
-from gal_det.adapters.regression.predicting import encoded, predict_rows
 from gal_det.adapters.row_losses import CrossEntropy
+from gal_det.data.facts import Facts
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column
 from gal_det.data.tables.table import Table
 from gal_det.reporting.findings import Findings
-from gal_det.weights.checkpoints import Facts
+from gal_det.vision.running import Runner
 
 
 class ClassFeed(NamedTuple):
@@ -122,11 +120,12 @@ class TableClassifier:
         predicted = np.array([each.labels[0] for each in predictions])
         return explaining.explain_classes(feed.truth, predicted, results, "rows")
 
-    def predicting(self, model: nn.Module) -> Predict:
-        def scores(features: Tensor) -> list[list[float]]:
-            return model(features.to(device_of(model))).softmax(1).tolist()
+    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+        def run(features: np.ndarray) -> list[np.ndarray]:
+            logits = model(torch.from_numpy(features).to(device_of(model)))
+            return [logits.softmax(1).detach().cpu().numpy()]
 
-        return partial(predict_rows, self.facts, scores, self.options)
+        return run
 
     def export(self, model: nn.Module) -> Export:
         module = nn.Sequential(model, nn.Softmax(dim=1))

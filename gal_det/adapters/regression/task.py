@@ -6,21 +6,18 @@ from functools import partial
 import numpy as np
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.protocol import Predict
 from gal_det.adapters.regression.adapter import Regression
 from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
 from gal_det.adapters.regression.classifier import TableClassifier
-from gal_det.adapters.regression.predicting import predict_rows
-from gal_det.adapters.task import Deployed, Planner, Task
+from gal_det.adapters.task import Planner, TaskRecord
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import KEYS, flatten
-from gal_det.data.problems import ReadOptions
+from gal_det.data.facts import Facts
 from gal_det.data.tables.columns import fit_class, fit_features, fit_targets, with_bins
 from gal_det.data.tables.numbers import is_number
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some, unlogged
 from gal_det.plan.regression import TableMeasurements, plan_regression
-from gal_det.weights.checkpoints import Facts
 
 log = logging.getLogger(__name__)
 
@@ -101,16 +98,11 @@ def _planner(cfg: CfgNode, train: Table) -> Planner:
     return partial(plan_regression, measured)
 
 
-def _predict_exported(facts: Facts, model: Deployed, options: ReadOptions) -> Predict:
-    return partial(predict_rows, facts, lambda rows: model(rows)[0].tolist(), options)
-
-
-TASK = Task[Table](
+TASK = TaskRecord[Table](
     base_config="regression/table.yaml",
     learn_facts=_learn_facts,
     build=_build,
     planner=_planner,
-    predict_exported=_predict_exported,
     shape_keys=[key for key in KEYS if key.startswith("MODEL.REGRESSOR.")],
     inherited=lambda saved: flatten(saved.MODEL.REGRESSOR, "MODEL.REGRESSOR."),
 )

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gal_det.data.images.decoding import Levels
-from gal_det.data.images.files import Size, read_image
+from gal_det.data.images.files import read_image
+from gal_det.vision.geometry import Size, from_xywh
+from gal_det.vision.objects import Objects
+from gal_det.vision.preprocessing import Levels
 
 Id = int | str
 
@@ -52,12 +54,16 @@ class BoxSet:
     def image(self, index: int, size: Size | None = None) -> Image.Image:
         return read_image(self.file(index), size, self.size(index), self.levels, self.as_stored)
 
-    def objects(self, index: int, *, crowd: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """One image's (n, 4) boxes as corners, and their labels; or else its crowd regions."""
-        rows = np.arange(self._starts[index], self._starts[index + 1])
-        rows = rows[self.crowd[rows] == crowd]
-        boxes = self.boxes[rows]
-        return np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]), self.labels[rows]
+    def rows_of(self, index: int) -> slice:
+        """Return where an image's boxes lie in the columns."""
+        index = range(len(self))[index]
+        return slice(*self._starts[index : index + 2])
+
+    def __getitem__(self, index: int) -> Objects:
+        """Return one image's objects, with its crowd regions."""
+        rows = self.rows_of(index)
+        boxes = from_xywh(self.boxes[rows])
+        return Objects(boxes, self.labels[rows], None, self.class_names, self.crowd[rows])
 
     def objects_per_image(self) -> np.ndarray:
         return np.bincount(self.images[~self.crowd], minlength=len(self))

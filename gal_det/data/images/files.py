@@ -12,16 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from PIL import ExifTags, Image
 
-from gal_det.data.images.decoding import (
-    Levels,
-    as_eight_bits,
-    deep_values,
-    open_image,
-    without_tail,
-)
+from gal_det.data.images.decoding import as_eight_bits, deep_values, open_image, without_tail
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.errors import UserError
+from gal_det.vision.geometry import Size
+from gal_det.vision.preprocessing import Levels
 
 SUFFIXES = (
     ".jpg",
@@ -55,8 +51,6 @@ _FOURTH = (
     "A fourth channel is taken for transparency and laid over white; if it is not, save as RGB"
 )
 Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS or limits.PIXELS, limits.PIXELS)
-
-Size = tuple[int, int]  # width, height
 
 
 class Header(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gal_det.data.images.decoding import Levels, as_eight_bits
+from gal_det.data.images.decoding import as_eight_bits
 from gal_det.data.images.files import inspect_images, is_image, pack_paths, read_image
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
@@ -19,6 +19,7 @@ from gal_det.data.reading.paths import split_named, subfolders, walk
 from gal_det.data.reading.text import Document, clean_name, read_text
 from gal_det.errors import UserError, some
 from gal_det.ownership import RECORD
+from gal_det.vision.preprocessing import Levels
 
 
 @dataclass(frozen=True)

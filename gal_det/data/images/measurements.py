@@ -9,10 +9,12 @@ import numpy as np
 from PIL import Image
 
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.decoding import Levels, used_levels
-from gal_det.data.images.files import Size, read_deep_values
+from gal_det.data.images.decoding import used_levels
+from gal_det.data.images.files import read_deep_values
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError
+from gal_det.vision.geometry import Size, centres, whole
+from gal_det.vision.preprocessing import Levels
 
 _THUMBNAIL = 12  # pixels: enough for the shape of a digit
 _THUMBNAILS = 400
@@ -117,19 +119,18 @@ def _object_thumbnails(data: BoxSet) -> Iterator[tuple[np.ndarray, int]]:
     for index in chosen:
         with suppress(UserError):  # training names a damaged image when its turn comes
             image = data.image(index, data.size(index))
-            corners, labels = data.objects(index)
-            for row in _evenly(len(labels), _THUMBNAILS / len(chosen)):
-                low, high = np.hsplit(corners[row].clip(0, image.size * 2), 2)
-                yield _thumbnail(image.crop((*np.floor(low), *np.ceil(high)))), labels[row]
+            objects = data[index].without_crowds().clipped(whole(image.size))
+            for row in _evenly(len(objects), _THUMBNAILS / len(chosen)):
+                low, high = np.hsplit(objects.boxes[row], 2)
+                yield _thumbnail(image.crop((*np.floor(low), *np.ceil(high)))), objects.labels[row]
 
 
 def _crowding(data: BoxSet) -> dict[int, int]:
     """Counted around a sample of the objects."""
     counts = []
     for index in _evenly(len(data), 500):
-        corners, _ = data.objects(index)
-        centres = (corners[:, :2] + corners[:, 2:]) / 2
-        gaps = np.abs(centres[_evenly(len(centres), 20), None] - centres).max(axis=2)
+        points = centres(data[index].without_crowds().boxes)
+        gaps = np.abs(points[_evenly(len(points), 20), None] - points).max(axis=2)
         counts.append((gaps[..., None] <= np.array(_WINDOWS) / 2).sum(axis=1))
     found = np.concatenate(counts)
     fullest = np.percentile(found, 98, axis=0) if len(found) else np.ones(len(_WINDOWS))

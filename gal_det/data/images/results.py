@@ -1,6 +1,7 @@
 """COCO results files."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 from gal_det.data.formats.coco import as_id, look_up
 from gal_det.data.images.box_checks import doubt_format, float_column, repeated
 from gal_det.data.images.boxes import BoxSet, is_visible
-from gal_det.data.images.overlap import ious
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
+from gal_det.vision.geometry import from_xywh, ious, to_xywh
+from gal_det.vision.objects import Objects
 
 _SAMPLE = 1000
 
@@ -24,6 +26,13 @@ class Results(NamedTuple):
     labels: np.ndarray
     boxes: np.ndarray  # x, y, width, height
     scores: np.ndarray
+
+    @classmethod
+    def of(cls, found: Sequence[Objects]) -> "Results":
+        """Collect the detections of each image in turn."""
+        images = np.repeat(np.arange(len(found)), [len(objects) for objects in found])
+        joined = Objects.joined(found)
+        return cls(images, joined.labels, to_xywh(joined.boxes), joined.confidence)
 
 
 def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
@@ -81,9 +90,9 @@ def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list
     """For each box, the label of the object that it overlaps best, at IoU 0.5 or more; else -1."""
     hit = []
     for image, box in zip(images.tolist(), corners, strict=True):
-        true, labels = truth.objects(image)
-        fit = ious(true, box[None])[:, 0]
-        hit.append(int(labels[fit.argmax()]) if fit.max(initial=0) >= 0.5 else -1)
+        true = truth[image].without_crowds()
+        fit = ious(true.boxes, box[None])[:, 0]
+        hit.append(int(true.labels[fit.argmax()]) if fit.max(initial=0) >= 0.5 else -1)
     return hit
 
 
@@ -93,7 +102,7 @@ def _check_against(
     """The surest detections show whether the boxes and the ids are meant as the truth's."""
     rows = np.argsort(-own.scores, kind="stable")[:_SAMPLE]
     images, boxes = own.images[rows], own.boxes[rows].clip(-1e15, 1e15)
-    hit = _objects_hit(truth, images, np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]))
+    hit = _objects_hit(truth, images, from_xywh(boxes))
     hits = sum(label >= 0 for label in hit)
     as_corners = sum(label >= 0 for label in _objects_hit(truth, images, boxes))
     doubt = doubt_format(own.boxes, truth.sizes[own.images]) if hits < len(rows) / 2 else None

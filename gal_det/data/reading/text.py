@@ -4,6 +4,7 @@ import codecs
 import gc
 import io
 import json
+import logging
 import re
 import unicodedata
 from contextlib import suppress
@@ -17,6 +18,10 @@ from defusedxml.ElementTree import iterparse
 
 from gal_det.data.reading import code_pages, limits
 from gal_det.errors import UserError
+
+log = logging.getLogger(__name__)
+
+_SLOW_CHARACTERS = 100_000_000  # of JSON; so many take seconds to parse
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -105,6 +110,8 @@ def _too_deep(path: Path) -> UserError:
 def read_json(path: Path) -> Any:
     limits.check_memory(path, 3)
     text = read_text(path, limits.LARGE_FILE_BYTES)
+    if len(text) > _SLOW_CHARACTERS:
+        log.info("Reading the %s MB of %s", f"{len(text) / 1e6:,.0f}", path.name)
     collecting = gc.isenabled()
     gc.disable()  # parsing makes no cycles, and collecting doubles its time
     try:

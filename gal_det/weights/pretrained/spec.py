@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass
 
 from gal_det.config.layers import PIXEL_KEYS, SIZE_KEYS
 from gal_det.config.values import Values
-from gal_det.data.images.files import Size
 from gal_det.data.reading.text import Document
 from gal_det.errors import UserError
+from gal_det.vision.geometry import Size
 from gal_det.weights.pretrained.families import FAMILIES, Family
 
 

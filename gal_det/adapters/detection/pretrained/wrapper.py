@@ -10,7 +10,6 @@ from torch import nn
 
 from detr import Targets
 from gal_det.adapters.detection.detector import Detector, SetLoss
-from gal_det.adapters.detection.preprocessing import Preprocessing
 from gal_det.adapters.detection.pretrained.criterion import PretrainedCriterion
 from gal_det.adapters.detection.pretrained.model import (
     HAS_CLASS_ROWS,
@@ -18,9 +17,10 @@ from gal_det.adapters.detection.pretrained.model import (
     PretrainedModel,
 )
 from gal_det.adapters.detection.pretrained.tracing import traceable
-from gal_det.adapters.detection.resizing import Resizing
 from gal_det.adapters.protocol import Wrap
 from gal_det.errors import UserError, first_line
+from gal_det.vision.preprocessing import Preprocessing
+from gal_det.vision.resizing import Resizing
 from gal_det.weights.fitting import spelled_as
 from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec

@@ -3,25 +3,25 @@
 import csv
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from gal_det.adapters.records import Prediction, Query, RowRecord
 from gal_det.data.problems import ReadOptions
+from gal_det.data.records import RowRecord
 from gal_det.data.tables.columns import Column, encode
 from gal_det.data.tables.table import Table, from_frame, read_table, without_missing
 from gal_det.errors import UserError
 from gal_det.files import as_cell, write_text
-from gal_det.weights.checkpoints import Facts
+from gal_det.inference.backends import Backend
+from gal_det.inference.query import Prediction, Query
+from gal_det.vision.running import Runner
 
-
-def encoded(table: Table, features: list[Column]) -> Tensor:
-    return torch.from_numpy(encode(table, features, "an input of the model")).float()
+_ROWS_AT_ONCE = 4096
 
 
 def _read(
@@ -40,21 +40,42 @@ def _read(
     return table
 
 
-def predict_rows(
-    facts: Facts,
-    model: Callable[[Tensor], list[list[float]]],
-    options: ReadOptions,
-    query: Query,
-) -> Iterator[Prediction]:
-    features, targets = facts["preprocessing"]["features"], facts["preprocessing"]["targets"]
-    names, frames = [column["name"] for column in targets], []
-    if classes := facts.get("class_names"):
+def _options(backend: Backend) -> ReadOptions:
+    keys: dict[str, Any] = backend.reading
+    return ReadOptions(
+        missing=tuple(keys["DATASETS.MISSING"]),
+        decimal=keys["DATASETS.DECIMAL"],
+        encoding=keys["DATASETS.ENCODING"],
+    )
+
+
+def _outputs(run: Runner, table: Table, features: list[Column]) -> list[list[float]]:
+    inputs = encode(table, features, "an input of the model").astype(np.float32)
+    chunks = np.split(inputs, range(_ROWS_AT_ONCE, len(inputs), _ROWS_AT_ONCE))
+    return [row for chunk in chunks for row in run(chunk)[0].tolist()]
+
+
+def _write_table(frames: list[pd.DataFrame], path: Path) -> None:
+    frame = pd.concat(frames).astype(object).fillna("")
+    text = io.StringIO()
+    rows = [frame.columns, *frame.itertuples(index=False)]
+    csv.writer(text).writerows(map(as_cell, row) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
+    columns = backend.facts["preprocessing"]
+    features, targets = columns["features"], columns["targets"]
+    names = [column["name"] for column in targets]
+    if classes := backend.facts.get("class_names"):
         names.append(f"{names[0]}_score")
+    run = backend.runner(are_many=False)
+    frames = []
     for item in query.inputs:
         values = None
         with query.about(item):
-            table = _read(item, features, targets, options)
-            values = [row for chunk in encoded(table, features).split(4096) for row in model(chunk)]
+            table = _read(item, features, targets, _options(backend))
+            values = _outputs(run, table, features)
         if values is None:
             continue
         answers: list[list[str | float]] = [[*row] for row in values]
@@ -68,7 +89,4 @@ def predict_rows(
         added = pd.DataFrame(answers, table.frame.index, [f"predicted_{name}" for name in names])
         frames.append(table.frame.assign(**added))
     if query.folder is not None and frames:
-        frame, text = pd.concat(frames).astype(object).fillna(""), io.StringIO()
-        rows = [frame.columns, *frame.itertuples(index=False)]
-        csv.writer(text).writerows(map(as_cell, row) for row in rows)
-        write_text(query.folder / "predictions.csv", text.getvalue())
+        _write_table(frames, query.folder / "predictions.csv")

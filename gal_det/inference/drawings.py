@@ -6,9 +6,9 @@ from pathlib import Path
 
 from PIL import Image
 
-from gal_det.adapters.inputs import Source
 from gal_det.data.images.video import VideoWriter, writing_video
 from gal_det.files import free_stem
+from gal_det.inference.source import Source
 from gal_det.reporting import pictures
 
 _LARGEST = 4096

@@ -1,14 +1,18 @@
 """How an image is prepared for a trained detector."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
-from gal_det.adapters.detection.augment import fitted_size
-from gal_det.adapters.detection.resizing import Resizing
-from gal_det.adapters.detection.tiles import Tiling
-from gal_det.adapters.pixels import levels_of
-from gal_det.data.images.decoding import Levels
-from gal_det.data.images.files import Size
-from gal_det.weights.checkpoints import InputFacts
+from gal_det.vision.geometry import Size
+from gal_det.vision.resizing import Resizing, fitted_size
+from gal_det.vision.tiles import Tiling
+
+Levels = tuple[float, float]  # the values that become black and white
+
+
+def levels_of(values: Sequence[float]) -> Levels | None:
+    return (values[0], values[1]) if values else None
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,8 @@ class Preprocessing:
     resizing: Resizing | None = None  # in place of the quicker usual way
 
     @classmethod
-    def of(cls, facts: InputFacts) -> "Preprocessing":
+    def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
+        """Read it as checkpoints and exported files store it."""
         return cls(
             tuple(facts["mean"]),
             tuple(facts["std"]),
@@ -34,8 +39,8 @@ class Preprocessing:
         )
 
     @property
-    def facts(self) -> InputFacts:
-        facts = InputFacts(mean=list(self.mean), std=list(self.std))
+    def facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"mean": list(self.mean), "std": list(self.std)}
         if self.tiling:
             facts["tiling"] = asdict(self.tiling)
         elif self.frame:
@@ -50,16 +55,16 @@ class Preprocessing:
 
     @property
     def only_size(self) -> Size | None:
-        """Of the model's input, if all have the same."""
+        """Return the size of the model's input, if that is always the same."""
         return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
 
     def input_size(self, size: Size) -> Size:
-        """What an image is resized to. Tiles are resized one by one."""
+        """Return what an image is resized to. Tiles are resized one by one."""
         fitted = self.resizing.fitted if self.resizing else fitted_size
         return size if self.tiling else self.frame or fitted(size, *self.sides)
 
     def as_processor(self) -> dict[str, object]:
-        """The settings with which a processor of transformers resizes and scales as this does."""
+        """Return the settings with which a processor of transformers does the same."""
         size = dict(zip(("shortest_edge", "longest_edge"), self.sides, strict=True))
         if self.only_size:
             size = dict(zip(("width", "height"), self.only_size, strict=True))

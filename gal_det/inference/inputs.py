@@ -6,31 +6,22 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import groupby, islice
 from pathlib import Path
 from typing import TypeVar
 
-import torch
+import numpy as np
 from PIL import Image
-from torch import Tensor
 
-from gal_det.adapters.pixels import image_inputs, origin
-from gal_det.adapters.records import ClassRecord, DetectionRecord, Origin, Prediction, Query
+from gal_det.data.facts import Facts
 from gal_det.data.images import video
-from gal_det.data.images.decoding import Levels
-from gal_det.data.images.files import (
-    Size,
-    is_image,
-    read_deep_values,
-    read_header,
-    read_image,
-    resized,
-)
+from gal_det.data.images.files import is_image, read_deep_values
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
 from gal_det.errors import some
+from gal_det.inference.query import Query
+from gal_det.inference.source import Source, image_inputs, origin
+from gal_det.vision.preprocessing import Levels, levels_of
 
 log = logging.getLogger(__name__)
 
@@ -39,28 +30,6 @@ T = TypeVar("T")
 _BATCH, _BATCH_PIXELS = 8, 1_000_000
 _STRICT = Query((), 0.0)
 _TELL_EVERY = 5.0  # seconds
-
-
-@dataclass
-class Source:
-    """An image that may not have been decoded yet."""
-
-    item: str | Image.Image
-    origin: Origin
-    levels: Levels | None = None
-
-    @cached_property
-    def size(self) -> Size:
-        return read_header(self.item).size if isinstance(self.item, str) else self.item.size
-
-    def read(self, size: Size | None = None) -> Image.Image:
-        if isinstance(self.item, str):
-            return read_image(self.item, size, None, self.levels)
-        return resized(self.item, size or self.size)
-
-    def answer(self, records: list[DetectionRecord] | list[ClassRecord]) -> Prediction:
-        origin = self.origin
-        return Prediction(origin["file_name"], origin.get("frame"), origin.get("time"), records)
 
 
 def _is_deep(path: str) -> bool:
@@ -113,6 +82,12 @@ class Inputs:
                 deep,
             )
 
+    @classmethod
+    def of(cls, query: Query, facts: Facts) -> "Inputs":
+        """Return the query's inputs, as a model with these facts reads them."""
+        levels = levels_of(facts["preprocessing"].get("levels", ()))
+        return cls(query.inputs, levels, query.stride, query)
+
     def _add_clips(self, clips: list[str]) -> None:
         for clip in clips:
             with self._query.about(clip):
@@ -148,15 +123,15 @@ class Inputs:
 
 
 def _ahead(
-    sources: Iterable[Source], prepare: Callable[[Source], Tensor], query: Query
-) -> Iterator[tuple[Source, Tensor]]:
-    def taken() -> Iterator[tuple[Source, Tensor]]:
+    sources: Iterable[Source], prepare: Callable[[Source], np.ndarray], query: Query
+) -> Iterator[tuple[Source, np.ndarray]]:
+    def taken() -> Iterator[tuple[Source, np.ndarray]]:
         source, pixels = pending.popleft()
         with query.about(source.origin["file_name"]):
             yield source, pixels.result()
 
     with ThreadPoolExecutor(2) as pool:
-        pending: deque[tuple[Source, Future[Tensor]]] = deque()
+        pending: deque[tuple[Source, Future[np.ndarray]]] = deque()
         for source in sources:
             pending.append((source, pool.submit(prepare, source)))
             if len(pending) > _BATCH:
@@ -165,16 +140,17 @@ def _ahead(
             yield from taken()
 
 
-def in_batches(
+def batched(
     sources: Iterable[Source],
-    prepare: Callable[[Source], Tensor],
-    infer: Callable[[Tensor], Sequence[T]],
+    prepare: Callable[[Source], np.ndarray],
+    infer: Callable[[np.ndarray], Sequence[T]],
     query: Query = _STRICT,
 ) -> Iterator[tuple[Source, T]]:
-    """Neighbours of one size share a batch, so nothing is padded and the results are their own."""
+    """Give each source's result. `prepare` gives its (H, W, 3) pixels, and neighbours of one size
+    share a batch, so that nothing is padded."""
     for shape, alike in groupby(_ahead(sources, prepare, query), key=lambda pair: pair[1].shape):
-        most = min(max(_BATCH_PIXELS // (shape[1] * shape[2]), 1), _BATCH)
+        most = min(max(_BATCH_PIXELS // (shape[0] * shape[1]), 1), _BATCH)
         while batch := list(islice(alike, most)):
             own, pixels = zip(*batch, strict=True)
             with query.about(some(dict.fromkeys(source.origin["file_name"] for source in own))):
-                yield from zip(own, infer(torch.stack(pixels)), strict=True)
+                yield from zip(own, infer(np.stack(pixels)), strict=True)

@@ -1,0 +1,39 @@
+"""What a model knows of its data: its classes, and how its inputs are prepared."""
+
+from typing import TYPE_CHECKING, TypedDict
+
+from gal_det.data.images.boxes import Id
+from gal_det.data.reading.text import Document
+
+if TYPE_CHECKING:  # it needs pandas
+    from gal_det.data.tables.columns import Column
+
+DEFAULT_THRESHOLD = 0.3  # for a detector that has none of its own
+
+
+class InputFacts(TypedDict, total=False):
+    """How an input is prepared for the model."""
+
+    mean: list[float]
+    std: list[float]
+    levels: list[float]
+    width: int  # a detector has a frame, or sides, or tiles
+    height: int
+    shorter_side: int
+    longest_side: int
+    tiling: Document
+    resizing: Document
+    size: int  # a classifier's
+    centre_crop: float
+    features: list["Column"]  # a table's
+    targets: list["Column"]
+
+
+class Facts(TypedDict, total=False):
+    """What was learned from the data, in plain types."""
+
+    class_names: list[str]
+    class_ids: list[Id]
+    class_counts: list[int]  # in the training split; not stored
+    preprocessing: InputFacts
+    threshold: float

@@ -1,0 +1,25 @@
+"""What computes a trained model: PyTorch for checkpoints, and ONNX Runtime for exported files."""
+
+from typing import Protocol
+
+import numpy as np
+
+from gal_det.data.facts import Facts
+from gal_det.vision.geometry import Size
+from gal_det.vision.resizing import Resizing
+from gal_det.vision.running import Runner
+
+READING_KEYS = ("DATASETS.MISSING", "DATASETS.DECIMAL", "DATASETS.ENCODING")
+
+
+class Backend(Protocol):
+    task: str
+    reading: dict[str, object]  # the values of `READING_KEYS`, by which new tables are read
+
+    @property
+    def facts(self) -> Facts: ...
+
+    def runner(self, are_many: bool) -> Runner:
+        """Return the model as a function. For many inputs it may prepare a quicker form."""
+
+    def resize(self, pixels: np.ndarray, size: Size, how: Resizing) -> np.ndarray: ...

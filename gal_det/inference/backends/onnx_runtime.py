@@ -1,0 +1,69 @@
+"""Exported models, which run on the CPU and need no torch."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from gal_det.data.facts import Facts
+from gal_det.engine.cores import chosen_threads, core_count
+from gal_det.errors import UserError
+from gal_det.vision.resizing import resize_with_pillow
+from gal_det.vision.running import Runner
+
+IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
+_STORED = ("task", "class_names", "class_ids", "preprocessing", "threshold", "reading")
+_USUAL_READING = {"DATASETS.MISSING": (), "DATASETS.DECIMAL": "auto", "DATASETS.ENCODING": "auto"}
+
+
+def _threads() -> int:
+    """Take as many threads as PyTorch has, if the program uses that too."""
+    torch = sys.modules.get("torch")
+    return torch.get_num_threads() if torch else chosen_threads() or core_count()
+
+
+def _session(path: Path) -> Any:
+    try:
+        import onnxruntime
+    except ImportError as error:
+        raise UserError(
+            f"{path} needs onnxruntime. In a gal-det checkout, run: pip install '.[export]'"
+        ) from error
+    if not path.is_file():
+        raise UserError(f"The model {path} is not a file. Check the path.")
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = _threads()
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    try:
+        return onnxruntime.InferenceSession(
+            path.read_bytes(), options, providers=["CPUExecutionProvider"]
+        )
+    except Exception as error:  # its errors share no base class
+        raise UserError(f"{path} is damaged, or is no ONNX model.") from error
+
+
+class OnnxBackend:
+    resize = staticmethod(resize_with_pillow)
+
+    def __init__(self, path: Path) -> None:
+        self._session = _session(path)
+        stored = self._session.get_modelmeta().custom_metadata_map
+        if not stored.keys() >= {"task", "preprocessing"}:
+            raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
+        if "standalone" in stored:
+            raise UserError(f"{path} is for onnxruntime alone. Here, give the checkpoint instead.")
+        stated = {name: json.loads(stored[name]) for name in _STORED if name in stored}
+        stated["preprocessing"].pop(IN_GRAPH, None)
+        self.facts = cast(Facts, stated)
+        self.task: str = stated["task"]
+        self.reading: dict[str, object] = _USUAL_READING | stated.get("reading", {})
+
+    def runner(self, are_many: bool) -> Runner:
+        name = self._session.get_inputs()[0].name
+
+        def run(raw: np.ndarray) -> list[np.ndarray]:
+            return self._session.run(None, {name: np.ascontiguousarray(raw, np.float32)})
+
+        return run

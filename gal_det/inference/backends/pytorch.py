@@ -1,0 +1,73 @@
+"""Checkpoints and others' weights, which PyTorch runs."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from fvcore.common.config import CfgNode
+from torch import nn
+
+from gal_det.adapters.pixels import resize_with_torch
+from gal_det.adapters.protocol import Adapter
+from gal_det.adapters.task import build_adapter
+from gal_det.config.layers import flatten, get_cfg, refuse_stock_detector
+from gal_det.config.written import with_written
+from gal_det.data.facts import Facts
+from gal_det.engine.hardware import choose_device
+from gal_det.errors import UserError
+from gal_det.inference.backends import READING_KEYS
+from gal_det.memory import naming_lack_of_memory
+from gal_det.vision.running import Runner
+from gal_det.weights import hub
+from gal_det.weights.fitting import load_exactly
+from gal_det.weights.needs import as_trained
+from gal_det.weights.sources import StartingWeights, read_pretrained, read_weights, spec_of
+
+
+def restore(
+    cfg: CfgNode, weights: StartingWeights, device: torch.device
+) -> tuple[Adapter, nn.Module]:
+    """Return the trained model, in `eval()` on the device. The config must be `as_trained`."""
+    refuse_stock_detector(cfg)
+    adapter = build_adapter(cfg, weights.facts)
+    with torch.random.fork_rng(devices=[]):
+        model = adapter.build_model()
+    load_exactly(model, weights.tensors, weights.source)
+    return adapter, model.to(device).eval()
+
+
+def _read(source: str, config_file: str | Path | None) -> tuple[CfgNode, StartingWeights]:
+    """Read the weights. With a config file or without transformers, its DETR runs as our own."""
+    prefers_own = config_file or not find_spec("transformers")
+    is_folder = hub.is_model_folder(source)
+    is_own = not is_folder or (prefers_own and hub.is_plain_detr(source))
+    weights = read_weights(source) if is_own else None
+    if not weights or (is_folder and not (weights.usual_config or config_file)):
+        weights = read_pretrained(source)
+        if spec := spec_of(weights.config):
+            spec.check_size()
+    if not (weights.usual_config or config_file):
+        raise UserError(
+            f"{source} has no config in it. For a published DETR add --config-file, such as"
+            " detection/detr_r50.yaml."
+        )
+    cfg = with_written(weights.usual_config or get_cfg(), config_file, {})
+    return as_trained(cfg, weights), weights
+
+
+class TorchBackend:
+    resize = staticmethod(resize_with_torch)
+
+    def __init__(self, source: str, config_file: str | Path | None, device: str) -> None:
+        cfg, weights = _read(source, config_file)
+        with naming_lack_of_memory("Free some, or predict on another device."):
+            self.adapter, self.model = restore(cfg, weights, choose_device(device))
+        self.task: str = cfg.TASK
+        self.reading: dict[str, object] = {key: flatten(cfg)[key] for key in READING_KEYS}
+
+    @property
+    def facts(self) -> Facts:
+        return self.adapter.facts
+
+    def runner(self, are_many: bool) -> Runner:
+        return torch.no_grad()(self.adapter.runner(self.model, are_many))

@@ -1,0 +1,57 @@
+"""What a trained model is asked, and its answer for one input."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from gal_det.data.records import ClassRecord, DetectionRecord, RowRecord
+from gal_det.errors import UserError
+from gal_det.inference.source import Source
+from gal_det.memory import is_out_of_memory
+from gal_det.vision.objects import Objects
+
+
+class Prediction(NamedTuple):
+    """The answer for one image, frame or table. It says which, even where nothing was found."""
+
+    file_name: str | None
+    frame: int | None
+    time: float | None
+    records: list[DetectionRecord] | list[ClassRecord] | list[RowRecord]
+
+
+class Query(NamedTuple):
+    """What a trained model is asked."""
+
+    inputs: Sequence[object]
+    threshold: float
+    folder: Path | None = None  # for pictures or tables of the predictions
+    stride: int = 1  # of a video's frames
+    on_failure: Callable[[UserError], None] | None = None  # with it, a bad file is passed over
+    on_objects: Callable[[Source, Objects], None] | None = None  # gets those of any score
+
+    @contextmanager
+    def about(self, item: object) -> Iterator[None]:
+        """Work on one input. If that fails, tell `on_failure` and go on, or else raise."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, UserError):
+                failure = error
+            elif is_out_of_memory(error):
+                failure = UserError(f"{item}: there is not enough memory.")
+            elif isinstance(error, OSError) and self.on_failure:
+                failure = UserError(f"{item}: {error}.")
+            else:
+                raise
+            if not self.on_failure:
+                raise failure from error.__cause__
+            self.on_failure(failure)
+
+
+def prediction_for(
+    source: Source, records: list[DetectionRecord] | list[ClassRecord]
+) -> Prediction:
+    origin = source.origin
+    return Prediction(origin["file_name"], origin.get("frame"), origin.get("time"), records)

@@ -1,0 +1,115 @@
+"""The objects in one image."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gal_det.vision import geometry
+from gal_det.vision.geometry import Affine
+
+UNUSED_CLASS = "N/A"  # the name of an output that stands for no class, as in COCO's DETR
+_PER_OBJECT = ("boxes", "labels", "scores", "crowd")
+
+
+@dataclass(frozen=True, eq=False)
+class Objects:
+    """Labelled or detected objects, with a row for each in every array.
+
+    Indexing takes a number, a slice, a mask or a list of numbers, and always gives `Objects`:
+
+        sure = objects[objects.scores > 0.8]
+        for box, name in zip(sure.boxes, sure.names): ...
+    """
+
+    boxes: np.ndarray  # (n, 4) left, top, right and bottom, in pixels
+    labels: np.ndarray  # (n,) indices into `class_names`
+    scores: np.ndarray | None = None  # (n,) of detections, which come best first
+    class_names: Sequence[str] = ()
+    crowd: np.ndarray | None = None  # (n,) true for a region that is neither learned nor required
+
+    def __post_init__(self) -> None:
+        for name, column in self._columns().items():
+            object.__setattr__(self, name, np.asarray(column))
+        if not self.boxes.size:
+            object.__setattr__(self, "boxes", self.boxes.reshape(0, 4))
+            object.__setattr__(self, "labels", self.labels.astype(np.int64))
+        for name, column in self._columns().items():
+            wanted = (self.labels.size, 4) if name == "boxes" else (self.labels.size,)
+            if column.shape != wanted:
+                raise ValueError(f"{name} must have the shape {wanted}, not {column.shape}")
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = {name: getattr(self, name) for name in _PER_OBJECT}
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def _with(self, **columns: np.ndarray) -> "Objects":
+        return replace(self, **columns)  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray) -> "Objects":
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        return self._with(**{name: column[chosen] for name, column in self._columns().items()})
+
+    def __iter__(self) -> Iterator["Objects"]:
+        return (self[row] for row in range(len(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Objects"]) -> "Objects":
+        """Return the objects of one or more parts, which must have the same classes and arrays."""
+        first = parts[0]
+        for part in parts:
+            has_same_classes = list(part.class_names) == list(first.class_names)
+            if not has_same_classes or part._columns().keys() != first._columns().keys():
+                raise ValueError("objects to be joined must have the same classes and arrays")
+        each = [part._columns() for part in parts]
+        return first._with(**{name: np.concatenate([x[name] for x in each]) for name in each[0]})
+
+    @property
+    def names(self) -> list[str]:
+        """Return each object's class name."""
+        return [self.class_names[label] for label in self.labels.tolist()]
+
+    @property
+    def confidence(self) -> np.ndarray:
+        """Return the scores, or 1 for objects that have none."""
+        return np.ones(len(self)) if self.scores is None else self.scores
+
+    def above(self, threshold: float) -> "Objects":
+        """Return those that score at least this."""
+        return self[self.confidence >= threshold]
+
+    def crowds(self) -> "Objects":
+        return self[:0] if self.crowd is None else self[self.crowd]
+
+    def without_crowds(self) -> "Objects":
+        return self if self.crowd is None else self[~self.crowd]
+
+    def moved(self, affine: Affine) -> "Objects":
+        return self._with(boxes=affine.of_boxes(self.boxes))
+
+    def resized(self, size: ArrayLike, new_size: ArrayLike) -> "Objects":
+        """Return them as they lie once their image of `size` is resized."""
+        return self.moved(Affine.resizing(size, new_size))
+
+    def clipped(self, window: ArrayLike) -> "Objects":
+        """Cut them to a window's corners. Those outside it are left with no area."""
+        return self._with(boxes=geometry.clipped(self.boxes, window))
+
+
+def detections(
+    outputs: Sequence[np.ndarray], size: ArrayLike, class_names: Sequence[str]
+) -> list[Objects]:
+    """Return each image's objects, from a detector's scores, labels and boxes for a batch.
+
+    They are clipped to the images' `size`. Those with no area or of no real class are left out.
+    """
+    is_real = np.array(class_names) != UNUSED_CLASS
+    found = []
+    for scores, labels, boxes in zip(*outputs, strict=True):
+        objects = Objects(boxes, labels, scores, class_names).clipped(geometry.whole(size))
+        found.append(objects[is_real[labels] & geometry.has_area(objects.boxes) & (scores >= 0)])
+    return found

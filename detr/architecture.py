@@ -49,7 +49,7 @@ class Architecture:
 
     @property
     def temperature(self) -> float:
-        """Of the sine codes."""
+        """Return the temperature of the sine codes."""
         return 20.0 if self.proposals else 10000.0
 
     def class_head(self, classes: int) -> Linear:

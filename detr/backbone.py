@@ -16,13 +16,14 @@ from torchvision.models.feature_extraction import create_feature_extractor
 
 from detr import dinov2
 from detr.freezing import Freezing, freeze
+from detr.halves import Backbone
 from detr.layers import Residual, conv_block
 from detr.resnet import RESNETS, FrozenResNet
 
 _PROBE = 256
 
 
-class TinyBackbone(nn.Module):
+class TinyBackbone(Backbone):
     """A few convolutions to train from scratch: stride 4, then halved at each further width, each
     time followed by `depth` residual ones."""
 
@@ -44,7 +45,7 @@ class TinyBackbone(nn.Module):
         return features[-self.levels :]
 
 
-class LibraryBackbone(nn.Module):
+class LibraryBackbone(Backbone):
     """`levels` scales of a torchvision or timm classifier, the coarsest but for `skip`."""
 
     def __init__(self, name: str, levels: int, skip: int = 0) -> None:
@@ -74,12 +75,12 @@ class LibraryBackbone(nn.Module):
 
 
 def is_torchvision(name: str) -> bool:
-    """Whether torchvision has this classifier. Other names, and `timm/<name>`, are timm's."""
+    """Tell whether torchvision has this classifier. Other names, and `timm/<name>`, are timm's."""
     return name in torchvision.models.list_models(torchvision.models)
 
 
 def _torchvision_bodies(name: str, levels: int, skip: int) -> Iterator[nn.Module]:
-    """The network up to the last layer of each of the wanted scales, if it has scales."""
+    """Give the network up to the last layer of each of the wanted scales, if it has scales."""
     network = torchvision.models.get_model(name).eval()
     last_at_size: dict[int, str] = {}
 
@@ -102,7 +103,8 @@ def _torchvision_bodies(name: str, levels: int, skip: int) -> Iterator[nn.Module
 
 
 def _timm_bodies(name: str, levels: int, skip: int) -> Iterator[nn.Module]:
-    """The feature extractor; then with the options that free a transformer's image size."""
+    """Give the feature extractor, and then the same with options that free a transformer's image
+    size."""
     import timm
 
     name = name.removeprefix("timm/")
@@ -141,7 +143,7 @@ def build_backbone(
     stride_in_1x1: bool = False,
     dropout: float = 0.0,
 ) -> nn.Module:
-    """A randomly initialised backbone, without its `skip` coarsest scales.
+    """Build a randomly initialised backbone, without its `skip` coarsest scales.
 
     `widths` and `depth` are for `tiny`, and `dilation` for ResNets. Their batch norm is always
     frozen, and unless `freeze_at` is given, so are their first two stages.
@@ -164,7 +166,7 @@ def build_backbone(
 
 
 def describe(backbone: nn.Module, exact: bool = True) -> tuple[list[int], list[int]]:
-    """The channels and the stride of each of a backbone's feature maps.
+    """Return the channels and the stride of each of a backbone's feature maps.
 
     Where cells do not divide the image, as patches of 14 may not, one image shows the stride only
     roughly. The `exact` stride follows from how the maps grow with the image.

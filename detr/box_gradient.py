@@ -41,7 +41,8 @@ def _maps(device: torch.device) -> _Maps:
 def loss_and_gradient(
     predicted: Tensor, true: Tensor, l1_weight: float, giou_weight: float
 ) -> tuple[Tensor, Tensor]:
-    """Of l1_weight · L1 + giou_weight · (1 − GIoU), summed over (M, 4) float64 boxes."""
+    """Return the value and the gradient of l1_weight · L1 + giou_weight · (1 − GIoU), summed over
+    (M, 4) float64 boxes."""
     maps = _maps(predicted.device)
     gaps = (predicted - true) @ maps.gaps
     distances = gaps.abs()

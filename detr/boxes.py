@@ -5,16 +5,17 @@ from torch import Tensor
 
 
 def corners(boxes: Tensor) -> Tensor:
-    """(..., 4) centre boxes as (x0, y0, x1, y1)."""
+    """Return (..., 4) centre boxes as (x0, y0, x1, y1)."""
     centre, half = boxes[..., :2], boxes[..., 2:] / 2
     return torch.cat([centre - half, centre + half], dim=-1)
 
 
 def compare(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """IoU, generalised IoU and L1 distance of (..., 4) boxes with equally many axes. Of each pair,
-    `b` must have an area."""
+    """Return ioU, generalised IoU and L1 distance of (..., 4) boxes with equally many axes. Of each
+    pair, `b` must have an area."""
     # With the coordinates first, every operation runs over long contiguous rows.
-    a, b = a.movedim(-1, 0).contiguous(), b.movedim(-1, 0).contiguous()
+    a = a.movedim(-1, 0).contiguous()
+    b = b.movedim(-1, 0).contiguous()
     a_size, b_size = a[2:], b[2:]
     gaps = (a - b).abs()
     # Two intervals share their mean length less this, and span their mean length plus this.

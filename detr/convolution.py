@@ -18,25 +18,27 @@ _POINTS = (0, 1, -1, 2, -0.5)  # and infinity
 
 
 def _evaluation(terms: int) -> Tensor:
-    """(36, terms²): a polynomial in two variables, from its coefficients to its values."""
+    """Return the (36, terms²) map from the coefficients of a polynomial in two variables to its
+    values."""
     rows = [[point**power for power in range(terms)] for point in _POINTS]
     one_axis = torch.tensor([*rows, [0] * (terms - 1) + [1]], dtype=torch.float64, device="cpu")
     return torch.kron(one_axis, one_axis)
 
 
-_KERNEL, _OUTPUT = _evaluation(3).float(), _evaluation(4).float()
+_KERNEL = _evaluation(3).float()
+_OUTPUT = _evaluation(4).float()
 _INPUT = _evaluation(6).inverse().T.float().contiguous()
 
 
 def _windows(x: Tensor, padding: tuple[int, ...], side: int, step: int) -> Tensor:
-    """(B, C, H, W), padded, as (B, rows, columns, C, side, side)."""
+    """Pad (B, C, H, W) maps, and view them as (B, rows, columns, C, side, side)."""
     return (
         F.pad(x.permute(0, 2, 3, 1), (0, 0, *padding)).unfold(1, side, step).unfold(2, side, step)
     )
 
 
 def _tiles(x: Tensor, border: int, transform: Tensor) -> Tensor:
-    """(B, C, H, W) cut into 4x4 tiles with a border, and transformed: (36, tiles, C)."""
+    """Cut (B, C, H, W) maps into 4x4 tiles with a border, and transform those to (36, tiles, C)."""
     right, below = (border + -extent % 4 for extent in (x.shape[3], x.shape[2]))
     side = 4 + 2 * border
     tiles = _windows(x, (border, right, border, below), side, 4).permute(4, 5, 0, 1, 2, 3)
@@ -44,7 +46,8 @@ def _tiles(x: Tensor, border: int, transform: Tensor) -> Tensor:
 
 
 def _winograd(x: Tensor, weight: Tensor) -> Tensor:
-    (batch, inputs, height, width), outputs = x.shape, len(weight)
+    batch, inputs, height, width = x.shape
+    outputs = len(weight)
     kernel = (_KERNEL @ weight.permute(2, 3, 0, 1).reshape(9, -1)).view(36, outputs, inputs)
     tiles = _OUTPUT.T @ (_tiles(x, 1, _INPUT) @ kernel.mT).flatten(1)
     rows, columns = -(-height // 4), -(-width // 4)
@@ -88,8 +91,8 @@ def _to_weight(gradient: Tensor, x: Tensor, stride: int) -> Tensor:
 
 
 def pays(conv: nn.Conv2d, x: Tensor) -> bool:
-    """Whether `conv3x3` can stand in for `conv`, and is faster. With few channels or pixels the
-    transforms cost more than they save. With AVX-512, the direct kernel outruns the matrix
+    """Tell whether `conv3x3` can stand in for `conv`, and is faster. With few channels or pixels
+    the transforms cost more than they save. With AVX-512, the direct kernel outruns the matrix
     products that this is made of."""
     shape = conv.kernel_size, conv.padding, conv.dilation, conv.groups
     return (
@@ -101,5 +104,5 @@ def pays(conv: nn.Conv2d, x: Tensor) -> bool:
 
 
 def conv3x3(x: Tensor, weight: Tensor, stride: int) -> Tensor:
-    """`F.conv2d(x, weight, None, stride, 1)` for float32 on a CPU."""
+    """Return `F.conv2d(x, weight, None, stride, 1)` for float32 on a CPU."""
     return _Convolution.apply(x, weight, stride)

@@ -28,7 +28,7 @@ class BoxLoss:
         return (self.l1_weight * distance + self.giou_weight * (1 - giou)).sum() / count
 
     def with_gradient(self, predicted: Tensor, true: Tensor, count: float) -> tuple[Tensor, Tensor]:
-        """For float64 boxes."""
+        """Return the loss and its gradient, for float64 boxes."""
         return loss_and_gradient(predicted, true, self.l1_weight / count, self.giou_weight / count)
 
 
@@ -83,8 +83,9 @@ class SetCriterion(nn.Module):
         whole_batch: Sequence[int] | None = None,
         parts: int = 1,
     ) -> dict[str, Tensor]:
-        """Where this is one of several `parts` of a batch, `whole_batch` counts the objects of each
-        of that batch's images. The mean of the parts' losses is then the whole batch's loss."""
+        """Return the losses. Where this is one of several `parts` of a batch, `whole_batch` counts
+        the objects of each of that batch's images. The mean of the parts' losses is then the whole
+        batch's loss."""
         whole = _Whole(targets.counts if whole_batch is None else whole_batch, parts)
         first = 0 if self.auxiliary else -1
         with torch.autocast(outputs.logits.device.type, enabled=False):
@@ -97,7 +98,8 @@ class SetCriterion(nn.Module):
         self, logits: Tensor, boxes: Tensor, targets: Targets, whole: _Whole
     ) -> dict[str, Tensor]:
         class_losses, predicted, true = self._match(logits, boxes, targets, whole, 1)
-        layers, pairs = len(logits), len(predicted)
+        layers = len(logits)
+        pairs = len(predicted)
         plain = 0 if self.box_loss_on_all_layers else pairs // layers * (layers - 1)
         earlier_predicted, last_predicted = predicted.split([plain, pairs - plain])
         earlier_classes, last_class = class_losses.split([layers - 1, 1])
@@ -152,7 +154,8 @@ class SetCriterion(nn.Module):
 
 
 def _cross_entropy(logits: Tensor, found: Matches, labels: Tensor, no_object: float) -> Tensor:
-    """Per layer, the summed cross-entropy; unmatched queries are "no object", at that weight."""
+    """Return each layer's summed cross-entropy; unmatched queries are "no object", at that
+    weight."""
     wanted = torch.full(logits.shape[:3], logits.shape[3] - 1, device=logits.device)
     wanted[found.layer, found.image, found.query] = labels
     weights = torch.where(wanted == logits.shape[3] - 1, no_object, 1.0)
@@ -161,8 +164,8 @@ def _cross_entropy(logits: Tensor, found: Matches, labels: Tensor, no_object: fl
 
 
 def _focal(logits: Tensor, found: Matches, labels: Tensor, quality: Tensor) -> Tensor:
-    """Per layer, the summed focal loss. A matched query's target is its IoU, so that scores rank
-    boxes by how well they fit."""
+    """Return each layer's summed focal loss. A matched query's target is its IoU, so that scores
+    rank boxes by how well they fit."""
     place = (found.layer, found.image, found.query, labels)
     wanted = torch.zeros_like(logits).index_put_(place, quality.square())
     weights = logits.detach().sigmoid().pow(1.5).index_put_(place, torch.ones_like(quality))

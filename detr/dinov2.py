@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from detr.halves import Backbone
 from detr.layers import Linear, Residual, conv_block, linear
 from detr.published import substituted
 
@@ -29,7 +30,7 @@ _FROM_TRANSFORMERS = (
 
 
 def with_timm_names(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """From transformers' names."""
+    """Rename tensors from transformers' names to timm's."""
     renamed = {substituted(name, _FROM_TRANSFORMERS): x for name, x in weights.items()}
     renamed.pop("mask_token", None)  # only its own training used it
     for name in [name for name in renamed if ".query." in name]:
@@ -41,7 +42,8 @@ def with_timm_names(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
 class _Block(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.norm1, self.norm2 = nn.LayerNorm(WIDTH, 1e-6), nn.LayerNorm(WIDTH, 1e-6)
+        self.norm1 = nn.LayerNorm(WIDTH, 1e-6)
+        self.norm2 = nn.LayerNorm(WIDTH, 1e-6)
         self.attn = nn.ModuleDict({"qkv": Linear(WIDTH, 3 * WIDTH), "proj": Linear(WIDTH, WIDTH)})
         self.mlp = nn.ModuleDict({"fc1": Linear(WIDTH, 4 * WIDTH), "fc2": Linear(4 * WIDTH, WIDTH)})
         self.ls1, self.ls2 = (nn.ParameterDict({"gamma": torch.ones(WIDTH)}) for _ in range(2))
@@ -76,7 +78,7 @@ class VisionTransformer(nn.Module):
             block.requires_grad_(True)
 
     def embed(self, images: Tensor) -> Tensor:
-        """(B, 1 + cells, width) tokens, the class token first."""
+        """Return (B, 1 + cells, width) tokens, the class token first."""
         cells = self.patch_embed["proj"](images)
         learned = self.pos_embed[:, 1:].unflatten(1, (_LEARNED_CELLS, -1)).permute(0, 3, 1, 2)
         places = F.interpolate(learned, cells.shape[2:], mode="bicubic")
@@ -84,7 +86,8 @@ class VisionTransformer(nn.Module):
         return torch.cat([first, (cells + places).flatten(2).mT], dim=1)
 
     def run(self, x: Tensor, blocks: range, taps: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
-        """The tokens after these blocks, and normalised after each tap. Block 1 is `range(1)`."""
+        """Return the tokens after these blocks, and normalised after each tap. Block 1 is
+        `range(1)`."""
         tapped = []
         for index in blocks:
             x = self.blocks[index](x)
@@ -92,9 +95,11 @@ class VisionTransformer(nn.Module):
         return x, tapped
 
 
-class Dinov2Backbone(nn.Module):
+class Dinov2Backbone(Backbone):
     """Images shrink to 14/16, so that a patch is a cell of stride 16. Convolutions that train join
     several blocks' outputs into one map. With two `levels`, a finer one also sees the pixels."""
+
+    has_learned_half = True
 
     def __init__(
         self,
@@ -108,7 +113,8 @@ class Dinov2Backbone(nn.Module):
         super().__init__()
         if levels > 2:
             raise ValueError(f"{NAME} has 2 feature levels, not {levels}")
-        self.body, self.taps = VisionTransformer(frozen), taps
+        self.body = VisionTransformer(frozen)
+        self.taps = taps
         fine, width = widths[0], widths[-1]
         self.levels, self.dropout = levels, dropout
         self.joined = Linear(WIDTH * len(taps), width + 4 * fine * (levels - 1))
@@ -120,7 +126,7 @@ class Dinov2Backbone(nn.Module):
             self.fine = nn.Sequential(nn.BatchNorm2d(fine), nn.ReLU(), conv_block(fine, fine))
 
     def fixed(self, images: Tensor) -> list[Tensor]:
-        """What no step changes: the image at half its size, and tokens."""
+        """Return what no step changes: the image at half its size, and tokens."""
         rows, columns = ((side + CELL - 1) // CELL for side in images.shape[2:])
         images = F.pad(
             images, (0, columns * CELL - images.shape[3], 0, rows * CELL - images.shape[2])

@@ -85,7 +85,7 @@ class _FoldedConv(nn.Module):
 
 
 def _padded(x: Tensor, kernel: torch.Size, stride: Any, dilation: Any) -> Tensor:
-    """TensorFlow's "same" padding. Exported, timm's general formula grows sevenfold with each
+    """Apply tensorFlow's "same" padding. Exported, timm's general formula grows sevenfold with each
     layer and takes hours to simplify, so the usual case is spelled out."""
     if stride == (2, 2) and dilation == (1, 1) and kernel in ((3, 3), (5, 5), (7, 7)):
         half = kernel[0] // 2
@@ -117,7 +117,8 @@ class _Trace(TorchFunctionMode):
         self._kept: list[Tensor] = []  # so that no id is used twice
         hooks = [module.register_forward_pre_hook(self._enter) for module in network.modules()]
         hooks += [module.register_forward_hook(self._leave) for module in network.modules()]
-        training, device = network.training, next(network.parameters()).device
+        training = network.training
+        device = next(network.parameters()).device
         try:
             with torch.no_grad(), self:
                 self._readers.update(
@@ -159,7 +160,7 @@ class _Trace(TorchFunctionMode):
         return len(self._sides) > 2
 
     def feeding_convs(self) -> dict[nn.Module, nn.Module]:
-        """Per norm, the convolution whose output it alone reads."""
+        """Return for each norm the convolution whose output it alone reads."""
         once = Counter(module for module, _, _ in self._calls)
         calls = [call for call in self._calls if once[call[0]] == 1]
         convs = {id(out): module for module, _, out in calls if _is_plain_conv(module)}
@@ -171,7 +172,8 @@ class _Trace(TorchFunctionMode):
 
 
 def _stages(network: nn.Module, trace: _Trace) -> dict[nn.Module, int]:
-    """Each module's stage. A transformer of one resolution is cut into equal parts instead."""
+    """Return each module's stage. A transformer of one resolution is cut into equal parts
+    instead."""
     stages, stage, seen = {}, 1, 0
     total = sum(parameter.numel() for parameter in network.parameters())
     for module in network.modules():
@@ -191,7 +193,8 @@ def freeze(
     if freezing == Freezing():
         return
     trace = _Trace(network, side)
-    stages, feeding = _stages(network, trace), trace.feeding_convs()
+    stages = _stages(network, trace)
+    feeding = trace.feeding_convs()
     replacements: dict[nn.Module, Any] = {}
     for module, stage in stages.items():
         early = stage <= freezing.stages
@@ -212,7 +215,7 @@ def freeze(
 
 @torch.no_grad()
 def folded(network: nn.Module, side: int = 128) -> nn.Module:
-    """For predicting: a copy with its batch norms folded into the convolutions, once."""
+    """Return a copy for predicting, with its batch norms folded into the convolutions once."""
     if not any(_is_plain_norm(m) or isinstance(m, _FoldedConv) for m in network.modules()):
         return network
     network = copy.deepcopy(network)

@@ -40,7 +40,7 @@ class _Tracer(fx.Tracer):
 
 
 def _changes(node: fx.Node, network: nn.Module, trained: frozenset[str]) -> bool:
-    """Whether it may give another result at the next step, for the same input."""
+    """Tell whether it may give another result at the next step, for the same input."""
     if node.op == "call_module":
         module = network.get_submodule(str(node.target))
         learns = any(f"{node.target}.{name}" in trained for name, _ in module.named_parameters())
@@ -61,7 +61,8 @@ def _graph(nodes: list[fx.Node], inputs: list[fx.Node], outputs: fx.node.Argumen
 def _cut(network: _Calling, trained: frozenset[str]) -> Parts:
     trained = frozenset(f"network.{name}" for name in trained)
     nodes = list(_Tracer(trained).trace(network).nodes)
-    later, from_image = set[fx.Node](), {nodes[0]}
+    later = set[fx.Node]()
+    from_image = {nodes[0]}
     for node in nodes:
         sources = node.all_input_nodes
         if _changes(node, network, trained) or later.intersection(sources):
@@ -76,7 +77,7 @@ def _cut(network: _Calling, trained: frozenset[str]) -> Parts:
 
 
 def _trains_only_its_head(network: Any, trained: frozenset[str]) -> bool:
-    """Whether it is one of timm's, and all before its `forward_head` is frozen."""
+    """Tell whether it is one of timm's, and all before its `forward_head` is frozen."""
     head = network.get_classifier() if hasattr(network, "forward_head") else None
     if not isinstance(head, nn.Module):
         return False
@@ -84,7 +85,7 @@ def _trains_only_its_head(network: Any, trained: frozenset[str]) -> bool:
 
 
 def cut(network: Any, trained: frozenset[str]) -> Parts:
-    """For its present mode. `trained` names the parameters that learn."""
+    """Cut the network, in its present mode. `trained` names the parameters that learn."""
     if not _trains_only_its_head(network, trained):
         return _cut(_Calling(network, "forward"), trained)
     pooling, rest = _cut(_Calling(network, "forward_head"), trained)  # many bodies defy tracing

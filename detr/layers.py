@@ -12,7 +12,7 @@ _INSTRUCTIONS = torch.backends.cpu.get_cpu_capability()
 
 
 def is_float32_on(instructions: str, x: Tensor) -> bool:
-    """Whether `x` runs in float32, uncompiled, on a CPU with this widest instruction set."""
+    """Tell whether `x` runs in float32, uncompiled, on a CPU with this widest instruction set."""
     return (
         instructions == _INSTRUCTIONS
         and not torch.compiler.is_compiling()
@@ -23,7 +23,7 @@ def is_float32_on(instructions: str, x: Tensor) -> bool:
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """`F.linear`, run as a 1x1 convolution for large float32 inputs on a CPU with AVX-512.
+    """Compute `F.linear`, as a 1x1 convolution for large float32 inputs on a CPU with AVX-512.
 
     PyTorch sends matrix products to MKL and convolutions to oneDNN. Only oneDNN uses AVX-512 on
     AMD processors, where it is about three times as fast. Without AVX-512 it is the slower one.
@@ -91,7 +91,7 @@ class Residual(nn.Sequential):
 def conv_block(
     inputs: int, outputs: int, stride: int = 1, kernel: int = 3, dilation: int = 1
 ) -> nn.Sequential:
-    """Convolution, batch norm and ReLU."""
+    """Build a convolution with batch norm and ReLU."""
     padding = dilation * ((kernel - stride + 1) // 2)
     return nn.Sequential(
         nn.Conv2d(inputs, outputs, kernel, stride, padding, dilation, bias=False),

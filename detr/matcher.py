@@ -53,7 +53,8 @@ class HungarianMatcher:
     class_loss: ClassLoss = "softmax"
 
     def costs(self, logits: Tensor, boxes: Tensor, targets: Targets) -> Tensor:
-        """(layers, B, T, Q): the cost of giving each object to each query of its own image."""
+        """Return the (layers, B, T, Q) costs of giving each object to each query of its own
+        image."""
         labels = targets.labels[None, :, None].expand(*logits.shape[:3], -1)
         if self.class_loss == "softmax":
             wrong_class = -logits.softmax(-1).gather(-1, labels)

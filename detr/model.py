@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from detr.architecture import Architecture, ClassLoss, Memory, Outputs, Proposals
 from detr.backbone import describe
-from detr.dinov2 import Dinov2Backbone
+from detr.halves import in_halves
 from detr.layers import MLP, conv_block
 from detr.position import grid_code, shrink_mask
 from detr.proposals import ProposalDecoding
@@ -75,26 +75,22 @@ class DETR(ProposalDecoding):
 
     @property
     def _fixes_memory(self) -> bool:
-        return (
-            self.architecture.frozen_encoder
-            and self.lateral is None
-            and not self.architecture.edges
+        """Tell whether nothing trains before the decoder, so that `fixed` includes the encoder."""
+        has_one_map = self.lateral is None and not self.architecture.edges
+        is_frozen = (
+            self.architecture.frozen_encoder and not in_halves(self.backbone).has_learned_half
         )
+        return has_one_map and is_frozen
 
     def fixed(self, images: Tensor) -> list[Tensor]:
-        """The output of the layers that do not train, which `forward` takes as its `features`.
-        That is all of the backbone unless it says otherwise, and a frozen encoder after it."""
+        """Return the output of the layers that do not train, which `forward` takes as its
+        `features`. That is all of the backbone unless it says otherwise, and a frozen encoder after
+        it."""
         images = images.contiguous(memory_format=torch.channels_last)
-        if isinstance(self.backbone, Dinov2Backbone):
-            return self.backbone.fixed(images)
-        if any(parameter.requires_grad for parameter in self.backbone.parameters()):
-            raise ValueError("its backbone is not frozen")
-        maps = self.backbone(images)
-        return (
-            [self._as_map(self._encode(maps, None).tokens, maps[-1])]
-            if self._fixes_memory
-            else maps
-        )
+        maps = in_halves(self.backbone).fixed(images)
+        if not self._fixes_memory:
+            return maps
+        return [self._as_map(self._encode(maps, None).tokens, maps[-1])]
 
     @staticmethod
     def _as_map(tokens: Tensor, like: Tensor) -> Tensor:
@@ -103,15 +99,13 @@ class DETR(ProposalDecoding):
     def forward(
         self, images: Tensor, padding: Tensor | None = None, features: list[Tensor] | None = None
     ) -> Outputs:
-        """Normalised (B, 3, H, W) images; `padding` (B, H, W) is true right of and below each.
-        `features` are what `fixed` gives for them."""
-        is_encoded = False
+        """Detect in normalised (B, 3, H, W) images. `padding` (B, H, W) is true right of and below
+        each. `features` are what `fixed` gives for them."""
+        is_encoded = features is not None and self._fixes_memory
         if features is None:
             features = self.backbone(images.contiguous(memory_format=torch.channels_last))
-        elif isinstance(self.backbone, Dinov2Backbone):
-            features = self.backbone.learned(features)
         else:
-            is_encoded = self._fixes_memory
+            features = in_halves(self.backbone).learned(features)
         detail = None
         if self.architecture.edges and features[1:]:
             detail, *features = features

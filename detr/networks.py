@@ -24,12 +24,14 @@ _FROM_CAFFE = (
 
 
 def is_caffe(weights: Mapping[str, Tensor]) -> bool:
-    """Such as Detectron2's `R-50.pkl`. These ResNets have their stride in the 1x1 convolution."""
+    """Tell whether these are a Caffe ResNet's, such as Detectron2's `R-50.pkl`. Those have their
+    stride in the 1x1 convolution."""
     return "res2_0_branch2a_w" in weights
 
 
 def _from_caffe(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Their norms are a scale and a shift alone, and their first layer takes BGR."""
+    """Convert a Caffe ResNet's tensors. Their norms are a scale and a shift alone, and their first
+    layer takes BGR."""
     renamed = {}
     for name, tensor in weights.items():
         for pattern, replacement in _FROM_CAFFE:
@@ -53,7 +55,7 @@ def with_todays_names(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def load_tensors(module: nn.Module, weights: Mapping[str, Tensor], strict: bool = True) -> None:
-    """`load_state_dict` for a plain dict, which lacks the layer versions that MNASNet needs."""
+    """Load a plain dict, which lacks the layer versions that MNASNet needs."""
     versioned = OrderedDict(weights)
     versioned._metadata = module.state_dict()._metadata  # type: ignore[attr-defined]
     module.load_state_dict(versioned, strict=strict)

@@ -18,7 +18,8 @@ class Detections(NamedTuple):
 
 
 def postprocess(outputs: Outputs, sizes: Tensor, class_loss: ClassLoss, limit: int) -> Detections:
-    """The best `limit` detections per image, scaled to (B, 2) `sizes` given as width, height.
+    """Return the best `limit` detections per image, scaled to (B, 2) `sizes` given as width,
+    height.
 
     Under softmax a query gives its likeliest class; under the focal loss it may give several.
     Boxes are not clipped to the image.

@@ -45,14 +45,16 @@ class ProposalDecoding(nn.Module):
     def _decode_proposals(
         self, memory: Memory, feature: Tensor, real: Tensor, detail: Tensor | None
     ) -> Outputs:
-        """`feature` is the map that `memory` came from; `real` (B, H, W) is false on padding."""
+        """Decode from the best cells. `feature` is the map that `memory` came from; `real` (B, H,
+        W) is false on padding."""
         a, bias = self.architecture, memory.bias
         tokens = self.memory_norm(memory.tokens)
         cell = self.stride / torch.stack([real[:, 0].sum(1), real[:, :, 0].sum(1)], dim=1)
         xs, ys = cell_centres(feature, cell)
         cells, queries = self._propose(tokens, _anchors(xs, ys, a.anchor * cell), bias)
 
-        x, box = _take(tokens, queries.cells), queries.boxes
+        x = _take(tokens, queries.cells)
+        box = queries.boxes
         if detail is None:
             detail = tokens.unflatten(1, feature.shape[2:]).permute(0, 3, 1, 2)
         keys, logits, boxes = tokens + memory.position, [], []
@@ -98,13 +100,13 @@ class _Queries(NamedTuple):
 
 
 def _take(rows: Tensor, indices: Tensor) -> Tensor:
-    """(B, N, C) rows at (B, K) indices."""
+    """Return (B, N, C) rows at (B, K) indices."""
     return rows.gather(1, indices[..., None].expand(-1, -1, rows.shape[-1]))
 
 
 def _sampled(feature: Tensor, boxes: Tensor, extent: Tensor) -> Tensor:
-    """(B, Q, points * C) from a (B, C, h, w) map, on a grid over each of the (B, Q, 4) boxes.
-    `extent` (B, 2) is the map's size in the boxes' units."""
+    """Sample (B, Q, points * C) values from a (B, C, h, w) map, on a grid over each of the (B, Q,
+    4) boxes. `extent` (B, 2) is the map's size in the boxes' units."""
     steps = torch.cartesian_prod(*[boxes.new_tensor(_AROUND)] * 2)
     points = (boxes[:, :, None, :2] + steps * boxes[:, :, None, 2:]) / extent[:, None, None]
     found = F.grid_sample(feature.float(), 2 * points - 1, align_corners=False)
@@ -112,16 +114,18 @@ def _sampled(feature: Tensor, boxes: Tensor, extent: Tensor) -> Tensor:
 
 
 def _best(scores: Tensor, bias: Tensor | None, count: int) -> Tensor:
-    """(B, count) indices of the cells with the highest (B, N, classes) scores, best first."""
+    """Return (B, count) indices of the cells with the highest (B, N, classes) scores, best
+    first."""
     best = scores.amax(-1) if bias is None else scores.amax(-1) + bias[:, 0, 0]
     return best.topk(torch.sym_min(count, best.shape[1])).indices
 
 
 def _distinct(logits: Tensor, boxes: Tensor, bias: Tensor | None, a: Architecture) -> _Queries:
-    """The best cells, once those that repeat a better one's box are held back. Each box becomes
-    the mean of those that overlap it, weighted by their scores."""
+    """Return the best cells, once those that repeat a better one's box are held back. Each box
+    becomes the mean of those that overlap it, weighted by their scores."""
     cells = _best(logits, bias, max(_CANDIDATES * a.queries, 100))
-    logits, boxes = _take(logits, cells), _take(boxes, cells)
+    logits = _take(logits, cells)
+    boxes = _take(boxes, cells)
     overlap = compare(boxes[:, :, None], boxes[:, None])[0]
     overlap = overlap * (overlap > a.distinct)
     scores = logits.amax(-1).sigmoid()
@@ -133,6 +137,6 @@ def _distinct(logits: Tensor, boxes: Tensor, bias: Tensor | None, a: Architectur
 
 
 def _anchors(xs: Tensor, ys: Tensor, size: Tensor) -> Tensor:
-    """(B, h * w, 4) boxes of one (B, 2) size, on a grid of (B, w) and (B, h) centres."""
+    """Return (B, h * w, 4) boxes of one (B, 2) size, on a grid of (B, w) and (B, h) centres."""
     centres = torch.stack(torch.broadcast_tensors(xs[:, None], ys[:, :, None]), -1).flatten(1, 2)
     return torch.cat([centres, size[:, None].expand_as(centres)], dim=-1)

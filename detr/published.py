@@ -56,14 +56,15 @@ _FROM_TRANSFORMERS = (
 
 
 def substituted(name: str, table: Iterable[tuple[str, _Replacement]]) -> str:
-    """After each of the table's patterns has been replaced in turn."""
+    """Replace each of the table's patterns in turn."""
     for pattern, replacement in table:
         name = re.sub(pattern, replacement, name)
     return name
 
 
 def resnet_name(name: str) -> str:
-    """torchvision's name for a tensor of a Detectron2 ResNet; other names stay as they are."""
+    """Return torchvision's name for a tensor of a Detectron2 ResNet; other names stay as they
+    are."""
     return substituted(name, _FROM_DETECTRON2_RESNET)
 
 
@@ -87,15 +88,15 @@ def is_published(weights: Mapping[str, Tensor]) -> bool:
 
 
 def is_dilated(file_name: str) -> bool | None:
-    """Whether a published file's name says DC5; None if it is not such a name."""
+    """Tell whether a published file's name says DC5; None if it is not such a name."""
     if re.search(r"(?<![a-z0-9])dc5(?![a-z0-9])", file_name.lower()):
         return True
     return False if re.fullmatch(r"detr-r(50|101)-[0-9a-f]{8}\.pth", file_name) else None
 
 
 def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Weights in the original layout, the official Detectron2 wrapper's or transformers', under
-    our names."""
+    """Return weights in the original layout, the official Detectron2 wrapper's or transformers',
+    under our names."""
     is_transformers = _is_transformers(weights)
     table = _FROM_TRANSFORMERS if is_transformers else _FROM_DETR
     renamed = {substituted(name, table): tensor for name, tensor in weights.items()}
@@ -103,7 +104,8 @@ def rename(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def coco_classes(logits: int) -> dict[int, str] | None:
-    """The category id and name of each logit but "no object", or None if they cannot be COCO's.
+    """Return the category id and name of each logit but "no object", or None if they cannot be
+    COCO's.
 
     The original has 92 logits, indexed by raw id with `UNUSED_CLASS` in the gaps. The Detectron2
     wrapper keeps 81.
@@ -133,7 +135,7 @@ _TO_TRANSFORMERS = (
 
 
 def for_transformers(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A plain DETR's weights, under the names that transformers' published files have."""
+    """Return a plain DETR's weights, under the names that transformers' published files have."""
     tensors = {}
     for name, tensor in weights.items():
         name = substituted(name, _TO_TRANSFORMERS)

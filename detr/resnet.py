@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchvision.ops import FrozenBatchNorm2d
 
 from detr.convolution import conv3x3, pays
+from detr.halves import Backbone
 
 RESNETS = ("resnet18", "resnet34", "resnet50", "resnet101", "resnet152")
 _STAGES = ("layer1", "layer2", "layer3", "layer4")
@@ -62,7 +63,7 @@ def _residual(block: Any, affines: _Affines, x: Tensor) -> Tensor:
     return y.add_(x).relu_()
 
 
-class FrozenResNet(nn.Module):
+class FrozenResNet(Backbone):
     """Gives the last `levels` stages' feature maps, once the `skip` coarsest are left out.
 
     `freeze_at` counts frozen stages from the stem (2: the stem and `layer1`). `dilation` is DC5:
@@ -83,7 +84,8 @@ class FrozenResNet(nn.Module):
             raise ValueError(f"dilation (DC5) needs resnet50 or deeper, not {name}")
         if levels + skip > len(_STAGES):
             raise ValueError(f"{name} has {len(_STAGES)} feature levels, not {levels + skip}")
-        self.levels, self._stages = levels, _STAGES[: len(_STAGES) - skip]
+        self.levels = levels
+        self._stages = _STAGES[: len(_STAGES) - skip]
         self.body: Any = torchvision.models.get_model(
             name,
             norm_layer=FrozenBatchNorm2d,

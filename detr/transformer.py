@@ -49,7 +49,7 @@ class Attention(nn.Module):
         return list(zip(self.in_proj_weight.chunk(3), self.in_proj_bias.chunk(3), strict=True))
 
     def forward(self, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
-        """`bias` is added to the scores, and broadcasts to (B, heads, queries, keys)."""
+        """Attend. `bias` is added to the scores, and broadcasts to (B, heads, queries, keys)."""
         return self.mix(self._projected(query, key, value), bias)
 
     def mix(self, projected: Iterable[Tensor], bias: Tensor | None) -> Tensor:
@@ -69,8 +69,10 @@ class EncoderLayer(nn.Module):
     def __init__(self, width: int, heads: int, hidden: int, dropout: float) -> None:
         super().__init__()
         self.self_attn = Attention(width, heads, dropout)
-        self.linear1, self.linear2 = Linear(width, hidden), Linear(hidden, width)
-        self.norm1, self.norm2 = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.linear1 = Linear(width, hidden)
+        self.linear2 = Linear(hidden, width)
+        self.norm1 = nn.LayerNorm(width)
+        self.norm2 = nn.LayerNorm(width)
         self.dropout = Dropout(dropout)
 
     def attend_to_self(self, x: Tensor, position: Tensor, bias: Tensor | None) -> Tensor:
@@ -100,8 +102,8 @@ class DecoderLayer(EncoderLayer):
         bias: Tensor | None,
         projected: ProjectedMemory | None = None,
     ) -> Tensor:
-        """`keys` is `memory` plus its positions; `bias` is for the attention over it. If those two
-        are `projected` already, they are not read."""
+        """Update the queries. `keys` is `memory` plus its positions; `bias` is for the attention
+        over it. If those two are `projected` already, they are not read."""
         x = self.attend_to_self(x, position, None)
         projected = projected or project_memory([self], keys, memory)[0]
         queries = linear(x + position, *projected.for_queries)
@@ -125,7 +127,7 @@ def project_memory(layers: Iterable[Any], keys: Tensor, memory: Tensor) -> list[
 
 
 def padding_bias(padding: Tensor | None) -> Tensor | None:
-    """A (B, h, w) padding mask as a (B, 1, 1, h * w) attention bias."""
+    """Return a (B, h, w) padding mask as a (B, 1, 1, h * w) attention bias."""
     if padding is None:
         return None
     bias = torch.where(padding.flatten(1), -torch.inf, 0.0)[:, None, None]

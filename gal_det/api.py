@@ -66,7 +66,7 @@ def requested_config(request: Request, weights: StartingWeights | None = None) -
 
 
 def study_config(request: Request) -> CfgNode:
-    """A comparison's runs take the engine that their detector needs."""
+    """Return a comparison's config. Its runs take the engine that their detector needs."""
     cfg = requested_config(request)
     if request.engine == "native":
         return cfg
@@ -78,7 +78,7 @@ def study_config(request: Request) -> CfgNode:
 
 
 def start_run(request: Request, cluster: Cluster) -> Path:
-    """Gives its folder."""
+    """Train or evaluate as requested, and return the run's folder."""
     weights = request.configuring_weights()
     cfg = requested_config(request, weights)
     if request.eval_only:
@@ -97,12 +97,14 @@ def start_run(request: Request, cluster: Cluster) -> Path:
 
 @contextmanager
 def _as_a_guest(verbose: bool) -> Iterator[None]:
-    """Leaves logging, threads and the random generators as they were, and raises as Python does."""
+    """Leave logging, threads and the random generators as they were, and raise as Python does."""
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with _ONE_AT_A_TIME, torch.random.fork_rng(gpus):
-        log, threads = logging.getLogger("gal_det"), torch.get_num_threads()
+        log = logging.getLogger("gal_det")
+        threads = torch.get_num_threads()
         handlers, level, propagate = log.handlers, log.level, log.propagate
-        python_state, numpy_state = random.getstate(), np.random.get_state()
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()
         log_to_terminal(verbose)
         try:
             yield
@@ -152,8 +154,8 @@ def train(
     callbacks: Sequence[Callback] = (),
     augment: Augment | None = None,
 ) -> Run:
-    """`gal-det train`. With `data` and no `config`, the recipe is planned. `overrides` are config
-    keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
+    """Do what `gal-det train` does. With `data` and no `config`, the recipe is planned. `overrides`
+    are config keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
     given = _keys(overrides) | ({} if output is None else {"OUTPUT_DIR": _text("output", output)})
     request = Request(
         config_file=_text("config", config),
@@ -190,7 +192,8 @@ def compare(
     verbose: bool = True,
     engine: str = "native",
 ) -> "Comparison":
-    """`gal-det compare`; gives what `compare.json` holds. `jobs` of None is one per core or GPU."""
+    """Do what `gal-det compare` does, and return what `compare.json` holds. `jobs` of None is one
+    per core or GPU."""
     from gal_det.study import compare as study
 
     with _as_a_guest(verbose):

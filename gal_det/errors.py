@@ -27,19 +27,20 @@ class StoppedError(Exception):
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
-    """A question offering the nearest option, with a leading space; empty if none is near."""
+    """Return a question offering the nearest option, with a leading space; empty if none is
+    near."""
     by_folded = {option.casefold(): option for option in options}
     nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]}?" if nearest else ""
 
 
 def printable(text: object) -> str:
-    """With control characters escaped, so that a name in a file cannot command the terminal."""
+    """Escape control characters, so that a name in a file cannot command the terminal."""
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
 def some(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
+    """Return the first few items, and how many more there are."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
@@ -51,7 +52,7 @@ def first_line(error: Exception) -> str:
 
 @contextmanager
 def unlogged() -> Iterator[None]:
-    """For trial work, whose messages the real work will repeat."""
+    """Silence the log for trial work, whose messages the real work will repeat."""
     level = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

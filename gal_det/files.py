@@ -16,9 +16,9 @@ from gal_det.errors import UserError
 
 @contextmanager
 def replacing(path: Path, *, shared: bool = False, own: bool = True) -> Iterator[IO[bytes]]:
-    """A file that takes `path`'s place once it is complete and on disk. If it is `shared`, other
-    processes may be writing it too. An `own` file is our output, which replaces nobody else's;
-    any other is the user's from now on."""
+    """Give a file that takes `path`'s place once it is complete and on disk. If it is `shared`,
+    other processes may be writing it too. An `own` file is our output, which replaces nobody
+    else's; any other is the user's from now on."""
     name = os.fsdecode(os.fsencode(path.name)[:200])  # the whole might leave no room
     partial = path.with_name(f".{name}{f'.{os.getpid()}' if shared else ''}.partial")
     try:
@@ -39,7 +39,8 @@ def replacing(path: Path, *, shared: bool = False, own: bool = True) -> Iterator
         cause = error if isinstance(error, OSError) else error.__context__
         if not isinstance(cause, OSError):
             raise
-        advice = "free some space or " * (cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+        is_full = cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = "free some space or " if is_full else ""
         raise UserError(
             f"Cannot write {path}: {cause.strerror or cause}. Earlier files are intact; {advice}"
             "choose another folder."
@@ -56,7 +57,7 @@ def write_json(path: Path, value: object, indent: int | None = 2, *, own: bool =
 
 
 def as_cell(value: object) -> object:
-    """For a CSV file. It keeps a spreadsheet from taking a text for a formula."""
+    """Return a value as a CSV cell that no spreadsheet takes for a formula."""
     is_risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return (
         f"'{value}"
@@ -66,6 +67,7 @@ def as_cell(value: object) -> object:
 
 
 def free_stem(stem: str, taken: Container[str], first: int = 2) -> str:
-    """The stem, or else with a number from `first` on. `taken` holds stems in folded case."""
+    """Return the stem, if need be with a number from `first` on. `taken` holds stems in folded
+    case."""
     stems = chain([stem], (f"{stem}_{number}" for number in count(first)))
     return next(each for each in stems if each.casefold() not in taken)

@@ -20,7 +20,8 @@ _known: dict[Path, tuple[tuple[int, int], dict[str, set[str]]]] = {}  # the last
 
 def signature(path: Path) -> str:
     with path.open("rb") as file:
-        head, size = file.read(_ENDS), file.seek(0, 2)
+        head = file.read(_ENDS)
+        size = file.seek(0, 2)
         file.seek(max(size - _ENDS, 0))
         return f"{size}:{zlib.crc32(head + file.read()):x}"
 
@@ -31,8 +32,9 @@ def _state(record: Path) -> tuple[int, int]:
 
 
 def written_in(folder: Path) -> dict[str, set[str]]:
-    """By name, the signatures that each file has had."""
-    record, names = folder.absolute() / RECORD, dict[str, set[str]]()
+    """Return by name the signatures that each file has had."""
+    record = folder.absolute() / RECORD
+    names = dict[str, set[str]]()
     with suppress(OSError):
         if record in _known and _known[record][0] == _state(record):
             return _known[record][1]
@@ -46,7 +48,8 @@ def written_in(folder: Path) -> dict[str, set[str]]:
 
 
 def note(path: Path, mark: str) -> None:
-    record, names = path.parent.absolute() / RECORD, written_in(path.parent)
+    record = path.parent.absolute() / RECORD
+    names = written_in(path.parent)
     if mark not in names.setdefault(path.name, set()):
         with record.open("a") as file:
             file.write("\n" + json.dumps([path.name, mark]))
@@ -55,7 +58,7 @@ def note(path: Path, mark: str) -> None:
 
 
 def adopt(paths: Iterable[Path]) -> None:
-    """Files that a library wrote for us, or a release that kept no record."""
+    """Record as ours the files that a library wrote for us, or a release that kept no record."""
     for path in filter(Path.is_file, paths):
         note(path, signature(path))
 
@@ -88,7 +91,7 @@ def discard(path: Path) -> None:
 
 
 def claim_growing(path: Path) -> Path:
-    """For a log, which is then ours to add to."""
+    """Claim a log, which is then ours to add to."""
     make_room(path)
     note(path, GROWING)
     return path

@@ -22,7 +22,8 @@ def _choices(key: str) -> tuple[str, ...]:
     return rule.choices if (rule := KEYS[key].rule) else ()
 
 
-FLIPS, OPTIMIZERS = _choices("INPUT.RANDOM_FLIP"), _choices("SOLVER.OPTIMIZER")
+FLIPS = _choices("INPUT.RANDOM_FLIP")
+OPTIMIZERS = _choices("SOLVER.OPTIMIZER")
 
 
 def update(cfg: CfgNode, new: CfgNode) -> None:
@@ -44,7 +45,8 @@ def merge_file(cfg: CfgNode, name: str | Path) -> None:
 
 
 def _keys_in(name: str | Path, *, even_shipped: bool) -> list[str]:
-    chain, shipped = [*written.read_files(written.find_config(name))], written.shipped_folder()
+    chain = [*written.read_files(written.find_config(name))]
+    shipped = written.shipped_folder()
     own = [values for path, values in chain if shipped.resolve() not in path.resolve().parents]
     return [*dict.fromkeys(k for values in (*own, *[chain[-1][1]] * even_shipped) for k in values)]
 
@@ -84,7 +86,8 @@ def settings(
 ) -> CfgNode:
     given = overrides if isinstance(overrides, Mapping) else written.pairs(overrides)
     request = Request(config_file, data, given, eval_only=eval_only, resume=resume)
-    cfg, earlier = request.config(request.configuring_weights(), defaults), None
+    cfg = request.config(request.configuring_weights(), defaults)
+    earlier = None
     saved = Path(cfg.OUTPUT_DIR, "config.yaml").expanduser()
     if (resume or eval_only) and saved.is_file():
         earlier = written.load_config(saved)

@@ -54,7 +54,8 @@ def _weights(cfg: CfgNode) -> StartingWeights | None:
 
 
 def planned_keys(cfg: CfgNode, train: Data, gpu: bool, ranks: int) -> Values:
-    asking, world = thawed(cfg), World(torch.device("cuda" if gpu else "cpu"))
+    asking = thawed(cfg)
+    world = World(torch.device("cuda" if gpu else "cpu"))
     asking.PLAN.ENABLED = True
     planned, _ = stages.with_plan(asking, train, _weights(asking), world, ranks)
     return {key: flatten(planned)[key] for key in vars(planned)["origins"]}

@@ -29,7 +29,8 @@ NAME_KEYS = {"detection": "MODEL.BACKBONE.NAME", "classification": "MODEL.CLASSI
 
 
 def _typed(content: Document, source: str) -> StartingWeights:
-    stored, facts = content.get("config"), cast(Facts, content)
+    stored = content.get("config")
+    facts = cast(Facts, content)
     weights = StartingWeights(source, "network", content.get("model", {}), facts, stored=stored)
     kind = "checkpoint" if stored else "detr" if content.get("is_detr") else "network"
     return replace(weights, kind=kind, stated=content.get("keys", {}))  # type: ignore[arg-type]
@@ -91,7 +92,8 @@ def tell_of_dilation(cfg: CfgNode, content: Document, source: str) -> None:
 
 
 def keys_for_weights(cfg: CfgNode, content: Document) -> Values:
-    weights, before = _typed(content, cfg.MODEL.WEIGHTS), flatten(cfg)
+    weights = _typed(content, cfg.MODEL.WEIGHTS)
+    before = flatten(cfg)
     after = flatten(needs.with_weights(cfg, weights, task_named(cfg.TASK).network(cfg)))
     return {key: after[key] for key in needs.open_keys(cfg) if after[key] != before[key]}
 
@@ -108,7 +110,8 @@ def describe(cfg: CfgNode, given: Collection[str] = (), known: str = "") -> None
 
 def read_weights(source: str | Path) -> Document:
     weights = sources.read_pretrained(str(source))
-    names, spec = weights.facts["class_names"], sources.spec_of(weights.config)
+    names = weights.facts["class_names"]
+    spec = sources.spec_of(weights.config)
     return {"model": weights.tensors, "class_names": names, "spec": spec}
 
 

@@ -65,7 +65,7 @@ class Bank:
         is_exact: bool = False,
         images: int | None = None,
     ) -> None:
-        """With `images`, it serves only the feed's first ones."""
+        """Make an empty bank. With `images`, it serves only the feed's first ones."""
         self.data = feed.data if images is None else range(min(images, len(feed.data)))
         self.groups = feed.groups if images is None else None
         self.name = feed.name
@@ -94,11 +94,13 @@ class Bank:
 
     def views_to_compute(self, draws: Iterable[tuple[list[int], list[int]]]) -> list[int]:
         """Return how many views each of these loads, of indices and seeds, would compute."""
-        kept, lot = set(self._kept), self._lot
+        kept = set(self._kept)
+        lot = self._lot
         counts = []
         for indices, seeds in draws:
             if seeds[0] // SEEDS != lot:
-                kept, lot = set(), seeds[0] // SEEDS
+                kept = set()
+                lot = seeds[0] // SEEDS
             new = set(map(self._number, indices, seeds)) - kept
             counts.append(len(new))
             if len(kept) < self.capacity:

@@ -18,7 +18,8 @@ Augment = Callable[[Tensor, Any], tuple[Any, Any]]
 
 
 def _seeded(augment: Augment, image: Tensor, boxes: Tensor | None, seed: int) -> tuple[Tensor, Any]:
-    python, numpy = random.getstate(), np.random.get_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             random.seed(seed + 2)  # apart from the numbers of our own augmentation

@@ -18,11 +18,13 @@ class Normalise(nn.Module):
 
     def __init__(self, mean: Sequence[float], std: Sequence[float]) -> None:
         super().__init__()
-        self.mean, self.std = torch.tensor(mean)[:, None, None], torch.tensor(std)[:, None, None]
+        self.mean = torch.tensor(mean)[:, None, None]
+        self.std = torch.tensor(std)[:, None, None]
 
     def forward(self, pixels: Tensor) -> Tensor:
         if self.mean.device != pixels.device:
-            self.mean, self.std = self.mean.to(pixels.device), self.std.to(pixels.device)
+            self.mean = self.mean.to(pixels.device)
+            self.std = self.std.to(pixels.device)
         return (pixels.float() - self.mean).div_(self.std)
 
 

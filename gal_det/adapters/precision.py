@@ -7,7 +7,7 @@ import torch
 
 
 def cpu_has_bfloat16() -> bool:
-    """Without these instructions bfloat16 is emulated, and slower than float32."""
+    """Tell whether the CPU has bfloat16 instructions. Without them it is slower than float32."""
     return bool(torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
 
 
@@ -19,7 +19,7 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def in_bfloat16(is_wanted: bool, device: torch.device) -> AbstractContextManager[object]:
-    """For `TEST.AMP`."""
+    """Return the context that `TEST.AMP` asks for."""
     if is_wanted and has_bfloat16(device):
         return torch.autocast(device.type, torch.bfloat16)
     return nullcontext()

@@ -49,12 +49,13 @@ class Feed(Protocol):
 
     @property
     def groups(self) -> np.ndarray | None:
-        """Per sample, a number that the samples of one batch had better share."""
+        """Return for each sample a number that the samples of one batch had better share."""
 
     def name(self, index: int) -> str: ...
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        """With `seeds`, each sample is augmented, depending on its own seed alone."""
+        """Return a batch. With `seeds`, each sample is augmented, depending on its own seed
+        alone."""
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,11 @@ class Adapter(Protocol[D, F, P]):
     def facts(self) -> Facts: ...
 
     def build_model(self) -> nn.Module:
-        """Randomly initialised. Parameters under `backbone.`, or under the model's own
+        """Build a model with random weights. Parameters under `backbone.`, or under the model's own
         `backbone_prefix`, get the backbone's learning rate."""
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
-        """The tensors that have a row per class, and each one's row names."""
+        """Return the tensors that have a row per class, and each one's row names."""
 
     def build_criterion(self, wrap: Wrap) -> nn.Module: ...
 
@@ -103,11 +104,11 @@ class Adapter(Protocol[D, F, P]):
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
-        """Terms to be summed, for one of the `parts` of a step whose samples have these `counts`.
-        The mean over the parts must be the loss of the whole."""
+        """Return the terms to be summed, for one of the `parts` of a step whose samples have these
+        `counts`. The mean over the parts must be the loss of the whole."""
 
     def infer(self, model: nn.Module, batch: Batch) -> list[P]:
-        """One picklable prediction per sample."""
+        """Return one picklable prediction per sample."""
 
     def score(self, feed: F, predictions: list[P]) -> Evaluation: ...
 
@@ -125,7 +126,8 @@ class Tunable(Protocol[F]):
     """An adapter with settings, such as a threshold, that are chosen for the trained model."""
 
     def tuning_feed(self, train: F) -> F:
-        """A sample of the training split, not augmented, for when there is no validation split."""
+        """Return a sample of the training split, not augmented, for when there is no validation
+        split."""
 
     def adopt(self, evaluation: Evaluation) -> None:
         """Take `evaluation.tuned` into use, and into `facts`."""
@@ -136,7 +138,7 @@ class Rivalled(Protocol[D]):
     """An adapter for whose task there are quick models that need no tuning."""
 
     def baselines(self, train: D, test: D) -> dict[str, Evaluation]:
-        """By their names, fitted to one feed and scored on the other."""
+        """Fit the quick models to one feed, and return by name their scores on the other."""
 
 
 class RowCriterion(nn.Module):

@@ -26,7 +26,7 @@ class CrossEntropy:
         self._counts = None if class_counts is None else torch.tensor(class_counts).float()
 
     def _weights(self, labels: Tensor) -> Tensor | None:
-        """Their mean over the training split is 1."""
+        """Return each class's weight. Their mean over the training split is 1."""
         if self._counts is None:
             return None
         self._counts = counts = self._counts.to(labels.device)

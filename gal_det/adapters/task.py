@@ -40,7 +40,7 @@ class TaskRecord(Generic[D]):
 
 
 def task_named(name: str) -> TaskRecord:
-    """`TASK` in config/keys.py lists the names. Only the one in use is imported."""
+    """Import the task of this name, and no other. `TASK` in config/keys.py lists the names."""
     return import_module(f"gal_det.adapters.{name}.task").TASK
 
 

@@ -10,7 +10,8 @@ from gal_det.errors import RankError, StoppedError, UserError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status: 2 for a user's mistake, 128 plus its number after a signal."""
+    """Run a command, and return the exit status: 2 for a user's mistake, 128 plus its number after
+    a signal."""
     args = parse(sys.argv[1:] if argv is None else argv)
     from gal_det.engine.console import log_to_terminal
 

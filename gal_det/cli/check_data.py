@@ -45,7 +45,7 @@ _Tiles = list[tuple[Image.Image, str]]  # pictures with their captions
 
 
 def _print_rows(rows: Iterable[Sequence[object]], header: Sequence[str]) -> None:
-    """Words stay as written, even if they look like numbers."""
+    """Print a table. Words stay as written, even if they look like numbers."""
     cells = [
         [f"{cell:,}" if isinstance(cell, int) else printable(cell) for cell in row] for row in rows
     ]
@@ -75,7 +75,8 @@ def _count_classes(splits: Mapping[str, BoxSet | LabelledImages], problems: Prob
 
 def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> _Tiles:
     def summary(data: BoxSet) -> dict[str, int]:
-        each, sides = data.objects_per_image(), np.sqrt(data.boxes[:, 2:].prod(axis=1))
+        each = data.objects_per_image()
+        sides = np.sqrt(data.boxes[:, 2:].prod(axis=1))
         sizes = np.histogram(data.areas, [0, 32**2, 96**2, np.inf])[0].tolist()
         spread = (
             np.percentile(sides, [0, 50, 100]).round().astype(int).tolist()
@@ -131,7 +132,8 @@ def _check_table(splits: dict[str, Table], problems: Problems) -> _Tiles:
         rows = []
         for name in table.columns:
             words = table.words(name).value_counts().index
-            kind, about = "text", some((w if len(w) <= 20 else f"{w[:19]}…" for w in words), 4)
+            kind = "text"
+            about = some((w if len(w) <= 20 else f"{w[:19]}…" for w in words), 4)
             if table.frame[name].isna().all():
                 kind = "empty"
             elif table.is_numeric(name):
@@ -154,7 +156,7 @@ _CHECKS: dict[type, Callable[..., _Tiles]] = {
 
 @contextmanager
 def _logged_warnings() -> Iterator[list[logging.LogRecord]]:
-    """Readers log some of their doubts at once."""
+    """Collect the doubts that readers log at once."""
     records: list[logging.LogRecord] = []
     handler = logging.Handler(logging.WARNING)
     handler.emit = records.append  # type: ignore[method-assign, assignment]
@@ -166,7 +168,7 @@ def _logged_warnings() -> Iterator[list[logging.LogRecord]]:
 
 
 def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
-    """As training would, so that the plan and the warnings are the same."""
+    """Prepare as training would, so that the plan and the warnings are the same."""
     if isinstance(splits["train"], Table):
         if cfg.DATASETS.TARGET:
             task_named(cfg.TASK).learn_facts(cfg, splits["train"])
@@ -180,7 +182,8 @@ def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
     )
     found = hold_out_missing(found, sources(cfg))
     cfg = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 0.0})
-    weights, world = read_named(cfg), World(choose_device(cfg.MODEL.DEVICE))
+    weights = read_named(cfg)
+    world = World(choose_device(cfg.MODEL.DEVICE))
     cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
     cfg, _ = settled(cfg, found, weights, Machine(world, ranks=1, may_work=False), started=0.0)
     prepare(cfg, found)
@@ -216,7 +219,7 @@ def _tell(problems: Problems, file: Path) -> None:
         for what, places in found.items()
     }
     for title, places in lists.items():
-        rest = [f"and {len(places) - _SHOWN:,} more, in {file}"] * (len(places) > _SHOWN)
+        rest = [f"and {len(places) - _SHOWN:,} more, in {file}"] if places[_SHOWN:] else []
         print(printable("\n  ".join([title, *places[:_SHOWN], *rest])))
     if any(len(places) > _SHOWN for places in lists.values()):
         whole = ("\n  ".join([title, *places]) for title, places in lists.items())

@@ -49,8 +49,9 @@ def _software() -> list[tuple[str, str]]:
 
 
 def _own_row(world: World) -> dict[str, object]:
-    """A device is tried with a convolution and its gradient, in the precision of training."""
-    device, precision = world.device, hardware.autocast_dtype("auto", world.device)
+    """Try this rank's device with a convolution and its gradient, in the precision of training."""
+    device = world.device
+    precision = hardware.autocast_dtype("auto", world.device)
     layer = torch.nn.Conv2d(3, 8, 3, device=device)
     with torch.autocast(device.type, precision, enabled=precision is not None):
         layer(torch.ones(1, 3, 8, 8, device=device)).float().sum().backward()
@@ -68,7 +69,8 @@ def _own_row(world: World) -> dict[str, object]:
 
 
 def _collective(world: World, group: dist.ProcessGroup | None, device: torch.device) -> str:
-    started, backend = time.perf_counter(), dist.get_backend(group)
+    started = time.perf_counter()
+    backend = dist.get_backend(group)
     total = torch.full((1 << 18,), world.rank + 1.0, device=device)
     dist.all_reduce(total, group=group)
     if not (total == world.size * (world.size + 1) // 2).all():
@@ -77,7 +79,8 @@ def _collective(world: World, group: dist.ProcessGroup | None, device: torch.dev
 
 
 def _examine(world: World) -> None:
-    rows, lines = world.gather(_own_row(world)), []
+    rows = world.gather(_own_row(world))
+    lines = []
     if world.size > 1:
         lines.append(_collective(world, None, world.device))
     if world.group is not None:

@@ -12,7 +12,8 @@ from gal_det.inference.predictor import Predictor
 def run(args: Namespace) -> None:
     if args.output.resolve() == Path(args.checkpoint).resolve():
         raise UserError(f"--output {args.output} is the checkpoint itself. Name an .onnx file.")
-    format, standalone = getattr(args, "format", "onnx"), getattr(args, "standalone", False)
+    format = getattr(args, "format", "onnx")
+    standalone = getattr(args, "standalone", False)
     if standalone and format != "onnx":
         raise UserError(f"--standalone writes ONNX, so it does not go with --format {format}.")
     if format == "weights":

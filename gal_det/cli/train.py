@@ -13,5 +13,6 @@ def run(args: Namespace) -> None:
     cluster = Cluster(args.num_gpus, args.num_machines, args.machine_rank, args.dist_url)
     flags = args.engine, args.eval_only, args.resume, args.overwrite, getattr(args, "minutes", None)
     keep_freed_memory()
-    given, folds = pairs(args.overrides), getattr(args, "folds", None)
+    given = pairs(args.overrides)
+    folds = getattr(args, "folds", None)
     start_run(Request(args.config_file, args.data, given, *flags, folds=folds), cluster)

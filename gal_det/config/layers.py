@@ -58,7 +58,7 @@ PIXEL_KEYS = ("MODEL.PIXEL_MEAN", "MODEL.PIXEL_STD")
 
 
 def get_cfg() -> CfgNode:
-    """A fresh copy of the defaults, which may be changed."""
+    """Return a fresh copy of the defaults, which may be changed."""
     cfg = CfgNode()
     for key, default in DEFAULTS.items():
         *groups, name = key.split(".")
@@ -67,7 +67,7 @@ def get_cfg() -> CfgNode:
 
 
 def thawed(cfg: CfgNode) -> CfgNode:
-    """A copy that may be changed, and so knows no origins."""
+    """Return a copy that may be changed, and so knows no origins."""
     copy = cfg.clone()
     copy.defrost()
     vars(copy).pop("origins", None)
@@ -111,9 +111,10 @@ def _set(cfg: CfgNode, key: str, value: object) -> None:
 
 
 def layered(cfg: CfgNode, layer: Layer, values: Mapping[str, object], source: str = "") -> CfgNode:
-    """A frozen copy with these values, but for keys that a higher layer has set. Nothing else
-    changes a config. `source` names where the values are written, for errors."""
-    result, origins = thawed(cfg), dict(_origins(cfg))
+    """Return a frozen copy with these values, but for keys that a higher layer has set. Nothing
+    else changes a config. `source` names where the values are written, for errors."""
+    result = thawed(cfg)
+    origins = dict(_origins(cfg))
     for key, value in values.items():
         if layer >= origin_of(cfg, key):
             try:
@@ -135,6 +136,6 @@ def refuse_stock_detector(cfg: CfgNode) -> None:
 
 
 def as_users(cfg: CfgNode, names: Iterable[str]) -> CfgNode:
-    """The same config, in which these keys count as given by the user."""
+    """Return the same config, in which these keys count as given by the user."""
     now = flatten(cfg)
     return layered(cfg, Layer.USER, {key: now[key] for key in names if key in KEYS})

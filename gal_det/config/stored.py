@@ -39,7 +39,8 @@ def as_yaml(cfg: Tree) -> str:
 
 
 def is_stored(values: Mapping[str, object]) -> bool:
-    """Every release has stored over a hundred keys, which is more than one task has."""
+    """Tell whether a run stored these keys. Every release has stored over a hundred keys, which is
+    more than one task has."""
     return len(values.keys() & DEFAULTS.keys()) >= 100
 
 

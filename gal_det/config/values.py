@@ -92,7 +92,8 @@ class Key:
         except ValueError:
             number = math.nan
         if not math.isfinite(number) or (kind is int and not number.is_integer()):
-            raise UserError(f"{name} must be a {'whole ' * (kind is int)}number, not {value!r}.")
+            wanted = "whole number" if kind is int else "number"
+            raise UserError(f"{name} must be a {wanted}, not {value!r}.")
         if not (rule := self.rule or _NOT_NEGATIVE).holds(number):
             raise UserError(f"{name} must be {rule.wanted}, not {text}.")
         return kind(number)

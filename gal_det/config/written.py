@@ -29,14 +29,15 @@ _ALONG_WITH: dict[str, Mapping[str, object]] = {
 
 
 def in_effect(values: Mapping[str, object]) -> dict[str, object]:
-    """A key that someone writes must take effect, so it switches off what would stand in its
-    way, unless they wrote that too."""
+    """Add the keys that switch off what would stand in the way of those written, unless they were
+    written too."""
     implied = {k: v for key in values for k, v in _ALONG_WITH.get(key, {}).items()}
     return {**implied, **values}
 
 
 def shipped_folder() -> Path:
-    """`configs/`: inside the package once installed from a wheel, beside it in a checkout."""
+    """Return `configs/`, which is inside the package once installed from a wheel, and beside it in
+    a checkout."""
     package = Path(__file__).parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
@@ -53,7 +54,7 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
 
 
 def read_files(path: Path, seen: tuple[Path, ...] = ()) -> Iterator[tuple[Path, dict[str, object]]]:
-    """A file's bases and then itself, each with its own keys."""
+    """Give a file's bases and then itself, each with its own keys."""
     if path.resolve() in seen:
         raise UserError(f"{path} is its own _BASE_, directly or through others. Break the circle.")
     document = read_yaml(path) or {}
@@ -70,7 +71,7 @@ def read_files(path: Path, seen: tuple[Path, ...] = ()) -> Iterator[tuple[Path, 
 
 
 def with_written(cfg: CfgNode, file: str | Path | None, given: Mapping[str, object]) -> CfgNode:
-    """With a config file, and then the keys `given` beside it. Files that are not shipped are the
+    """Add a config file, and then the keys `given` beside it. Files that are not shipped are the
     user's own. If a plan is asked for, it must keep the named file's keys even if that is not."""
     chain = list(read_files(find_config(file))) if file else []
     own: list[str] = []
@@ -88,8 +89,9 @@ def with_written(cfg: CfgNode, file: str | Path | None, given: Mapping[str, obje
 
 
 def pairs(words: Sequence[str]) -> dict[str, str]:
-    """`KEY VALUE ...`, or `KEY=VALUE`, from a command line."""
-    found, rest = {}, iter(words)
+    """Read `KEY VALUE ...`, or `KEY=VALUE`, from a command line."""
+    found = {}
+    rest = iter(words)
     for word in rest:
         key, equals, value = word.partition("=")
         following = value if equals else next(rest, None)
@@ -100,5 +102,5 @@ def pairs(words: Sequence[str]) -> dict[str, str]:
 
 
 def load_config(name: str | Path, overrides: Sequence[str] = ()) -> CfgNode:
-    """The values alone, in a config that may be changed."""
+    """Return a file's values alone, in a config that may be changed."""
     return thawed(with_written(get_cfg(), name, pairs(overrides)))

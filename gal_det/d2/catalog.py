@@ -26,7 +26,8 @@ DatasetDict = dict[str, Any]  # Detectron2's record of an image
 
 
 def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
-    records, problems = DatasetCatalog.get(name), Problems()
+    records = DatasetCatalog.get(name)
+    problems = Problems()
     if not (names := list(MetadataCatalog.get(name).get("thing_classes") or ())):
         raise UserError(f"Name the classes of {name}: MetadataCatalog.get(name).thing_classes.")
     ids = MetadataCatalog.get(name).get("thing_dataset_id_to_contiguous_id") or range(len(names))
@@ -53,7 +54,8 @@ def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
 
 
 def read_splits(cfg: CfgNode, test_only: bool, learned: Learned | None = None) -> Splits:
-    """Names that only the catalog knows come from there; all else is read natively."""
+    """Read the splits. Names that only the catalog knows come from there; all else is read
+    natively."""
     groups = cfg.DATASETS.TRAIN, cfg.DATASETS.VAL, cfg.DATASETS.TEST
     entries = [entry for group in groups for entry in group]
     if not any(entry in DatasetCatalog and entry not in NAMES for entry in entries):
@@ -91,7 +93,8 @@ def register(name: str, data: BoxSet) -> str:
 
 
 def register_split(cfg: CfgNode, split: str, data: BoxSet) -> str:
-    """A name for it in the catalog. Images from a registered set keep their masks and all else."""
+    """Return the split's name in the catalog. Images from a registered set keep their masks and all
+    else."""
     given = (*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST)
     known = [name for name in given if name in DatasetCatalog and name not in NAMES]
     if not known:
@@ -101,7 +104,8 @@ def register_split(cfg: CfgNode, split: str, data: BoxSet) -> str:
     for name in known:
         if DatasetCatalog.get(name) == records:
             return name
-    name, metadata = f"gal_det_{split}_records", MetadataCatalog.get(known[0]).as_dict()
+    name = f"gal_det_{split}_records"
+    metadata = MetadataCatalog.get(known[0]).as_dict()
     for catalog in (DatasetCatalog, MetadataCatalog):
         catalog.pop(name, None)
     DatasetCatalog.register(name, lambda: records)

@@ -29,7 +29,7 @@ _watches: list[RemovableHandle] = []
 
 
 def is_stock(architecture: object) -> bool:
-    """Whether it names a detector that is not our DETR."""
+    """Tell whether it names a detector that is not our DETR."""
     is_known = isinstance(architecture, str) and architecture in META_ARCH_REGISTRY
     built = META_ARCH_REGISTRY.get(architecture) if is_known else DETR
     return not (isinstance(built, type) and issubclass(built, DETR))
@@ -69,19 +69,21 @@ class _Files(CfgNode):
 
 
 def read_file(path: str | Path, allow_unsafe: bool = True) -> dict[str, object]:
-    """With its bases. As in Detectron2, it may run Python."""
+    """Read a file with its bases. As in Detectron2, it may run Python."""
     return flatten(_Files.load_yaml_with_base(str(path), allow_unsafe))
 
 
 def use_stock_defaults(cfg: CfgNode) -> None:
     """Undo what `add_gal_config` did to Detectron2's own keys, but for those set since."""
-    now, ours, before = flatten(cfg), _for_detr(), vars(cfg)["before_gal"]
+    now = flatten(cfg)
+    ours = _for_detr()
+    before = vars(cfg)["before_gal"]
     keys = before.keys() & ours.keys() - {"MODEL.DEVICE"}
     _set(cfg, {key: before[key] for key in keys if now[key] == ours[key]})
 
 
 def _warn_if_unused(cfg: CfgNode) -> None:
-    """No trainer asks us, so this looks at the first step that Detectron2 takes."""
+    """Warn if the first step that Detectron2 takes has no GAL, since no trainer asks us."""
 
     def look(*_: object) -> None:
         if has_event_storage() and not looked:
@@ -159,7 +161,8 @@ def _plain(tree: object) -> Any:
 
 
 def _is_ours(key: str, value: object) -> bool:
-    """A few keys that both projects have take other values in Detectron2."""
+    """Tell whether this is our key with a value of ours. A few keys that both projects have take
+    other values in Detectron2."""
     try:
         return key in KEYS and KEYS[key].convert(key, value) is not None
     except UserError:
@@ -167,33 +170,34 @@ def _is_ours(key: str, value: object) -> bool:
 
 
 def own_keys(cfg: CfgNode) -> dict[str, object]:
-    """Those that a run stores."""
+    """Return the keys that a run stores."""
     now = flatten(cfg)
     is_packed = bool(cfg.MODEL.DETECTRON2)
     return {key: now[key] for key in KEYS if not is_packed or _is_ours(key, now[key])}
 
 
 def packed(cfg: CfgNode) -> CfgNode:
-    """For a stock detector: with Detectron2's own keys in `MODEL.DETECTRON2`, where runs store
-    them."""
-    usual, now = _plain(flatten(stock_config())), _plain(flatten(cfg))
+    """Put a stock detector's own keys into `MODEL.DETECTRON2`, where runs store them."""
+    usual = _plain(flatten(stock_config()))
+    now = _plain(flatten(cfg))
     theirs = {key: value for key, value in now.items() if not _is_ours(key, value)}
     own = {k: v for k, v in theirs.items() if v != usual.get(k) or k in (_ARCHITECTURE, *KEYS)}
     return layered(cfg, Layer.REQUIRED, {"MODEL.DETECTRON2": json.dumps(own, sort_keys=True)})
 
 
 def unpacked(cfg: CfgNode) -> CfgNode:
-    """The reverse, for any config. What the user gave beside it counts."""
+    """Undo `packed`, for any config. What the user gave beside it counts."""
     if not cfg.MODEL.DETECTRON2:
         return cfg
-    now, whole = flatten(cfg), stock_config()
+    now = flatten(cfg)
+    whole = stock_config()
     given = {key: now[key] for key in now if key not in KEYS and origin_of(cfg, key) is Layer.USER}
     _set(whole, {**own_keys(cfg), **json.loads(cfg.MODEL.DETECTRON2), **given})
     return packed(whole)
 
 
 def as_stock_yaml(cfg: CfgNode) -> str:
-    """For a Detectron2 that has never heard of us."""
+    """Write the config for a Detectron2 that has never heard of us."""
     now = _plain(flatten(cfg))
     _set(tree := CfgNode(), {key: now[key] for key in flatten(detectron2.config.get_cfg())})
     return yaml.safe_dump(_plain(tree), default_flow_style=None)

@@ -28,7 +28,8 @@ def log_figures(gal: GAL | None, period: int) -> None:
 
 
 def _criterion(z: Tensor, *, at: Loss, known: tuple[Tensor, Tensor]) -> Tensor:
-    """At the model's own deltas it is the loss that the model has computed, to the last bit."""
+    """Return the loss as a function of the deltas. At the model's own deltas it is the loss that
+    the model has computed, to the last bit."""
     return known[1] if z is known[0] else at(z)
 
 
@@ -46,7 +47,8 @@ class DeltaGal(nn.Module):
         self.register_load_state_dict_pre_hook(_show_head)
 
     def forward(self, loss: Tensor, deltas: Tensor, at: Loss, weight: float = 1.0) -> Tensor:
-        """`at` gives the loss at other deltas, and the model multiplies it by `weight` later."""
+        """Return the loss. `at` gives the loss at other deltas, and the model multiplies it by
+        `weight` later."""
         is_first = self.gal.stats is None
         loss = self.gal(deltas, lr=weight * self.rate(), at=at, known=(deltas, loss))
         log_figures(self.gal, 1 if is_first else self.period)
@@ -66,7 +68,8 @@ def _hide_head(own: nn.Module, state: dict[str, Tensor], prefix: str, notes: Any
 def _show_head(
     own: DeltaGal, state: dict[str, Tensor], prefix: str, notes: Any, *_: object
 ) -> None:
-    tensors, stored = own.gal.state_dict(prefix="gal."), notes.get("tensors", {})
+    tensors = own.gal.state_dict(prefix="gal.")
+    stored = notes.get("tensors", {})
     fits = stored.keys() == tensors.keys() and all(
         stored[k].shape == tensors[k].shape for k in stored
     )
@@ -100,7 +103,8 @@ def _anchor_losses(
     losses = type(net).losses(net, anchors, logits, labels, deltas, truth)
     classes = torch.stack(labels)
     images, places = ((classes >= 0) & (classes != net.num_classes)).nonzero().unbind(1)
-    boxes, wanted = Boxes.cat(anchors).tensor[places], torch.stack(truth)[images, places]
+    boxes = Boxes.cat(anchors).tensor[places]
+    wanted = torch.stack(truth)[images, places]
 
     def at(z: Tensor) -> Tensor:
         kind = net.box_reg_loss_type, net.smooth_l1_beta
@@ -151,7 +155,7 @@ class WithGal:
 
 
 def follow_rate(model: nn.Module, optimizer: torch.optim.Optimizer) -> torch.optim.Optimizer:
-    """GAL's tentative step gets the rate at which the box layers learn."""
+    """Give GAL's tentative step the rate at which the box layers learn."""
     for part in model.modules():
         if isinstance(own := getattr(part, "gal", None), DeltaGal):
             layer: Any = part.head.bbox_pred if isinstance(part, RetinaNet) else part.bbox_pred

@@ -39,7 +39,8 @@ class RegisteredBackbone(nn.Module):
 
     def __init__(self, cfg: CfgNode) -> None:
         super().__init__()
-        cfg, own = cfg.clone(), cfg.MODEL.BACKBONE
+        own = cfg.MODEL.BACKBONE
+        cfg = cfg.clone()
         cfg.defrost()
         cfg.MODEL.RESNETS.STRIDE_IN_1X1 |= own.STRIDE_IN_1X1
         cfg.MODEL.RESNETS.RES5_DILATION = 2 if own.DILATION else cfg.MODEL.RESNETS.RES5_DILATION
@@ -49,8 +50,10 @@ class RegisteredBackbone(nn.Module):
         self.strides = {name: shapes[name].stride for name in self.names}
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        """A pyramid needs sides that its strides divide. What padding adds is cut off again."""
-        (height, width), step = images.shape[2:], max(self.body.size_divisibility, 1)
+        """Return the feature maps. A pyramid needs sides that its strides divide. What padding adds
+        is cut off again."""
+        height, width = images.shape[2:]
+        step = max(self.body.size_divisibility, 1)
         features = self.body(F.pad(images, (0, -width % step, 0, -height % step)))
         return [
             features[name][:, :, : -(-height // stride), : -(-width // stride)]
@@ -85,7 +88,7 @@ def _catalog_classes(cfg: CfgNode) -> Facts:
 
 
 def network_name(cfg: CfgNode) -> str:
-    """The backbone's, as torchvision and timm know it."""
+    """Return the backbone's name, as torchvision and timm know it."""
     name = cfg.MODEL.BACKBONE.NAME
     return f"resnet{cfg.MODEL.RESNETS.DEPTH}" if name == "build_resnet_backbone" else name
 
@@ -118,7 +121,8 @@ class GalDetr(DETR):
             gal.bind(self._logged_rate)
 
     def _sized(self, item: DatasetDict) -> Tensor:
-        """Detectron2's own loaders and predictor know nothing of INPUT.FRAME and tiles."""
+        """Resize the image to the model's input. Detectron2's own loaders and predictor know
+        nothing of INPUT.FRAME and tiles."""
         image, how = item["image"], self.adapter.preprocessing
         if not (how.frame or (how.tiling and not self.training)):
             return image
@@ -130,7 +134,8 @@ class GalDetr(DETR):
         return as_tensor(resized(Image.fromarray(pixels), wanted))
 
     def forward(self, inputs: list[DatasetDict]) -> object:  # type: ignore[override]
-        """In training, weighted losses and nothing else, since Detectron2 sums every entry."""
+        """Return the instances, or in training weighted losses and nothing else, since Detectron2
+        sums every entry."""
         device = device_of(self)
         pixels, padding = stack_images([self._sized(item).to(device) for item in inputs])
         pixels = pixels.flip(1) if self.cfg.INPUT.FORMAT == "BGR" else pixels
@@ -167,10 +172,8 @@ def _targets(images: list[Instances]) -> Targets:
 
 
 def _instances(found: Objects, item: DatasetDict, device: torch.device) -> Instances:
-    height, width = (
-        item.get("height", item["image"].shape[1]),
-        item.get("width", item["image"].shape[2]),
-    )
+    height = item.get("height", item["image"].shape[1])
+    width = item.get("width", item["image"].shape[2])
     return Instances(
         (height, width),
         pred_boxes=Boxes(torch.from_numpy(found.resized(UNIT, (width, height)).boxes)),

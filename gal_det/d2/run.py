@@ -48,8 +48,11 @@ log = logging.getLogger(__name__)
 
 
 def _native(cfg: CfgNode) -> CfgNode:
-    """The native engine's keys alone, with a Detectron2 ResNet as the equal torchvision one."""
-    keys, resnet, own = own_keys(cfg), cfg.MODEL.RESNETS, cfg.MODEL.BACKBONE
+    """Return the native engine's keys alone, with a Detectron2 ResNet as the equal torchvision
+    one."""
+    keys = own_keys(cfg)
+    resnet = cfg.MODEL.RESNETS
+    own = cfg.MODEL.BACKBONE
     is_resnet = own.NAME == "build_resnet_backbone" and resnet.NORM == "FrozenBN"
     if is_resnet and not cfg.MODEL.DETECTRON2 and resnet.RES5_DILATION == 1 and not own.DILATION:
         keys["MODEL.BACKBONE.NAME"] = network_name(cfg)
@@ -59,7 +62,8 @@ def _native(cfg: CfgNode) -> CfgNode:
 
 class _Trainer(GalTrainer):
     def build_hooks(self) -> list[HookBase]:
-        """The keeper evaluates and saves, and the writers wait until the folder is open."""
+        """Return only the timer and the scheduler. The keeper evaluates and saves, and the writers
+        wait until the folder is open."""
         return [hooks.IterationTimer(), hooks.LRScheduler()]
 
 
@@ -82,7 +86,8 @@ class _Keeper(HookBase):
             gal.load_state_dict(state)
         trainer.load_state_dict(training["trainer"])
         self.step = trainer.start_iter = checkpoint["step"]
-        self.best, self.evaluation_due = training["best"], training.get("evaluation_due", False)
+        self.best = training["best"]
+        self.evaluation_due = training.get("evaluation_due", False)
 
     def before_train(self) -> None:
         self._review()
@@ -115,7 +120,8 @@ class _Keeper(HookBase):
         self.evaluation_due = False
 
     def save(self, name: str | None = None) -> int:
-        """Gives the number of steps saved. One with a name has the adapter's tuned settings."""
+        """Save, and return the number of steps saved. One with a name has the adapter's tuned
+        settings."""
         trainer = self.trainer
         if self.folder and self.step:
             tuned: Facts = trainer.detector.adapter.facts if name else {}
@@ -163,7 +169,8 @@ def _open_folder(folder: RunFolder, checkpoint: Checkpoint | None, native: CfgNo
 
 @contextmanager
 def _progress_in_our_log() -> Iterator[None]:
-    """Only for this run, or a later trainer's lines would land in its log file."""
+    """Send Detectron2's progress to our log, only for this run, or a later trainer's lines would
+    land in its log file."""
     progress = logging.getLogger("detectron2.utils.events")
     handlers, level = progress.handlers, progress.level
     progress.handlers = logging.getLogger("gal_det").handlers[:]
@@ -236,7 +243,8 @@ def run_on_detectron2(
         seed_all_rng(None if cfg.SEED < 0 else (cfg.SEED + world.rank) % 2**31)
         cfg = as_earlier(cfg, checkpoint["config"]) if checkpoint else cfg
         trainer = _Trainer(cfg, resumed=bool(checkpoint), world=world, earlier=checkpoint)
-        native, start = _native(trainer.cfg), None
+        native = _native(trainer.cfg)
+        start = None
         if not checkpoint:
             native, start = sparing_the_start(native, folder, world)
         header = header_for(native, trainer.detector.adapter, trainer.splits, "detectron2")

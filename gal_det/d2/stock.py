@@ -27,7 +27,7 @@ from gal_det.weights.sources import StartingWeights
 
 
 def requested_config(request: Request, weights: StartingWeights | None) -> CfgNode:
-    """Of `--engine detectron2`, whichever detector it asks for."""
+    """Return the config of `--engine detectron2`, whichever detector it asks for."""
     try:
         file = config.read_file(find_config(request.config_file)) if request.config_file else {}
     except Exception:  # our own reader tells what is wrong with it
@@ -59,20 +59,21 @@ def with_classes(cfg: CfgNode, facts: Facts) -> CfgNode:
 
 
 def build_detector(cfg: CfgNode, facts: Facts) -> Any:
-    """It has an `adapter`, as `GalDetr` has."""
+    """Build a stock detector. It has an `adapter`, as `GalDetr` has."""
     if cfg.INPUT.FRAME or cfg.INPUT.TILE.SIZE or cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
         raise UserError(
             "INPUT.FRAME, tiles, a plan and --minutes are for gal-det's own detector, not for"
             f" {cfg.MODEL.META_ARCHITECTURE}."
         )
-    model, usual = build_model(with_classes(cfg, facts)), build_detection(cfg, facts)
+    model = build_model(with_classes(cfg, facts))
+    usual = build_detection(cfg, facts)
     model.adapter = _Adapter(**{each.name: getattr(usual, each.name) for each in fields(usual)})
     model.input_format = cfg.INPUT.FORMAT
     return attach_gal(model, cfg)
 
 
 def load_start(model: nn.Module, source: str) -> None:
-    """As Detectron2 does, which also downloads its own model zoo's files."""
+    """Load weights as Detectron2 does, which also downloads its own model zoo's files."""
     try:
         DetectionCheckpointer(model).load(os.path.expanduser(source), [])
     except Exception as error:  # its downloader and its readers each have their own

@@ -81,7 +81,7 @@ def _uninterrupted(
 def evaluate(
     cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str, signalled: Callable[[], int] = int
 ) -> Scores:
-    """`COCOEvaluator`'s figures, on every rank."""
+    """Return `COCOEvaluator`'s figures, on every rank."""
     world = _world(cfg)
     folder = Path(cfg.OUTPUT_DIR, "inference", split, str(world.rank))
     evaluator = COCOEvaluator(
@@ -118,7 +118,7 @@ class _AsNative(nn.Module):
 def evaluate_natively(
     model: GalDetr, feed: Feed, world: World, signalled: Callable[[], int] = int
 ) -> Evaluation:
-    """With the predictions, from which the threshold and the report are made."""
+    """Evaluate with the predictions, from which the threshold and the report are made."""
     called = _AsNative(model) if isinstance(model, GalDetr) else model
     return evaluation.evaluate(model.adapter, called, feed, world, signalled=signalled)
 
@@ -139,9 +139,11 @@ class GalTrainer(DefaultTrainer):
         world: World | None = None,
         earlier: Checkpoint | None = None,
     ) -> None:
-        """A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel scale."""
+        """Build the trainer. A run that may be `resumed` keeps the config's INPUT.LEVELS and pixel
+        scale."""
         TrainerBase.__init__(self)  # DefaultTrainer's own asks DDP for a GPU
-        started, world = time.perf_counter(), world or _world(cfg)
+        started = time.perf_counter()
+        world = world or _world(cfg)
         cfg = packed(cfg) if is_stock(cfg.MODEL.META_ARCHITECTURE) else cfg
         if cfg.SOLVER.ACCUMULATE > 1 or cfg.SOLVER.PATIENCE:
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
@@ -206,7 +208,7 @@ class GalTrainer(DefaultTrainer):
 
     @cached_property
     def _registered(self) -> CfgNode:
-        """The config as Detectron2's own code needs it."""
+        """Return the config as Detectron2's own code needs it."""
         cfg, scored = self.cfg, "val" if "val" in self.feeds else "test"
         names = [catalog.register_split(cfg, s, self.feeds[s].data) for s in ("train", scored)]
         if (cfg.MODEL.MASK_ON or cfg.MODEL.KEYPOINT_ON) and names[0] == "gal_det_train":
@@ -255,7 +257,7 @@ class GalTrainer(DefaultTrainer):
         return self.detector if self.average is None else cast(GalDetr, self.average.model)
 
     def resume_or_load(self, resume: bool = True) -> None:
-        """`MODEL.WEIGHTS` is read as in the native engine."""
+        """Resume, or else read `MODEL.WEIGHTS` as the native engine does."""
         cfg, weights, self._weights = self.cfg, self._weights, None
         if resume and self.checkpointer.has_checkpoint():
             super().resume_or_load(resume=True)

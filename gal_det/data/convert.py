@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def _file_names(data: BoxSet) -> list[str]:
-    """With as many folders as it takes to tell the images apart."""
+    """Name the images with as many folders as it takes to tell the images apart."""
     files = [os.path.abspath(data.file(index)) for index in range(len(data))]
     names = list(map(os.path.basename, files))
     if len({name.casefold() for name in names}) == len(names):
@@ -33,8 +33,10 @@ def _file_names(data: BoxSet) -> list[str]:
 
 
 def _with_own_stems(names: list[str]) -> list[str]:
-    """Formats with a file for each image cannot tell `a.png` from `a.jpg`."""
-    taken, own = set[str](), []
+    """Give each image a stem of its own. Formats with a file for each image cannot tell `a.png`
+    from `a.jpg`."""
+    taken = set[str]()
+    own = []
     for stem, suffix in map(os.path.splitext, names):
         stem = free_stem(stem, taken)
         taken.add(stem.casefold())
@@ -48,12 +50,12 @@ def require_empty(folder: Path) -> None:
 
 
 def is_plain_picture(file: str) -> bool:
-    """Whether every tool shows it alike. Tools differ on EXIF rotation."""
+    """Tell whether every tool shows it alike. Tools differ on EXIF rotation."""
     return read_header(file).orientation == 1
 
 
 def write_picture(file: str | None, read: Callable[[], Image.Image], place: Path) -> None:
-    """A copy of a plain file; else the pixels that the boxes refer to."""
+    """Copy a plain file, or else write the pixels that the boxes refer to."""
     with replacing(place, own=False) as out:
         if file and is_plain_picture(file):
             out.write(Path(file).read_bytes())
@@ -70,7 +72,7 @@ def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
 
 
 def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
-    """Every split gets all classes, under the training split's ids where those do not collide."""
+    """Give every split all classes, under the training split's ids where those do not collide."""
     nothing = np.zeros(0, dtype=int)
     shared = splits["train"].subset(nothing)
     for data in splits.values():
@@ -80,7 +82,7 @@ def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
 
 
 def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco") -> None:
-    """With copies of the images."""
+    """Write the set in another format, with copies of the images."""
     require_empty(output)
     problems = Problems()
     layout, found = read_whole(entry, options, problems)

@@ -32,7 +32,7 @@ NAMES = (*_UNDER_ROOT, "digit_scenes", "digits", "diabetes")
 
 
 def resolve(name: str) -> Path:
-    """The path of a named data set, or the path itself."""
+    """Return the path of a named data set, or the path itself."""
     if name == "digit_scenes":
         return cached(name, digits.write_scenes)
     if name == "digits":
@@ -70,7 +70,8 @@ def _scan(path: Path, options: ReadOptions) -> Scan:
 
 
 def _claims(scan: Scan) -> list[tuple[Format, Claim]]:
-    """In order of preference. One that labels under half as many images as another comes last."""
+    """Return the claims in order of preference. One that labels under half as many images as
+    another comes last."""
     named = scan.options.format
     claims = []
     for format in FORMATS:
@@ -129,7 +130,8 @@ def _nothing_found(scan: Scan, path: Path) -> UserError:
 
 
 def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
-    claims, named = _claims(scan), scan.options.format
+    claims = _claims(scan)
+    named = scan.options.format
     if named == "auto" and not scan.given:
         for file in scan.having(*_UNREAD_IMAGES):
             problems.warn(
@@ -154,7 +156,8 @@ def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
 
 
 def _check_training_labels(claim: Claim, scan: Scan) -> None:
-    """Where no training split was found, another must not silently take its place."""
+    """Raise if the training split has no labels. Where no training split was found, another must
+    not silently take its place."""
     own = set(claim.files)
     for file in scan.having(*{file.suffix.lower() for file in own}):
         if file not in own and split_named(file.relative_to(scan.root)) == "train":
@@ -193,8 +196,10 @@ def _read(reader: Reader, options: ReadOptions, problems: Problems) -> Data:
 
 
 def discover(path: Path, options: ReadOptions | None = None) -> Layout:
-    """Where a folder holds several formats, the order of `FORMATS` decides."""
-    options, problems = options or ReadOptions(), Problems()
+    """Find out a set's format. Where a folder holds several formats, the order of `FORMATS`
+    decides."""
+    options = options or ReadOptions()
+    problems = Problems()
     with reading_as(options.encoding):
         scan = _scan(path, options)
         format, claim = _choose(scan, path, problems)
@@ -207,6 +212,6 @@ def discover(path: Path, options: ReadOptions | None = None) -> Layout:
 
 
 def task_of(path: Path, options: ReadOptions) -> str:
-    """Without reading any annotations."""
+    """Tell a set's task without reading any annotations."""
     with reading_as(options.encoding):
         return _choose(_scan(path, options), path, Problems())[0].task

@@ -10,7 +10,7 @@ from gal_det.errors import UserError
 
 
 def _classes(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a sample and a class that it teaches."""
+    """Return pairs of a sample and a class that it teaches."""
     if isinstance(data, BoxSet):
         return data.images[~data.crowd], data.labels[~data.crowd]
     labels = data.labels if isinstance(data, LabelledImages) else np.zeros(len(data), int)
@@ -18,7 +18,7 @@ def _classes(data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_position(count: int, fraction: float, seed: int) -> np.ndarray:
-    """Which are held out. That changes for all when one sample comes or goes."""
+    """Tell which are held out. That changes for all when one sample comes or goes."""
     held = np.zeros(count, bool)
     size = min(max(round(count * fraction), 1), count - 1)
     held[np.random.default_rng(seed).permutation(count)[:size]] = True
@@ -28,10 +28,11 @@ def by_position(count: int, fraction: float, seed: int) -> np.ndarray:
 def by_content(
     data: Data, columns: Columns, is_free: np.ndarray, fraction: float, seed: int, role: str
 ) -> np.ndarray:
-    """Which are held out: the free ones whose own lot is under the `fraction`. The exceptions keep
-    every class in training, and at least one sample out of it."""
+    """Tell which are held out: the free ones whose own lot is under the `fraction`. The exceptions
+    keep every class in training, and at least one sample out of it."""
     drawn = lots(marks_of(data, columns), seed, role)
-    held, (samples, labels) = (drawn < fraction) & is_free, _classes(data)
+    held = (drawn < fraction) & is_free
+    samples, labels = _classes(data)
     for label in np.setdiff1d(labels, labels[~held[samples]]):
         own = samples[labels == label]
         if held[own].all():
@@ -47,13 +48,14 @@ def by_content(
 
 
 def fold_of(data: Data, columns: Columns, folds: int, seed: int) -> np.ndarray:
-    """Each sample's fold, from 1. Copies share one, and each class is dealt out evenly."""
+    """Return each sample's fold, from 1. Copies share one, and each class is dealt out evenly."""
     drawn, first, group = np.unique(
         lots(marks_of(data, columns), seed, "fold"), return_index=True, return_inverse=True
     )
     if len(drawn) < folds:
         raise UserError(f"--folds {folds} needs as many different samples, not {len(drawn)}.")
-    (samples, labels), rarest = _classes(data), np.full(len(data), -1)
+    samples, labels = _classes(data)
+    rarest = np.full(len(data), -1)
     order = np.argsort(-np.bincount(labels)[labels], kind="stable")
     rarest[samples[order]] = labels[order]  # of several values for one place, the last stays
     return (np.argsort(np.argsort(rarest[first], kind="stable")) % folds + 1)[group]

@@ -25,15 +25,18 @@ _SLOW_FILES = 20_000  # so many take seconds to read
 
 
 def _mark(content: bytes) -> bytes:
-    """Stored runs depend on this function and on what it is given, so neither may change."""
+    """Hash the content. Stored runs depend on this function and on what it is given, so neither may
+    change."""
     return hashlib.blake2b(content, digest_size=8).digest()
 
 
 def _file_mark(path: str) -> bytes:
-    """A compressed file is known by its size and three parts, so a million take minutes."""
+    """Hash a file. A compressed file is known by its size and three parts, so a million take
+    minutes."""
     try:
         with open(path, "rb", buffering=0) as file:
-            head, size = file.read(_PART), os.fstat(file.fileno()).st_size
+            head = file.read(_PART)
+            size = os.fstat(file.fileno()).st_size
             if size <= 3 * _PART or not head.startswith(_COMPRESSED):
                 return _mark(head + file.read())
             for start in (size // 2, size - _PART):
@@ -45,7 +48,7 @@ def _file_mark(path: str) -> bytes:
 
 
 def identifying(data: Data, ignored: Collection[str]) -> Columns:
-    """All but the `ignored` columns, and row numbers, which change when a row goes."""
+    """Return all columns but the `ignored` ones and row numbers, which change when a row goes."""
     if isinstance(data, BoxSet | LabelledImages):
         return ()
     from gal_det.data.tables.columns import is_id_column
@@ -56,7 +59,7 @@ def identifying(data: Data, ignored: Collection[str]) -> Columns:
 
 
 def marks_of(data: Data, columns: Columns) -> np.ndarray:
-    """A 64-bit number for each sample. Copies have the same."""
+    """Return a 64-bit number for each sample. Copies have the same."""
     if isinstance(data, LabelledImages) and data.in_memory:
         marks = [_mark(item.tobytes()) for item in data.items]
     elif isinstance(data, BoxSet | LabelledImages):
@@ -77,14 +80,14 @@ def marks_of(data: Data, columns: Columns) -> np.ndarray:
 
 
 def lots(marks: np.ndarray, seed: int, role: str) -> np.ndarray:
-    """A random number from 0 to 1 for each sample, which follows from the sample alone."""
+    """Return a random number from 0 to 1 for each sample, which follows from the sample alone."""
     salt = f"{seed} {role}".encode()
     drawn = b"".join(_mark(salt + mark.tobytes()) for mark in marks)
     return np.frombuffer(drawn, "<u8") / 2.0**64
 
 
 def digest_of(marks: np.ndarray) -> str:
-    """Of a whole set, in any order."""
+    """Hash a whole set, in any order."""
     return _mark(np.sort(marks).tobytes()).hex()
 
 
@@ -95,8 +98,9 @@ class Learned:
     marks: Mapping[Columns, np.ndarray] = field(default_factory=dict)
 
     def among(self, data: Data) -> np.ndarray:
-        """Which samples it has. Rows that lack one of its columns cannot be told."""
-        found, is_images = np.zeros(len(data), bool), isinstance(data, BoxSet | LabelledImages)
+        """Tell which samples it has. Rows that lack one of its columns cannot be told."""
+        found = np.zeros(len(data), bool)
+        is_images = isinstance(data, BoxSet | LabelledImages)
         for columns, known in self.marks.items():
             try:
                 found |= bool(columns) != is_images and np.isin(marks_of(data, columns), known)

@@ -34,8 +34,9 @@ def _names_images(text: str, scan: Scan) -> bool:
 
 
 def _is_other_class(label: str, path: Path) -> bool:
-    """Whether a sidecar's label says more than its folder does."""
-    label, folder = label.strip().casefold(), path.parent.name.casefold()
+    """Tell whether a sidecar's label says more than its folder does."""
+    label = label.strip().casefold()
+    folder = path.parent.name.casefold()
     return not (label in folder or folder in label)
 
 
@@ -64,8 +65,8 @@ def _holds_labels(text: str, path: Path, is_sidecar: bool, scan: Scan) -> bool:
 
 
 def box_like_files(scan: Scan, claimed: set[Path]) -> list[Path]:
-    """Text files whose every line is four or more numbers, with at most a word; whatever their
-    names. Among images that have no boxes, they are the likeliest place for those."""
+    """Return the text files whose every line is four or more numbers, with at most a word; whatever
+    their names. Among images that have no boxes, they are the likeliest place for those."""
     texts = [file for file in scan.having(".txt") if file not in claimed] if scan.images else []
 
     def has_boxes(file: Path) -> bool:
@@ -81,11 +82,13 @@ def box_like_files(scan: Scan, claimed: set[Path]) -> list[Path]:
 
 
 def unread_labels(scan: Scan, claimed: set[Path], problems: Problems) -> list[Path]:
-    """Those that seem to hold boxes or labels. Others that concern the images get a note."""
+    """Return the unread files that seem to hold boxes or labels. Others that concern the images get
+    a note."""
     left = [file for file in scan.having(*_SUFFIXES) if file not in claimed]
     sidecars = scan.named_like_images(left)
     others = sorted(set(left) - set(sidecars))
-    labels, notes = [], list(sidecars)
+    labels = []
+    notes = list(sidecars)
     for file in sample_of(sidecars, _SAMPLE):
         if _holds_labels(read_head(file, HEAD_BYTES).casefold(), file, True, scan):
             labels.append(file)

@@ -37,13 +37,15 @@ class LookAlikes:
         return _units(self._known).reshape(len(self._known), -1)
 
     def among(self, files: Sequence[str]) -> Iterator[tuple[str, str]]:
-        """Each file that is one of the known, and which. A fixed camera's pictures differ in
+        """Give each file that is one of the known, and which. A fixed camera's pictures differ in
         little but a small object, and must not count."""
-        units, seen = _units(files), set()
+        units = _units(files)
+        seen = set()
         for how, axes in _VIEWS.items():
             likeness = np.flip(units, axes).reshape(len(files), -1) @ self._units.T
             for index in np.flatnonzero(likeness.max(axis=1) > _LIKE).tolist():
-                file, like = files[index], self._known[likeness[index].argmax()]
+                file = files[index]
+                like = self._known[likeness[index].argmax()]
                 side = min(
                     _LARGE, max(min(*read_header(file).size, *read_header(like).size) // 2, 1)
                 )

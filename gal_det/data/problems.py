@@ -36,8 +36,8 @@ class Problems:
         self.warnings.setdefault(what, []).append(str(where))
 
     def unread(self, fields: Mapping[str, object], known: Collection[str], *where: object) -> None:
-        """Of an object's fields, those that its format neither reads nor knows to be harmless are
-        told of once each, unless they say nothing."""
+        """Warn of unread fields. Of an object's fields, those that its format neither reads nor
+        knows to be harmless are told of once each, unless they say nothing."""
         for name, value in fields.items():
             if name not in known and not is_neutral(value):
                 what = f"The field '{str(name)[:60]}' is not read, so check the drawn samples"

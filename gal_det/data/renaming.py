@@ -19,7 +19,7 @@ _NUMBERED = ("", "n", "c", "class", "label", "name", "category")  # these have o
 
 
 def split_rules(texts: Sequence[str]) -> tuple[str, ...]:
-    """One text may hold several, with commas between them."""
+    """Split the rules. One text may hold several, with commas between them."""
     each = (re.findall(r"([^=]+=[^,=]*)(?:,|$)", t) if t.count("=") > 1 else [t] for t in texts)
     return tuple(rule for rules in each for rule in rules)
 
@@ -36,7 +36,8 @@ def _fits(name: str, pattern: str) -> bool:
 
 
 def renamed(data: Data, rules: Sequence[str], used: set[str]) -> Data:
-    """The first rule that fits a class counts. Those that do are added to `used`."""
+    """Rename the classes. The first rule that fits a class counts. Those that do are added to
+    `used`."""
     if not rules:
         return data
     if not isinstance(data, BoxSet | LabelledImages):
@@ -63,7 +64,8 @@ def report_unused_rules(rules: Sequence[str], used: set[str], problems: Problems
 
 
 def report_untidy(train: BoxSet | LabelledImages, problems: Problems) -> None:
-    counts, alike = Counter(train.class_names[k] for k in train.labels), defaultdict(list)
+    counts = Counter(train.class_names[k] for k in train.labels)
+    alike = defaultdict(list)
     for name, count in counts.items():
         if count < _FEW and counts.total() >= _SIZEABLE:
             what = "Classes with too few examples to learn; add some, or see DATASETS.RENAME"

@@ -21,7 +21,7 @@ _XML_ROOT = re.compile(r"<(?:[\w.-]+:)?([A-Za-z_][\w.-]*)")
 
 
 def stem_of(path: str | Path) -> str:
-    """A file's name without folders, suffix and case, whichever system wrote the path."""
+    """Return a file's name without folders, suffix and case, whichever system wrote the path."""
     name = os.fspath(path).replace("\\", "/").rpartition("/")[2]
     return os.path.splitext(name)[0].casefold()
 
@@ -66,11 +66,11 @@ class Scan:
 
     @cached_property
     def stems(self) -> frozenset[str]:
-        """Of the images."""
+        """Return the images' stems."""
         return frozenset(map(stem_of, self.images))
 
     def named_like_images(self, files: Iterable[Path]) -> list[Path]:
-        """`a.json` or `a.jpg.json`, for `a.jpg`."""
+        """Return the files such as `a.json` or `a.jpg.json`, for `a.jpg`."""
         return [f for f in files if stem_of(f) in self.stems or stem_of(f.stem) in self.stems]
 
     @cached_property
@@ -82,7 +82,7 @@ class Scan:
         return split_named(folder.relative_to(self.root))
 
     def json_keys(self, path: Path) -> frozenset[str]:
-        """The keys near a JSON file's start, and `[` or `{` as it opens."""
+        """Return the keys near a JSON file's start, and `[` or `{` as it opens."""
         if path not in self._keys:
             head = read_head(path, HEAD_BYTES)
             keys = frozenset([*_JSON_KEY.findall(head), head.lstrip()[:1]])
@@ -91,14 +91,15 @@ class Scan:
 
     @cached_property
     def xml_roots(self) -> dict[Path, str]:
-        """Each XML file's outermost tag."""
+        """Return each XML file's outermost tag."""
         heads = (re.sub(r"(?s)<!--.*?-->", "", read_head(f, 4096)) for f in self.having(".xml"))
         tags = (found[1].lower() if (found := _XML_ROOT.search(head)) else "" for head in heads)
         return dict(zip(self.having(".xml"), tags, strict=True))
 
     def with_their_like(self, files: list[Path], suffix: str) -> list[Path]:
-        """A format's files, and any beside them that are named like an image. If those are
+        """Return a format's files, and any beside them that are named like an image. If those are
         something else, or damaged, the reader must say so."""
-        folders, own = {os.path.dirname(file) for file in files}, set(files)
+        folders = {os.path.dirname(file) for file in files}
+        own = set(files)
         beside = [f for f in self.having(suffix) if f not in own and os.path.dirname(f) in folders]
         return sorted([*files, *self.named_like_images(beside)]) if beside else files

@@ -46,7 +46,7 @@ def _fingerprint(file: str, size: int) -> int:
 
 
 def _copied_files(train: Mapping[int, list[str]], others: Sequence[str]) -> list[str]:
-    """Only files of equal size are opened."""
+    """Find the exact copies. Only files of equal size are opened."""
 
     @cache
     def originals(size: int) -> dict[int, list[str]]:
@@ -74,7 +74,8 @@ def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
     train = splits.get("train")
     others = {name: data for name, data in splits.items() if name != "train" and data is not None}
     own = image_files(train) if others else []
-    sizes, alikes = _by_size(own), LookAlikes(own)
+    sizes = _by_size(own)
+    alikes = LookAlikes(own)
     for split, data in others.items():
         copies = _copied_files(sizes, image_files(data)) if sizes else []
         if isinstance(train, LabelledImages) and isinstance(data, LabelledImages):
@@ -91,7 +92,8 @@ def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
 
 def _report_two_classes(data: LabelledImages, problems: Problems) -> None:
     files = image_files(data)
-    label_of, first = dict(zip(files, data.labels.tolist(), strict=False)), dict[object, str]()
+    label_of = dict(zip(files, data.labels.tolist(), strict=False))
+    first = dict[object, str]()
     for size, alike in _by_size(files).items():
         for file in alike if len({label_of[each] for each in alike}) > 1 else ():
             with suppress(OSError):
@@ -101,14 +103,15 @@ def _report_two_classes(data: LabelledImages, problems: Problems) -> None:
 
 
 def with_one_orientation(splits: list[D]) -> list[D]:
-    """If one split shows that the labelling tool ignored EXIF, that holds for all."""
+    """Give all splits one orientation. If one split shows that the labelling tool ignored EXIF,
+    that holds for all."""
     if not any(isinstance(data, BoxSet) and data.as_stored for data in splits):
         return splits
     return [cast(D, replace(x, as_stored=True)) if isinstance(x, BoxSet) else x for x in splits]
 
 
 def check_splits(splits: Mapping[str, object], problems: Problems) -> None:
-    """A split may be None."""
+    """Warn of what the splits show together. A split may be None."""
     _report_copies(splits, problems)
     for split, data in splits.items():
         if isinstance(data, LabelledImages) and len(data) <= _MOST_CLASSED:
@@ -123,7 +126,7 @@ def check_splits(splits: Mapping[str, object], problems: Problems) -> None:
 
 
 def report_unused(images: Sequence[str], splits: Iterable[object], problems: Problems) -> None:
-    """The folder's images that no split has, and of which nothing has been said."""
+    """Warn of the folder's images that no split has, and of which nothing has been said."""
     used = problems.left_out.union(*map(image_files, splits))
     if unused := [image for image in images if image not in used]:
         used = set(map(os.path.abspath, used))  # the same, as another path to the folder spells it

@@ -83,7 +83,7 @@ def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple
 
 
 def _folded(splits: Splits, sources: Sources) -> Splits:
-    """All splits are pooled."""
+    """Pool all splits, and cut out the fold."""
     given = (data for data in (splits.train, splits.val, splits.test) if data is not None)
     whole = reduce(lambda a, b: a.join(b), given)
     columns = identifying(whole, sources.ignored)
@@ -97,7 +97,7 @@ def _folded(splits: Splits, sources: Sources) -> Splits:
 
 
 def split_entry(entry: str) -> tuple[str, str | None]:
-    """`PATH#val` as its two parts."""
+    """Return `PATH#val` as its two parts."""
     name, _, split = entry.rpartition("#")
     return (
         (name, split) if split in _SPLITS and name and not Path(entry).exists() else (entry, None)
@@ -135,7 +135,8 @@ class _Library:
         return self._layouts[name]
 
     def read(self, entries: Sequence[str], *preferred: str) -> "Data | None":
-        """All of them joined, or None. An entry that names no split gives a `preferred` one."""
+        """Return all of them joined, or None. An entry that names no split gives a `preferred`
+        one."""
         parts: list = []  # all of one kind
         for name, split in map(split_entry, entries):
             layout = self._layout(name)
@@ -146,7 +147,7 @@ class _Library:
         return reduce(lambda a, b: a.join(b), parts) if parts else None
 
     def siblings(self, entries: Sequence[str], split: str) -> list[str]:
-        """That split of each whole data set that has it."""
+        """Return that split of each whole data set that has it."""
         whole = [entry for entry in entries if split_entry(entry)[1] is None]
         return [f"{entry}#{split}" for entry in whole if split in self._layout(entry).splits]
 
@@ -158,7 +159,7 @@ class _Library:
 
 
 def _evaluation_entries(sources: Sources, library: _Library) -> tuple[Sequence[str], Sequence[str]]:
-    """For validation, and for the test."""
+    """Return the entries for validation, and for the test."""
     if sources.test:
         return sources.val, sources.test
     val, test = (library.siblings(sources.train, split) for split in ("val", "test"))
@@ -168,8 +169,8 @@ def _evaluation_entries(sources: Sources, library: _Library) -> tuple[Sequence[s
 def load_splits(
     sources: Sources, task: str, options: ReadOptions, *, test_only: bool = False
 ) -> Splits:
-    """Splits that are not named come from the training set's own, or else are held out of it.
-    A set with only `train` and `val` is tested on `val`."""
+    """Read the splits. Splits that are not named come from the training set's own, or else are held
+    out of it. A set with only `train` and `val` is tested on `val`."""
     if not sources.train and not (test_only and sources.test):
         raise UserError("No data set was given. Add --data PATH, or set DATASETS.TRAIN.")
     if task == "regression" and options.format == "auto":
@@ -208,7 +209,7 @@ def hold_out_missing(splits: Splits, sources: Sources, *, test_only: bool = Fals
 
 
 def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Splits:
-    """With what a model will have learned after training. It `tells` of samples in the set's own
+    """Add what a model will have learned after training. It `tells` of samples in the set's own
     splits that the model has learned already."""
     doubts = []
     for name in {"val", "test"} - {*splits.held_out} if tells else ():
@@ -230,8 +231,10 @@ def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Split
 def read_whole(
     entry: str, options: ReadOptions, problems: Problems
 ) -> tuple[Layout, dict[str, Data]]:
-    """Every split of one data set; or the one after `#`, as `train`. Problems are left to tell."""
-    (name, only), used = split_entry(entry), set[str]()
+    """Read every split of one data set; or the one after `#`, as `train`. Problems are left to
+    tell."""
+    name, only = split_entry(entry)
+    used = set[str]()
     with reading_as(options.encoding):
         layout = discover(resolve(name), options)
         problems.include(layout.problems)

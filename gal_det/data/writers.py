@@ -120,7 +120,7 @@ def _coco(split: str, part: Part) -> Files:
 
 
 def _yolo(split: str, part: Part) -> Files:
-    """Ultralytics takes no score, and no box that leaves the image."""
+    """Write YOLO's files. Ultralytics takes no score, and no box that leaves the image."""
 
     def line(each: _Entry, image: _Image) -> str:
         low, high = (np.reshape(each.corners, (2, 2)) / (image.width, image.height)).clip(0, 1)
@@ -137,10 +137,8 @@ def _yolo(split: str, part: Part) -> Files:
 def _voc(split: str, part: Part) -> Files:
     files = {}
     for image in _images(part):
-        root, size = (
-            Element("annotation"),
-            {"width": image.width, "height": image.height, "depth": 3},
-        )
+        root = Element("annotation")
+        size = {"width": image.width, "height": image.height, "depth": 3}
         source = {} if part.scores is None else {"source": {"annotation": MODEL}}
         _fill(root, folder=split, filename=os.path.basename(image.name), **source, size=size)
         for each in image.entries:
@@ -206,7 +204,7 @@ def _label_studio(split: str, part: Part) -> Files:
 
 
 def _descriptions(format: str, parts: Mapping[str, Part]) -> Files:
-    """The files that are about the whole set."""
+    """Return the files that are about the whole set."""
     names = next(iter(parts.values())).data.class_names
     if format == "yolo":  # Ultralytics insists on `val`
         splits = {"val": "images/train"} | {split: f"images/{split}" for split in parts}

@@ -46,7 +46,7 @@ def log_to_terminal(enabled: bool = True) -> None:
 
 @contextmanager
 def deferred_log_file() -> Iterator[Callable[[Path], None]]:
-    """Gives a function that starts a log file, which then also gets the lines from before."""
+    """Give a function that starts a log file, which then also gets the lines from before."""
     held = MemoryHandler(capacity=1)
     log.addHandler(held)
 

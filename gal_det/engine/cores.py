@@ -16,16 +16,17 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def keep_freed_memory() -> None:
-    """glibc hands each large tensor back to the system when it is freed, and the page faults of
-    getting it again can take longer than the arithmetic. This affects the whole process, so only
-    the command line calls it."""
+    """Have glibc keep freed memory. glibc hands each large tensor back to the system when it is
+    freed, and the page faults of getting it again can take longer than the arithmetic. This affects
+    the whole process, so only the command line calls it."""
     if platform.libc_ver()[0] == "glibc":
         for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(option, 1 << 30)
 
 
 def _quota() -> float:
-    """The cores' worth of time that this process's control group and those above it allow."""
+    """Return the cores' worth of time that this process's control group and those above it
+    allow."""
     folders = [_CGROUPS, _CGROUPS / "cpu"]
     with suppress(OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
@@ -38,7 +39,8 @@ def _quota() -> float:
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):  # no limit reads "max", or -1
                 time, period = " ".join((folder / name).read_text() for name in names).split()
-                found += [int(time) / int(period)] * (int(time) > 0)
+                if int(time) > 0:
+                    found.append(int(time) / int(period))
     return min(found)
 
 

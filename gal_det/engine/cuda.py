@@ -18,12 +18,14 @@ def nvidia_devices() -> int:
 
 
 def why_no_cuda() -> str | None:
-    """None unless the machine has NVIDIA devices that PyTorch does not see."""
+    """Say why PyTorch does not see the machine's NVIDIA devices, or return None if there are no
+    such."""
     count = nvidia_devices()
     with warnings.catch_warnings(action="ignore"):
         if not count or torch.cuda.is_available():
             return None
-    start = f"This machine has {count} NVIDIA GPU{'s' * (count > 1)} that PyTorch cannot use"
+    gpus = "GPUs" if count > 1 else "GPU"
+    start = f"This machine has {count} NVIDIA {gpus} that PyTorch cannot use"
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) in ("", "-1"):
         return f"{start}: CUDA_VISIBLE_DEVICES is '{visible}'."
     if torch.version.cuda is None:
@@ -37,8 +39,9 @@ def why_no_cuda() -> str | None:
 
 
 def check_kernels(index: int) -> None:
-    """A build sees GPUs for which it has no code, and fails at their first operation. Machine code
-    runs on later GPUs of its own generation, and `compute_` code on all later ones."""
+    """Raise if this build of PyTorch cannot run on the GPU. A build sees GPUs for which it has no
+    code, and fails at their first operation. Machine code runs on later GPUs of its own generation,
+    and `compute_` code on all later ones."""
     built = re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(torch.cuda.get_arch_list()))
     own = torch.cuda.get_device_capability(index)
     for kind, major, minor in built:

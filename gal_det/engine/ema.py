@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 def _floats(model: nn.Module) -> list[Tensor]:
-    """A tensor that has several names is listed once. Frozen parameters need no averaging."""
+    """List the tensors to average, each once. Frozen parameters need no averaging."""
     tensors = dict.fromkeys(model.state_dict(keep_vars=True).values())
     moving = (x for x in tensors if x.requires_grad or not isinstance(x, nn.Parameter))
     return [tensor.detach() for tensor in moving if tensor.is_floating_point()]
@@ -20,7 +20,8 @@ class MovingAverage:
     def __init__(self, model: nn.Module, decay: float) -> None:
         self.model = copy.deepcopy(model).eval()
         self.decay = decay
-        self._own, self._followed = _floats(self.model), _floats(model)
+        self._own = _floats(self.model)
+        self._followed = _floats(model)
         self.model.requires_grad_(False)
 
     def update(self, step: int) -> None:

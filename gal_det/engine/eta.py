@@ -17,7 +17,7 @@ class Filling:
     def __init__(
         self, bank: "Bank", steps: int, orders: Callable[[range], Iterable[list["Order"]]]
     ) -> None:
-        """`orders` gives this process's orders for a range of the run's `steps`."""
+        """Follow a bank. `orders` gives this process's orders for a range of the run's `steps`."""
         self._bank, self._steps, self._orders = bank, steps, orders
         self._done = 0
 

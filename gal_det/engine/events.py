@@ -34,7 +34,8 @@ Callback = Callable[[Event], object]
 def tell(
     callbacks: Sequence[Callback], kind: Kind, step: int, row: Mapping[str, float | None]
 ) -> bool:
-    """Gives whether one asked to stop. One that raises is reported, and the run goes on."""
+    """Call the callbacks, and return whether one asked to stop. One that raises is reported, and
+    the run goes on."""
     is_stopping = False
     for callback in callbacks:
         event = Event(kind, step, {key: float(v) for key, v in row.items() if v is not None})

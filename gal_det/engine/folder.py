@@ -46,7 +46,7 @@ class RunFolder:
         self._board: SummaryWriter | None = None
 
     def numbered(self) -> dict[int, Path]:
-        """The periodic checkpoints by their step, oldest first."""
+        """Return the periodic checkpoints by their step, oldest first."""
         found = (
             (re.fullmatch(r"model_(\d{7,})", p.stem), p) for p in self.path.glob("model_*.pth")
         )
@@ -57,8 +57,10 @@ class RunFolder:
         return [*self.numbered().values(), *filter(Path.exists, named)]
 
     def newest(self) -> tuple[Path, Checkpoint] | None:
-        """The most advanced checkpoint that is whole."""
-        numbered, final, damaged = self.numbered(), self.path / FINAL, []
+        """Return the most advanced checkpoint that is whole."""
+        numbered = self.numbered()
+        final = self.path / FINAL
+        damaged = []
         best: tuple[Path, Checkpoint] | None = None
         for step, path in [(math.inf, final), *reversed(numbered.items())]:
             # A finished run that was then extended has numbered checkpoints past its final one.
@@ -105,8 +107,8 @@ class RunFolder:
         return [*self.path.glob("tensorboard/events.out.tfevents.*")]
 
     def adopt_earlier(self) -> None:
-        """The files of a run that has no record of them, as from an earlier release. Call it only
-        for a folder whose config.yaml a run stored."""
+        """Adopt the files of a run that has no record of them, as from an earlier release. Call it
+        only for a folder whose config.yaml a run stored."""
         if (self.path / ownership.RECORD).exists() or not any(map(Path.exists, self._logs)):
             return
         ownership.adopt(path for path in self.path.iterdir() if _OUTPUTS.fullmatch(path.name))
@@ -160,7 +162,8 @@ class RunFolder:
                 self._board.add_scalar(key, value, row["iteration"])
 
     def save(self, content: Checkpoint, name: str | None = None) -> None:
-        """Without a name it is numbered, as in Detectron2, by the last step counted from 0."""
+        """Save a checkpoint. Without a name it is numbered, as in Detectron2, by the last step
+        counted from 0."""
         name = name or f"model_{content['step'] - 1:07d}.pth"
         checkpoints.save(self.path / name, content)
         if name != BEST:

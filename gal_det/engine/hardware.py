@@ -37,7 +37,7 @@ def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.
 
 
 def autocast_dtype(name: str, device: torch.device) -> torch.dtype | None:
-    """The type for `SOLVER.AMP.DTYPE`; None is plain float32."""
+    """Return the type for `SOLVER.AMP.DTYPE`; None is plain float32."""
     if name != "auto":
         return getattr(torch, name)
     if has_bfloat16(device):
@@ -49,7 +49,8 @@ def autocast_dtype(name: str, device: torch.device) -> torch.dtype | None:
 
 
 def share_cores(processes: int) -> None:
-    """PyTorch counts the machine's cores, and knows of no quota. The user's own number stays."""
+    """Take only this process's share of the cores, since PyTorch knows of no quota. The user's own
+    number stays."""
     share = max(core_count() // processes, 1)
     if share < torch.get_num_threads() and not threads_are_chosen():
         torch.set_num_threads(share)
@@ -62,5 +63,5 @@ def seed_device(seed: int, device: torch.device) -> None:
 
 
 def seed_step(seed: int, step: int, rank: int, device: torch.device) -> None:
-    """Dropout follows from the step, so there is no generator state to save."""
+    """Seed dropout from the step, so that there is no generator state to save."""
     seed_device(hash((seed, step, rank)) % 2**63, device)

@@ -26,6 +26,8 @@ from gal_det.memory import naming_lack_of_memory
 
 log = logging.getLogger(__name__)
 
+_LINGER_SECONDS = 10
+
 
 @dataclass(frozen=True)
 class Cluster:
@@ -55,7 +57,7 @@ class Cluster:
 
 
 def _supervise(children: list[SpawnProcess], store: dist.TCPStore, first_rank: int) -> str | None:
-    """Waits until every child is done, or any rank anywhere fails; gives that failure."""
+    """Wait until every child is done or any rank anywhere fails, and return that failure."""
     while True:
         running = [child.sentinel for child in children if child.exitcode is None]
         try:
@@ -92,16 +94,18 @@ def _meet(cluster: Cluster) -> dist.TCPStore:
 
 
 def _leave(store: dist.TCPStore, cluster: Cluster) -> None:
-    """The store ends with machine 0, so that lets the others read it first."""
+    """Leave the store. It ends with machine 0, so that machine lets the others read it first."""
     with suppress(RuntimeError):
         store.add("machines done", 1)
-        deadline = time.monotonic() + 10 * (cluster.machine == 0)
+        deadline = time.monotonic() + (_LINGER_SECONDS if cluster.machine == 0 else 0)
         while store.add("machines done", 0) < cluster.machines and time.monotonic() < deadline:
             time.sleep(0.1)
 
 
 def _spawn(work: Work, cluster: Cluster, device: str) -> None:
-    store, context, children = _meet(cluster), multiprocessing.get_context("spawn"), []
+    store = _meet(cluster)
+    context = multiprocessing.get_context("spawn")
+    children = []
     address = cluster.address()[0], store.port
     first, size = cluster.machine * cluster.processes, cluster.machines * cluster.processes
     for local in range(cluster.processes):

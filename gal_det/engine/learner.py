@@ -72,7 +72,7 @@ class Learner:
 
     @property
     def evaluated(self) -> nn.Module:
-        """The model that is evaluated and saved under "model"."""
+        """Return the model that is evaluated and saved under "model"."""
         return self.model if self.average is None else self.average.model
 
     def step(

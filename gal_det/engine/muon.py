@@ -23,7 +23,8 @@ _LEAST_SIDE = 16  # narrower matrices are output layers and depthwise kernels
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:
-    """Newton-Schulz iteration on (N, rows, columns) matrices with no more rows than columns."""
+    """Run the Newton-Schulz iteration on (N, rows, columns) matrices with no more rows than
+    columns."""
     x = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-12)
     x = x.bfloat16() if has_bfloat16(x.device) else x
     a, b, c = _POLYNOMIAL
@@ -34,7 +35,8 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:
-    """One row per output, with the rest in the order it has in memory; wider than it is high."""
+    """Return a view with one row for each output, in the order of memory, and no higher than it is
+    wide."""
     if tensor.ndim == 4 and tensor.is_contiguous(memory_format=torch.channels_last):
         tensor = tensor.permute(0, 2, 3, 1)
     matrix = tensor.view(len(tensor), -1)
@@ -51,7 +53,8 @@ class Muon(torch.optim.Optimizer):
         super().__init__(groups, defaults)
 
     def load_state_dict(self, state_dict: State) -> None:
-        """PyTorch leaves each `step` where it was loaded, but the fused kernel wants it moved."""
+        """Load the state. PyTorch leaves each `step` where it was loaded, but the fused kernel
+        wants it moved."""
         super().load_state_dict(state_dict)
         for parameter, state in self.state.items():
             if "step" in state:

@@ -35,7 +35,8 @@ class Place:
 
 
 def join(place: Place, **meeting: Any) -> World:
-    """`meeting` is for `init_process_group`, which without it reads the environment."""
+    """Join the other ranks. `meeting` is for `init_process_group`, which without it reads the
+    environment."""
     device = choose_device(place.device, place.local_rank, place.local_size)
     share_cores(place.local_size)
     group = None
@@ -71,7 +72,7 @@ def as_error(failure: str) -> Exception:
 
 
 def run_rank(work: Work, place: Place, address: tuple[str, int], rank: int, size: int) -> None:
-    """The whole life of a process that `launch` started."""
+    """Run a process that `launch` started, from its start to its exit."""
     end_with_parent()
     keep_freed_memory()
     store = dist.TCPStore(*address, is_master=False, timeout=place.patience)

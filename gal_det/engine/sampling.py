@@ -41,8 +41,8 @@ class Sampler:
     bank_steps: int = 0  # after so many, the seeds name a new bank of views; 0 is never
 
     def epoch(self, number: int) -> np.ndarray:
-        """(steps, batch) indices with every sample `repeats` times in a row; the first few fill the
-        last batch up. At most one batch per group mixes groups."""
+        """Return (steps, batch) indices with every sample `repeats` times in a row. The first few
+        fill the last batch up. At most one batch per group mixes groups."""
         rng = np.random.default_rng([self.seed, 0, number])
         order = rng.permutation(self.samples)
         if self.groups is not None:
@@ -51,9 +51,10 @@ class Sampler:
         return rng.permutation(np.resize(order.repeat(self.repeats), (steps, self.batch)))
 
     def orders(self, steps: range, parts: int, mine: range) -> Iterator[list[Order]]:
-        """For each step, those of its `parts` that this process runs."""
+        """Give for each step those of its `parts` that this process runs."""
         bounds = [part * self.batch // parts for part in range(parts + 1)]
-        batches, per_epoch = None, steps_per_epoch(self.samples, self.batch, self.repeats)
+        batches = None
+        per_epoch = steps_per_epoch(self.samples, self.batch, self.repeats)
         for step in steps:
             number, position = divmod(step, per_epoch)
             if batches is None or position == 0:
@@ -73,7 +74,7 @@ def _batches(feed: Feed, orders: list[Order]) -> _Loaded:
 
 
 def _pinned(device: torch.device, loaded: _Loaded) -> _Loaded:
-    """From pinned memory, a copy to the GPU does not make the step wait."""
+    """Pin the batches' memory, so that their copy to a GPU does not make the step wait."""
     if device.type != "cuda":
         return loaded
     with torch.cuda.device(device):  # a new thread would otherwise open the first GPU
@@ -83,7 +84,7 @@ def _pinned(device: torch.device, loaded: _Loaded) -> _Loaded:
 def load(
     feed: Feed, orders: Iterable[list[Order]], workers: int, device: torch.device
 ) -> Generator[list[tuple[Order, Batch]], None, None]:
-    """The batches of each list of orders, on the device. Close it to end the workers."""
+    """Give the batches of each list of orders, on the device. Close it to end the workers."""
     source = in_workers(partial(_batches, feed), orders, workers, partial(_pinned, device))
     with closing(source):
         for loaded in source:

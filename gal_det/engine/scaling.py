@@ -24,7 +24,7 @@ class LossScaler(torch.amp.GradScaler):
         self._skipped = torch.zeros((), dtype=torch.int64, device=device)
 
     def descend(self, optimizer: torch.optim.Optimizer) -> None:
-        """The optimizer's step, unless a gradient has overflowed."""
+        """Take the optimizer's step, unless a gradient has overflowed."""
         before = self.scale(self._one)
         self.step(optimizer)
         self.update()
@@ -43,7 +43,7 @@ class LossScaler(torch.amp.GradScaler):
         return state and state | {"skipped": int(self._skipped)}
 
     def load_state_dict(self, state_dict: State) -> None:
-        """It may come from a run in another precision."""
+        """Load the state, which may come from a run in another precision."""
         if state_dict and self.is_enabled():
             super().load_state_dict(state_dict)
             self._skipped.fill_(state_dict.get("skipped", 0))
@@ -51,7 +51,7 @@ class LossScaler(torch.amp.GradScaler):
 
 @contextmanager
 def tensor_cores(enabled: bool) -> Iterator[None]:
-    """Inside, CUDA multiplies float32 matrices in TF32, as it does in convolutions anyway."""
+    """Have CUDA multiply float32 matrices in TF32, as it does in convolutions anyway."""
     matmul = torch.backends.cuda.matmul
     before = matmul.fp32_precision
     if not enabled or before == "tf32":

@@ -13,7 +13,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextmanager
 def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
-    """Inside, these signals call `handle` with their number instead of ending the process."""
+    """Have these signals call `handle` with their number instead of ending the process."""
     numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, lambda n, _: handle(n)) for number in numbers}
     try:
@@ -24,7 +24,8 @@ def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
 
 
 def end_with_parent() -> None:
-    """A process whose parent is killed must not go on writing into the run's folder."""
+    """End this process when its parent is killed, so that it does not go on writing into the run's
+    folder."""
 
     def watch(sentinel: int) -> None:
         wait([sentinel])

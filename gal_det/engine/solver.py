@@ -60,8 +60,8 @@ class Solver:
     def build(
         self, model: Iterable[tuple[str, nn.Parameter]], head: Iterable[nn.Parameter] = ()
     ) -> torch.optim.Optimizer:
-        """An optimizer of the model's named parameters and of the GAL head's. Its first group has
-        the base learning rate, and each keeps the rate it starts from as `initial_lr`."""
+        """Return an optimizer of the model's named parameters and of the GAL head's. Its first
+        group has the base learning rate, and each keeps the rate it starts from as `initial_lr`."""
         kinds: dict[tuple[bool, bool], list[nn.Parameter]] = {}
         for name, parameter in model:
             if parameter.requires_grad:

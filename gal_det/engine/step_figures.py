@@ -21,7 +21,7 @@ from gal_det.gal import GAL
 
 
 def gal_figures(gal: GAL | None) -> dict[str, float]:
-    """The figures that cost something, so they are read once per log line."""
+    """Return the figures that cost something, so they are read once per log line."""
     if gal is None or gal.stats is None:
         return {}
     return {
@@ -48,7 +48,8 @@ class StepFigures:
         return bool(self._passes)
 
     def restart_clock(self) -> None:
-        self._started, self._waited = time.perf_counter(), 0.0
+        self._started = time.perf_counter()
+        self._waited = 0.0
 
     @contextmanager
     def waiting_for_data(self) -> Iterator[None]:
@@ -60,11 +61,12 @@ class StepFigures:
         self._passes += [(step, *pair) for pair in zip(orders, figures, strict=True)]
 
     def flush(self, gal: GAL | None) -> dict[str, float]:
-        """The means over the window and the ranks. `time` is seconds per step, and `data_time` is
-        the part of them that was spent waiting for the batch."""
+        """Return the means over the window and the ranks. `time` is seconds per step, and
+        `data_time` is the part of them that was spent waiting for the batch."""
         passes, self._passes = self._passes, []
         columns = {key: torch.stack([p[2][key] for p in passes]).tolist() for key in passes[0][2]}
-        seconds, steps = time.perf_counter() - self._started, passes[-1][0] - passes[0][0] + 1
+        seconds = time.perf_counter() - self._started
+        steps = passes[-1][0] - passes[0][0] + 1
         means = {key: sum(values) / len(values) for key, values in columns.items()}
         means |= {"time": seconds / steps, "data_time": self._waited / steps, **gal_figures(gal)}
         bad = [

@@ -24,7 +24,7 @@ def next_or_failure(loaded: Iterator[list[T]]) -> tuple[list[T], Failure | None]
 
 
 def agree_to_stop(world: World, signal: int, failure: Failure | None) -> None:
-    """Every rank raises, if any has had a signal or a failure."""
+    """Raise on every rank, if any has had a signal or a failure."""
     signals, failures = zip(*world.gather((signal, failure)), strict=True)
     first = StoppedError(max(signals)) if max(signals) else next(filter(None, failures), None)
     if first is not None:
@@ -38,7 +38,7 @@ def is_agreed(error: Exception) -> bool:
 
 @contextmanager
 def saving_on_stop(world: World, save: Callable[[], int]) -> Iterator[None]:
-    """`save` is called if the ranks agree to stop, and gives the number of steps that it saved."""
+    """Call `save` if the ranks agree to stop. It returns the number of steps that it saved."""
     try:
         yield
     except Exception as error:

@@ -27,7 +27,7 @@ def _cores() -> list[int]:
 
 
 def _others_seconds(cores: list[int]) -> float:
-    """CPU time on these cores so far, but for this process's and its workers'."""
+    """Return CPU time on these cores so far, but for this process's and its workers'."""
     each = psutil.cpu_times(percpu=True)
     seconds = sum(each[i].user + each[i].system + getattr(each[i], "nice", 0) for i in cores)
     own = psutil.Process()
@@ -39,8 +39,10 @@ def _others_seconds(cores: list[int]) -> float:
 
 class _Threads:
     def __init__(self) -> None:
-        self._most, self._cores = torch.get_num_threads(), _cores()
-        self._since, self._seconds = time.monotonic(), _others_seconds(self._cores)
+        self._most = torch.get_num_threads()
+        self._cores = _cores()
+        self._since = time.monotonic()
+        self._seconds = _others_seconds(self._cores)
         self._has_told = False
 
     def adjust(self) -> None:
@@ -62,10 +64,15 @@ class _Threads:
             )
 
 
+def _do_nothing() -> None:
+    pass
+
+
 @contextmanager
 def giving_way(wanted: bool) -> Iterator[Callable[[], None]]:
-    """Gives a function to call between steps. On an idle machine it changes nothing."""
-    most, adjust = torch.get_num_threads(), lambda: None
+    """Give a function to call between steps. On an idle machine it changes nothing."""
+    most = torch.get_num_threads()
+    adjust: Callable[[], None] = _do_nothing
     if wanted and most > 1 and not threads_are_chosen():
         with suppress(OSError, IndexError, psutil.Error):  # a sandbox may hide the load
             adjust = _Threads().adjust

@@ -69,7 +69,8 @@ class _Worker(Generic[A, B]):
             gc.unfreeze()
         theirs.close()
         self._kill = Finalize(self, self._process.kill, exitpriority=0)  # also if Python exits
-        self._on_arrival, self._thread = on_arrival, ThreadPoolExecutor(1)
+        self._on_arrival = on_arrival
+        self._thread = ThreadPoolExecutor(1)
 
     def submit(self, item: A) -> Future[B | Failure]:
         return self._thread.submit(self._exchange, item)
@@ -117,8 +118,9 @@ def in_workers(
     count: int,
     on_arrival: Callable[[B], B] = _unchanged,
 ) -> Generator[B, None, None]:
-    """`map`, in `count` processes or else in this one. It raises nothing but a `Failure`. Close it
-    to end the workers. `on_arrival` runs here, in the background, on what a worker sent."""
+    """Map the function in `count` processes or else in this one. It raises nothing but a `Failure`.
+    Close it to end the workers. `on_arrival` runs here, in the background, on what a worker
+    sent."""
     if not count:
         yield from (_raised(_attempt(function, item)) for item in items)
         return

@@ -40,7 +40,7 @@ class World:
         return total.tolist()
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+        """Return every rank's value, on every rank."""
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.group)
@@ -53,7 +53,7 @@ class World:
         return box[0]
 
     def once_per_machine(self, work: Callable[[], T]) -> T:
-        """Each machine's first rank does the work, and sends the others its result."""
+        """Have each machine's first rank do the work, and send the others its result."""
         leaders = self.gather(self.rank - self.local_rank)
         box: list[T | UserError | None] = [None]
         if self.local_rank:
@@ -78,7 +78,8 @@ class World:
 
 
 def data_parallel(module: nn.Module) -> DistributedDataParallel:
-    """DDP that leaves each rank its own batch statistics. The option's name changed in 2.13."""
+    """Wrap the module in DDP that leaves each rank its own batch statistics. The option's name
+    changed in 2.13."""
     name = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
     options: dict[str, Any] = {name: False}
     return DistributedDataParallel(module, **options)

@@ -10,7 +10,8 @@ from torch import Tensor
 def generalization_bound(
     samples: int, dim: int, low: float, high: float, hypotheses: int, delta: float, p: float = 2.0
 ) -> float:
-    """With probability 1 − `delta`, no head's true and empirical L`p` errors differ by more.
+    """Return the bound that, with probability 1 − `delta`, no head's true and empirical L`p` errors
+    differ by more than.
 
     For a finite set of `hypotheses` whose adjustments lie in [`low`, `high`]^`dim`.
     """
@@ -24,7 +25,7 @@ def generalization_bound(
 
 
 def remainder_bound(lipschitz: float, step: Tensor) -> Tensor:
-    """|r| ≤ L/2 · |Δ|², for a loss whose gradient has the Lipschitz constant L."""
+    """Return the bound |r| ≤ L/2 · |Δ|², for a loss whose gradient has the Lipschitz constant L."""
     return lipschitz / 2 * step.square().sum()
 
 
@@ -37,7 +38,8 @@ def revisited_remainder_bound(
     as_printed: bool = False,
     points: int = 64,
 ) -> Tensor:
-    """|r| ≤ L/2 · |cos γ| · |Δ|², where γ is an angle between ∇ℓ(z + τΔ) − ∇ℓ(z) and Δ.
+    """Return the bound |r| ≤ L/2 · |cos γ| · |Δ|², where γ is an angle between ∇ℓ(z + τΔ) − ∇ℓ(z)
+    and Δ.
 
     The proof needs the largest |cos γ| over τ in (0, 1], which is taken here at `points` values.
     The paper states the smallest angle instead (`as_printed`). That is the same for a convex loss,

@@ -82,7 +82,7 @@ class LabelHead(nn.Module):
 def build_head(
     kind: str, dim: int, hidden: Sequence[int], *, bias: bool, activation: bool, seed: int
 ) -> nn.Module:
-    """A head initialised from `seed`; the global random generator is left as it was."""
+    """Build a head initialised from `seed`; the global random generator is left as it was."""
     if kind in ("uniform", "normal"):
         return NoiseHead(kind == "uniform", seed)
     if kind == "label":

@@ -138,8 +138,8 @@ class GAL(nn.Module):
         return self
 
     def head_movement(self) -> Tensor:
-        """1 − cosine between the head's weights and its initial ones. The length of the weights
-        is left out, since it has no effect on v / |v|."""
+        """Return 1 − cosine between the head's weights and its initial ones. The length of the
+        weights is left out, since it has no effect on v / |v|."""
         then = widen(self._initial)
         now = widen(self._weights()).to(then.device)  # a head without weights has no device
         return (now / now.norm() - then / then.norm()).square().sum() / 2
@@ -147,7 +147,8 @@ class GAL(nn.Module):
     def forward(
         self, z: Tensor, *targets: object, lr: float | None = None, **options: object
     ) -> Tensor:
-        """The plain loss. `lr` stands in for a bound optimizer; `options` go to the criterion."""
+        """Return the plain loss. `lr` stands in for a bound optimizer; `options` go to the
+        criterion."""
         loss = self.criterion(z, *targets, **options)
         if not (self.training and torch.is_grad_enabled()):
             return loss
@@ -187,7 +188,7 @@ class GAL(nn.Module):
     def _gradients(
         self, loss: Float64Loss | ClosedFormLoss, z: Tensor, v: Tensor, rate: float
     ) -> tuple[Tensor, Tensor]:
-        """What to add to the gradient of `z`, and the objective's gradient for `v`."""
+        """Return what to add to the gradient of `z`, and the objective's gradient for `v`."""
         start = loss.at(z)
         gradient = start.gradient
         inverse = vector_norm(v, dim=-1, keepdim=True).reciprocal_().nan_to_num_(posinf=0)

@@ -20,7 +20,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    """A detached float64 copy; on the CPU if the tensor's device has no float64."""
+    """Return a detached float64 copy; on the CPU if the tensor's device has no float64."""
     tensor = tensor.detach()
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
 
@@ -38,7 +38,7 @@ def _fits(value: Any, leader: Tensor) -> bool:
 
 
 def _follow(value: Any, leader: Tensor) -> Any:
-    """`value`, with its tensors given the leader's precision and device."""
+    """Return `value`, with its tensors given the leader's precision and device."""
     if isinstance(value, Tensor):
         if value.device != leader.device and value.ndim:
             value = value.to(leader.device)

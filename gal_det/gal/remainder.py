@@ -33,7 +33,8 @@ class Float64Loss:
 
     def at(self, z: Tensor) -> Point:
         with torch.enable_grad(), without_autocast(z.device):
-            leaf, mode = z.view(self.shape).detach().requires_grad_(), Float64Mode()
+            leaf = z.view(self.shape).detach().requires_grad_()
+            mode = Float64Mode()
             with mode if self._needs_mode else nullcontext():
                 loss = self.criterion(leaf, *self.targets)
             self._needs_mode = mode.intervened
@@ -72,7 +73,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
-    """The first-order term ⟨∇, Δ⟩ and the remainder r of the step Δ from `start` to `end`.
+    """Return the first-order term ⟨∇, Δ⟩ and the remainder r of the step Δ from `start` to `end`.
 
     Subtracting the losses is exact but for rounding; ½⟨Δ, ∇ℓ(z+Δ) − ∇ℓ(z)⟩ has almost no rounding
     but is exact for quadratics only. Where they differ by more than the subtraction's rounding,
@@ -89,7 +90,8 @@ def expand(start: Point, end: Point) -> tuple[Tensor, Tensor]:
 
 
 def count_lower_rows(a: Point, b: Point) -> Tensor:
-    """How many rows have a lower loss at `a` than at `b`, for a loss that is a sum over rows.
+    """Return how many rows have a lower loss at `a` than at `b`, for a loss that is a sum over
+    rows.
 
     A criterion gives no loss per row, so each row's difference is the trapezoid rule's.
     """

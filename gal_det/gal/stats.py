@@ -24,7 +24,7 @@ class Stats(Mapping[str, Tensor]):
 
     @cached_property
     def cosine(self) -> Tensor:
-        """The mean cosine between v and ∇, over the rows that were adjusted."""
+        """Return the mean cosine between v and ∇, over the rows that were adjusted."""
         gradient = self._start.gradient
         lengths = gradient.norm(dim=-1) * self._direction.norm(dim=-1)
         cosines = (gradient * self._direction).sum(-1) / lengths.where(lengths > 0, 1)
@@ -32,7 +32,7 @@ class Stats(Mapping[str, Tensor]):
 
     @cached_property
     def improved(self) -> Tensor:
-        """How many rows have a lower tentative loss with g than with ∇."""
+        """Return how many rows have a lower tentative loss with g than with ∇."""
         return count_lower_rows(self._end, self._plain_end())
 
     @property

@@ -32,7 +32,8 @@ class Drawings(ExitStack):
         return self._folder / f"{stem}_{self._suffix}.{extension}"
 
     def add(self, source: Source, number: int, image: Image.Image) -> None:
-        """After a frame that cannot be written, the rest of its video is not drawn."""
+        """Save a drawn image or frame. After a frame that cannot be written, the rest of its video
+        is not drawn."""
         if "frame" not in source.origin:
             return pictures.save_image(image, self._path(source, number, "jpg"))
         if source.origin["frame"] == 0:

@@ -30,8 +30,9 @@ _TOLERANCE = 1e-3
 
 
 def _difference(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
-    """The largest difference, as a share of each output's range. Outputs that come as several
-    arrays are ranked lists, in which near ties may swap: each entry is held to its closest."""
+    """Return the largest difference, as a share of each output's range. Outputs that come as
+    several arrays are ranked lists, in which near ties may swap: each entry is held to its
+    closest."""
     if [a.shape for a in ours] != [b.shape for b in theirs]:
         return np.inf
     scales = [max(float(np.abs(a).max()), 1e-6) for a in ours]
@@ -92,7 +93,8 @@ def export_weights(source: str, path: Path) -> None:
 
 
 def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> None:
-    """The file takes raw input, has no GAL head, and is written only if it passes the check."""
+    """Export to ONNX. The file takes raw input, has no GAL head, and is written only if it passes
+    the check."""
     if isinstance(predictor.backend, OnnxBackend):
         raise UserError("That is an exported model already. Give a checkpoint.")
     if standalone:
@@ -107,7 +109,8 @@ def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> N
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(0)
         spec = predictor.adapter.export(predictor.model)
-    module, model = spec.module.eval(), _traced(spec)
+    module = spec.module.eval()
+    model = _traced(spec)
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
     for key, value in _described(predictor, standalone).items():
@@ -144,7 +147,7 @@ def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> N
 
 
 def export_transformers(predictor: Predictor, folder: Path) -> None:
-    """For `AutoModelForObjectDetection` and `AutoImageProcessor`."""
+    """Write a folder for `AutoModelForObjectDetection` and `AutoImageProcessor`."""
     is_exported = isinstance(predictor.backend, OnnxBackend)
     detector = None if is_exported else getattr(predictor.adapter, "detector", None)
     if not (isinstance(detector, PretrainedDetector) or is_plain_detr(detector)):

@@ -37,7 +37,7 @@ def _is_deep(path: str) -> bool:
 
 
 def _clips(path: str) -> list[str]:
-    """The videos that a path stands for. A folder that has images stands for those."""
+    """Return the videos that a path stands for. A folder that has images stands for those."""
     if not os.path.isdir(path):
         return [path] if video.is_video(path) and os.path.isfile(path) else []
     files = list(walk(Path(path)))
@@ -101,7 +101,7 @@ class Inputs:
 
     @property
     def are_many(self) -> bool:
-        """Enough to repay preparing a faster model."""
+        """Tell whether there are enough inputs to repay preparing a faster model."""
         return self.count >= 32 or any(isinstance(part, str) for part in self._parts)
 
     def _all(self) -> Iterator[Source]:

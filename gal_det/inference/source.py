@@ -36,7 +36,7 @@ class Source:
 
 
 def origin(item: str | Image.Image) -> Origin:
-    """What a record says of where its image came from."""
+    """Return what a record says of where its image came from."""
     if isinstance(item, Page):
         return {"file_name": str(item), "page": item.number}
     return {"file_name": item if isinstance(item, str) else None}
@@ -47,7 +47,7 @@ def image_inputs(
     levels: Levels | None = None,
     on_failure: Callable[[UserError], None] | None = None,
 ) -> list[str | Image.Image]:
-    """Paths, with folders expanded, and RGB images from Pillow images or arrays."""
+    """Return paths, with folders expanded, and RGB images from Pillow images or arrays."""
     found: list[str | Image.Image] = []
     for item in inputs:
         if isinstance(item, str | os.PathLike):

@@ -92,7 +92,7 @@ def check_standalone(facts: Facts) -> None:
 
 
 def _parts(task: str, facts: Facts, threshold: float) -> tuple[str, str, str, dict[str, Any]]:
-    """The nodes before and after the network, the outputs, and the constants."""
+    """Return the nodes before and after the network, the outputs, and the constants."""
     if task == "classification":
         own = facts["preprocessing"]
         constants: dict[str, Any] = {
@@ -114,7 +114,7 @@ def _parts(task: str, facts: Facts, threshold: float) -> tuple[str, str, str, di
 
 
 def around(network: Any, task: str, facts: Facts, threshold: float) -> Any:
-    """From the usual export, as an ONNX model."""
+    """Return the usual export, an ONNX model, with the resizing and the threshold around it."""
     from onnx import compose, numpy_helper, parser
 
     before, after, outputs, constants = _parts(task, facts, threshold)

@@ -52,7 +52,8 @@ def _needs_tiles(m: BoxMeasurements, side: float) -> bool:
 
 
 def _whole(m: BoxMeasurements, plan: Choices, sides: _Sides, small_object: float) -> View:
-    root, shorter = math.sqrt(math.prod(m.image_size)), min(m.image_size)
+    root = math.sqrt(math.prod(m.image_size))
+    shorter = min(m.image_size)
     least, most = sides
     wanted = small_object / (m.shares.low * shorter) * root
     side = min(max(wanted, min(least, root)), most, _MOST_MAGNIFIED * root)
@@ -73,7 +74,8 @@ def _whole(m: BoxMeasurements, plan: Choices, sides: _Sides, small_object: float
 
 
 def _as_given(m: BoxMeasurements, plan: Choices) -> View:
-    fixed, aspect = plan.situation.fixed, max(m.image_size) / min(m.image_size)
+    fixed = plan.situation.fixed
+    aspect = max(m.image_size) / min(m.image_size)
     shorter = min(plan.number("INPUT.MIN_SIZE_TEST"), plan.number("INPUT.MAX_SIZE_TEST") / aspect)
     given = ", ".join(key for key in SIZE_KEYS if key in fixed)
     plan.add("input", f"whole images of their own shape, since {given} is given", {})
@@ -82,7 +84,8 @@ def _as_given(m: BoxMeasurements, plan: Choices) -> View:
 
 def _tile_scale(m: BoxMeasurements, plan: Choices) -> tuple[float, int]:
     """Return `INPUT.TILE.SCALE` and `SHORTER_SIDE`."""
-    fixed, typical = plan.situation.fixed, min(m.image_size)
+    fixed = plan.situation.fixed
+    typical = min(m.image_size)
     if "INPUT.TILE.SCALE" in fixed or "INPUT.TILE.SHORTER_SIDE" in fixed:
         return plan.number("INPUT.TILE.SCALE"), int(plan.number("INPUT.TILE.SHORTER_SIDE"))
     if not m.sizes_follow_image:
@@ -125,7 +128,8 @@ def choose_view(
     small_object: float = _SMALL_OBJECT,
 ) -> View:
     """Choose the input. `sides` are the least and the most root of a whole image's area."""
-    fixed, sides = plan.situation.fixed, sides or _frame_sides(plan)
+    fixed = plan.situation.fixed
+    sides = sides or _frame_sides(plan)
     if fixed.get("INPUT.TILE.SIZE"):
         return _tiled(m, plan)
     if not fixed.get("INPUT.FRAME") and any(key in fixed for key in SIZE_KEYS):
@@ -137,7 +141,8 @@ def choose_view(
 
 def choose_published_view(m: BoxMeasurements, plan: Choices, stride: int) -> View:
     """Choose the input of a trained detector, whose size the config has. Tiles get that size."""
-    fixed, frame = plan.situation.fixed, plan.numbers("INPUT.FRAME")
+    fixed = plan.situation.fixed
+    frame = plan.numbers("INPUT.FRAME")
     side = math.sqrt(math.prod(frame)) if frame else plan.number("INPUT.MIN_SIZE_TEST")
     is_free = not fixed.keys() & {*SIZE_KEYS, "INPUT.FRAME", "INPUT.TILE.SIZE"}
     if fixed.get("INPUT.TILE.SIZE") or (is_free and side >= 128 and _needs_tiles(m, side)):

@@ -8,7 +8,7 @@ from gal_det.errors import printable
 
 
 def class_table(figures: Mapping[str, float | None], title: str) -> str:
-    """Three classes to a row. Names stay as written, even if they look like numbers."""
+    """Lay out three classes to a row. Names stay as written, even if they look like numbers."""
     texts = [(printable(name), "n/a" if v is None else f"{v:.2f}") for name, v in figures.items()]
     per_row = min(len(texts), 3)
     texts += [("", "")] * (-len(texts) % 3)

@@ -33,7 +33,8 @@ class Explaining(Protocol[F, P]):
 
 
 def _resamples(samples: int) -> Iterator[np.ndarray]:
-    """A few at a time, as (resamples, samples) counts of how often each sample was drawn."""
+    """Give a few resamples at a time, as (resamples, samples) counts of how often each sample was
+    drawn."""
     rng = np.random.default_rng(0)
     for _ in range(_RESAMPLES // 20):
         draws = rng.integers(samples, size=(20, samples))
@@ -43,7 +44,7 @@ def _resamples(samples: int) -> Iterator[np.ndarray]:
 def bootstrap(
     samples: int, score: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[float, float] | None:
-    """The middle 95% of the scores of resampled test sets; `score` takes rows of weights."""
+    """Return the middle 95% of the scores of resampled test sets; `score` takes rows of weights."""
     scores = np.concatenate([score(weights) for weights in _resamples(samples)])
     scores = scores[np.isfinite(scores)]
     if samples < 2 or not len(scores):
@@ -55,7 +56,7 @@ def bootstrap(
 def weakest_first(
     title: str, figure: str, scores: Sequence[tuple[str, int, float | None]]
 ) -> Section:
-    """`scores` are each class's name, count and figure in percent."""
+    """Tabulate the classes. `scores` are each class's name, count and figure in percent."""
     known = sorted((score, name, count) for name, count, score in scores if score is not None)
     shown = known[:_MOST_ROWS]
     rows = [[name, f"{count:,}", f"{score:.1f}"] for score, name, count in shown]
@@ -65,7 +66,7 @@ def weakest_first(
 
 
 def commonest_mix_ups(true: np.ndarray, predicted: np.ndarray) -> list[list[int]]:
-    """Rows of a true class, another that it was taken for, and how often."""
+    """Return rows of a true class, another that it was taken for, and how often."""
     pairs, counts = np.unique(
         np.column_stack([true, predicted])[true != predicted], axis=0, return_counts=True
     )
@@ -73,7 +74,7 @@ def commonest_mix_ups(true: np.ndarray, predicted: np.ndarray) -> list[list[int]
 
 
 def confusions(names: Sequence[str], true: np.ndarray, predicted: np.ndarray, text: str) -> Section:
-    """A matrix, or with many classes a list."""
+    """Tabulate the confusions as a matrix, or with many classes a list."""
     if len(names) > _WIDEST_MATRIX:
         found = commonest_mix_ups(true, predicted)[:_MOST_ROWS]
         rows = [[names[a], names[b], str(count)] for a, b, count in found]

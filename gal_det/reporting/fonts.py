@@ -17,7 +17,8 @@ def _default() -> str:
 
 @cache
 def _installed() -> list[str]:
-    """Plain sans-serif ones first. Fonts of last resort only draw signs for missing characters."""
+    """List the fonts, plain sans-serif ones first. Fonts of last resort only draw signs for missing
+    characters."""
     from matplotlib.font_manager import findSystemFonts
 
     paths = [path for path in findSystemFonts() if "lastresort" not in path.lower()]
@@ -48,7 +49,8 @@ def _file_for(text: str) -> str | None:
 
 
 def legible(text: str, number: int | None) -> str:
-    """The text if a font has it; else the class's number, or without one, the text's escapes."""
+    """Return the text if a font has it; else the class's number, or without one, the text's
+    escapes."""
     text = printable(text).replace("\n", " ")
     if _file_for(text):
         return text
@@ -67,7 +69,7 @@ def font_for(text: str, size: int) -> ImageFont.FreeTypeFont:
 
 
 def font_family(text: str) -> str:
-    """The same font, by the name that matplotlib knows it under."""
+    """Return the same font, by the name that matplotlib knows it under."""
     from matplotlib.font_manager import FontProperties, fontManager
 
     path = _file_for(text) or _default()

@@ -31,32 +31,37 @@ TILE = 384
 
 
 def fit(image: Image.Image, side: int) -> Image.Image:
-    """Scaled so that its longer side is `side`."""
+    """Scale an image so that its longer side is `side`."""
     width, height = (max(round(extent * side / max(image.size)), 1) for extent in image.size)
     return image.resize((width, height), Image.Resampling.BILINEAR)
 
 
 def colour_of(label: int) -> str:
-    """A class's own, in every picture. Past the first ten, hues are a golden angle apart."""
+    """Return a class's colour, which is the same in every picture. Past the first ten, hues are a
+    golden angle apart."""
     if label < len(COLOURS):
         return COLOURS[label]
     return f"hsl({label * 137.508 % 360:.0f}, 80%, {(28, 38, 46)[label % 3]}%)"
 
 
 def _overlaps(box: Sequence[float], others: np.ndarray) -> np.ndarray:
-    low, high = np.maximum(box[:2], others[:, :2]), np.minimum(box[2:], others[:, 2:])
+    low = np.maximum(box[:2], others[:, :2])
+    high = np.minimum(box[2:], others[:, 2:])
     return (high - low).clip(min=0).prod(axis=1)
 
 
 def _captions(
     size: tuple[int, int], boxes: np.ndarray, texts: Sequence[str]
 ) -> dict[int, np.ndarray]:
-    """By box, the places of the captions that hide nothing; none, if that is too few of them."""
-    sides, places = boxes[:, 2:] - boxes[:, :2], dict[int, np.ndarray]()
+    """Return by box the places of the captions that hide nothing; none, if that is too few of
+    them."""
+    sides = boxes[:, 2:] - boxes[:, :2]
+    places = dict[int, np.ndarray]()
     for index, text in enumerate(texts if len(texts) <= 60 else ()):
         height = int(np.clip(sides[index].min() / 4, 11, max(max(size) // 45, 11))) + 3
         width = font_for(text, height - 3).getlength(text) + 4
-        x, y = max(min(boxes[index, 0], size[0] - width), 0), max(boxes[index, 1] - height, 0)
+        x = max(min(boxes[index, 0], size[0] - width), 0)
+        y = max(boxes[index, 1] - height, 0)
         place = np.array([x, y, x + width, y + height])
         hides = (_overlaps(place.tolist(), boxes) > 0.3 * sides.prod(axis=1)).any()
         collides = _overlaps(place.tolist(), np.reshape([*places.values()], (-1, 4))).any()
@@ -74,7 +79,7 @@ def _write(pen: ImageDraw.ImageDraw, place: Sequence[float], text: str, label: i
 def _legend(
     pen: ImageDraw.ImageDraw, size: tuple[int, int], boxes: np.ndarray, entries: dict[int, str]
 ) -> None:
-    """In the corner where it hides least."""
+    """Draw a legend in the corner where it hides least."""
     height = max(11, max(size) // 70) + 3
     shown = list(entries.items())[: max(size[1] // height, 1)]
     width = max(font_for(text, height - 3).getlength(text) for _, text in shown) + 4
@@ -92,10 +97,11 @@ def draw_boxes(
     texts: Sequence[str],
     names: Sequence[str] | None = None,
 ) -> Image.Image:
-    """A copy with (n, 4) boxes, given as corners in shares of the image. The first is on top.
-    Where captions would hide objects, a legend of the classes' `names` takes their place."""
+    """Return a copy with (n, 4) boxes, given as corners in shares of the image. The first is on
+    top. Where captions would hide objects, a legend of the classes' `names` takes their place."""
     image = image.copy()
-    pen, pixels = ImageDraw.Draw(image), np.reshape(boxes, (-1, 4)) * (image.size * 2)
+    pen = ImageDraw.Draw(image)
+    pixels = np.reshape(boxes, (-1, 4)) * (image.size * 2)
     for box, label in zip(pixels[::-1], labels[::-1], strict=True):
         width = np.clip((box[2:] - box[:2]).min() / 10, 1, max(2, max(image.size) // 400))
         pen.rectangle(box.tolist(), outline=colour_of(label), width=int(width))
@@ -118,7 +124,7 @@ def save_image(image: Image.Image, path: Path) -> None:
 
 
 def save_sheet(tiles: Sequence[tuple[Image.Image, str]], columns: int, path: Path) -> None:
-    """A grid of images, each above its caption."""
+    """Save a grid of images, each above its caption."""
     width = max(image.width for image, _ in tiles) + 8
     height = max(image.height for image, _ in tiles) + 28
     columns = min(columns, len(tiles))
@@ -136,13 +142,13 @@ def save_sheet(tiles: Sequence[tuple[Image.Image, str]], columns: int, path: Pat
 
 
 def spread(count: int, most: int) -> list[int]:
-    """Up to `most` indices, evenly spaced below `count`."""
+    """Return up to `most` indices, evenly spaced below `count`."""
     return sorted({int(index) for index in np.linspace(0, count - 1, min(count, most))})
 
 
 @contextmanager
 def figure(panels: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Any, list[Any]]]:
-    """A figure and its axes, each of `size` inches. Text in it is never read as a formula."""
+    """Give a figure and its axes, each of `size` inches. Text in it is never read as a formula."""
     import matplotlib
     from matplotlib.figure import Figure
 

@@ -30,7 +30,8 @@ log = logging.getLogger(__name__)
 
 
 def weights_to_evaluate(cfg: CfgNode, resume: bool) -> str:
-    """`MODEL.WEIGHTS`; or the run's last checkpoint, with `--resume` or if that is no file."""
+    """Return `MODEL.WEIGHTS`. With `--resume`, or if that is no file, return the run's last
+    checkpoint."""
     last = Path(cfg.OUTPUT_DIR).expanduser() / "last_checkpoint"
     named = cfg.MODEL.WEIGHTS not in NO_FILE
     if last.is_file() and (resume or not named):
@@ -47,15 +48,18 @@ def _only_evaluated(folder: Path) -> bool:
 
 
 def beside_the_run(cfg: CfgNode, resume: bool, is_named: bool) -> CfgNode:
-    """A training run's results are its final model's, on its own test split. Other scores go into
-    a new folder inside its own. If the user named the folder, its results are copied aside."""
+    """Choose where an evaluation writes. A training run's results are its final model's, on its own
+    test split. Other scores go into a new folder inside its own. If the user named the folder, its
+    results are copied aside."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
     if not ((folder / "metrics.json").exists() and (folder / "config.yaml").exists()):
         return cfg
-    source, final = Path(weights_to_evaluate(cfg, resume)).expanduser(), folder / FINAL
+    source = Path(weights_to_evaluate(cfg, resume)).expanduser()
+    final = folder / FINAL
     with suppress(UserError, OSError):
         stored = load_config(folder / "config.yaml")
-        then, now = flatten(stored), flatten(as_earlier(cfg, stored))
+        then = flatten(stored)
+        now = flatten(as_earlier(cfg, stored))
         keys = (key for key in then if key.startswith(("DATASETS.", "INPUT.", "TEST.DETECTIONS")))
         if source.samefile(final) and all(then[key] == now[key] for key in keys):
             return cfg
@@ -73,7 +77,7 @@ def beside_the_run(cfg: CfgNode, resume: bool, is_named: bool) -> CfgNode:
 def to_evaluate(
     cfg: CfgNode, resume: bool, weights: StartingWeights | None
 ) -> tuple[CfgNode, StartingWeights]:
-    """The weights, unless they are those that were read already, and their final config."""
+    """Return the weights, unless they are those that were read already, and their final config."""
     source = weights_to_evaluate(cfg, resume)
     if not weights or weights.source != source:
         weights = (read_pretrained if source == cfg.MODEL.PRETRAINED else read_weights)(source)
@@ -90,7 +94,8 @@ def evaluate_only(
     with run_folder(cfg, world) as (folder, start_log):
         adapter, model = restore(cfg, weights, world.device)
         splits = Supplies().splits(cfg, weights, world, test_only=True)
-        feed, workers = adapter.feed(splits.test), cfg.DATALOADER.NUM_WORKERS
+        feed = adapter.feed(splits.test)
+        workers = cfg.DATALOADER.NUM_WORKERS
         path = folder.path if folder else None
         if path:
             start_log(path / "log.txt")

@@ -27,7 +27,7 @@ class Run:
 
     @property
     def results(self) -> dict[str, float | None]:
-        """The final model's, on the test split."""
+        """Return the final model's scores on the test split."""
         return read_json(self._file("results.json"))
 
     @property
@@ -36,7 +36,7 @@ class Run:
 
     @property
     def metrics(self) -> list[MetricsRow]:
-        """The lines of `metrics.json`."""
+        """Return the lines of `metrics.json`."""
         return read_metrics(self.path)
 
     @property
@@ -44,7 +44,7 @@ class Run:
         return self._file(REPORT)
 
     def predictor(self, *, best: bool = False, device: str = "auto") -> Predictor:
-        """Of the final model, or of the one that scored `best` during training."""
+        """Load the final model, or the one that scored `best` during training."""
         return Predictor(self._file(BEST if best else FINAL), device=device)
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class Run:
         return f"<Run {self.path}: {', '.join(first)}>"
 
     def _repr_html_(self) -> str | None:
-        """In a frame, so that its style and the notebook's stay apart."""
+        """Show the report in a frame, so that its style and the notebook's stay apart."""
         if not (self.path / REPORT).is_file():
             return None
         page = html.escape(self.report.read_text(encoding="utf-8"))

@@ -28,13 +28,14 @@ _HELD_OUT = "held_out.pkl"
 
 
 def save_fold(folder: Path, splits: Splits, tested: Evaluation) -> None:
-    """A fold keeps its predictions, and not its model."""
+    """Save a fold's predictions. Its model is not kept."""
     with replacing(folder / _HELD_OUT) as file:
         pickle.dump((splits.fold, tested.predictions), file)
 
 
 def _state(cfg: CfgNode, splits: Splits, resume: bool) -> str:
-    """Of a fold's folder: "done", "begun", or "new" if it is of no use to this run."""
+    """Tell whether a fold's folder is "done", "begun", or "new" because it is of no use to this
+    run."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
     stored, file = folder / "config.yaml", folder / _HELD_OUT
     if resume and stored.exists() and not changed_keys(cfg, load_config(stored)):
@@ -54,7 +55,7 @@ def cross_validated(
     resume: bool,
     train: Callable[..., object],
 ) -> tuple[Feed, Evaluation]:
-    """Trains the folds that are not done. Gives all their test samples, and the score on them."""
+    """Train the folds that are not done. Return all their test samples, and the score on them."""
     if cfg.SOLVER.PATIENCE:
         raise UserError("--folds has no validation split to stop early on. Set SOLVER.PATIENCE 0.")
     folders = []
@@ -62,7 +63,7 @@ def cross_validated(
         folders.append(Path(cfg.OUTPUT_DIR, "folds", str(fold)).expanduser())
         own = layered(cfg, Layer.REQUIRED, {"DATASETS.FOLD": fold, "OUTPUT_DIR": folders[-1]})
         state = world.from_main(_state(own, splits, resume) if world.is_main else "")
-        log.info("Fold %d of %d%s", fold, cfg.DATASETS.FOLDS, " is done" * (state == "done"))
+        log.info("Fold %d of %d%s", fold, cfg.DATASETS.FOLDS, " is done" if state == "done" else "")
         if state != "done":
             flags = {"resume": state == "begun", "overwrite": state == "new"}
             train(own, world, **flags, report=False, draws=False, keeps_model=False)

@@ -63,8 +63,8 @@ def header_for(cfg: CfgNode, adapter: Adapter, splits: Splits, engine: str) -> C
 def sparing_the_start(
     cfg: CfgNode, folder: RunFolder | None, world: World
 ) -> tuple[CfgNode, Path | None]:
-    """A new run may start from one of the checkpoints that it replaces. Then return a config that
-    names the place to which that is to be moved, and the checkpoint."""
+    """If a new run starts from a checkpoint that it replaces, return a config that names the place
+    to which that is to be moved, and the checkpoint."""
     start = Path(cfg.MODEL.WEIGHTS).expanduser()
     own = None
     if folder and start.is_file():

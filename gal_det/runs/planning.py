@@ -54,7 +54,8 @@ def _inherited(cfg: CfgNode, weights: StartingWeights | None) -> Values:
 
 
 def _asked_start(cfg: CfgNode) -> str:
-    asked, names = cfg.PLAN.START.lower(), (_AUTO, *STARTS)
+    asked = cfg.PLAN.START.lower()
+    names = (_AUTO, *STARTS)
     if asked not in names:
         raise UserError(
             f"PLAN.START must be one of {', '.join(names)}, not '{asked}'.{suggest(asked, names)}"

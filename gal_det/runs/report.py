@@ -37,7 +37,8 @@ _GAL = {
 
 
 def _verdict(findings: Findings, score: float | None) -> str:
-    name, digits = _NAMES.get(findings.metric, findings.metric), 3 if findings.metric == "R2" else 1
+    name = _NAMES.get(findings.metric, findings.metric)
+    digits = 3 if findings.metric == "R2" else 1
     if score is None:
         return f"{name} is not defined on these {findings.samples}."
     line = f"{name} {score:.{digits}f} on {findings.samples}."
@@ -52,7 +53,8 @@ def _still_improving(rows: list[MetricsRow], adapter: Adapter) -> list[str]:
     scores = next(filter(None, ([row[key] for row in rows if key in row] for key in keys)), [])
     if len(scores) < 3:
         return []
-    before, last = scores[2 * len(scores) // 3 - 1], scores[-1]
+    before = scores[2 * len(scores) // 3 - 1]
+    last = scores[-1]
     if (last - before if adapter.higher_is_better else before - last) <= 0.05 * abs(last):
         return []
     return [
@@ -92,8 +94,9 @@ def _classes_in(data: object) -> set[str]:
 
 
 def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -> list[str]:
-    """What undermines the score, the worst first."""
-    data, doubts = feed.data, list(splits.doubts if splits else ())
+    """Return what undermines the score, the worst first."""
+    data = feed.data
+    doubts = list(splits.doubts if splits else ())
     is_boxes = isinstance(data, BoxSet)
     count = int(data.objects_per_image().sum()) if isinstance(data, BoxSet) else len(data)
     if 0 < count < _FEW:
@@ -105,7 +108,8 @@ def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -
             " data may be far from this one. "
             + ("Label more." if cfg.DATASETS.FOLDS else f"To test on all of them, run: {command}")
         )
-    tested, trained = _classes_in(data), set(adapter.facts["class_names"])
+    tested = _classes_in(data)
+    trained = set(adapter.facts["class_names"])
     trained = _classes_in(splits.train) if splits and splits.train is not None else trained
     if never := sorted(tested - trained):
         doubts.append(f"The model was never trained on {some(never)}, and cannot find them.")

@@ -39,7 +39,7 @@ def _absolute(entry: str) -> str:
 
 
 def _with_absolute_paths(cfg: CfgNode) -> CfgNode:
-    """So that a run can be resumed or evaluated from any folder."""
+    """Make the paths absolute, so that a run can be resumed or evaluated from any folder."""
     splits = ("TRAIN", "VAL", "TEST")
     paths: dict[str, object] = {f"DATASETS.{s}": [*map(_absolute, cfg.DATASETS[s])] for s in splits}
     paths["DATASETS.IMAGE_ROOT"] = _absolute(cfg.DATASETS.IMAGE_ROOT)
@@ -82,12 +82,14 @@ class Request:
         return self.eval_only and "MODEL.PRETRAINED" in self.given and not self.resume
 
     def configuring_weights(self) -> StartingWeights | None:
-        """A checkpoint that is evaluated without a config file brings its own config."""
+        """Read the checkpoint that is evaluated without a config file, since it brings its own
+        config."""
         source = self.given.get("MODEL.WEIGHTS") if self.eval_only else None
         return read_weights(str(source)) if source and not self.config_file else None
 
     def _base(self, weights: StartingWeights | None) -> Mapping[str, object]:
-        """Without a file: the checkpoint's, the earlier run's, one for the data, or the demo."""
+        """Return the config that stands in for a file: the checkpoint's, the earlier run's, one for
+        the data, or the demo."""
         if weights and weights.usual_config:
             return flatten(weights.usual_config)
         saved = Path(str(self.given.get("OUTPUT_DIR", "")), "config.yaml").expanduser()
@@ -102,7 +104,7 @@ class Request:
         return flatten(load_config("detection/demo.yaml"))
 
     def config(self, weights: StartingWeights | None = None, cfg: CfgNode | None = None) -> CfgNode:
-        """The file's and the user's layers, over `cfg` or else our own defaults."""
+        """Lay the file's and the user's layers, over `cfg` or else our own defaults."""
         cfg = cfg or get_cfg()
         if not self.config_file:
             cfg = layered(cfg, Layer.FILE, self._base(weights))

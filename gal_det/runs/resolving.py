@@ -77,7 +77,8 @@ def _timetable(cfg: CfgNode, splits: Splits, world: World, options: RunOptions) 
 
 
 def _as_begun(cfg: CfgNode) -> CfgNode:
-    """A run that was stopped among its folds has only its config to go on from: return that."""
+    """Return the stored config of a run that was stopped among its folds, which has nothing else to
+    go on from."""
     saved = Path(cfg.OUTPUT_DIR, "config.yaml").expanduser()
     if cfg.DATASETS.FOLDS and saved.with_name("folds").is_dir() and saved.is_file():
         return resumed_config(cfg, {"config": load_config(saved)})

@@ -43,7 +43,7 @@ def refuse_to_overwrite(folder: RunFolder) -> None:
 
 
 def find_checkpoint(folder: RunFolder | None, world: World, engine: str) -> Checkpoint | None:
-    """The main rank chooses; the others read the same file."""
+    """Load the newest checkpoint. The main rank chooses it, and the others read the same file."""
     path, content = (folder.newest() if folder else None) or (None, None)
     chosen: Path | None = world.from_main(path)
     if chosen is None:
@@ -67,7 +67,8 @@ def checkpoint_to_resume(
 
 
 def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
-    """The keys that this config leaves to the data or the weights, as the earlier run's did."""
+    """Return the keys that this config leaves to the data or the weights, as the earlier run's
+    did."""
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
     keys |= _AS_THEN_UNLESS_GIVEN - users_keys(cfg)
@@ -78,9 +79,11 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
 
 
 def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNode:
-    """The config with all that an earlier run worked out, in place of working it out again."""
+    """Return the config with all that an earlier run worked out, in place of working it out
+    again."""
     earlier = stored_config(stored, "the stored config")
-    cfg, then = with_pretrained(cfg, earlier), flatten(earlier)
+    cfg = with_pretrained(cfg, earlier)
+    then = flatten(earlier)
     keys = _found_out(cfg, earlier, of_weights) | (set(SET_FOR_NEW_RUNS) - flatten(stored).keys())
     if cfg.PLAN.MINUTES:
         keys |= {*FITTED_KEYS, "PLAN.MINUTES", *_WRITTEN_BY_PLAN}
@@ -92,18 +95,19 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
 
 
 def changed_keys(cfg: CfgNode, stored: CfgNode) -> list[str]:
-    """Those that differ, and may not."""
+    """Describe the keys that differ, and may not."""
 
     def is_free(key: str) -> bool:
         return any(key.startswith(free) if free.endswith(".") else key == free for free in _FREE)
 
-    then, now = flatten(stored), flatten(cfg)
+    then = flatten(stored)
+    now = flatten(cfg)
     keys = (key for key in then if then[key] != now[key] and not is_free(key))
     return [f"{key} was {then[key]!r} and is now {now[key]!r}" for key in keys]
 
 
 def resumed_config(cfg: CfgNode, checkpoint: Checkpoint) -> CfgNode:
-    """As the run had worked it out. Every other change is refused."""
+    """Return the config as the run had worked it out. Every other change is refused."""
     stored = stored_config(checkpoint["config"], "the checkpoint")
     cfg = as_earlier(cfg, checkpoint["config"])
     cfg = layered(cfg, Layer.REQUIRED, {"SEED": stored.SEED} if cfg.SEED < 0 else {})

@@ -38,8 +38,8 @@ def _words(text: str) -> list[str]:
 
 
 def _with_named(arms: list[Arm], text: str) -> list[Arm]:
-    """`name vs other` starts from an earlier arm's settings, with GAL on, and is compared with it.
-    That arm is then a baseline of its own."""
+    """Add a named arm. `name vs other` starts from an earlier arm's settings, with GAL on, and is
+    compared with it. That arm is then a baseline of its own."""
     title, colon, rest = text.partition(":")
     name, _, other = (part.strip() for part in title.partition(" vs "))
     if not (colon and name and rest.strip()):
@@ -53,7 +53,8 @@ def _with_named(arms: list[Arm], text: str) -> list[Arm]:
 
 
 def _swept(text: str) -> list[Arm]:
-    """A key outside GAL changes the baseline too, so each value gets a baseline of its own."""
+    """Return a sweep's arms. A key outside GAL changes the baseline too, so each value gets a
+    baseline of its own."""
     key, *values = _words(text) or [""]
     if not values:
         raise UserError(f"A sweep is 'KEY VALUE VALUE ...', not '{text}'.")

@@ -49,7 +49,7 @@ def with_flags(
     sweeps: Sequence[str],
     *limits: float | None,
 ) -> CfgNode:
-    """The `limits` are the margin, the most seeds and the minutes."""
+    """Add the flags to the config. The `limits` are the margin, the most seeds and the minutes."""
     keys: dict[str, object] = {}
     for flag, value in zip(("margin", "max-seeds", "minutes"), limits, strict=True):
         if value is not None:
@@ -63,12 +63,13 @@ def with_flags(
 
 
 def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[CfgNode, Splits]:
-    """One plan for all arms and seeds: that of the runs so far, or else a new one, which leaves
-    alone the keys that the arms vary. Each run follows its own weights."""
+    """Settle one plan for all arms and seeds: that of the runs so far, or else a new one, which
+    leaves alone the keys that the arms vary. Each run follows its own weights."""
     if cfg.PLAN.ENABLED:
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
         cfg = layered(cfg, Layer.USER, {"PLAN.KEEP": [*dict.fromkeys([*cfg.PLAN.KEEP, *varied])]})
-    weights, world = None, World(choose_device(cfg.MODEL.DEVICE, 0, processes))
+    weights = None
+    world = World(choose_device(cfg.MODEL.DEVICE, 0, processes))
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
         stored = read_yaml(earlier[0])
         began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
@@ -166,9 +167,12 @@ def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int 
     earlier = [*output.glob("runs/baseline/seed_*/config.yaml")]
     if earlier and not any(path.with_name(RECORD).exists() for path in earlier):  # of a release
         adopt([output / "compare.json", output / "report.html"])  # that kept no record
-    budget, arms, reuse = _budget(cfg), build_arms(cfg), Reuse()
+    budget = _budget(cfg)
+    arms = build_arms(cfg)
+    reuse = Reuse()
     cfg, splits = _settled(cfg, output, processes, reuse)
-    question, ledger = _question(cfg, splits), Ledger(cfg, arms, output)
+    question = _question(cfg, splits)
+    ledger = Ledger(cfg, arms, output)
     seeds, ending = budget.first, None
     with closing(Runner(cfg.MODEL.DEVICE, jobs, processes, seeds * len(arms), reuse)) as runner:
         if question.margin:

@@ -23,13 +23,13 @@ class Budget:
 
 
 def more_seeds(judged: Judged) -> int | None:
-    """About how many the open arms need; None if that cannot be told yet."""
+    """Return about how many the open arms need; None if that cannot be told yet."""
     needs = [arm["more_seeds"] for arm in judged.values() if "verdict" in arm]
     return None if None in needs else max(need or 0 for need in needs)
 
 
 def _extend(ledger: Ledger, runner: Runner, count: int, wanted: int, deadline: float) -> int:
-    """Gives the number of seeds that are done now."""
+    """Run more seeds, and return the number of seeds that are done now."""
 
     def waiting() -> Iterator[Job]:
         nonlocal count
@@ -47,7 +47,7 @@ def _extend(ledger: Ledger, runner: Runner, count: int, wanted: int, deadline: f
 def decide(
     ledger: Ledger, runner: Runner, budget: Budget, judge: Callable[[int], Judged]
 ) -> tuple[int, str]:
-    """The number of seeds, and what ended it: "decided", "max_seeds" or "minutes"."""
+    """Return the number of seeds, and what ended it: "decided", "max_seeds" or "minutes"."""
     count, wanted = 0, budget.first
     while True:
         wanted = int(min(wanted, budget.most))

@@ -50,14 +50,15 @@ class Ledger:
 
     def _outcome(self, folder: Path) -> Outcome:
         if folder not in self._read:
-            rows, split = read_metrics(folder), f"{self._cfg.COMPARE.SPLIT}/"
+            rows = read_metrics(folder)
+            split = f"{self._cfg.COMPARE.SPLIT}/"
             last = {} if (folder / DIVERGED).exists() else rows[-1]
             figures = {k.removeprefix(split): v for k, v in last.items() if k.startswith(split)}
             self._read[folder] = Outcome(rows, figures)
         return self._read[folder]
 
     def outcomes(self, count: int) -> dict[str, list[Outcome]]:
-        """Per arm, of the first `count` seeds, which must be done."""
+        """Return each arm's outcomes for the first `count` seeds, which must be done."""
         return {
             arm.name: [self._outcome(self._folder(arm, seed)) for seed in self.seeds(count)]
             for arm in self.arms

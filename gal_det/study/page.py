@@ -32,7 +32,8 @@ def _seed_gaps(result: Comparison, arm: ArmResult) -> list[float]:
 
 
 def _half_width(arms: list[ArmResult], margin: float) -> float:
-    """Of the forest plot. An arm that is far out must not squeeze the others into a line."""
+    """Return half the width of the forest plot. An arm that is far out must not squeeze the others
+    into a line."""
     near = [arm for arm in arms if abs(arm["difference"] or 0) < 5 * margin]
     ends = [abs(end) for arm in near for end in arm["interval"] or ()]
     return 1.15 * min(max([1.5 * margin, *ends]), 8 * margin)
@@ -48,7 +49,8 @@ def _forest(result: Comparison) -> Section:
             axes.axvspan(-margin, margin, color="#e3f1e3", zorder=0)
             axes.set_xlim(-edge, edge)
         for row, arm in enumerate(arms.values()):
-            colour, mean = _VERDICT_COLOURS.get(arm["verdict"], "#555"), arm["difference"]
+            colour = _VERDICT_COLOURS.get(arm["verdict"], "#555")
+            mean = arm["difference"]
             gaps = [] if margin else _seed_gaps(result, arm)
             axes.plot(gaps, [row] * len(gaps), "o", color="#999", ms=4, alpha=0.6)
             if arm["interval"]:
@@ -59,7 +61,8 @@ def _forest(result: Comparison) -> Section:
                 text, side = (f"{mean:+.3g} →", "right") if mean > 0 else (f"← {mean:+.3g}", "left")
                 place = np.sign(mean) * 0.99 * edge, row
                 axes.text(*place, text, ha=side, va="center", color=colour, backgroundcolor="white")
-            verdict, beside = summary.verdict_of(arm), axes.get_yaxis_transform()
+            verdict = summary.verdict_of(arm)
+            beside = axes.get_yaxis_transform()
             axes.text(1.02, row, verdict, color=colour, va="center", transform=beside)
         axes.set_yticks(range(len(arms)), list(arms))
         side = "right" if result["higher_is_better"] else "left"

@@ -37,7 +37,9 @@ DIVERGED = "diverged.txt"
 _NO_MODEL = "model_not_kept.txt"
 _FOUND_OUT = ("MODEL.PIXELS_GIVEN", "MODEL.REVISION", "DATASETS.SPLIT_BY")
 _FREE = ("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.", *_FOUND_OUT)
-_device, _reuse = "auto", Reuse()  # of this worker process
+# These two belong to one worker process.
+_device = "auto"
+_reuse = Reuse()
 
 
 class Job(NamedTuple):
@@ -52,10 +54,12 @@ class Job(NamedTuple):
 
 
 def is_done(cfg: CfgNode) -> bool:
-    """Raises if the folder holds a run of other settings, since one table must not mix them."""
+    """Tell whether the run is done. It raises if the folder holds a run of other settings, since one
+    table must not mix them."""
     folder = Path(cfg.OUTPUT_DIR)
     if (folder / "config.yaml").exists():
-        then, now = flatten(load_config(folder / "config.yaml")), flatten(cfg)
+        then = flatten(load_config(folder / "config.yaml"))
+        now = flatten(cfg)
         for key in then:
             if then[key] != now[key] and not key.startswith((*_FREE, *open_keys(cfg))):
                 raise UserError(
@@ -68,9 +72,10 @@ def is_done(cfg: CfgNode) -> bool:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """A run logs to its own file only."""
+    """Have a run log to its own file only."""
     root = logging.getLogger("gal_det")
-    handlers, root.handlers = root.handlers, [logging.NullHandler()]
+    handlers = root.handlers
+    root.handlers = [logging.NullHandler()]
     root.setLevel(logging.INFO)
     try:
         yield
@@ -118,7 +123,8 @@ def _start_worker(devices: "SimpleQueue[str]", jobs: int) -> None:
 
 
 def _stop_workers(workers: set[BaseProcess]) -> None:
-    """A worker in training saves on SIGTERM and takes its next run; any other ends."""
+    """Stop the workers. A worker in training saves on SIGTERM and takes its next run; any other
+    ends."""
     while workers := {worker for worker in workers if worker.is_alive()}:
         for worker in workers:
             worker.terminate()
@@ -139,7 +145,8 @@ class Runner:
         self._device = hardware.choose_device(device, 0, processes)
         on_cpu = self._device.type == "cpu"
         devices = cores.core_count() if on_cpu else torch.accelerator.device_count()
-        self._slots, self._processes = max(devices // processes, 1), processes
+        self._slots = max(devices // processes, 1)
+        self._processes = processes
         self.jobs = jobs or min(self._slots, most)
         self._reuse = reuse or Reuse()
         self._pool: ProcessPoolExecutor | None = None
@@ -151,7 +158,8 @@ class Runner:
 
     def _submit(self, job: Job) -> Future[None]:
         if self._pool is None:
-            context, kind = multiprocessing.get_context("spawn"), self._device.type
+            context = multiprocessing.get_context("spawn")
+            kind = self._device.type
             devices = context.SimpleQueue()
             for number in range(self.jobs):
                 first = number % self._slots * self._processes
@@ -172,7 +180,8 @@ class Runner:
                 yield running.pop(future)
 
     def run(self, jobs: Iterable[Job], done: int = 0, total: int | None = None) -> None:
-        """The next job is asked for only when it can start. `done` and `total` are for the log."""
+        """Run the jobs. The next job is asked for only when it can start. `done` and `total` are
+        for the log."""
 
         def announce(number: int, job: Job) -> None:
             count = f"[{number}/{total}] " if total else ""
@@ -196,7 +205,7 @@ class Runner:
             raise
 
     def finish(self, jobs: Sequence[Job]) -> None:
-        """Runs those that are not done."""
+        """Run those that are not done."""
         waiting = [job for job in jobs if not is_done(job.cfg)]
         done = len(jobs) - len(waiting)
         if done:

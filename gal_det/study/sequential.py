@@ -38,14 +38,16 @@ _LOG_WEIGHTS = (
 
 
 def log_bayes_factor(t: float, pairs: int) -> float:
-    spread, ratio = 1 + pairs * np.exp(_LOG_G), t**2 / (pairs - 1)
+    spread = 1 + pairs * np.exp(_LOG_G)
+    ratio = t**2 / (pairs - 1)
     logs = pairs / 2 * (math.log1p(ratio) - np.log1p(ratio / spread)) - np.log(spread) / 2
     return float(special.logsumexp(logs + _LOG_WEIGHTS))
 
 
 @cache
 def critical_t(pairs: int, level: float) -> float:
-    """How many standard errors the interval reaches to each side. Two pairs bound nothing."""
+    """Return how many standard errors the interval reaches to each side. Two pairs bound
+    nothing."""
 
     def excess(t: float) -> float:
         return log_bayes_factor(t, pairs) + math.log(level)
@@ -75,7 +77,7 @@ class Gaps(NamedTuple):
         return cls(len(gaps), mean, sum((gap - mean) ** 2 for gap in gaps), step)
 
     def error(self, pairs: int) -> float:
-        """The mean's standard error, if there were this many pairs like these."""
+        """Return the mean's standard error, if there were this many pairs like these."""
         variance = self.squares / (self.pairs - 1) + self.step**2 / (pairs - 1)
         return math.sqrt(variance / pairs)
 
@@ -88,27 +90,30 @@ class Gaps(NamedTuple):
         return (self.mean - reach, self.mean + reach) if math.isfinite(reach) else None
 
     def test(self) -> tuple[float | None, float]:
-        """t, and a p for no effect that holds at any time."""
+        """Return t, and a p for no effect that holds at any time."""
         if self.pairs < 2 or not self.mean:
             return None, 1.0
         t = self.mean / max(self.error(self.pairs), abs(self.mean) / _LARGEST_T)
         return t, math.exp(-max(log_bayes_factor(t, self.pairs), 0))
 
     def pairs_needed(self, margin: float, level: float) -> int | None:
-        """To be inside the margin or clear of zero, if the mean and the variance stay."""
+        """Return the pairs that it takes to be inside the margin or clear of zero, if the mean and
+        the variance stay."""
         if self.pairs < 2:
             return None
-        room, pairs = max(margin - abs(self.mean), abs(self.mean)), self.pairs + 1
+        room = max(margin - abs(self.mean), abs(self.mean))
+        pairs = self.pairs + 1
         while self.reach(pairs, level) >= room and pairs < 10**6:
             pairs += 1 + pairs // 20
         return pairs
 
 
 def _excess_divergence(values: Values, reference: Values, level: float) -> tuple[int, bool]:
-    """How many more runs diverged than the reference's, and whether that is beyond chance: by a
-    sign test's Bayes factor, which is such a martingale too."""
+    """Return how many more runs diverged than the reference's, and whether that is beyond chance:
+    by a sign test's Bayes factor, which is such a martingale too."""
     signs = [(a is None) - (b is None) for a, b in zip(values, reference, strict=True)]
-    own, other = signs.count(1), signs.count(-1)
+    own = signs.count(1)
+    other = signs.count(-1)
     evidence = special.betaln(own + 1, other + 1) + (own + other) * math.log(2)
     return own - other, bool(evidence >= -math.log(level))
 
@@ -121,7 +126,7 @@ def verdict(
     level: float,
     step: float = 0.0,
 ) -> str:
-    """`NO_DIFFERENCE` while it is open."""
+    """Return `NO_DIFFERENCE` while it is open."""
     excess, is_certain = _excess_divergence(values, reference, level)
     if is_certain:
         return WORSE if excess > 0 else BETTER
@@ -143,9 +148,10 @@ def judge(
     step: float = 0.0,
     twins: Collection[str] = (),
 ) -> dict[str, ArmResult]:
-    """As `statistics.judge`. `twins` are the arms whose runs equal their reference's in every
-    figure, so that their ties are no chance."""
-    arms, level = {name: summarise(own) for name, own in values.items()}, LEVEL / len(against)
+    """Judge as `statistics.judge` does. `twins` are the arms whose runs equal their reference's in
+    every figure, so that their ties are no chance."""
+    arms = {name: summarise(own) for name, own in values.items()}
+    level = LEVEL / len(against)
     for name, other in against.items():
         own_step = 0.0 if name in twins else step
         gaps = Gaps.between(values[name], values[other], own_step)

@@ -75,13 +75,14 @@ def summarise(values: Values) -> ArmResult:
 
 
 def paired_test(values: Values, reference: Values) -> Paired:
-    """Student's paired t-test, on the seeds where both runs finished."""
+    """Run student's paired t-test, on the seeds where both runs finished."""
     gaps = [
         a - b for a, b in zip(values, reference, strict=True) if a is not None and b is not None
     ]
     if len(gaps) < 2:
         return Paired(len(gaps), gaps[0] if gaps else None)
-    mean, deviation = float(np.mean(gaps)), float(np.std(gaps, ddof=1))
+    mean = float(np.mean(gaps))
+    deviation = float(np.std(gaps, ddof=1))
     if deviation <= 1e-9 * abs(mean):  # equal gaps, as counts can give: only their sign is evidence
         return Paired(
             len(gaps), mean, (mean, mean), None, 2.0 ** (1 - len(gaps)) if mean else 1.0, 0.0
@@ -96,13 +97,15 @@ def paired_test(values: Values, reference: Values) -> Paired:
 def two_sample_test(
     a: tuple[float, float, int], b: tuple[float, float, int]
 ) -> tuple[float, float]:
-    """The paper's test: Student's t and p from two (mean, deviation, count) summaries."""
+    """Run the paper's test, which gives Student's t and p from two (mean, deviation, count)
+    summaries."""
     t, p = stats.ttest_ind_from_stats(*a, *b)
     return float(t), float(p)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
-    """Adjusted so that the chance of any false finding among them is at most the level."""
+    """Adjust the p-values so that the chance of any false finding among them is at most the
+    level."""
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(np.sort(p_values) * np.arange(len(order), 0, -1))
@@ -110,7 +113,7 @@ def holm(p_values: Sequence[float]) -> list[float]:
 
 
 def detectable_effect(deviation: float, pairs: int, level: float) -> float:
-    """The true difference that a paired test at this level would find four times in five."""
+    """Return the true difference that a paired test at this level would find four times in five."""
     critical = stats.t.isf(level / 2, pairs - 1)
     shift = optimize.brentq(
         lambda x: stats.nct.sf(critical, pairs - 1, x) - POWER, 0, 2 * critical + 3
@@ -121,7 +124,8 @@ def detectable_effect(deviation: float, pairs: int, level: float) -> float:
 def judge(
     values: Mapping[str, Values], against: Mapping[str, str], higher_is_better: bool
 ) -> dict[str, ArmResult]:
-    """Every arm's summary, and for those in `against`, the comparison with that reference arm."""
+    """Return every arm's summary, and for those in `against`, the comparison with that reference
+    arm."""
     arms = {name: summarise(own) for name, own in values.items()}
     tests = {name: paired_test(values[name], values[other]) for name, other in against.items()}
     for (name, test), p in zip(tests.items(), holm([t.p for t in tests.values()]), strict=True):

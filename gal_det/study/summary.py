@@ -84,8 +84,10 @@ def table(result: Comparison) -> tuple[list[str], list[list[str]]]:
 
 def _budget_line(result: Comparison) -> str:
     arms = [arm for arm in result["arms"].values() if "verdict" in arm]
-    flag, more = "--" + result["ended_by"].replace("_", "-"), result["more_seeds"]
-    need = "more seeds" if more is None else f"about {more:,} more seed{'s' * (more != 1)}"
+    flag = "--" + result["ended_by"].replace("_", "-")
+    more = result["more_seeds"]
+    seeds = "seed" if more == 1 else "seeds"
+    need = "more seeds" if more is None else f"about {more:,} more {seeds}"
     return (
         f" The budget ({flag}) ended with {sum(not arm['decided'] for arm in arms)} of {len(arms)}"
         f" arms undecided; that needs {need}. The same command with a larger budget goes on."

@@ -38,7 +38,7 @@ def surface(points: Tensor) -> Tensor:
 
 
 def descend(recipe: Descent, seed: int | None) -> Tensor:
-    """The (steps + 1, 2) path. `seed` is the head's; None is the run without GAL."""
+    """Return the (steps + 1, 2) path. `seed` is the head's; None is the run without GAL."""
     point = nn.Parameter(torch.tensor(START))
     gal = GAL(surface, 2, (64, 24), recipe.alpha, recipe.beta, seed=seed or 0)
     optimizer = recipe.solver.build([("point", point)], gal.parameters())
@@ -54,7 +54,7 @@ def descend(recipe: Descent, seed: int | None) -> Tensor:
 
 
 def run_toy(output: Path, seeds: int) -> dict[str, Document]:
-    """Writes `toy.png` and `toy.json`: the final and the mean loss along each path."""
+    """Write `toy.png` and `toy.json`, with the final and the mean loss along each path."""
     paths = {name: [descend(r, s) for s in (None, *range(seeds))] for name, r in RECIPES.items()}
     everywhere = torch.cat([path for own in paths.values() for path in own])
     spans = zip(everywhere.amin(0) - 0.3, everywhere.amax(0) + 0.3, strict=True)

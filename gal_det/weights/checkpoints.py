@@ -49,7 +49,8 @@ class DamagedError(UserError):
 
 
 def _on_cpu(value: object, copies: dict[object, Tensor]) -> object:
-    """So that the file loads where there is no GPU. What was one tensor stays one."""
+    """Move tensors to the CPU, so that the file loads where there is no GPU. What was one tensor
+    stays one."""
     if isinstance(value, Tensor) and not value.is_cpu:
         key = value.data_ptr(), value.shape, value.stride()
         if key not in copies:
@@ -66,7 +67,7 @@ def save(path: Path, content: Checkpoint) -> None:
 
 
 def load(path: Path) -> Checkpoint:
-    """One of our checkpoints; or, of anyone else's file, just `{"model": weights}`, and
+    """Read one of our checkpoints. Of anyone else's file, read just `{"model": weights}`, and
     `dilation` if its training arguments have that."""
     if not path.is_file():
         hint = " Download it first." if str(path).startswith("http") else " Check the path."

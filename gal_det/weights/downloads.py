@@ -33,7 +33,7 @@ class NoWeightsError(UserError):
 
 
 def _response(error: BaseException | None) -> Any:
-    """The hub's answer, if there was one. The client may wrap it in another error."""
+    """Return the hub's answer, if there was one. The client may wrap it in another error."""
     found = getattr(error, "response", None)
     return found if found is not None or not error else _response(error.__cause__)
 
@@ -68,12 +68,13 @@ def _retried(call: Callable[[], T], codes: tuple[int, ...]) -> T:
 
 
 def ask_hub(repository: str, revision: str = "main") -> str:
-    """The revision's commit. It raises at once without a network, and after HF_HUB_ETAG_TIMEOUT
-    where nothing answers."""
+    """Return the revision's commit. It raises at once without a network, and after
+    HF_HUB_ETAG_TIMEOUT where nothing answers."""
     from huggingface_hub import constants, get_hf_file_metadata, hf_hub_url
 
     outcome: list[str | Exception] = []
-    url, patience = hf_hub_url(repository, CONFIG, revision=revision), constants.HF_HUB_ETAG_TIMEOUT
+    url = hf_hub_url(repository, CONFIG, revision=revision)
+    patience = constants.HF_HUB_ETAG_TIMEOUT
 
     def ask() -> None:
         try:
@@ -96,7 +97,7 @@ def ask_hub(repository: str, revision: str = "main") -> str:
 
 
 def shards_in(folder: Path) -> list[str]:
-    """The names of its weight files, whether or not they are there."""
+    """Return the names of its weight files, whether or not they are there."""
     if (folder / WEIGHTS).is_file() or not (folder / INDEX).is_file():
         return [WEIGHTS]
     index = read_json(folder / INDEX)
@@ -108,7 +109,7 @@ def shards_in(folder: Path) -> list[str]:
 
 
 def in_cache(repository: str, revision: str = "main") -> Path | None:
-    """The snapshot, if all its weights are there."""
+    """Return the snapshot, if all its weights are there."""
     from huggingface_hub import try_to_load_from_cache
 
     for name in (WEIGHTS, INDEX):
@@ -162,7 +163,7 @@ def unobtainable(name: str, cause: str) -> NoWeightsError:
 
 
 def check_reachable(name: str) -> None:
-    """Raises if it is known not to be, without asking the hub."""
+    """Raise if the model is known to be out of reach, without asking the hub."""
     from huggingface_hub import constants
 
     if constants.HF_HUB_OFFLINE and not in_cache(*name.split("@", 1)):
@@ -171,7 +172,8 @@ def check_reachable(name: str) -> None:
 
 @cache
 def _fresh(name: str, _endpoint: str, _cache: str) -> Path:
-    """Asked once in a process, so that all its runs get the same."""
+    """Return the latest snapshot. The hub is asked once in a process, so that all its runs get the
+    same."""
     repository, _, revision = name.partition("@")
     revision = revision or "main"
     cached = in_cache(repository, revision)
@@ -188,7 +190,7 @@ def _fresh(name: str, _endpoint: str, _cache: str) -> Path:
 
 
 def snapshot(name: str) -> Path:
-    """The folder of `id` or `id@revision`. It is named after the commit."""
+    """Return the folder of `id` or `id@revision`. It is named after the commit."""
     from huggingface_hub import constants
 
     check_reachable(name)

@@ -21,7 +21,7 @@ _SYNONYMS |= {name: other for other, name in _SYNONYMS.items()}
 
 
 def spelled_as(names: Sequence[str], others: Sequence[str]) -> list[str]:
-    """The `names`, each as it is among the `others` if they know it by a synonym."""
+    """Return the `names`, each as it is among the `others` if they know it by a synonym."""
     theirs = set(others) - set(names)
     return [
         _SYNONYMS[name] if name not in others and _SYNONYMS.get(name) in theirs else name
@@ -30,10 +30,11 @@ def spelled_as(names: Sequence[str], others: Sequence[str]) -> list[str]:
 
 
 def _as_backbone(weights: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A bare network's weights under the backbone's names. timm's feature extractors flatten
+    """Return a bare network's weights under the backbone's names. timm's feature extractors flatten
     `stages.0` to `stages_0`, or hold a transformer as their `model`."""
     body = [name for name in own if name.startswith(_BODY)]
-    prefix = _BODY + "model." * all(name.startswith(f"{_BODY}model.") for name in body)
+    is_wrapped = all(name.startswith(f"{_BODY}model.") for name in body)
+    prefix = f"{_BODY}model." if is_wrapped else _BODY
     spelled = {name.replace("_", "."): name for name in body}
     keys = {key: (prefix + key).replace("_", ".") for key in weights}
     return {spelled[dotted]: weights[key] for key, dotted in keys.items() if dotted in spelled}
@@ -44,15 +45,13 @@ def _modules(names: Sequence[str]) -> str:
 
 
 def _resampled(positions: Tensor, like: Tensor) -> Tensor:
-    """A vision transformer's position embedding, for another image size."""
+    """Return a vision transformer's position embedding, for another image size."""
     from timm.layers import resample_abs_pos_embed, resample_abs_pos_embed_nhwc
 
     if positions.ndim == like.ndim == 4:
         return resample_abs_pos_embed_nhwc(positions, list(like.shape[1:3]))
-    side, leading = (
-        math.isqrt(like.shape[1]),
-        positions.shape[1] - math.isqrt(positions.shape[1]) ** 2,
-    )
+    side = math.isqrt(like.shape[1])
+    leading = positions.shape[1] - math.isqrt(positions.shape[1]) ** 2
     is_square = positions.ndim == like.ndim == 3 and like.shape[1] == leading + side**2
     if not is_square:
         return positions
@@ -83,7 +82,8 @@ def load_what_fits(
     class_rows: Mapping[str, Sequence[str]],
     their_classes: Sequence[str] | None,
 ) -> None:
-    """Keeps tensors of the same shape, class rows by name and the first queries; logs the rest."""
+    """Load tensors of the same shape, class rows by name and the first queries, and log the
+    rest."""
     own = {k: v for k, v in model.state_dict().items() if not k.startswith("criterion.")}
     if not own.keys() & weights.keys() and (backbone := _as_backbone(weights, own)):
         body = model.get_submodule("backbone")

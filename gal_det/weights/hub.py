@@ -14,7 +14,8 @@ _WEIGHT_FILES = (".pth", ".pt", ".pkl", ".bin", ".ckpt", ".safetensors", ".onnx"
 
 
 def is_hub_id(source: str) -> bool:
-    """A name inside a folder that is here is a mistyped path, unless the hub surely has it."""
+    """Tell whether this names a model on the hub. A name inside a folder that is here is a mistyped
+    path, unless the hub surely has it."""
     named = re.fullmatch(r"(\w[\w.-]*/\w[\w.-]*?)(@[\w./-]+)?", source)
     if not named or source.endswith(_WEIGHT_FILES) or Path(source).exists():
         return False
@@ -23,12 +24,13 @@ def is_hub_id(source: str) -> bool:
 
 
 def revision_of(source: str) -> str:
-    """`id@commit`, or nothing for what is not on the hub."""
+    """Return `id@commit`, or nothing for what is not on the hub."""
     return f"{source.partition('@')[0]}@{snapshot(source).name}" if is_hub_id(source) else ""
 
 
 def is_model_folder(source: str) -> bool:
-    """Whether it names a folder from `save_pretrained` or a hub id, rather than a checkpoint."""
+    """Tell whether it names a folder from `save_pretrained` or a hub id, rather than a
+    checkpoint."""
     path = Path(source).expanduser()
     if path.is_dir():
         return any(found for pattern in _FILES for found in path.glob(pattern))
@@ -36,7 +38,7 @@ def is_model_folder(source: str) -> bool:
 
 
 def find_folder(source: str) -> tuple[Path, Document]:
-    """The folder, which has weights, and what its config.json holds."""
+    """Return the folder, which has weights, and what its config.json holds."""
     folder = snapshot(source) if is_hub_id(source) else Path(source).expanduser()
     if not folder.is_dir():
         raise UserError(
@@ -64,7 +66,7 @@ def is_plain_detr(source: str) -> bool:
 
 
 def class_names(config: Document, source: str) -> list[str]:
-    """The library's default is two, and it then writes none."""
+    """Return a config's class names. The library's default is two, and it then writes none."""
     labels = config.get("id2label") or {str(i): f"LABEL_{i}" for i in range(2)}
     try:
         return [str(labels[str(index)]) for index in range(len(labels))]

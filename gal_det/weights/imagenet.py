@@ -23,7 +23,7 @@ def _torchvision_choice(name: str) -> torchvision.models.WeightsEnum:
 
 
 def repository_of(name: str) -> str | None:
-    """Where a network of timm has its weights on the hub."""
+    """Return where a network of timm has its weights on the hub."""
     import timm
 
     name = "" if is_torchvision(name) else name.removeprefix("timm/")
@@ -45,7 +45,7 @@ def _timm_weights(name: str) -> Mapping[str, Tensor]:
 
 
 def imagenet_weights(name: str) -> Mapping[str, Tensor]:
-    """A torchvision or timm network's ImageNet weights, from their cache or the internet."""
+    """Return a torchvision or timm network's ImageNet weights, from their cache or the internet."""
     if name in OWN_NETWORKS:
         raise UserError(f'There are no ImageNet weights for {name}. Set MODEL.WEIGHTS "".')
     try:
@@ -64,7 +64,8 @@ def imagenet_weights(name: str) -> Mapping[str, Tensor]:
 
 
 def pixel_scale(name: str) -> tuple[Channels, Channels] | None:
-    """The mean and deviation, of 0..255, that a network's ImageNet weights were trained with."""
+    """Return the mean and deviation, of 0..255, that a network's ImageNet weights were trained
+    with."""
     name = dinov2.TIMM_NAME if name == dinov2.NAME else name
     if is_torchvision(name):
         known = _torchvision_choice(name).transforms()

@@ -24,9 +24,10 @@ log = logging.getLogger(__name__)
 
 
 def with_pretrained(cfg: CfgNode, earlier: CfgNode | None) -> CfgNode:
-    """With the spec, input size and pixel scale of `MODEL.PRETRAINED`, if there is such a model.
-    Its source is not needed where the `earlier` config, of a run or of weights, describes it."""
-    known, has_file = spec_of(earlier), cfg.MODEL.WEIGHTS not in NO_FILE
+    """Add the spec, input size and pixel scale of `MODEL.PRETRAINED`, if there is such a model. Its
+    source is not needed where the `earlier` config, of a run or of weights, describes it."""
+    known = spec_of(earlier)
+    has_file = cfg.MODEL.WEIGHTS not in NO_FILE
     source = cfg.MODEL.PRETRAINED or (known.source if known and has_file else "")
     if not source:
         return cfg
@@ -49,7 +50,7 @@ def with_pretrained(cfg: CfgNode, earlier: CfgNode | None) -> CfgNode:
 
 
 def open_keys(cfg: CfgNode) -> list[str]:
-    """Those that the weights may decide, since the config has not."""
+    """Return the keys that the weights may decide, since the config has not."""
     now = flatten(cfg)
     is_set = cfg.MODEL.PIXELS_GIVEN or any(tuple(now[k]) != DEFAULTS[k] for k in PIXEL_KEYS)
     keys = [*(() if is_set else PIXEL_KEYS), *(key for key in FORM_KEYS if not now[key])]
@@ -57,7 +58,8 @@ def open_keys(cfg: CfgNode) -> list[str]:
 
 
 def tell_of_dilation(cfg: CfgNode, weights: StartingWeights | None) -> None:
-    """DC5 has the same tensors as the plain model, and scores far less when run as that."""
+    """Say whether the weights are taken for DC5, if they do not say so themselves. DC5 has the same
+    tensors as the plain model, and scores far less when run as that."""
     if weights and weights.kind == "detr" and "MODEL.BACKBONE.DILATION" not in weights.keys:
         kind, other = ("DC5", False) if cfg.MODEL.BACKBONE.DILATION else ("not DC5", True)
         log.info(
@@ -68,9 +70,11 @@ def tell_of_dilation(cfg: CfgNode, weights: StartingWeights | None) -> None:
 
 
 def with_weights(cfg: CfgNode, weights: StartingWeights | None, network: str | None) -> CfgNode:
-    """For a new run. Weights that state no pixel scale have that of the `network`'s usual ones."""
+    """Add the keys that a new run's weights need. Weights that state no pixel scale have that of
+    the `network`'s usual ones."""
     cfg = with_pretrained(cfg, weights and weights.config)
-    now, wanted = flatten(cfg), open_keys(cfg)
+    now = flatten(cfg)
+    wanted = open_keys(cfg)
     is_detr = weights and weights.kind == "detr"
     scale = pixel_scale(network) if wanted and network and not is_detr else None
     known = {
@@ -87,7 +91,8 @@ def with_weights(cfg: CfgNode, weights: StartingWeights | None, network: str | N
 
 
 def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
-    """For using the weights as they are. Their model's keys count, whatever the config says."""
+    """Return the config for using the weights as they are. Their model's keys count, whatever the
+    config says."""
     source, saved = weights.source, weights.config
     if "class_names" not in weights.facts:
         raise UserError(

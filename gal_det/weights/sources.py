@@ -52,26 +52,27 @@ class StartingWeights:
 
     @property
     def usual_config(self) -> CfgNode | None:
-        """For using them as they are. Our defaults are the published DETR's."""
+        """Return the config for using them as they are. Our defaults are the published DETR's."""
         if self.config or self.kind != "detr" or not self.network:
             return self.config
         return layered(get_cfg(), Layer.FILE, {"MODEL.BACKBONE.NAME": self.network})
 
     @property
     def keys(self) -> Values:
-        """The pixel scale and the ResNet's form, as far as the source tells them."""
+        """Return the pixel scale and the ResNet's form, as far as the source tells them."""
         own = flatten(self.config or {})
         return {key: own[key] for key in (*PIXEL_KEYS, *FORM_KEYS)} if own else self.stated
 
 
 def location(source: str) -> str:
-    """A folder's is absolute, so that a run can be repeated from anywhere."""
+    """Make a folder's path absolute, so that a run can be repeated from anywhere."""
     path = os.path.abspath(os.path.expanduser(source))
     return path if source and os.path.exists(path) else source
 
 
 def read_imagenet(network: str) -> StartingWeights:
-    """The network's usual weights. DINOv2's are its authors' own files, whatever it is called."""
+    """Return the network's usual weights. DINOv2's are its authors' own files, whatever it is
+    called."""
     if network.removeprefix("timm/").partition(".")[0] in (dinov2.NAME, dinov2.TIMM_NAME):
         return replace(read_weights(DINOV2), source="imagenet", network=network)
     weights = StartingWeights("imagenet", "network", imagenet_weights(network), network=network)
@@ -99,19 +100,21 @@ def _tensors_in(folder: Path) -> dict[str, Tensor]:
 
 
 def read_detr_folder(source: str) -> Checkpoint:
-    """A plain DETR as transformers saves it."""
+    """Read a plain DETR as transformers saves it."""
     folder, config = hub.find_folder(source)
     if config["model_type"] != "detr":
         raise UserError(
             f"{source} is a {config['model_type']} model. Give it as MODEL.PRETRAINED, if it is a"
             " detector. MODEL.WEIGHTS takes a plain DETR, DINOv2 or a network of timm."
         )
-    tensors, names = _tensors_in(folder), hub.class_names(config, source)
+    tensors = _tensors_in(folder)
+    names = hub.class_names(config, source)
     return {"model": tensors, "dilation": bool(config.get("dilation")), "class_names": names}
 
 
 def _published_detr(source: str, content: Checkpoint) -> StartingWeights:
-    tensors, facts = published.rename(content["model"]), Facts()
+    tensors = published.rename(content["model"])
+    facts = Facts()
     if (names := content.get("class_names")) and not names[0].startswith("LABEL_"):  # a stand-in
         facts = Facts(class_names=names, class_ids=list(range(len(names))))
     elif classes := published.coco_classes(len(tensors.get("class_embed.bias", ()))):
@@ -146,7 +149,7 @@ def _read_folder(source: str) -> StartingWeights:
 
 
 def read_weights(source: str) -> StartingWeights:
-    """`MODEL.WEIGHTS`: a file, a folder or a hub id."""
+    """Read what `MODEL.WEIGHTS` names: a file, a folder or a hub id."""
     if hub.is_model_folder(source):
         return replace(_read_folder(source), revision=hub.revision_of(source))
     content = checkpoints.load(Path(source).expanduser())
@@ -166,7 +169,8 @@ def read_weights(source: str) -> StartingWeights:
 
 
 def read_named(cfg: CfgNode) -> StartingWeights | None:
-    """Those that a config names. `imagenet` waits, since the plan may choose the network."""
+    """Read the weights that a config names. `imagenet` waits, since the plan may choose the
+    network."""
     if cfg.MODEL.WEIGHTS not in (*NO_FILE, cfg.MODEL.PRETRAINED):
         is_pinned = cfg.MODEL.REVISION.startswith(f"{cfg.MODEL.WEIGHTS}@")
         return read_weights(cfg.MODEL.REVISION if is_pinned else cfg.MODEL.WEIGHTS)

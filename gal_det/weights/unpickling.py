@@ -65,7 +65,7 @@ def read_records(path: Path, classes: _Classes | None = None) -> Any:
 
 
 def _pickled_arrays(path: Path) -> dict[str, torch.Tensor]:
-    """Detectron2's `.pkl` files, some of which Python 2 wrote."""
+    """Read Detectron2's `.pkl` files, some of which Python 2 wrote."""
     with path.open("rb") as file:
         content = _ArraysOnly(file, encoding="latin1").load()
     content = content.get("model", content.get("blobs", content))
@@ -73,7 +73,8 @@ def _pickled_arrays(path: Path) -> dict[str, torch.Tensor]:
 
 
 def _is_torchs(path: Path) -> bool:
-    """Before it wrote zip files, `torch.save` began with a number of its own."""
+    """Tell whether `torch.save` wrote the file. Before it wrote zip files, `torch.save` began with
+    a number of its own."""
     with path.open("rb") as file:
         head = file.read(32)
     return head.startswith(b"PK") or torch.serialization.MAGIC_NUMBER.to_bytes(10, "little") in head

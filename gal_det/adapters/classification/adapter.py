@@ -154,10 +154,8 @@ class Classification:
     def explain(
         self, feed: LabelFeed, predictions: list[Ranked], results: Mapping[str, float | None]
     ) -> Findings:
-        predicted, losses = (
-            np.array([p.labels[0] for p in predictions]),
-            np.array([p.loss for p in predictions]),
-        )
+        predicted = np.array([p.labels[0] for p in predictions])
+        losses = np.array([p.loss for p in predictions])
         return explaining.explain(feed.data, predicted, losses, results)
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:

@@ -19,7 +19,9 @@ from gal_det.reporting.pages import Picture, Section
 
 
 def _advice(data: Labels, predicted: np.ndarray, results: Mapping[str, float | None]) -> list[str]:
-    names, counts, advice = data.class_names, np.bincount(data.labels), []
+    names = data.class_names
+    counts = np.bincount(data.labels)
+    advice = []
     top1, balanced = results["top1"] or 0.0, results["balanced_accuracy"] or 0.0
     if top1 < (guess := 100 * counts.max() / counts.sum()) + 5:
         advice.append(
@@ -40,7 +42,8 @@ def _advice(data: Labels, predicted: np.ndarray, results: Mapping[str, float | N
 
 
 def _worst(data: LabelledImages, predicted: np.ndarray, losses: np.ndarray) -> Section:
-    names, wrong = data.class_names, np.flatnonzero(predicted != data.labels)
+    names = data.class_names
+    wrong = np.flatnonzero(predicted != data.labels)
     shown = []
     for index in wrong[np.argsort(-losses[wrong], kind="stable")[:18]]:
         caption = f"{names[data.labels[index]]}, taken for {names[predicted[index]]}"

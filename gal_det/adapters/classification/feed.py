@@ -49,7 +49,8 @@ class Transform:
         return bool(self.resized_crop or self.rand_augment or self.erasing)
 
     def heavy(self, image: Image.Image, seed: int) -> np.ndarray:
-        """timm's and torchvision's transforms draw from the global generators."""
+        """Apply timm's and torchvision's transforms, after seeding the global generators that they
+        draw from."""
         random.seed(seed + 1)
         np.random.seed(seed)
         torch.default_generator.manual_seed(seed)

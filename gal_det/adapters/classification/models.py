@@ -21,7 +21,7 @@ class ClassifierOptions(TypedDict):
 
 
 def small_cnn(classes: int, widths: Sequence[int], dropout: float) -> nn.Module:
-    """One convolution, then two at half the size for each further width."""
+    """Build a network of one convolution, then two at half the size for each further width."""
     layers: list[nn.Module] = [conv_block(3, widths[0])]
     for a, b in pairwise(widths):
         layers += [nn.MaxPool2d(2, ceil_mode=True), conv_block(a, b), conv_block(b, b)]

@@ -35,7 +35,8 @@ def ranked(logits: Tensor, labels: Tensor) -> list[Ranked]:
 def score(truth: Labels, predictions: list[Ranked]) -> Evaluation:
     hits = np.array([p.labels for p in predictions]) == truth.labels[:, None]
     loss = float(np.nanmean([p.loss for p in predictions]))
-    top1, top5 = 100 * float(hits[:, 0].mean()), 100 * float(hits.any(axis=1).mean())
+    top1 = 100 * float(hits[:, 0].mean())
+    top5 = 100 * float(hits.any(axis=1).mean())
     names, labels = truth.class_names, truth.labels
     counts, right = (np.bincount(labels, w, len(names)).tolist() for w in (None, hits[:, 0]))
     recalls = {c: 100 * r / n if n else None for c, r, n in zip(names, right, counts, strict=True)}

@@ -88,7 +88,8 @@ class DetectionAdapter:
         return self.detector.build_model(self.class_names)
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
-        names, tensors = [*self.class_names, NO_OBJECT], model.state_dict()
+        names = [*self.class_names, NO_OBJECT]
+        tensors = model.state_dict()
         return {k: names[: len(v)] for k, v in tensors.items() if self.detector.has_class_rows(k)}
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
@@ -135,7 +136,8 @@ class DetectionAdapter:
         )
 
     def _warn_of_limits(self, data: BoxSet, training: bool) -> None:
-        counts, detector = data.objects_per_image(), self.detector
+        counts = data.objects_per_image()
+        detector = self.detector
         limits = {} if self.preprocessing.tiling else {detector.query_limit: detector.queries}
         limits |= {} if training else {"TEST.DETECTIONS_PER_IMAGE (%d); raise it": self.limit}
         for advice, most in limits.items():
@@ -177,8 +179,9 @@ class DetectionAdapter:
     def resembled(
         self, model: nn.Module, train: BoxFeed, labels: Sequence[int]
     ) -> dict[int, Tensor]:
-        """What a `model` with other classes takes these labels' objects for."""
-        device, class_loss = device_of(model), self.detector.set_loss.matcher.class_loss
+        """Return what a `model` with other classes takes these labels' objects for."""
+        device = device_of(model)
+        class_loss = self.detector.set_loss.matcher.class_loss
         feed = self._feed(train.data, self.augmentation if self.preprocessing.tiling else None)
         return resemblance(lambda x: self.run(model, x.to(device)), class_loss, feed, labels)
 
@@ -321,6 +324,7 @@ class _Deployed(nn.Module):
         self.adapter, self.model = adapter, model
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        adapter, ones = self.adapter, torch.ones_like(images[:, 0])
+        adapter = self.adapter
+        ones = torch.ones_like(images[:, 0])
         sizes = torch.stack([ones[:, 0].sum(1), ones[:, :, 0].sum(1)], dim=1)
         return tuple(adapter.best_boxes(adapter.run(self.model, images), sizes))

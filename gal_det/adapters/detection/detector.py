@@ -28,21 +28,21 @@ class Detector(Protocol):
     def has_class_rows(self, tensor_name: str) -> bool: ...
 
     def spelled(self, names: Sequence[str], known: Sequence[str]) -> list[str]:
-        """A data set's class names, as a model with the `known` ones spells them."""
+        """Return a data set's class names, as a model with the `known` ones spells them."""
         return list(names)
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
-        """It is called as `SetCriterion` is, on what `training_call` gives."""
+        """Build the loss, which is called as `SetCriterion` is, on what `training_call` gives."""
 
     def training_call(self, model: nn.Module, targets: Targets) -> Callable[..., object]:
         return model
 
     def for_many(self, model: nn.Module) -> nn.Module:
-        """The model in its quickest form for predicting."""
+        """Return the model in its quickest form for predicting."""
         return model
 
     def tracing(self) -> AbstractContextManager[None]:
-        """What it is exported inside."""
+        """Return the context in which the model is exported."""
         return nullcontext()
 
 

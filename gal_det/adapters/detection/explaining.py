@@ -62,14 +62,17 @@ class _Test:
 
     @cached_property
     def shown(self) -> matching.Matched:
-        """Those above the threshold. A miss inside a crowd region is neither right nor wrong."""
+        """Return the detections above the threshold. A miss inside a crowd region is neither right
+        nor wrong."""
         return self.matched.only(
             (self.matched.scores >= self.threshold) & self.matched.counted[:, 0]
         )
 
     def outcome(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of an image's shown detections, the right and the false rows; and its missed objects."""
-        own, objects = self._by_image[index], np.arange(*self._first_objects[index : index + 2])
+        """Return the rows of an image's right and of its false detections, and a mask of its missed
+        objects."""
+        own = self._by_image[index]
+        objects = np.arange(*self._first_objects[index : index + 2])
         rows, hits, found = self.shown.rows[own], self.shown.hits[own, 0], self.shown.objects[own]
         return rows[hits], rows[~hits], ~np.isin(objects, found[hits])
 
@@ -90,7 +93,8 @@ def _advice(test: _Test) -> list[str]:
     ap, ap50, small, large = (test.results.get(key) for key in ("AP", "AP50", "APs", "APl"))
     if ap is None or ap50 is None:
         return []
-    advice, kind = [], max(test.lost, key=test.lost.__getitem__)
+    advice = []
+    kind = max(test.lost, key=test.lost.__getitem__)
     if (recall := test.shown.hits[:, 0].sum() / test.truth.objects_per_image().sum()) < 0.5:
         advice.append(
             f"At its threshold of {test.threshold:.2f} it finds only {recall:.0%} of the objects."
@@ -150,10 +154,8 @@ def _thresholds(test: _Test) -> Section:
 
 def _sizes(test: _Test) -> Section:
     known = {name: ap for key, name in _SIZES.items() if (ap := test.results.get(key)) is not None}
-    rows, bars = (
-        [[name, f"{ap:.1f}"] for name, ap in known.items()],
-        [ap / 100 for ap in known.values()],
-    )
+    rows = [[name, f"{ap:.1f}"] for name, ap in known.items()]
+    bars = [ap / 100 for ap in known.values()]
     return Section(
         "AP by size", "In the images' own pixels.", PageTable(["size", "AP"], rows, bars=bars)
     )
@@ -234,7 +236,8 @@ def findings_for(
     results: Mapping[str, float | None],
     threshold: float,
 ) -> Findings:
-    test, samples = _Test(truth, predictions, results, threshold), f"{len(truth):,} test images"
+    test = _Test(truth, predictions, results, threshold)
+    samples = f"{len(truth):,} test images"
     if results["AP"] is None:
         return Findings("AP", None, samples, ["The test split has no box to find."], [])
     sections = [

@@ -49,7 +49,8 @@ def unstack_images(batch: Tensor, padding: Tensor | None) -> list[Tensor]:
     """Undo `stack_images`."""
     if padding is None:
         return list(batch)
-    heights, widths = (~padding[:, :, 0]).sum(1).tolist(), (~padding[:, 0]).sum(1).tolist()
+    heights = (~padding[:, :, 0]).sum(1).tolist()
+    widths = (~padding[:, 0]).sum(1).tolist()
     return [image[:, :h, :w] for image, h, w in zip(batch, heights, widths, strict=True)]
 
 

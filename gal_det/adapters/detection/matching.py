@@ -35,10 +35,11 @@ class Matched(NamedTuple):
 
 
 def assign(fit: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """For (detections, objects) IoUs and each `least` one, every detection's object or -1. Better
-    detections choose first."""
+    """Return each detection's object or -1, for (detections, objects) IoUs and each `least` one.
+    Better detections choose first."""
     chosen = np.full((len(fit), len(least)), -1)
-    free, levels = np.ones((len(least), fit.shape[1])), np.arange(len(least))
+    free = np.ones((len(least), fit.shape[1]))
+    levels = np.arange(len(least))
     for row in np.flatnonzero((fit >= least.min()).any(axis=1)):
         offers = fit[row] * free
         best = offers.argmax(axis=1)
@@ -48,7 +49,8 @@ def assign(fit: np.ndarray, least: np.ndarray) -> np.ndarray:
 
 
 def _errors(fit: np.ndarray, same: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`kinds` and `objects` of one image, whose detections found their `own` objects or -1."""
+    """Return the `kinds` and `objects` of one image, whose detections found their `own` objects or
+    -1."""
     fit, same = (np.pad(x, ((0, 0), (0, 1))) for x in (fit, same))  # there may be no object
     right, wrong = fit * same, fit * ~same
     tests = {
@@ -94,7 +96,7 @@ def match_all(truth: BoxSet, found: Sequence[Objects]) -> Matched:
 
 
 def _area_under(hits: np.ndarray, weights: np.ndarray, objects: np.ndarray) -> np.ndarray:
-    """COCO's AP of one class's ranked detections, for each row of their (B, N) weights."""
+    """Return COCO's AP of one class's ranked detections, for each row of their (B, N) weights."""
     found = weights[:, hits].cumsum(axis=1)
     precision = found / weights.cumsum(axis=1)[:, hits].clip(min=1)
     best_later = np.maximum.accumulate(precision[:, ::-1], axis=1)[:, ::-1]
@@ -104,8 +106,9 @@ def _area_under(hits: np.ndarray, weights: np.ndarray, objects: np.ndarray) -> n
 
 
 def weighted_ap(truth: BoxSet, matched: Matched, weights: np.ndarray) -> np.ndarray:
-    """The AP if each image counted as often as a row of the (B, images) `weights` says."""
-    truth, each = truth.keep_boxes(~truth.crowd), []
+    """Return the AP if each image counted as often as a row of the (B, images) `weights` says."""
+    truth = truth.keep_boxes(~truth.crowd)
+    each = []
     for label in np.unique(truth.labels):
         own = matched.only(matched.labels == label)
         objects = weights[:, truth.images[truth.labels == label]].sum(axis=1)
@@ -119,7 +122,8 @@ def weighted_ap(truth: BoxSet, matched: Matched, weights: np.ndarray) -> np.ndar
 
 
 def _ap50(labels: np.ndarray, hits: np.ndarray, objects: np.ndarray, classes: np.ndarray) -> float:
-    """`objects` counts each label's. A class that has none left scores nothing."""
+    """Return the mean AP50 of the `classes`. `objects` counts each label's, and a class that has
+    none left scores nothing."""
     each = [
         _area_under(hits[labels == k], np.ones((1, (labels == k).sum())), objects[[k]])
         for k in classes
@@ -128,10 +132,11 @@ def _ap50(labels: np.ndarray, hits: np.ndarray, objects: np.ndarray, classes: np
 
 
 def lost_ap(truth: BoxSet, matched: Matched) -> dict[str, float]:
-    """For each of `KINDS` and "missed", the AP50 that mending all such errors would add. A mended
-    detection becomes a hit if it is its object's best, and else goes."""
+    """Return for each of `KINDS` and "missed" the AP50 that mending all such errors would add. A
+    mended detection becomes a hit if it is its object's best, and else goes."""
     true = truth.labels[~truth.crowd]
-    classes, objects = np.unique(true), np.bincount(true)
+    classes = np.unique(true)
+    objects = np.bincount(true)
     hits, counted = matched.hits[:, 0], matched.counted[:, 0]
     now = _ap50(matched.labels[counted], hits[counted], objects, classes)
 
@@ -140,7 +145,8 @@ def lost_ap(truth: BoxSet, matched: Matched) -> dict[str, float]:
     lost = {}
     for number, kind in enumerate(KINDS):
         mended = best[matched.kinds[best] == number]
-        labels, new_hits = matched.labels.copy(), hits.copy()
+        labels = matched.labels.copy()
+        new_hits = hits.copy()
         labels[mended], new_hits[mended] = true[matched.objects[mended]], True
         kept = new_hits | (counted & (matched.kinds != number))
         lost[kind] = _ap50(labels[kept], new_hits[kept], objects, classes) - now

@@ -17,7 +17,7 @@ _IMAGES_TO_A_CLASS, _MOST_IMAGES = 12, 36
 
 
 def _showing(data: BoxSet, labels: Sequence[int]) -> list[int]:
-    """Images that show these classes, taking the classes in turn."""
+    """Choose images that show these classes, taking the classes in turn."""
     rng = np.random.default_rng(0)
     each = [rng.permutation(np.unique(data.images[data.labels == k])).tolist() for k in labels]
     turns = (own[turn] for turn in range(_IMAGES_TO_A_CLASS) for own in each if turn < len(own))
@@ -27,7 +27,8 @@ def _showing(data: BoxSet, labels: Sequence[int]) -> list[int]:
 def resemblance(
     detect: Callable[[Tensor], Outputs], class_loss: ClassLoss, feed: BoxFeed, labels: Sequence[int]
 ) -> dict[int, Tensor]:
-    """For each of these labels that the feed shows, a weight for each of the detector's classes.
+    """Return for each of these labels that the feed shows a weight for each of the detector's
+    classes.
 
     Objects are matched to queries by their boxes, and by how sure a query is of any object. A class
     weighs as much as the probability that the matched queries give it.
@@ -38,7 +39,8 @@ def resemblance(
         batch = feed.load([index], None if tile_seed is None else [tile_seed])
         classes, boxes = batch.targets.labels[0], batch.targets.boxes[0]
         outputs = detect(batch.inputs[0])
-        logits, found = outputs.logits[-1, 0].float().cpu(), outputs.boxes[-1, 0].float().cpu()
+        logits = outputs.logits[-1, 0].float().cpu()
+        found = outputs.boxes[-1, 0].float().cpu()
         chances = logits.softmax(1)[:, :-1] if class_loss == "softmax" else logits.sigmoid()
         _, giou, distance = compare(found[:, None], boxes[None])
         costs = 5 * distance - 2 * giou - chances.sum(1, keepdim=True).clamp(max=1)

@@ -18,7 +18,8 @@ _CELLS = 100_000  # pairs of an image and a class that are scored at once; each 
 def _as_coco(
     images: np.ndarray, classes: np.ndarray, rows: np.ndarray, **columns: np.ndarray
 ) -> COCO:
-    """Ids are from 1 here, since COCO's scoring takes id 0 for "no match"."""
+    """Return these rows as a COCO set. Ids are from 1 here, since COCO's scoring takes id 0 for "no
+    match"."""
     columns = {"id": rows + 1, **{name: column[rows] for name, column in columns.items()}}
     notes = zip(*(column.tolist() for column in columns.values()), strict=True)
     return COCO(
@@ -33,8 +34,8 @@ def _as_coco(
 def _curves(
     truth: BoxSet, found: Results, ids: np.ndarray, classes: np.ndarray, limits: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Precision by IoU, recall, class and size, and recall by IoU, class, size and limit. Only the
-    images that have one of these classes, or a detection of one, take part."""
+    """Return precision by IoU, recall, class and size, and recall by IoU, class, size and limit.
+    Only the images that have one of these classes, or a detection of one, take part."""
     true, own = (np.flatnonzero(np.isin(each.labels, classes)) for each in (truth, found))
     images = ids[np.union1d(truth.images[true], [*found.images[own], 0]).astype(int)]
     shared = [
@@ -56,17 +57,21 @@ def _curves(
 
 
 def average_precision(truth: BoxSet, found: Results, limit: int = 100) -> Scores:
-    """COCO's 12 figures, then `AP-<class>` for each class; in percent, and None where there is no
-    such object. `limit` is the most detections of one class counted in an image."""
+    """Return COCO's 12 figures, then `AP-<class>` for each class. They are in percent, and None
+    where there is no such object. `limit` is the most detections of one class counted in an
+    image."""
     # Equal scores are ranked by image id, so the ids' order has to be kept.
     order = sorted(range(len(truth)), key=lambda i: (isinstance(k := truth.image_ids[i], str), k))
-    ids, limits = np.argsort(order) + 1, [min(1, limit), min(10, limit), limit]
-    classes, size = np.arange(len(truth.class_names)), max(_CELLS // len(truth), 1)
+    ids = np.argsort(order) + 1
+    limits = [min(1, limit), min(10, limit), limit]
+    classes = np.arange(len(truth.class_names))
+    size = max(_CELLS // len(truth), 1)
     groups = (classes[start : start + size] for start in classes[::size])
     precisions, recalls = zip(
         *(_curves(truth, found, ids, own, limits) for own in groups), strict=True
     )
-    precision, recall = np.concatenate(precisions, axis=2), np.concatenate(recalls, axis=1)
+    precision = np.concatenate(precisions, axis=2)
+    recall = np.concatenate(recalls, axis=1)
     parts = {"AP": precision[..., 0], "AP50": precision[0, ..., 0], "AP75": precision[5, ..., 0]}
     parts |= {f"AP{size}": precision[..., i] for i, size in enumerate("sml", 1)}
     parts |= {f"AR{most}": recall[..., 0, i] for i, most in enumerate(limits)}

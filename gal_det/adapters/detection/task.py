@@ -102,7 +102,9 @@ def _augmentation(cfg: CfgNode) -> Augmentation:
 
 
 def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
-    detr, backbone, spec = cfg.MODEL.DETR, cfg.MODEL.BACKBONE, spec_of(cfg)
+    detr = cfg.MODEL.DETR
+    backbone = cfg.MODEL.BACKBONE
+    spec = spec_of(cfg)
     class_loss = spec.family.class_loss if spec else detr.CLASS_LOSS
     matcher = HungarianMatcher(detr.CLASS_WEIGHT, detr.L1_WEIGHT, detr.GIOU_WEIGHT, class_loss)
     loss = SetLoss(
@@ -126,7 +128,8 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
 
 
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
-    augmentation, spec = _augmentation(cfg), spec_of(cfg)
+    augmentation = _augmentation(cfg)
+    spec = spec_of(cfg)
     preprocessing = Preprocessing(
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,

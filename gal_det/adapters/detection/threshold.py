@@ -28,7 +28,8 @@ def threshold_of_best_f1(truth: BoxSet, found: Sequence[Objects]) -> float | Non
     hits = counted.hits[:, 0]
     if not hits.any():
         return None
-    scores, objects = np.append(counted.scores, 0), truth.objects_per_image().sum()
+    scores = np.append(counted.scores, 0)
+    objects = truth.objects_per_image().sum()
     f1 = 2 * hits.cumsum() / (np.arange(1, len(hits) + 1) + objects)
     last = np.where(scores[:-1] > scores[1:], f1, 0).argmax()  # equal scores stay together
     return float(scores[last : last + 2].mean())

@@ -120,9 +120,11 @@ class Regression:
         return self._values(model, batch.inputs[0])
 
     def score(self, feed: TableFeed, predictions: list[list[float]]) -> Evaluation:
-        """With several targets, each figure is the mean of theirs, which follow it."""
+        """Score the predictions. With several targets, each figure is the mean of theirs, which
+        follow it."""
         errors = np.array(predictions) - feed.targets
-        squared, variance = np.square(errors).mean(axis=0), feed.targets.var(axis=0)
+        squared = np.square(errors).mean(axis=0)
+        variance = feed.targets.var(axis=0)
         r2 = 1 - squared / np.where(variance > 0, variance, np.nan)
         figures = {"MAE": np.abs(errors).mean(axis=0), "MSE": squared, "R2": r2}
         names = [column["name"] for column in self.targets]

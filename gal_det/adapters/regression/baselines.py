@@ -25,8 +25,8 @@ def _trees(x: np.ndarray, y: np.ndarray, new: np.ndarray, kinds: list[bool]) -> 
 def predict_with_baselines(
     columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray, new: torch.Tensor
 ) -> dict[str, np.ndarray]:
-    """Fitted to encoded `rows`; each one's (rows, targets) predictions for the `new` ones. The
-    linear model is ridge regression on the inputs that our own model has."""
+    """Fit the baselines to encoded `rows`, and return each one's (rows, targets) predictions for
+    the `new` ones. The linear model is ridge regression on the inputs that our own model has."""
     from sklearn.linear_model import RidgeCV
 
     with torch.random.fork_rng(devices=[]):
@@ -41,13 +41,14 @@ def predict_with_baselines(
 def classify_with_baselines(
     columns: Sequence[Column], rows: torch.Tensor, labels: np.ndarray, new: torch.Tensor
 ) -> dict[str, np.ndarray]:
-    """The same for classes, as probabilities. The linear model is logistic regression."""
+    """Do the same for classes, as probabilities. The linear model is logistic regression."""
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import LogisticRegression
 
     with torch.random.fork_rng(devices=[]):
         inputs = Regressor(columns, columns[:1], ()).plain_inputs
-    seen, kinds = ~rows.isnan().all(0).numpy(), np.array([bool(c["categories"]) for c in columns])
+    seen = ~rows.isnan().all(0).numpy()
+    kinds = np.array([bool(c["categories"]) for c in columns])
     # Without the penalty it diverges on a rare class; stopping early needs two rows of each.
     trees = HistGradientBoostingClassifier(
         categorical_features=kinds[seen], l2_regularization=1, early_stopping=False, random_state=0
@@ -62,7 +63,7 @@ def classify_with_baselines(
 def unexplained(
     columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray
 ) -> dict[str, float]:
-    """The share of the targets' variance that each baseline leaves, by cross-validation."""
+    """Return the share of the targets' variance that each baseline leaves, by cross-validation."""
     order = np.random.default_rng(0).permutation(len(rows))[:4000]
     errors: dict[str, list[np.ndarray]] = {TREES: [], LINEAR: []}
     for held in np.array_split(order, 3):

@@ -39,7 +39,8 @@ class ClassFeed(NamedTuple):
 
     @property
     def targets(self) -> np.ndarray:
-        """For the plan, which asks how well trees and a line tell the commonest classes."""
+        """Return the commonest classes as columns, so that the plan can ask how well trees and a
+        line tell them."""
         commonest = np.argsort(-np.bincount(self.truth.labels), kind="stable")[:3]
         return (self.truth.labels[:, None] == commonest).astype(float)
 
@@ -80,12 +81,11 @@ class TableClassifier:
         return RowCriterion(wrap(CrossEntropy(0.0, None), len(self.names)))
 
     def feed(self, data: Table, *, training: bool = False) -> ClassFeed:
-        """Classes that training did not have follow the others, and count as wrong."""
+        """Return the table's feed. Classes that training did not have follow the others, and count
+        as wrong."""
         data = data.with_values_in([self.target["name"]])
-        words, known = (
-            data.words(data.find(self.target["name"], "the target")),
-            self.target["categories"],
-        )
+        words = data.words(data.find(self.target["name"], "the target"))
+        known = self.target["categories"]
         new = sorted(set(words) - set(known))
         labels = words.map({word: k for k, word in enumerate([*known, *new])}).to_numpy(
             np.int64, copy=True

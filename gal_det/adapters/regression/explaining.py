@@ -24,7 +24,8 @@ def _weighted_r2(true: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> n
 
 def _advice(name: str, true: np.ndarray, errors: np.ndarray) -> list[str]:
     squares = np.sort(errors**2)[::-1]
-    typical, guess = np.abs(errors).mean(), np.abs(true - np.median(true)).mean()
+    typical = np.abs(errors).mean()
+    guess = np.abs(true - np.median(true)).mean()
     advice = [
         f"For {name} it is off by {typical:.3g} on average; a constant guess, by {guess:.3g}."
     ]
@@ -61,7 +62,7 @@ def _residuals(names: Sequence[str], predicted: np.ndarray, errors: np.ndarray) 
 
 
 def _short(cell: object) -> str:
-    """Long decimals are rounded, and long words cut."""
+    """Shorten a cell: round a long decimal, and cut a long word."""
     text = str(cell)
     return f"{float(text):.6g}" if re.fullmatch(r"-?\d+\.\d{7,}", text) else text[:24]
 
@@ -70,10 +71,8 @@ def _worst(data: Table, true: np.ndarray, predicted: np.ndarray, names: Sequence
     scaled = np.abs(predicted - true) / np.where(true.std(axis=0) > 0, true.std(axis=0), 1)
     others, rows = [column for column in data.columns if column not in names][:8], []
     for index in np.argsort(-scaled.max(axis=1), kind="stable")[:10]:
-        worst, cells = (
-            scaled[index].argmax(),
-            data.frame.iloc[index][others].astype(object).fillna(""),
-        )
+        worst = scaled[index].argmax()
+        cells = data.frame.iloc[index][others].astype(object).fillna("")
         figures = (f"{values[index, worst]:.5g}" for values in (true, predicted))
         line = str(data.frame.index[index])
         rows.append([line, names[worst], *figures, *map(_short, cells)])

@@ -69,7 +69,8 @@ class Regressor(nn.Module):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)  # saved as `preprocessing`
         inputs = len(numeric) + len(flagged) + len(hot) + len(binned) * embedding
-        self.mlp, self.dropout = MLP(inputs, *hidden, len(targets)), Dropout(dropout)
+        self.mlp = MLP(inputs, *hidden, len(targets))
+        self.dropout = Dropout(dropout)
         edges = [
             (torch.tensor(c["edges"], dtype=torch.float64) - c["centre"]) / c["scale"]
             for c in binned.values()
@@ -82,7 +83,8 @@ class Regressor(nn.Module):
         return x.masked_fill(x.isnan(), 0)
 
     def plain_inputs(self, raw: Tensor) -> Tensor:
-        get, x = self.get_buffer, self._scaled(raw)
+        get = self.get_buffer
+        x = self._scaled(raw)
         inner = x.clamp(-_LINEAR_RANGE, _LINEAR_RANGE)
         parts = [inner + x.sign() * (x - inner).abs().log1p()]
         if len(get("flagged")):

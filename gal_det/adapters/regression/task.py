@@ -30,7 +30,7 @@ _FEW_NOTE = (
 
 
 def _classes(cfg: CfgNode, train: Table, targets: list[str]) -> list[str]:
-    """The target's, as they are most often spelled; none for a regression."""
+    """Return the target's classes as they are most often spelled, or none for a regression."""
     listed = [train.find(name, "DATASETS.CATEGORICAL") for name in cfg.DATASETS.CATEGORICAL]
     is_class = [name in listed or not train.is_numeric(name) for name in targets]
     if not (cfg.DATASETS.CLASS_TARGET and any(is_class)):
@@ -43,7 +43,8 @@ def _classes(cfg: CfgNode, train: Table, targets: list[str]) -> list[str]:
         raise UserError(
             f"'{targets[is_class.index(True)]}' is a class, so it must be the only target."
         )
-    cells, words = train.frame[targets[0]].astype(str), train.words(targets[0])
+    cells = train.frame[targets[0]].astype(str)
+    words = train.words(targets[0])
     spelled = {
         word: cells[words == word].mode()[0] for word in fit_class(train, targets[0])["categories"]
     }

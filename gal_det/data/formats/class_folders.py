@@ -36,7 +36,7 @@ def _tree(scan: Scan) -> _Tree:
 
 
 def _unwrapped(folder: Path, tree: _Tree) -> tuple[Path, _Tree]:
-    """Below the folders that only hold one other, as archives have them."""
+    """Return the folder below those that only hold one other, as archives have them."""
     while len(tree) == 1 and (below := next(iter(tree.values()))):
         name = next(iter(tree))
         if is_split_folder(name) and len(below) > 1:
@@ -83,7 +83,8 @@ def _splits_above_classes(root: Path, tree: _Tree, insisted: bool) -> Readers:
     for name, inner in tree.items():
         folder = root / name
         while len(inner) == 1 and (below := next(iter(inner.values()))):  # train/train/cats
-            folder, inner = folder / next(iter(inner)), below
+            folder = folder / next(iter(inner))
+            inner = below
         split = split_named(name)
         if (
             split

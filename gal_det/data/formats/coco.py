@@ -38,7 +38,7 @@ _KNOWN = HARMLESS | {
 
 
 def looks_like_coco(path: Path) -> bool:
-    """Whether a JSON file has COCO's keys, found without parsing it."""
+    """Tell whether a JSON file has COCO's keys, found without parsing it."""
     try:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             wide = (marked_encoding(data[:512]) or "").startswith("utf-16")
@@ -52,7 +52,7 @@ def looks_like_coco(path: Path) -> bool:
 
 
 def as_id(value: object) -> Id:
-    """One spelling for 7, 7.0 and "7"."""
+    """Give one spelling for 7, 7.0 and "7"."""
     if isinstance(value, int):
         return value
     text = str(value).strip()
@@ -60,7 +60,7 @@ def as_id(value: object) -> Id:
 
 
 def look_up(values: Sequence[object], positions: dict[Id, int]) -> np.ndarray:
-    """Each id's position, or -1."""
+    """Return each id's position, or -1."""
     get = positions.get
     return np.array([get(v if type(v) is int else as_id(v), -1) for v in values], dtype=np.int64)
 
@@ -97,7 +97,7 @@ def _images(
 
 
 def _file_name(image: Document) -> str:
-    """LVIS gives only a URL, which ends in the folder and the name."""
+    """Return an image's file name. LVIS gives only a URL, which ends in the folder and the name."""
     name = image.get("file_name") or "/".join(str(image.get("coco_url") or "").split("/")[-2:])
     return str(name).strip()
 
@@ -105,13 +105,14 @@ def _file_name(image: Document) -> str:
 def _classes(
     categories: list[Document], used: set[Id], path: Path, problems: Problems
 ) -> tuple[list[str], list[Id], dict[Id, int]]:
-    """Names and ids in the order of the ids, and each id's label."""
+    """Return names and ids in the order of the ids, and each id's label."""
     parents = {clean_name(c["supercategory"]): c for c in categories if c.get("supercategory")}
     named: dict[Id, str] = {}
     for category in categories:
         if category.get("id") is None:
             raise UserError(f"{path}: the category {category.get('name')} has no 'id'.")
-        key, name = as_id(category["id"]), category.get("name")
+        key = as_id(category["id"])
+        name = category.get("name")
         name = clean_name(key if name in (None, "") else name)
         is_parent = name in parents and clean_name(category.get("supercategory")) != name
         if used and key not in used and is_parent:
@@ -130,7 +131,7 @@ def _classes(
 
 
 def _outline_box(annotation: Document) -> list[float] | None:
-    """The box around an annotation's polygons."""
+    """Return the box around an annotation's polygons."""
     try:
         points = np.concatenate(annotation["segmentation"]).astype(float).reshape(-1, 2)
         return [*points.min(axis=0), *np.ptp(points, axis=0)]
@@ -139,7 +140,8 @@ def _outline_box(annotation: Document) -> list[float] | None:
 
 
 def _in_mode(box: object, mode: object) -> Box:
-    """By Detectron2's `BoxMode`, as a number or a name; `NO_BOX` for one that is not read."""
+    """Convert a box by Detectron2's `BoxMode`, a number or a name. One that is not read gives
+    `NO_BOX`."""
     kind = str(mode).rpartition(".")[2].upper()
     if kind in ("4", "XYWHA_ABS"):
         x, y, width, height, degrees = float_column([box], 5)[0].tolist()
@@ -152,7 +154,7 @@ def _in_mode(box: object, mode: object) -> Box:
 def _boxes(
     notes: list[Document], where: Callable[[int], str], obeys_mode: bool, problems: Problems
 ) -> np.ndarray:
-    """CVAT keeps a box's rotation among its attributes."""
+    """Return the annotations' boxes. CVAT keeps a box's rotation among its attributes."""
     fields = set().union(*notes)
     for name in sorted(fields - _KNOWN):
         said = (row for row, note in enumerate(notes) if not is_neutral(note.get(name)))
@@ -179,7 +181,8 @@ def _boxes(
 def _last_of_each(
     names: list[str], files: list[str | None], path: Path, problems: Problems
 ) -> None:
-    """Label Studio lists an image once for each person who labelled it."""
+    """Keep the last entry of each image. Label Studio lists an image once for each person who
+    labelled it."""
     last = {name: index for index, name in enumerate(names)}
     for index, name in enumerate(names) if len(last) < len(names) else ():
         if last[name] != index and files[index]:
@@ -260,8 +263,8 @@ def _has_keys(path: Path) -> bool:
 
 
 def claim(scan: Scan) -> Claim | None:
-    """A file that is given, or named for a split, is also claimed if it is too damaged to tell, so
-    that the reader says how."""
+    """Claim COCO files. A file that is given, or named for a split, is also claimed if it is too
+    damaged to tell, so that the reader says how."""
     files = scan.having(".json")
     found = [file for file in files if _is_coco(file, scan)]
     unclear = [f for f in files if len(scan.json_keys(f)) < 2 or "images" in scan.json_keys(f)]

@@ -37,7 +37,8 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
         listed = next((entry[key] for key in _LIST_KEYS if key in entry), None)
         shapes = []
         for number, item in enumerate(objects_in(listed, f"'annotations' of {name}", path), 1):
-            place, box = f"image {name}, box {number}", item.get("coordinates")
+            place = f"image {name}, box {number}"
+            box = item.get("coordinates")
             problems.unread({**item, **(box if isinstance(box, dict) else {})}, _KNOWN, path, place)
             shapes.append(Shape(item.get("label"), _box(box), place))
         sheets.append(Sheet(name, path, shapes=shapes))

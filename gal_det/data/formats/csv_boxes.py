@@ -92,7 +92,8 @@ def _named_columns(grid: Grid) -> _Columns | None:
 
 
 def _unnamed_columns(grid: Grid) -> _Columns | None:
-    """RetinaNet's `path,x1,y1,x2,y2,class`, or with the class second; or TensorFlow's eight."""
+    """Name the columns as in RetinaNet's `path,x1,y1,x2,y2,class`, or with the class second; or
+    TensorFlow's eight."""
     width = len(grid.rows[0])
     filled = [row for row in grid.rows if any(row[1:])]
 
@@ -124,23 +125,23 @@ def _box(cells: list[str], kind: str) -> Box:
 
 def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
     grid = whole_grid(path, scan)
-    columns, stated = _columns(grid), scan.options.box_format
+    columns = _columns(grid)
+    stated = scan.options.box_format
     if columns is None:
         raise UserError(f"{path} does not have four columns of numbers for each box.")
     kind = (columns.kind or "xyxy") if stated == "auto" else "as stated"
     sheets: dict[tuple[str, str | None], Sheet] = {}
     split_column = grid.find(*SPLIT_NAMES)
-    crowd, turn = grid.find("isgroupof", "iscrowd", "ignore"), grid.find("rotation")
+    crowd = grid.find("isgroupof", "iscrowd", "ignore")
+    turn = grid.find("rotation")
     turn = None if kind == "as stated" else turn
     read = {grid.images, columns.label, split_column, crowd, turn, *columns.box, *columns.size}
     others = [
         i for i, name in enumerate(grid.header) if i not in read and not _HARMLESS.fullmatch(name)
     ]
     for line, row in zip(grid.lines, grid.rows, strict=True):
-        name, split = (
-            row[grid.images],
-            None if split_column is None else split_named(row[split_column]),
-        )
+        name = row[grid.images]
+        split = None if split_column is None else split_named(row[split_column])
         sheet = sheets.setdefault((name, split), Sheet(name, path, split=split))
         if columns.size:
             sheet.size = row[columns.size[0]], row[columns.size[1]]

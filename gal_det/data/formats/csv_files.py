@@ -41,7 +41,8 @@ def fold(title: str) -> str:
 
 
 def _image_column(rows: Sequence[list[str]], scan: Scan) -> tuple[int, int] | None:
-    """The first row of data, and the column. Names without a suffix need a telling header."""
+    """Return the first row of data, and the column. Names without a suffix need a telling
+    header."""
     for number, cells in enumerate(rows[:10]):
         if named := [index for index, cell in enumerate(cells) if is_image(cell)]:
             below = [row[named[0]] for row in rows[number:50] if len(row) > named[0]]
@@ -56,13 +57,14 @@ def _image_column(rows: Sequence[list[str]], scan: Scan) -> tuple[int, int] | No
 
 
 def _width(rows: Sequence[list[str]]) -> int:
-    """Without the separators that end every line, unless the rows are all background images."""
+    """Count the columns without the separators that end every line, unless the rows are all
+    background images."""
     filled = max(index for row in rows for index, cell in enumerate(row, 1) if cell)
     return filled if filled > 1 else max(map(len, rows))
 
 
 def read_grid(path: Path, scan: Scan, *, whole: bool) -> Grid | None:
-    """All of the file, or else its first rows."""
+    """Read all of the file, or else its first rows."""
     from gal_det.data.tables.cells import first_rows, text_rows
 
     found = text_rows(path)[0] if whole else first_rows(path)

@@ -44,14 +44,14 @@ def _is_numeric(cells: list[str]) -> bool:
 
 
 def _could_be_classes(cells: list[str]) -> bool:
-    """Not measurements, and not captions."""
+    """Tell whether the values could be classes, and are neither measurements nor captions."""
     if _is_numeric(cells):
         return all(parse_number(cell).is_integer() for cell in cells if cell)
     return all(len(cell.split()) < 5 for cell in cells) or len(set(cells)) <= len(cells) / 2
 
 
 def _label_columns(grid: Grid, scan: Scan) -> list[int]:
-    """One that holds the class, or several of 0 and 1 that mark it; none if it has no labels."""
+    """Return the column that holds the class, or the several of 0 and 1 that mark it, or none."""
     others = [
         i for i in range(len(grid.rows[0])) if i not in (grid.images, grid.find(*SPLIT_NAMES))
     ]
@@ -70,7 +70,8 @@ def _label_columns(grid: Grid, scan: Scan) -> list[int]:
 
 
 def _entries(path: Path, grid: Grid, scan: Scan) -> list[_Entry]:
-    columns, split_column = _label_columns(grid, scan), grid.find(*SPLIT_NAMES)
+    columns = _label_columns(grid, scan)
+    split_column = grid.find(*SPLIT_NAMES)
     if not columns:
         raise UserError(f"{path} has no column of classes. Name it in DATASETS.TARGET.")
     entries = []
@@ -103,7 +104,8 @@ def _read(
 
 
 def _adds_to_folders(path: Path, scan: Scan) -> bool:
-    """Beside class folders, a file must be headed as labels, and say other than they do."""
+    """Tell whether the file adds to the class folders. Beside class folders, a file must be headed
+    as labels, and say other than they do."""
     names = {os.path.basename(folder) for folder in set(map(os.path.dirname, scan.images))}
     if scan.given or sum(not is_split_folder(name) for name in names) < 2:
         return True

@@ -48,7 +48,8 @@ def _box(item: Element) -> Box | None:
 
 
 def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
-    name, subset = image.get("name", ""), image.get("subset", "")
+    name = image.get("name", "")
+    subset = image.get("subset", "")
     in_subset = os.path.join("images", subset, name)  # as a project's export has them
     sheet = Sheet(name, path, (image.get("width"), image.get("height")), split=split_named(subset))
     sheet.name = in_subset if subset and os.path.isfile(path.parent / in_subset) else name

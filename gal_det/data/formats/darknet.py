@@ -15,7 +15,7 @@ _SETTING = re.compile(r"(?m)^\s*(classes|train|valid|test|names)\s*=\s*(.*?)\s*$
 
 
 def _described(path: Path, problems: Problems) -> tuple[Path | None, dict[str, Path]]:
-    """The file of class names and each split's list, from an `obj.data`."""
+    """Return the file of class names and each split's list, from an `obj.data`."""
     found = {}
     for key, entry in _SETTING.findall(read_text(path)):
         if key != "classes" and entry:
@@ -46,7 +46,8 @@ def claim(scan: Scan) -> Claim | None:
     described = [
         file for file in scan.having(".data") if len(_SETTING.findall(read_head(file, 4096))) > 1
     ]
-    labels, listing = yolo.label_files(scan), yolo.image_lists(scan)
+    labels = yolo.label_files(scan)
+    listing = yolo.image_lists(scan)
     if not described and not (labels and "train" in (split_named(f.name) for f in listing)):
         return None
 

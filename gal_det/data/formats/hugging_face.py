@@ -76,7 +76,7 @@ def _class_key(row: Document) -> str | None:
 
 
 def _kind(path: Path) -> str | None:
-    """Its task, by the first row."""
+    """Tell a file's task by its first row."""
     if path.suffix.lower() != ".parquet" and path.stem.lower() != "metadata":
         return None
     with suppress(UserError):  # it is then among the files that nobody claims
@@ -89,7 +89,7 @@ def _kind(path: Path) -> str | None:
 
 
 def _names_in(feature: object, key: str, is_inside: bool = False) -> list[str]:
-    """Of the `ClassLabel` under this key, however deep the schema has it."""
+    """Return the names of the `ClassLabel` under this key, however deep the schema has it."""
     if isinstance(feature, dict) and is_inside and isinstance(feature.get("names"), list):
         return list(map(str, feature["names"]))
     parts = (
@@ -103,7 +103,7 @@ def _names_in(feature: object, key: str, is_inside: bool = False) -> list[str]:
 
 
 def _objects(value: object, where: str) -> list[Document]:
-    """They come as a list of objects, or as an object of lists."""
+    """Return a row's objects. They come as a list of objects, or as an object of lists."""
     try:
         if isinstance(value, dict):
             columns = {key: column for key, column in value.items() if column is not None}
@@ -117,7 +117,7 @@ def _objects(value: object, where: str) -> list[Document]:
 
 
 def _sheets(path: Path, scan: Scan, task: str, problems: Problems) -> list[Sheet]:
-    """For classes, a sheet's one shape holds its label."""
+    """Return a sheet for each row. For classes, a sheet's one shape holds its label."""
     schema, sheets = None, []
     if path.suffix.lower() == ".parquet":
         with suppress(ValueError):
@@ -127,13 +127,15 @@ def _sheets(path: Path, scan: Scan, task: str, problems: Problems) -> list[Sheet
     names = {key: _names_in(schema, key) for key in _CLASSES}
 
     def label(item: Document) -> object:
-        value, known = item.get(key := _class_key(item) or ""), names.get(key)
+        value = item.get(key := _class_key(item) or "")
+        known = names.get(key)
         if known and isinstance(value, int):
             return known[value] if 0 <= value < len(known) else None
         return None if value == -1 else value
 
     for number, row in enumerate(_rows(path), 1):
-        picture, place = _picture(row) or {}, f"row {number}"
+        picture = _picture(row) or {}
+        place = f"row {number}"
         sheet = Sheet(str(row.get("file_name") or picture.get("path") or ""), path)
         if isinstance(picture.get("bytes"), bytes):
             sheet.file = cached_image(picture["bytes"], f"{path.stem}_{number}")
@@ -170,7 +172,8 @@ def _claim(task: str, scan: Scan) -> Claim | None:
         each = [_sheets(file, scan, task, problems) for file in files]
         if task == "detection":
             return box_readers(each, scan, problems, box_format=scan.options.box_format)
-        found, readers = by_split(each, scan, problems), {}
+        found = by_split(each, scan, problems)
+        readers = {}
         labels = {
             s: {class_name(sheet.shapes[0].label) for sheet in own} for s, own in found.items()
         }
@@ -185,4 +188,5 @@ def _claim(task: str, scan: Scan) -> Claim | None:
     return Claim(files, splits) if files and not (scan.options.target and scan.given) else None
 
 
-claim_boxes, claim_classes = partial(_claim, "detection"), partial(_claim, "classification")
+claim_boxes = partial(_claim, "detection")
+claim_classes = partial(_claim, "classification")

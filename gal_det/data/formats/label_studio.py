@@ -38,7 +38,8 @@ _KNOWN = HARMLESS | {
 
 
 def _image_names(data: object) -> dict[str, str]:
-    """By their keys; each of an upload, a file in local storage (`?d=`) or a URL."""
+    """Return the images' names by their keys. Each is of an upload, a file in local storage (`?d=`)
+    or a URL."""
     texts = {k: v for k, v in data.items() if isinstance(v, str)} if isinstance(data, dict) else {}
     names = {k: unquote(re.sub(r"^.*?\?d=|^\w+://[^/]*/|\?.*$", "", v)) for k, v in texts.items()}
     return {k: name for k, name in names.items() if is_image(name)} or {
@@ -47,7 +48,8 @@ def _image_names(data: object) -> dict[str, str]:
 
 
 def _box(region: _Object) -> Box | None:
-    """A rectangle turns about its top left corner, and an ellipse about its centre."""
+    """Return a region's box. A rectangle turns about its top left corner, and an ellipse about its
+    centre."""
     across, down = (parse_number(region.get(f"original_{k}")) / 100 for k in ("width", "height"))
     if "points" in region:
         points = region["points"]
@@ -56,30 +58,29 @@ def _box(region: _Object) -> Box | None:
             if isinstance(points, list)
             else NO_BOX
         )
-    x, y = parse_number(region.get("x")) * across, parse_number(region.get("y")) * down
+    x = parse_number(region.get("x")) * across
+    y = parse_number(region.get("y")) * down
     if "radiusX" in region:
-        rx, ry = (
-            parse_number(region["radiusX"]) * across,
-            parse_number(region.get("radiusY")) * down,
-        )
+        rx = parse_number(region["radiusX"]) * across
+        ry = parse_number(region.get("radiusY")) * down
         return turned((x - rx, y - ry, 2 * rx, 2 * ry), region.get("rotation"), ellipse=True)
     if "height" not in region:
         return None
-    width, height = (
-        parse_number(region.get("width")) * across,
-        parse_number(region["height"]) * down,
-    )
+    width = parse_number(region.get("width")) * across
+    height = parse_number(region["height"]) * down
     angle = math.radians(parse_number(region.get("rotation") or 0))
     if not math.isfinite(angle):
         return NO_BOX
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     sides = ((0, 0), (width, 0), (width, height), (0, height))
     return around([(x + a * cos - b * sin, y + a * sin + b * cos) for a, b in sides])
 
 
 def _regions(task: _Object, path: Path, is_fresh: bool, problems: Problems) -> list[_Object] | None:
-    """None if nobody has labelled the task. Results that share an id describe one region.
-    Our own predictions count only in a fresh file, of which nobody has labelled anything."""
+    """Return a task's regions, or None if nobody has labelled the task. Results that share an id
+    describe one region. Our own predictions count only in a fresh file, of which nobody has
+    labelled anything."""
     if not isinstance(task.get("data"), dict):  # JSON-MIN
         lists = [value for value in task.values() if isinstance(value, list)]
         found = [r for each in lists for r in each if isinstance(r, dict) and "original_width" in r]
@@ -110,7 +111,7 @@ def _regions(task: _Object, path: Path, is_fresh: bool, problems: Problems) -> l
 
 
 def _label(region: _Object) -> object:
-    """A plain `Rectangle` has no label, and so gets its tag's name."""
+    """Return a region's label. A plain `Rectangle` has no label, and so gets its tag's name."""
     for key in _LABEL_KEYS:
         if key in region:
             labels = region[key]
@@ -131,12 +132,14 @@ def _tell_of_unread(region: _Object, where: str, problems: Problems) -> None:
 
 
 def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
-    document, sheets = read_json(path), list[Sheet]()
+    document = read_json(path)
+    sheets = list[Sheet]()
     tasks = objects_in([document] if isinstance(document, dict) else document, "the export", path)
     is_fresh = all(task.get("predictions") and not task.get("annotations") for task in tasks)
     for task in tasks:
         own = {key: Sheet(name, path) for key, name in _image_names(task.get("data", task)).items()}
-        regions, first = _regions(task, path, is_fresh, problems), next(iter(own.values()))
+        regions = _regions(task, path, is_fresh, problems)
+        first = next(iter(own.values()))
         if regions is None:
             problems.warn("Tasks that are skipped or not yet labelled are left out", first.name)
             continue

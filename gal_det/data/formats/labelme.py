@@ -42,20 +42,19 @@ def _box(kind: str, points: object) -> Box:
 
 
 def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> list[Shape]:
-    """Polygons with one label and one group are the parts of one object."""
+    """Return a file's shapes. Polygons with one label and one group are the parts of one object."""
     shapes: dict[object, Shape] = {}
     for number, item in enumerate(listed, 1):
-        kind, label, place = (
-            str(item.get("shape_type") or "polygon"),
-            item.get("label"),
-            f"shape {number}",
-        )
+        kind = str(item.get("shape_type") or "polygon")
+        label = item.get("label")
+        place = f"shape {number}"
         if kind in _WITHOUT_AREA:
             problems.warn(NO_AREA, f"{path} {place}")
         elif label in _NO_OBJECT:
             problems.warn(f"Shapes labelled {label} are left out", f"{path} {place}")
         else:
-            box, group = _box(kind, item.get("points")), item.get("group_id")
+            box = _box(kind, item.get("points"))
+            group = item.get("group_id")
             key = (str(label), str(group)) if kind == "polygon" and group is not None else number
             box = united(box, shapes[key].box) if key in shapes else box
             flags = item.get("flags")
@@ -67,7 +66,7 @@ def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> 
 
 
 def _embedded(text: str, sheet: Sheet) -> str:
-    """The image inside the file, as a file in the cache."""
+    """Write the image inside the file to the cache."""
     try:
         data = base64.b64decode(text)
     except ValueError as error:
@@ -91,7 +90,8 @@ def _sheet(path: Path, scan: Scan, problems: Problems) -> Sheet:
 
 
 def _is_labelme(keys: frozenset[str]) -> bool:
-    """`imageData` may come first, and fill all that is looked at."""
+    """Tell whether this is a LabelMe file. `imageData` may come first, and fill all that is looked
+    at."""
     return "{" in keys and (
         "imageData" in keys or ("shapes" in keys and bool(keys & {"imagePath", "points"}))
     )

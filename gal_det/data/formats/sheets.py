@@ -59,30 +59,33 @@ L = TypeVar("L", bound=Listed)
 
 
 def around(points: object) -> Box:
-    """The box around a list of (x, y) pairs."""
+    """Return the box around a list of (x, y) pairs."""
     if not isinstance(points, list | tuple) or not points:
         return NO_BOX
     found = float_column(points, 2)
-    (x, y), (right, bottom) = found.min(axis=0).tolist(), found.max(axis=0).tolist()
+    x, y = found.min(axis=0).tolist()
+    right, bottom = found.max(axis=0).tolist()
     return x, y, right - x, bottom - y
 
 
 def united(a: Box, b: Box) -> Box:
-    """The box around two parts of one object."""
+    """Return the box around two parts of one object."""
     return around([point for x, y, w, h in (a, b) for point in ((x, y), (x + w, y + h))])
 
 
 def turned(box: Sequence[float], degrees: object, *, ellipse: bool = False) -> Box:
-    """The box around a box, or the ellipse in it, that is turned about its centre."""
+    """Return the box around a box, or the ellipse in it, that is turned about its centre."""
     x, y, width, height = box
     angle = math.radians(parse_number(degrees or 0))
     if not math.isfinite(angle):
         return NO_BOX
     if not angle or min(width, height) <= 0:
         return x, y, width, height
-    cos, sin = round(abs(math.cos(angle)), 12), round(abs(math.sin(angle)), 12)
+    cos = round(abs(math.cos(angle)), 12)
+    sin = round(abs(math.sin(angle)), 12)
     join = math.hypot if ellipse else float.__add__
-    across, down = join(width * cos, height * sin), join(width * sin, height * cos)
+    across = join(width * cos, height * sin)
+    down = join(width * sin, height * cos)
     return x + (width - across) / 2, y + (height - down) / 2, across, down
 
 
@@ -93,9 +96,10 @@ def objects_in(value: object, what: str, path: Path) -> list[dict[str, object]]:
 
 
 def find_beside(sheet: Listed, scan: Scan, *, search: bool = True) -> None:
-    """For a file that is about one image. Its own name counts before the one in it, which is often
-    stale after renaming."""
-    near, name = sheet.source.parent.relative_to(scan.root), sheet.name.replace("\\", "/")
+    """Find the image of a file that is about one. Its own name counts before the one in it, which
+    is often stale after renaming."""
+    near = sheet.source.parent.relative_to(scan.root)
+    name = sheet.name.replace("\\", "/")
     stated = os.path.normpath(os.path.join(sheet.source.parent, name))
     is_there = is_image(stated) and os.path.isfile(stated)
     if is_there and stem_of(stated) == stem_of(sheet.source):
@@ -111,7 +115,7 @@ def find_beside(sheet: Listed, scan: Scan, *, search: bool = True) -> None:
 
 
 def find_listed(entries: Sequence[Listed], scan: Scan) -> None:
-    """For the entries of one file that is about many images."""
+    """Find the images of one file that is about many images."""
     if entries:
         names = [entry.name for entry in entries]
         files = locate_images(names, entries[0].source, scan.options.image_root)
@@ -127,8 +131,9 @@ def _split_by_folders(entry: Listed, scan: Scan) -> str | None:
 
 
 def by_split(files: Iterable[Sequence[L]], scan: Scan, problems: Problems) -> dict[str, list[L]]:
-    """Each file's entries go to the split that they state, that the file's name gives, or that
-    their images' folders give. Beside `train.csv`, a file such as `all.csv` is not read."""
+    """Group the entries by split. Each file's entries go to the split that they state, that the
+    file's name gives, or that their images' folders give. Beside `train.csv`, a file such as
+    `all.csv` is not read."""
     named: list[tuple[str | None, Sequence[L]]] = []
     for entries in filter(None, files):
         source = entries[0].source
@@ -154,7 +159,8 @@ def as_boxes(
     options: ReadOptions,
     problems: Problems,
 ) -> BoxSet:
-    """`classes` are those of all splits, in order. A sheet's image must have been looked for."""
+    """Turn the sheets into a set. `classes` are those of all splits, in order. A sheet's image must
+    have been looked for."""
     taken: dict[str | None, Sheet] = {}
     for sheet in sheets:
         if sheet.file is None:
@@ -199,7 +205,8 @@ def box_readers(
     declared: Sequence[str] = (),
     box_format: str = "xywh",
 ) -> Readers:
-    """`declared` classes keep their order; any others follow by name."""
+    """Return a reader for each split. `declared` classes keep their order; any others follow by
+    name."""
     splits = by_split(files, scan, problems)
     labels = (shape.label for own in splits.values() for sheet in own for shape in sheet.shapes)
     used = set(map(class_name, labels)) - {""}

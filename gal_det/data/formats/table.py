@@ -19,7 +19,8 @@ def _read(path: Path, options: ReadOptions, _: Problems) -> Data:
 
 
 def _is_about_images(path: Path, scan: Scan) -> bool:
-    """Then it is a table only if the user asks for one of its columns."""
+    """Tell whether a table is about images. It then counts only if the user asks for one of its
+    columns."""
     options = scan.options
     if (
         options.target

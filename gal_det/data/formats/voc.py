@@ -37,7 +37,7 @@ _LEFT_OUT = "Images with no XML file and in no split list are left out"
 
 
 def _listed_names(split_list: Path) -> list[str]:
-    """Without suffixes. A class's own list has 1, 0 or -1 after each."""
+    """Return a list's names without suffixes. A class's own list has 1, 0 or -1 after each."""
     lines = [*filter(None, map(str.strip, read_text(split_list).replace("\\", "/").split("\n")))]
     flagged = [re.fullmatch(r"(.*?)\s+(-1|0|1)", line) for line in lines]
     if "_" in split_list.stem and all(flagged):
@@ -46,8 +46,8 @@ def _listed_names(split_list: Path) -> list[str]:
 
 
 def listed_files(split_list: Path, annotations: Sequence[Path]) -> list[Path]:
-    """The XML files that a split list names, by stem or by image path; some may not exist. Among
-    namesakes, the line's folders decide."""
+    """Return the XML files that a split list names, by stem or by image path; some may not exist.
+    Among namesakes, the line's folders decide."""
     by_stem: defaultdict[str, list[Path]] = defaultdict(list)
     for file in annotations:
         by_stem[file.stem.casefold()].append(file)
@@ -72,7 +72,8 @@ def _text(element: Element, path: str) -> str:
 
 
 def _box(item: Element, box_format: str, degrees: str) -> Box:
-    """As x, y, width, height, "auto" boxes still get the check for normalised ones."""
+    """Return an object's box. As x, y, width, height, "auto" boxes still get the check for
+    normalised ones."""
     if item.find("robndbox") is not None:  # roLabelImg's, with an angle in radians
         x, y, w, h, angle = (parse_number(_text(item, f"robndbox/{name}")) for name in _TURNED)
         return turned((x - w / 2, y - h / 2, w, h), math.degrees(angle))
@@ -81,7 +82,7 @@ def _box(item: Element, box_format: str, degrees: str) -> Box:
 
 
 def _shape(item: Element, path: Path, place: str, box_format: str, problems: Problems) -> Shape:
-    """CVAT lists its attributes by name and value."""
+    """Return an object's shape. CVAT lists its attributes by name and value."""
     fields = {
         child.tag: " ".join(child.itertext()).strip() for child in item if child.tag not in _PARTS
     }
@@ -114,7 +115,8 @@ def _sheet(path: Path, box_format: str, problems: Problems) -> Sheet:
 
 
 def _find_images(sheets: Sequence[Sheet], root: Path, index: ImageIndex) -> None:
-    """A file's own name comes first: <filename> is often stale after renaming."""
+    """Find each file's image. A file's own name comes first: <filename> is often stale after
+    renaming."""
     taken: set[str | None] = set()
     for sheet in sheets:
         near = sheet.source.absolute().parent.relative_to(root.absolute())
@@ -124,7 +126,8 @@ def _find_images(sheets: Sequence[Sheet], root: Path, index: ImageIndex) -> None
 
 
 def _report_unlabelled(sheets: Sequence[Sheet], others: Sequence[Path], problems: Problems) -> None:
-    annotated, files = set(map(stem_of, others)), {sheet.file for sheet in sheets if sheet.file}
+    annotated = set(map(stem_of, others))
+    files = {sheet.file for sheet in sheets if sheet.file}
     for folder in sorted(set(map(os.path.dirname, files))):
         for file in sorted(filter(is_image, (entry.path for entry in os.scandir(folder)))):
             if not (file in files or file in problems.left_out or stem_of(file) in annotated):
@@ -139,9 +142,9 @@ def read_voc(
     options: ReadOptions,
     problems: Problems,
 ) -> BoxSet:
-    """Coordinates are taken as written, with no one-pixel shift. Objects marked `difficult` count
-    like any other, as they do in VOC sets converted to COCO or YOLO. `others` are all the
-    set's XML files, by which images without one are told."""
+    """Read VOC files. Coordinates are taken as written, with no one-pixel shift. Objects marked
+    `difficult` count like any other, as they do in VOC sets converted to COCO or YOLO. `others` are
+    all the set's XML files, by which images without one are told."""
     sheets = [_sheet(path, options.box_format, problems) for path in annotations]
     _find_images(sheets, root, ImageIndex(Path(options.image_root) if options.image_root else root))
     _report_unlabelled(sheets, others, problems)
@@ -150,7 +153,7 @@ def read_voc(
 
 
 def _split_lists(root: Path) -> dict[str, Path]:
-    """Empty unless there is one for training."""
+    """Return the split lists, or none unless there is one for training."""
     lists: dict[str, Path] = {}
     for folder in (root, *subfolders(root), *subfolders(root / "ImageSets")):
         if folder.name not in ("Layout", "Segmentation", "Action"):
@@ -163,7 +166,8 @@ def _split_lists(root: Path) -> dict[str, Path]:
 
 
 def _class_lists(root: Path) -> list[Path]:
-    """Such as `cat_train.txt`, which VoTT writes alone. Empty unless there is one for training."""
+    """Return lists such as `cat_train.txt`, which VoTT writes alone, or none unless there is one
+    for training."""
     splits = {
         f: split_named(f.stem.rpartition("_")[2]) for f in root.glob("ImageSets/Main/*_*.txt")
     }

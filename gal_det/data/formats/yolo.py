@@ -32,7 +32,7 @@ class Description(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _label_folders(image_folder: str) -> list[str]:
-    """Where the label files of a folder's images may be, the likeliest first."""
+    """Return where the label files of a folder's images may be, the likeliest first."""
     parts = Path(image_folder).parts
     positions = [
         i for i in reversed(range(len(parts))) if parts[i].lower() in ("images", "jpegimages")
@@ -47,7 +47,7 @@ def _label_folders(image_folder: str) -> list[str]:
 
 
 def label_file(image: str) -> Path | None:
-    """The text file under the `labels` that mirrors `images`, or else beside the image."""
+    """Return the text file under the `labels` that mirrors `images`, or else beside the image."""
     folder, name = os.path.split(image)
     for labels in _label_folders(folder):
         for suffix in (".txt", ".TXT"):
@@ -65,8 +65,8 @@ def split_by_folder(images: Sequence[str], root: Path) -> dict[str, list[str]]:
 
 
 def find_path(entry: str, bases: Sequence[Path]) -> Path | None:
-    """A path from `data.yaml`. Exports often start it with `../` or another machine's folders, so
-    ever shorter endings of it are tried."""
+    """Find a path from `data.yaml`. Exports often start it with `../` or another machine's folders,
+    so ever shorter endings of it are tried."""
     parts = Path(entry.replace("\\", "/")).parts
     endings = (Path(*parts[start:]) for start in range(max(len(parts), 1)))
     wanted = split_named(Path(*parts[-2:]))
@@ -77,7 +77,7 @@ def find_path(entry: str, bases: Sequence[Path]) -> Path | None:
 
 
 def listed_images(path: Path, bases: Sequence[Path], scan: Scan | None = None) -> list[str]:
-    """The images in a list file. One that is not found keeps its path, to be reported."""
+    """Return the images in a list file. One that is not found keeps its path, to be reported."""
     images = []
     for line in dict.fromkeys(filter(None, map(str.strip, read_text(path).split("\n")))):
         found: Path | str | None = find_path(line, [path.parent, *bases])
@@ -107,7 +107,8 @@ def _class_names(document: object, path: Path) -> dict[int, str]:
 
 def describe(path: Path, problems: Problems) -> Description:
     document = read_yaml(path, as_text=True)
-    names, folder = _class_names(document, path), path.absolute().parent
+    names = _class_names(document, path)
+    folder = path.absolute().parent
     stated = str(document.get("path") or "").replace("\\", "/")
     bases = [folder, folder / stated] if Path(stated).is_absolute() else [folder / stated, folder]
     splits = {}
@@ -137,7 +138,7 @@ def describe(path: Path, problems: Problems) -> Description:
 
 
 def read_names(path: Path) -> dict[int, str]:
-    """A `classes.txt` or `obj.names`: one class a line."""
+    """Read a `classes.txt` or `obj.names`: one class a line."""
     return dict(enumerate(map(clean_name, read_text(path).strip().split("\n"))))
 
 
@@ -164,7 +165,8 @@ def _lines(images: Sequence[str], problems: Problems) -> list[_Line]:
 
 
 def _look_like_poses(lines: Sequence[_Line]) -> bool:
-    """All are a box and equally many keypoints: each with a visibility, or else inside the box."""
+    """Tell whether all are a box and equally many keypoints: each with a visibility, or else inside
+    the box."""
     if len({len(line.values) for line in lines}) != 1 or len(lines[0].values) < 6:
         return False
     values = np.nan_to_num([line.values for line in lines])
@@ -187,12 +189,14 @@ def _box(values: list[float], has_keypoints: bool) -> list[float]:
     if len(values) < 6 or len(values) % 2:
         return [np.nan] * 4
     points = np.reshape(values, (-1, 2))  # a polygon or a turned box
-    low, high = points.min(axis=0), points.max(axis=0)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     return [*(low + high) / 2, *(high - low)]
 
 
 def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
-    """Of six columns, a track's number may be the second. Else the last may be anything."""
+    """Drop a sixth column. Of six columns, a track's number may be the second. Else the last may be
+    anything."""
     six = [line for line in lines if len(line.values) == 5 and max(line.values[1:4]) <= 2]
     if six and len(six) == len(lines) and all(line.values[0].is_integer() for line in six):
         problems.warn("The second of six columns is taken for a track's number", six[0].place)
@@ -206,7 +210,8 @@ def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
 def _with_own_names(
     lines: list[_Line], images: Sequence[str], names: dict[int, str]
 ) -> list[_Line]:
-    """labelImg writes a `classes.txt` into each folder, in the order that it met the classes."""
+    """Renumber labels by their folder's own class list. labelImg writes a `classes.txt` into each
+    folder, in the order that it met the classes."""
 
     @cache
     def keys_in(folder: Path) -> dict[float, int] | None:
@@ -233,8 +238,10 @@ def read_yolo(
     has_keypoints: bool | None = None,
     has_own_names: bool = False,
 ) -> BoxSet:
-    """An image without a label file is a background image."""
-    lines, kept, boxes = _lines(images, problems), [], []
+    """Read YOLO labels. An image without a label file is a background image."""
+    lines = _lines(images, problems)
+    kept = []
+    boxes = []
     lines = _without_sixth(lines, problems)
     lines = _with_own_names(lines, images, names) if has_own_names and names else lines
     if lines and all(len(line.values) >= 5 and max(line.values[:4]) > 2 for line in lines):
@@ -285,7 +292,8 @@ def _no_labels(split: str, images: Sequence[str], where: Path) -> str:
 
 
 def readers(description: Description, where: Path, scan: Scan, problems: Problems) -> Readers:
-    """A test split often has no labels; a validation split that has none is a mistake."""
+    """Return a reader for each split. A test split often has no labels; a validation split that has
+    none is a mistake."""
     found: Readers = {}
 
     def reader(images: list[str]) -> Reader:
@@ -316,7 +324,7 @@ def readers(description: Description, where: Path, scan: Scan, problems: Problem
 
 
 def image_lists(scan: Scan) -> list[Path]:
-    """Text files that are named for a split, and start with an image's path."""
+    """Return the text files that are named for a split, and start with an image's path."""
     named = [file for file in scan.having(".txt", ".list") if split_named(file.name)]
     firsts = {
         f: read_head(f, 4096).strip().partition("\n")[0]
@@ -332,7 +340,7 @@ def names_file(scan: Scan) -> Path | None:
 
 
 def described_by_names(scan: Scan, splits: dict[str, list[str]]) -> Description:
-    """With the classes of every `classes.txt`."""
+    """Describe the set with the classes of every `classes.txt`."""
     if not (first := names_file(scan)):
         return Description(None, splits)
     own = read_names(first)
@@ -343,7 +351,8 @@ def described_by_names(scan: Scan, splits: dict[str, list[str]]) -> Description:
 
 
 def label_files(scan: Scan) -> list[Path]:
-    """The text files where labels belong, unless those hold something else, such as captions."""
+    """Return the text files where labels belong, unless those hold something else, such as
+    captions."""
     texts = [] if scan.given else scan.having(".txt")
     if not texts:
         return []
@@ -362,7 +371,7 @@ def label_files(scan: Scan) -> list[Path]:
 
 
 def claim_described(scan: Scan) -> Claim | None:
-    """With a `data.yaml`."""
+    """Claim a set with a `data.yaml`."""
     found = scan.having(".yaml", ".yml")
     if not scan.given:
         found = [f for f in found if re.search(r"\bnames\W?\s*:", read_head(f, 1 << 20))]
@@ -381,7 +390,7 @@ def claim_described(scan: Scan) -> Claim | None:
 
 
 def claim(scan: Scan) -> Claim | None:
-    """Label files alone, with or without `classes.txt`."""
+    """Claim label files alone, with or without `classes.txt`."""
     labels = label_files(scan)
     if not labels:
         return None

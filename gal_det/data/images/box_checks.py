@@ -17,9 +17,10 @@ BOX_FORMATS = ("auto", "xywh", "xyxy", "xywh_relative", "xyxy_relative", "cxcywh
 
 
 def _ignores_exif(data: BoxSet, turned: dict[int, Header], box_format: str) -> bool:
-    """Whether more images show that the tool ignored EXIF than that it obeyed. They show it by
+    """Tell whether more images show that the tool ignored EXIF than that it obeyed. They show it by
     their stated size, or else by boxes in pixels that fit only one way round."""
-    reach, votes = np.zeros((len(data), 2)), 0
+    reach = np.zeros((len(data), 2))
+    votes = 0
     if turned and not box_format.endswith("relative"):
         boxes = _to_pixels(np.nan_to_num(data.boxes).clip(-1e15, 1e15), reach, box_format)
         np.maximum.at(reach, data.images, boxes[:, :2] + boxes[:, 2:] - 1)
@@ -36,9 +37,11 @@ def _ignores_exif(data: BoxSet, turned: dict[int, Header], box_format: str) -> b
 def measured_images(
     data: BoxSet, options: ReadOptions, problems: Problems, box_format: str = "xywh"
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The sizes, read from the files where the annotations give none; which images are usable; and
-    whether they are taken as stored. An empty file name is an image already reported as missing."""
-    sizes, usable = data.sizes.copy(), data.files != b""
+    """Return the sizes, read from the files where the annotations give none; which images are
+    usable; and whether they are taken as stored. An empty file name is an image already reported as
+    missing."""
+    sizes = data.sizes.copy()
+    usable = data.files != b""
     present = np.flatnonzero(usable).tolist()
     unknown = sizes.min(axis=1) <= 0
     files = [data.file(index) for index in present]
@@ -82,16 +85,17 @@ def _to_pixels(boxes: np.ndarray, sizes: np.ndarray, box_format: str) -> np.ndar
 
 
 def repeated(rows: np.ndarray) -> np.ndarray:
-    """Which rows of numbers are equal to an earlier one."""
+    """Tell which rows of numbers are equal to an earlier one."""
     sums = (rows * np.random.default_rng(0).random(rows.shape[1])).sum(axis=1)
-    order, again = np.argsort(sums, kind="stable"), np.zeros(len(rows), bool)
+    order = np.argsort(sums, kind="stable")
+    again = np.zeros(len(rows), bool)
     ties = np.flatnonzero(np.diff(sums[order]) == 0)
     again[order[ties + 1]] = (rows[order[ties + 1]] == rows[order[ties]]).all(axis=1)
     return again
 
 
 def doubt_format(boxes: np.ndarray, sizes: np.ndarray) -> str | None:
-    """What to say of x, y, width, height boxes that look like something else."""
+    """Return what to say of x, y, width, height boxes that look like something else."""
     if not len(boxes):
         return None
     if 0 < np.abs(boxes).max() <= 1.05 and (boxes % 1).any():
@@ -117,7 +121,7 @@ def checked(
     options: ReadOptions | None,
     problems: Problems,
 ) -> BoxSet:
-    """A reader's raw columns, converted, cleaned and sorted by image.
+    """Return a reader's raw columns, converted, cleaned and sorted by image.
 
     `where` names the annotation behind a row. Without `options`, no image file is opened.
     """
@@ -160,7 +164,7 @@ def checked(
 
 
 def float_column(values: Sequence[object], width: int = 0) -> np.ndarray:
-    """Numbers, or lists of `width` numbers, as an array; NaN for whatever is neither."""
+    """Return numbers, or lists of `width` numbers, as an array; NaN for whatever is neither."""
     shape = (len(values), width) if width else (len(values),)
     try:
         column = np.array(values, dtype=np.float64)

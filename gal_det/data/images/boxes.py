@@ -73,7 +73,7 @@ class BoxSet:
         return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
     def subset(self, indices: np.ndarray) -> "BoxSet":
-        """The images at ascending `indices`."""
+        """Return the images at ascending `indices`."""
         position = np.full(len(self), -1)
         position[indices] = np.arange(len(indices))
         kept = self.keep_boxes(position[self.images] >= 0)
@@ -86,8 +86,8 @@ class BoxSet:
         )
 
     def with_classes(self, names: Sequence[str], ids: Sequence[Id]) -> "BoxSet":
-        """Relabelled, by name, to these classes followed by any others it has. It keeps its own
-        category ids; `ids` are for the classes it lacks."""
+        """Relabel the set, by name, to these classes followed by any others it has. It keeps its
+        own category ids; `ids` are for the classes it lacks."""
         merged = [*names, *(name for name in self.class_names if name not in set(names))]
         position = {name: index for index, name in enumerate(merged)}
         known = dict(zip(names, ids, strict=True))
@@ -101,7 +101,8 @@ class BoxSet:
         )
 
     def join(self, other: "BoxSet") -> "BoxSet":
-        """Both sets' images. Image and category ids are renumbered where they would collide."""
+        """Return both sets' images. Image and category ids are renumbered where they would
+        collide."""
         other = other.with_classes(self.class_names, self.class_ids)
         class_ids = self.class_ids + other.class_ids[len(self.class_ids) :]
         other = replace(other, images=other.images + len(self))
@@ -124,6 +125,7 @@ def _distinct(ids: list[Id]) -> list[Id]:
 
 
 def is_visible(boxes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Which (M, 4) x, y, width, height boxes cover part of their (M, 2) image; 0 is any size."""
+    """Tell which (M, 4) x, y, width, height boxes cover part of their (M, 2) image; 0 is any
+    size."""
     start, extent = boxes[:, :2], boxes[:, 2:]
     return ((extent > 0) & (start + extent > 0) & ((start < sizes) | (sizes == 0))).all(axis=1)

@@ -31,8 +31,9 @@ def open_image(path: str) -> Image.Image:
 
 
 def without_tail(path: str, opened: Image.Image, error: OSError) -> Image.Image:
-    """A JPEG that lacks its end marker and next to nothing else; for any other, `error` again.
-    What is lost shows as the pixels that depend on the bytes put in the place of the missing."""
+    """Read a JPEG that lacks its end marker and next to nothing else, and raise `error` for any
+    other. What is lost shows as the pixels that depend on the bytes put in the place of the
+    missing."""
     if opened.format not in ("JPEG", "MPO"):
         raise error
     data = Path(path).read_bytes().rstrip(b"\xff")  # half a marker
@@ -50,7 +51,8 @@ def _raw_mode(tile: Any) -> str:
 
 
 def _low_bytes(image: Any) -> np.ndarray:
-    """Pillow keeps the high byte of 16-bit colour. Told the other byte order, it keeps the low."""
+    """Read the low bytes. Pillow keeps the high byte of 16-bit colour. Told the other byte order,
+    it keeps the low."""
 
     def swapped(tile: Any) -> Any:
         mode = _raw_mode(tile)
@@ -64,8 +66,8 @@ def _low_bytes(image: Any) -> np.ndarray:
 
 
 def deep_values(image: Image.Image, *, colour: bool) -> np.ndarray | None:
-    """The pixels of an image with more than 8 bits, or else None. 16-bit `colour` can be had only
-    from a file that is not yet loaded."""
+    """Return the pixels of an image with more than 8 bits, or else None. 16-bit `colour` can be had
+    only from a file that is not yet loaded."""
     if image.mode.startswith("I") or image.mode == "F":
         return np.asarray(image)
     tiles = getattr(image, "tile", None)
@@ -81,7 +83,7 @@ def deep_values(image: Image.Image, *, colour: bool) -> np.ndarray | None:
 
 
 def as_eight_bits(values: np.ndarray, levels: Levels | None) -> np.ndarray:
-    """Without `levels`, integers run to 65,535 and floats to 1 or 255."""
+    """Scale to 8 bits. Without `levels`, integers run to 65,535 and floats to 1 or 255."""
     scaled = np.nan_to_num(values.astype(np.float32))
     top = 65535 if values.dtype.kind != "f" else 1 if scaled.max() <= 1 else 255
     low, high = levels or (0, top)
@@ -89,13 +91,14 @@ def as_eight_bits(values: np.ndarray, levels: Levels | None) -> np.ndarray:
 
 
 def used_levels(images: Iterable[np.ndarray | None]) -> Levels | None:
-    """The range that these images' values use; None if they all have 8 bits."""
+    """Return the range that these images' values use; None if they all have 8 bits."""
     ends = []
     for values in images:
         if values is not None and (finite := values[np.isfinite(values)]).size:
             ends.append(np.percentile(finite, [0, _OUTLIERS, 100 - _OUTLIERS, 100]))
     if not ends:
         return None
-    (least, low, _, _), (_, _, high, most) = np.min(ends, axis=0), np.max(ends, axis=0)
+    least, low, _, _ = np.min(ends, axis=0)
+    _, _, high, most = np.max(ends, axis=0)
     low, high = (low, high) if high > low else (least, most)
     return (float(low), float(high)) if high > low else None

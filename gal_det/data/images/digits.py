@@ -15,7 +15,7 @@ SCENE = 96
 
 
 def source_digits() -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Per split, (n, 8, 8) uint8 images and their labels."""
+    """Return for each split (n, 8, 8) uint8 images and their labels."""
     from sklearn.datasets import load_digits
 
     digits = load_digits()
@@ -30,14 +30,15 @@ def source_digits() -> dict[str, tuple[np.ndarray, np.ndarray]]:
 def _scene(
     digits: np.ndarray, rng: np.random.Generator
 ) -> tuple[Image.Image, list[tuple[int, list[int]]]]:
-    """A picture of one to four digits that do not overlap, and each one's index and box."""
+    """Draw a picture of one to four digits that do not overlap, and each one's index and box."""
     corners = Image.fromarray(rng.integers(0, 90, (3, 3, 3), dtype=np.uint8))
     picture = corners.resize((SCENE, SCENE), Image.Resampling.BILINEAR)
     taken = np.zeros((SCENE, SCENE), dtype=bool)
     placed: list[tuple[int, list[int]]] = []
     wanted = rng.integers(1, 5)
     for _ in range(20):
-        index, side = int(rng.integers(len(digits))), int(rng.integers(20, 41))
+        index = int(rng.integers(len(digits)))
+        side = int(rng.integers(20, 41))
         ink = Image.fromarray(digits[index]).resize((side, side), Image.Resampling.BICUBIC)
         ink = ink.crop(ink.point(lambda value: value > 64).getbbox())
         x, y = (int(rng.integers(SCENE - extent + 1)) for extent in ink.size)
@@ -50,7 +51,7 @@ def _scene(
 
 
 def write_scenes(folder: Path, train: int = 4000, test: int = 300) -> None:
-    """A COCO data set: `train/`, `test/` and `annotations/`."""
+    """Write a COCO data set: `train/`, `test/` and `annotations/`."""
     (folder / "annotations").mkdir(parents=True)
     for seed, (split, (digits, labels)) in enumerate(source_digits().items()):
         rng = np.random.default_rng(seed)

@@ -59,16 +59,16 @@ class Header(NamedTuple):
 
     @property
     def size(self) -> Size:
-        """As a viewer shows it."""
+        """Return the size as a viewer shows it."""
         return (self.stored[1], self.stored[0]) if self.orientation >= 5 else self.stored
 
     def labelled_as_stored(self, labelled: Size) -> bool:
-        """Whether annotations for an image of this size ignore its EXIF rotation."""
+        """Tell whether annotations for an image of this size ignore its EXIF rotation."""
         return not same_shape(labelled, self.size) and same_shape(labelled, self.stored)
 
 
 def same_shape(a: Size, b: Size) -> bool:
-    """Whether one size is the other scaled, up to rounding."""
+    """Tell whether one size is the other scaled, up to rounding."""
     return abs(a[0] * b[1] - a[1] * b[0]) <= max(*a, *b)
 
 
@@ -83,7 +83,7 @@ class Page(str):
 
 
 def pages(path: str) -> list[str]:
-    """The path itself, or a `Page` for each page of a TIFF file that has several."""
+    """Return the path itself, or a `Page` for each page of a TIFF file that has several."""
     if not path.lower().endswith((".tif", ".tiff")):
         return [path]
     found: list[str] = []
@@ -97,7 +97,7 @@ def pages(path: str) -> list[str]:
 
 
 def _orientation(image: Image.Image) -> int | None:
-    """None if the EXIF block is malformed."""
+    """Return the orientation, or None if the EXIF block is malformed."""
     # Pillow turns TIFFs itself, and would decode a whole PNG to look for a late EXIF block.
     if image.format == "TIFF" or "exif" not in image.info:
         return 1
@@ -130,7 +130,8 @@ def _opened(path: str) -> Iterator[tuple[Image.Image, Header]]:
 
 
 def to_rgb(image: Image.Image, levels: Levels | None = None) -> Image.Image:
-    """More than 8 bits are scaled to 8, from `levels` if given; transparency is laid over white."""
+    """Convert to RGB. More than 8 bits are scaled to 8, from `levels` if given; transparency is
+    laid over white."""
     if (values := deep_values(image, colour=levels is not None)) is not None:
         image = Image.fromarray(as_eight_bits(values, levels))
     image.load()
@@ -146,7 +147,7 @@ def read_header(path: str) -> Header:
 
 
 def read_deep_values(path: str) -> np.ndarray | None:
-    """The pixels of an image with more than 8 bits, or else None."""
+    """Return the pixels of an image with more than 8 bits, or else None."""
     with suppress(UserError), _opened(path) as (image, _):
         return deep_values(image, colour=True)
     return None
@@ -159,7 +160,7 @@ def read_image(
     levels: Levels | None = None,
     as_stored: bool = False,
 ) -> Image.Image:
-    """The image in RGB, upright as a viewer shows it, and resized to `size`.
+    """Read the image in RGB, upright as a viewer shows it, and resized to `size`.
 
     `labelled` is the size its annotations assume. It may show that they ignore the EXIF rotation.
     Where it cannot, as after a half turn, `as_stored` says so.
@@ -196,7 +197,8 @@ class _Inspected(NamedTuple):
 
 
 def _has_fourth_band(image: Image.Image) -> bool:
-    """Real transparency is mostly all or nothing, or the same all over."""
+    """Tell whether the alpha channel seems to hold other data. Real transparency is mostly all or
+    nothing, or the same all over."""
     counts = image.getchannel("A").histogram() if image.mode == "RGBA" else [1]
     between = counts[8:248]
     return sum(between) > sum(counts) / 2 and sum(map(bool, between)) > 1
@@ -205,12 +207,14 @@ def _has_fourth_band(image: Image.Image) -> bool:
 def _inspect(path: str) -> _Inspected | UserError:
     try:
         with _opened(path) as (image, header):
-            flaws = [_BAD_EXIF] * (_orientation(image) is None)
-            flaws += [_FRAMES] * (image.format != "MPO" and getattr(image, "is_animated", False))
+            flaws = [_BAD_EXIF] if _orientation(image) is None else []
+            if image.format != "MPO" and getattr(image, "is_animated", False):
+                flaws.append(_FRAMES)
             image.draft(None, (1, 1))
             try:
                 image.load()
-                flaws += [_FOURTH] * _has_fourth_band(image)
+                if _has_fourth_band(image):
+                    flaws.append(_FOURTH)
             except OSError as error:
                 without_tail(path, image, error)
                 flaws.append(_CUT_TAIL)
@@ -231,8 +235,11 @@ def _inspect_all(files: Sequence[str]) -> Iterator[_Inspected | UserError]:
 def refuse_unreadable(
     files: Iterable[str], on_failure: Callable[[UserError], None] | None = None
 ) -> set[str]:
-    """Or else tell `on_failure` of each, and give them. Lesser flaws are logged."""
-    listed, errors, problems = list(files), {}, Problems()
+    """Raise for unreadable files, or else tell `on_failure` of each and return them. Lesser flaws
+    are logged."""
+    listed = list(files)
+    errors = {}
+    problems = Problems()
     for file, found in zip(listed, _inspect_all(listed), strict=True):
         if isinstance(found, UserError):
             errors[file] = found
@@ -282,6 +289,6 @@ def inspect_images(
 
 
 def pack_paths(paths: Iterable[str | Path]) -> np.ndarray:
-    """Paths as one block of bytes. Forked loader workers share it; reading a list of strings would
-    change their reference counts, and so copy them into every worker."""
+    """Return paths as one block of bytes. Forked loader workers share it; reading a list of strings
+    would change their reference counts, and so copy them into every worker."""
     return np.array([os.fsencode(path) for path in paths], dtype=np.bytes_)

@@ -51,7 +51,7 @@ class LabelledImages:
         return replace(self, items=self.items[indices], labels=self.labels[indices])
 
     def with_classes(self, names: Sequence[str]) -> "LabelledImages":
-        """Relabelled, by name, to these classes followed by any others it has."""
+        """Relabel the set, by name, to these classes followed by any others it has."""
         position = {name: i for i, name in enumerate(dict.fromkeys([*names, *self.class_names]))}
         relabel = np.array([position[name] for name in self.class_names])
         return replace(self, labels=relabel[self.labels], class_names=list(position))
@@ -65,7 +65,7 @@ class LabelledImages:
 
 
 def read_folders(folder: Path, options: ReadOptions, problems: Problems) -> LabelledImages:
-    """One subfolder per class."""
+    """Read one subfolder per class."""
     files: list[str] = []
     labels: list[int] = []
     names: list[str] = []
@@ -87,7 +87,7 @@ def read_folders(folder: Path, options: ReadOptions, problems: Problems) -> Labe
 def from_files(
     files: list[str], labels: list[int], names: list[str], options: ReadOptions, problems: Problems
 ) -> LabelledImages:
-    """Without the images that cannot be read."""
+    """Make a set without the images that cannot be read."""
     headers = inspect_images(files, options, problems)
     data = LabelledImages(pack_paths(files), np.array(labels, dtype=np.int64), names)
     return data.subset(np.array([i for i in range(len(files)) if headers.get(i, True)], dtype=int))
@@ -101,7 +101,7 @@ def _open_arrays(path: Path) -> np.lib.npyio.NpzFile:
 
 
 def array_keys(path: Path) -> dict[str, tuple[str, str]]:
-    """Per split, the names of its images and its labels."""
+    """Return for each split the names of its images and its labels."""
     with _open_arrays(path) as archive:
         keys = list(archive)
     splits: dict[str, dict[str, str]] = {}
@@ -122,8 +122,8 @@ def array_keys(path: Path) -> dict[str, tuple[str, str]]:
 
 
 def as_pixels(images: np.ndarray, where: str, *, deep: bool = False) -> np.ndarray:
-    """(N, H, W[, C]) or (N, C, H, W) images, in 0..255, 0..1 or 16 bits, as (N, H, W, 3) uint8.
-    With `deep`, 16 bits stay."""
+    """Convert (N, H, W[, C]) or (N, C, H, W) images, in 0..255, 0..1 or 16 bits, as (N, H, W, 3)
+    uint8. With `deep`, 16 bits stay."""
     if images.ndim == 3:
         images = images[..., None]
     elif images.ndim == 4 and images.shape[3] not in (1, 3, 4):
@@ -135,7 +135,8 @@ def as_pixels(images: np.ndarray, where: str, *, deep: bool = False) -> np.ndarr
     if images.dtype != np.uint8 and not (deep and images.dtype == np.uint16 and images.max() > 255):
         if images.dtype.kind not in "biuf":
             raise UserError(f"{where} holds {images.dtype}, not numbers.")
-        low, high = float(images.min()), float(images.max())
+        low = float(images.min())
+        high = float(images.max())
         top = 1 if high <= 1 else 65535 if images.dtype == np.uint16 and high > 255 else 255
         if not 0 <= low <= high <= top:
             raise UserError(
@@ -176,7 +177,7 @@ def read_arrays(path: Path, split: str) -> LabelledImages:
 
 
 def unlabelled_arrays(path: Path, levels: Levels | None = None) -> np.ndarray:
-    """The images to predict on: an archive's only array, or else its test split's."""
+    """Return the images to predict on: an archive's only array, or else its test split's."""
     with _open_arrays(path) as archive:
         if len(archive) == 1:
             pixels = as_pixels(archive[next(iter(archive))], str(path), deep=True)
@@ -199,7 +200,8 @@ class _ArrayUnpickler(pickle.Unpickler):
 
 
 def cifar_files(folder: Path) -> dict[str, list[Path]]:
-    """Per split, the batch files of CIFAR-10 or CIFAR-100 in a folder; empty if it is neither."""
+    """Return for each split the batch files of CIFAR-10 or CIFAR-100 in a folder; empty if it is
+    neither."""
     files = {file.name.removesuffix(".bin"): file for file in folder.iterdir() if file.is_file()}
     if batches := [files[name] for name in sorted(files) if name.startswith("data_batch_")]:
         return {"train": batches} | (
@@ -216,7 +218,7 @@ def _unpickle(path: Path) -> Document:
 
 
 def read_cifar(files: Sequence[Path]) -> LabelledImages:
-    """The Python or the binary version; of CIFAR-100, the fine labels."""
+    """Read the Python or the binary version; of CIFAR-100, the fine labels."""
     path, names = files[0], None
     pixels, labels = [], []
     try:

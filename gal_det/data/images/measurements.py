@@ -80,7 +80,7 @@ def _thumbnail(image: Image.Image) -> np.ndarray:
 
 
 def _told_apart(differences: np.ndarray, labels: np.ndarray) -> float:
-    """The share of rows that point the same way as the sum of the others of their class."""
+    """Return the share of rows that point the same way as the sum of the others of their class."""
     totals = np.zeros((labels.max() + 1, differences.shape[1]))
     np.add.at(totals, labels, differences)
     agreement = (differences * (totals[labels] - differences)).sum(axis=1)
@@ -88,14 +88,14 @@ def _told_apart(differences: np.ndarray, labels: np.ndarray) -> float:
 
 
 def _similarities(thumbnails: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Of each to all of `others` but its own."""
+    """Return each one's similarity to all of `others` but its own."""
     similarity = thumbnails.reshape(len(others), -1) @ others.reshape(len(others), -1).T
     np.fill_diagonal(similarity, -np.inf)
     return similarity
 
 
 def _recognised(thumbnails: np.ndarray, others: np.ndarray, labels: np.ndarray) -> float:
-    """The share whose most similar one of `others` is of their class."""
+    """Return the share whose most similar one of `others` is of their class."""
     return float((labels[_similarities(thumbnails, others).argmax(axis=1)] == labels).mean())
 
 
@@ -126,7 +126,7 @@ def _object_thumbnails(data: BoxSet) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def _crowding(data: BoxSet) -> dict[int, int]:
-    """Counted around a sample of the objects."""
+    """Count the objects in windows of several sizes, around a sample of them."""
     counts = []
     for index in _evenly(len(data), 500):
         points = centres(data[index].without_crowds().boxes)
@@ -142,7 +142,8 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
     if not len(data.labels):
         raise UserError("The training split has no usable box. Run `gal-det check-data` on it.")
     roots = np.sqrt(data.sizes.prod(axis=1, dtype=float))
-    root, shape = np.median(roots), np.median(np.sqrt(data.sizes[:, 0] / data.sizes[:, 1]))
+    root = np.median(roots)
+    shape = np.median(np.sqrt(data.sizes[:, 0] / data.sizes[:, 1]))
     extents = np.minimum(data.boxes[:, 2:], data.sizes[data.images])
     pixels = np.sqrt(extents.prod(axis=1))
     shares = pixels / data.sizes.min(axis=1)[data.images]
@@ -186,7 +187,7 @@ def measure_labels(data: LabelledImages) -> LabelMeasurements:
 
 
 def measure_levels(data: BoxSet | LabelledImages) -> Levels | None:
-    """The range of values in a sample of the images, if they have more than 8 bits."""
+    """Return the range of values in a sample of the images, if they have more than 8 bits."""
     chosen = _evenly(len(data), 64)
     if isinstance(data, BoxSet):
         return used_levels(read_deep_values(data.file(index)) for index in chosen)

@@ -36,7 +36,7 @@ class Results(NamedTuple):
 
 
 def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
-    """A COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
+    """Read a COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
     them, counts before the id, which differs from one annotation file to the next."""
     found = read_json(path)
     found = found.get("annotations") if isinstance(found, dict) else found
@@ -87,7 +87,8 @@ def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
 
 
 def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list[int]:
-    """For each box, the label of the object that it overlaps best, at IoU 0.5 or more; else -1."""
+    """Return for each box the label of the object that it overlaps best, at IoU 0.5 or more; else
+    -1."""
     hit = []
     for image, box in zip(images.tolist(), corners, strict=True):
         true = truth[image].without_crowds()
@@ -99,9 +100,11 @@ def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list
 def _check_against(
     truth: BoxSet, path: Path, own: Results, found: list[Document], problems: Problems
 ) -> None:
-    """The surest detections show whether the boxes and the ids are meant as the truth's."""
+    """Check the detections against the truth. The surest detections show whether the boxes and the
+    ids are meant as the truth's."""
     rows = np.argsort(-own.scores, kind="stable")[:_SAMPLE]
-    images, boxes = own.images[rows], own.boxes[rows].clip(-1e15, 1e15)
+    images = own.images[rows]
+    boxes = own.boxes[rows].clip(-1e15, 1e15)
     hit = _objects_hit(truth, images, from_xywh(boxes))
     hits = sum(label >= 0 for label in hit)
     as_corners = sum(label >= 0 for label in _objects_hit(truth, images, boxes))
@@ -124,7 +127,8 @@ def _check_against(
 
 
 def _path_endings(paths: list[str]) -> dict[str, int]:
-    """`a/b/c`, `b/c` and `c` for each path, longest first; -1 for an ending that several have."""
+    """Return `a/b/c`, `b/c` and `c` for each path, longest first; -1 for an ending that several
+    have."""
     endings: dict[str, int] = {}
     for index, path in enumerate(paths):
         parts = path.replace("\\", "/").split("/")

@@ -49,7 +49,7 @@ def is_video(name: str) -> bool:
 
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
-    """Gives the video stream."""
+    """Give the video stream."""
     import av
 
     with open(path, "rb") as file:
@@ -70,13 +70,14 @@ def _opened(path: str) -> Iterator[Any]:
 
 
 def count_frames(path: str) -> int:
-    """As the file states it; 0 if it does not. Raises if it cannot be read at all."""
+    """Return the count that the file states, or 0. It raises if the file cannot be read at all."""
     with _opened(path) as stream:
         return stream.frames
 
 
 def _stated_seconds(stream: Any) -> float:
-    """Where the stream states none, the file's is its own only if there is no other stream."""
+    """Return the video's length. Where the stream states none, the file's is its own only if there
+    is no other stream."""
     if stream.duration:
         return float(stream.duration * stream.time_base)
     clock = stream.metadata.get("DURATION", "").split(":")  # Matroska's
@@ -86,7 +87,7 @@ def _stated_seconds(stream: Any) -> float:
 
 
 def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
-    """Goes on past a damaged packet, and stops where the file can no longer be parsed."""
+    """Decode past a damaged packet, and stop where the file can no longer be parsed."""
     import av
 
     try:
@@ -101,7 +102,7 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
 
 
 def _as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
-    """With square pixels, and mirrored and turned by the display matrix."""
+    """Return the frame with square pixels, and mirrored and turned by the display matrix."""
     from av.sidedata.sidedata import SideDataContainer
 
     image = converter.reformat(frame, format="rgb24").to_image()
@@ -112,17 +113,20 @@ def _as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
     matrix = SideDataContainer(frame).get("DISPLAYMATRIX")  # type: ignore[call-arg]
     a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix)) if matrix else (1, 0, 0, 0, 1)
     if a * d < b * c:  # a mirror, and then a turn
-        image, a, b = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), -a, -b
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        a = -a
+        b = -b
     return image.rotate(-90 * round(math.atan2(b, a) / (math.pi / 2)), expand=True)
 
 
 def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
-    """Every `stride`th frame, upright as a player shows it."""
+    """Give every `stride`th frame, upright as a player shows it."""
     from av.video.reformatter import VideoReformatter
 
     converter = VideoReformatter()  # PyAV's own lives on in the thread, and hangs a later fork
     with _opened(path) as stream:
-        period, faults = 1 / float(stream.average_rate or stream.guessed_rate or 25), list[str]()
+        period = 1 / float(stream.average_rate or stream.guessed_rate or 25)
+        faults = list[str]()
         number, time, start = -1, 0.0, None
         if getattr(stream.codec_context, "color_trc", 0) in _HDR:
             log.warning("%s is HDR, and is read with dull colours. Convert it to SDR first.", path)
@@ -158,7 +162,8 @@ class VideoWriter:
         ticks = round(time * _TICKS) - self._skipped
         self._skipped += max(ticks - self._last - _LONGEST_GAP, 0)
         self._last = min(max(ticks, self._last + 1), self._last + _LONGEST_GAP)
-        frame.pts, frame.time_base = self._last, Fraction(1, _TICKS)
+        frame.pts = self._last
+        frame.time_base = Fraction(1, _TICKS)
         try:
             self._encode(frame)
         except av.FFmpegError as error:
@@ -166,9 +171,10 @@ class VideoWriter:
             raise UserError(f"The video cannot be drawn past {time:.1f} s: {error}.") from error
 
     def _configure(self, stream: Any, image: Image.Image) -> None:
-        """Browsers play H.264 in 4:2:0, whose sides must be even."""
+        """Set the stream up. Browsers play H.264 in 4:2:0, whose sides must be even."""
         stream.width, stream.height = (side + side % 2 for side in image.size)
-        stream.pix_fmt, stream.codec_context.time_base = "yuv420p", Fraction(1, _TICKS)
+        stream.pix_fmt = "yuv420p"
+        stream.codec_context.time_base = Fraction(1, _TICKS)
 
     def _encode(self, frame: Any) -> None:
         stream: Any = self._stream
@@ -182,7 +188,7 @@ class VideoWriter:
 
 @contextmanager
 def writing_video(path: Path) -> Iterator[VideoWriter]:
-    """If it is interrupted, the frames so far are kept."""
+    """Give a writer. If it is interrupted, the frames so far are kept."""
     import av
 
     interruption = None

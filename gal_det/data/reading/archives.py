@@ -33,7 +33,8 @@ class _Member(NamedTuple):
 
 
 def _zip_names(members: list[zipfile.ZipInfo], path: Path) -> list[str]:
-    """Without the flag, a name is in the code page of the machine that packed it."""
+    """Return the members' names. Without the flag, a name is in the code page of the machine that
+    packed it."""
     raw = {
         m: m.filename.encode("cp437", "replace") for m in members if not m.flag_bits & _UTF8_NAME
     }
@@ -79,7 +80,7 @@ def _tar_members(path: Path) -> Iterator[_Member]:
 
 
 def _members(path: Path) -> Iterator[_Member]:
-    """A tar file that ends in a zip looks like that zip from behind."""
+    """List an archive's members. A tar file that ends in a zip looks like that zip from behind."""
     is_zip = path.suffix.lower() == ".zip" or zipfile.is_zipfile(path)
     return _zip_members(path) if is_zip and not tarfile.is_tarfile(path) else _tar_members(path)
 
@@ -121,7 +122,7 @@ def _digest(path: Path) -> str:
 
 
 def _is_current(path: Path, folder: Path) -> bool:
-    """Whether the folder has all that the archive has now."""
+    """Tell whether the folder has all that the archive has now."""
     try:
         record = json.loads((folder / _RECORD).read_bytes())
         if record["stamp"] != _stamp(path):
@@ -137,7 +138,7 @@ def _is_current(path: Path, folder: Path) -> bool:
 
 
 def unpacked(path: Path) -> Path:
-    """The folder with the archive's files. A changed archive replaces its earlier copy."""
+    """Return the folder with the archive's files. A changed archive replaces its earlier copy."""
     key = hashlib.sha256(os.fsencode(path.resolve()))
     damage = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, KeyError)
     try:

@@ -21,7 +21,7 @@ def cache_folder() -> Path:
 
 
 def _partial_folder(cache: Path) -> Path:
-    """A new one. Those of this machine's processes that were killed are removed."""
+    """Make a new partial folder. Those of this machine's processes that were killed are removed."""
     prefix = f".partial-{hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8]}-"
     for folder in cache.glob(f"{prefix}[0-9]*-*"):
         if not psutil.pid_exists(int(folder.name.split("-")[2])):
@@ -32,8 +32,8 @@ def _partial_folder(cache: Path) -> Path:
 def cached(
     name: str, write: Callable[[Path], None], is_good: Callable[[Path], bool] = Path.exists
 ) -> Path:
-    """A folder in the user's cache, written anew unless it `is_good`. Several processes may try at
-    once."""
+    """Return a folder in the user's cache, written anew unless it `is_good`. Several processes may
+    try at once."""
     cache = cache_folder()
     folder = cache / name
     if not is_good(folder):
@@ -54,7 +54,7 @@ def cached(
 
 
 def cached_image(data: bytes, stem: str) -> str:
-    """An image that a label file holds, as a file."""
+    """Return an image that a label file holds, as a file."""
     suffix = ".png" if data.startswith(b"\x89PNG") else ".jpg"
     path = cache_folder() / "embedded" / hashlib.sha256(data).hexdigest()[:20] / (stem + suffix)
     if not path.exists():

@@ -39,8 +39,8 @@ _reading: ContextVar[_Reading | None] = ContextVar("reading", default=None)
 
 @contextmanager
 def reading_as(encoding: str) -> Iterator[None]:
-    """Inside, text that is not UTF-8 has this encoding. With "auto" it is guessed once, so that a
-    class name means the same in all of a data set's files."""
+    """Set the encoding of text files. Inside, text that is not UTF-8 has this encoding. With "auto"
+    it is guessed once, so that a class name means the same in all of a data set's files."""
     outer = _reading.get()
     stated = "" if encoding == "auto" else encoding
     token = _reading.set(outer if outer and outer.stated == stated else _Reading(stated))
@@ -55,7 +55,8 @@ def stated_encoding() -> str:
 
 
 def _cyrillic_fit(text: str) -> float:
-    """Words are mostly small letters, and about two in five of those are vowels."""
+    """Rate how much this looks like Cyrillic words. Words are mostly small letters, and about two
+    in five of those are vowels."""
     words = re.findall(r"[^\x00-\x7f]+", text)
     letters = "".join(words)
     sound = sum(len(word) for word in words if re.fullmatch(r"[А-ЯЁІЇЄ]?[а-яёіїєґ]+", word))
@@ -76,7 +77,7 @@ def _east_asian_fit(text: str, encoding: str) -> float:
 
 
 def _fit(sample: bytes, encoding: str) -> float:
-    """From 0 to 1: how much the sample looks like words in that encoding's languages."""
+    """Rate from 0 to 1 how much the sample looks like words in that encoding's languages."""
     try:
         text = sample.decode(encoding)
         return _cyrillic_fit(text) if encoding in _CYRILLIC else _east_asian_fit(text, encoding)
@@ -85,7 +86,7 @@ def _fit(sample: bytes, encoding: str) -> float:
 
 
 def _candidates(sample: bytes) -> list[str]:
-    """The likeliest encoding, and any that are nearly as likely."""
+    """Return the likeliest encoding, and any that are nearly as likely."""
     if not _NOT_WESTERN.search(sample.decode("cp1252", errors="replace")):
         return ["cp1252"]  # a detector cannot tell it from its neighbours by a few accents
     fits = {name: _fit(sample, name) for name in (*_EVERYDAY, *_CYRILLIC)}
@@ -113,7 +114,7 @@ def _example(sample: bytes, encoding: str) -> str:
 
 
 def guess(data: bytes, path: Path) -> str:
-    """Says what it chose, and whether that is unsure."""
+    """Guess an encoding. It says what it chose, and whether that is unsure."""
     reading = _reading.get() or _Reading("")
     lines = b" ".join(line for line in data.splitlines() if not line.isascii())
     found = re.finditer(rb"\w{0,20}[\x80-\xff][^\s\",;<>]{0,200}", lines)
@@ -136,7 +137,9 @@ def guess(data: bytes, path: Path) -> str:
     reading.guessed, *others = candidates
     rivals = ", ".join(f"{name} gives '{_example(sample, name)}'" for name in others)
     few = len(re.findall(rb"[\x80-\xff]", sample)) < 30
-    doubt = f" That guess is unsure{': ' * bool(rivals)}{rivals}." if rivals or few else ""
+    doubt = " That guess is unsure." if few else ""
+    if rivals:
+        doubt = f" That guess is unsure: {rivals}."
     log.warning(
         "%s is not UTF-8; read as %s, which gives '%s'.%s If it looks wrong, set DATASETS.ENCODING"
         " or save it as UTF-8.",

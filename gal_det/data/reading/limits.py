@@ -36,7 +36,7 @@ def check_size(path: Path, limit: int) -> None:
 
 @cache
 def _machine_memory() -> float:
-    """Bytes: the machine's, or its container's."""
+    """Return the bytes of the machine's memory, or of its container's."""
     found = [float("inf")]
     with suppress(AttributeError, OSError, ValueError):
         found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -30,8 +30,8 @@ def is_hidden(name: str) -> bool:
 
 
 def walk(folder: Path) -> Iterator[str]:
-    """Every visible file below a folder but our own output, in a fixed order. Links are followed,
-    but not in loops."""
+    """Give every visible file below a folder but our own output, in a fixed order. Links are
+    followed, but not in loops."""
     for parent, folders, files in os.walk(folder, followlinks=True):
         real = Path(parent).resolve()
         above = os.path.islink(parent) and any(p.resolve() == real for p in Path(parent).parents)
@@ -51,7 +51,7 @@ def subfolders(folder: Path) -> list[Path]:
 
 @lru_cache(maxsize=4096)
 def split_named(relative: str | Path) -> str | None:
-    """train, val or test, if the last part of the path to name a split names that one."""
+    """Return train, val or test, if the last part of the path to name a split names that one."""
     for part in reversed(Path(relative).parts):
         for split, words in _SPLIT_WORDS.items():
             if re.search(rf"(?<![a-z])({words})(?![a-z])", part.lower()):
@@ -60,7 +60,8 @@ def split_named(relative: str | Path) -> str | None:
 
 
 def is_split_folder(name: str) -> bool:
-    """`val`, `train2017` or `test_images`; not `test_tube` or `bullet train`."""
+    """Tell whether a name is like `val`, `train2017` or `test_images`; not `test_tube` or `bullet
+    train`."""
     words = set(re.findall(r"[^\W\d_]+", name.lower())) - _FILLER_WORDS
     return len(words) == 1 and split_named(words.pop()) is not None
 
@@ -68,7 +69,7 @@ def is_split_folder(name: str) -> bool:
 def expand_inputs(
     inputs: Sequence[str | Path], on_failure: Callable[[UserError], None] | None = None
 ) -> list[str]:
-    """Files as they are, and the images in folders; each page of a TIFF file counts."""
+    """Return files as they are, and the images in folders; each page of a TIFF file counts."""
     files: list[str] = []
     for item in inputs:
         if not os.path.exists(item):
@@ -82,7 +83,8 @@ def expand_inputs(
 
 
 def _parts(path: str) -> list[str]:
-    """A path's parts from the last one backwards, ignoring case and how accents are encoded."""
+    """Return a path's parts from the last one backwards, ignoring case and how accents are
+    encoded."""
     return unicodedata.normalize("NFC", path).casefold().replace("\\", "/").split("/")[::-1]
 
 
@@ -90,7 +92,7 @@ class ImageIndex:
     """Finds images by name or stem, whatever folder another machine had them in."""
 
     def __init__(self, folder: Path, images: Iterable[str] | None = None) -> None:
-        """`images` are all of the folder's, if they are known."""
+        """Index a folder. `images` are all of the folder's, if they are known."""
         self.folder = folder
         self._splits: dict[str, str | None] = {}
         self._by_stem: defaultdict[str, list[str]] = defaultdict(list)
@@ -103,13 +105,14 @@ class ImageIndex:
         return self._splits[folder]
 
     def find_alone(self, name: str, near: Path) -> str | None:
-        """Only an image without a namesake."""
+        """Find an image without a namesake."""
         wanted = _parts(name)
         stem = os.path.splitext(wanted[0])[0] if is_image(wanted[0]) else wanted[0]
         return self.find(name, near) if len(self._by_stem.get(stem, ())) == 1 else None
 
     def find(self, name: str, near: Path) -> str | None:
-        """Among namesakes: the best match of `name`'s folders, then of `near`'s."""
+        """Find an image. Among namesakes, take the best match of `name`'s folders, then of
+        `near`'s."""
         wanted = _parts(name)
         stem = os.path.splitext(wanted[0])[0] if is_image(wanted[0]) else wanted[0]
         found = self._by_stem.get(stem) or self._by_stem.get(unquote(stem))
@@ -136,7 +139,8 @@ class ImageIndex:
 
 
 def _image_folder(names: Sequence[str], annotations: Path) -> Path:
-    """The folder, beside or just above an annotation file, that its file names start from."""
+    """Return the folder, beside or just above an annotation file, that its file names start
+    from."""
     sample = [name for name in names[:: len(names) // 50 + 1] if not os.path.isabs(name)]
     split = split_named(Path(*annotations.parts[-2:]))
     for base in annotations.parents[:2]:
@@ -164,12 +168,13 @@ def _image_folder(names: Sequence[str], annotations: Path) -> Path:
 
 
 def locate_images(names: Sequence[str], annotations: Path, image_root: str) -> list[str | None]:
-    """The file for each name in an annotation file, or None."""
+    """Return the file for each name in an annotation file, or None."""
     names = [name.replace("\\", "/") for name in names]
     folder = Path(image_root) if image_root else _image_folder(names, annotations.absolute())
     if not folder.is_dir():
         raise UserError(f"DATASETS.IMAGE_ROOT: {folder} is not a folder.")
-    prefix, index = os.path.join(folder, ""), None
+    prefix = os.path.join(folder, "")
+    index = None
     files: list[str | None] = []
     for name in names:
         file: str | None = name if name.startswith("/") else prefix + name

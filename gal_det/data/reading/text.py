@@ -41,11 +41,12 @@ _TextLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding shown by a byte-order mark, or by UTF-16's zero bytes."""
+    """Return the encoding shown by a byte-order mark, or by UTF-16's zero bytes."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
+    even = head[0:512:2].count(0)
+    odd = head[1:512:2].count(0)
     if max(even, odd) > max(4 * min(even, odd), len(head[:512]) / 16):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -67,7 +68,7 @@ def _decode(data: bytes, marked: str | None, path: Path) -> str:
 
 
 def read_head(path: Path, size: int) -> str:
-    """The start of a file, good enough to tell its format; empty if it is not text."""
+    """Return the start of a file, good enough to tell its format; empty if it is not text."""
     try:
         with path.open("rb") if path.is_file() else io.BytesIO() as file:
             data = file.read(size)
@@ -81,7 +82,7 @@ def read_head(path: Path, size: int) -> str:
 
 
 def read_text(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> str:
-    """A file's text, with every kind of line end as a line feed."""
+    """Return a file's text, with every kind of line end as a line feed."""
     limits.check_size(path, limit)
     try:
         with path.open("rb") as file:
@@ -174,7 +175,8 @@ def _check_yaml_size(text: str, path: Path) -> None:
 
 
 def read_yaml(path: Path, *, as_text: bool = False) -> Any:
-    """With `as_text` every scalar stays a string, so that a class called `no` is not False."""
+    """Read a YAML file. With `as_text` every scalar stays a string, so that a class called `no` is
+    not False."""
     text = read_text(path)
     try:
         _check_yaml_size(text, path)
@@ -209,13 +211,13 @@ def read_xml(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> Element:
 
 
 def clean_name(name: object) -> str:
-    """A class name without stray spaces, and with its accents encoded one way."""
+    """Return a class name without stray spaces, and with its accents encoded one way."""
     text = str(name).replace("\0", "").encode(errors="replace").decode()
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def parse_number(value: object) -> float:
-    """A coordinate given as a number or as text, with either decimal mark; else NaN."""
+    """Return a coordinate given as a number or as text, with either decimal mark; else NaN."""
     try:
         return float(value.replace(",", ".") if isinstance(value, str) else value)  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):

@@ -41,7 +41,7 @@ def _split(text: str, separator: str, strict: bool = False) -> list[Row]:
 
 
 def _find_separator(text: str) -> str:
-    """The one that gives most rows the same number of cells, two at least."""
+    """Return the one that gives most rows the same number of cells, two at least."""
     sample = "\n".join(text[: 1 << 20].split("\n")[:200])
 
     def fit(separator: str) -> float:
@@ -71,7 +71,7 @@ def _parse(text: str, strict: bool) -> tuple[list[Row], str]:
 
 
 def first_rows(path: Path) -> list[Row]:
-    """Enough of a text table to tell what it holds; nothing if it is none."""
+    """Return enough of a text table to tell what it holds; nothing if it is none."""
     try:
         return _parse("\n".join(read_head(path, 1 << 16).split("\n")[:200]), strict=False)[0][:100]
     except csv.Error:
@@ -79,7 +79,7 @@ def first_rows(path: Path) -> list[Row]:
 
 
 def text_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the name of the separator."""
+    """Return the rows that are not empty, and the name of the separator."""
     limits.check_memory(path, 10)
     try:
         return _parse(read_text(path, limits.LARGE_FILE_BYTES), strict=True)
@@ -97,7 +97,7 @@ def _trimmed(values: Sequence[object]) -> list[str]:
 
 
 def sheet_rows(path: Path) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the name, of a workbook's largest sheet."""
+    """Return the rows that are not empty, and the name, of a workbook's largest sheet."""
     import openpyxl
 
     limits.check_size(path, limits.LARGE_FILE_BYTES)
@@ -135,7 +135,8 @@ def _is_header(first: Row, rest: list[Row], missing: set[str]) -> bool:
 def arrange(
     rows: list[Row], path: Path, header: str, missing: set[str]
 ) -> tuple[list[str] | None, list[Row], list[str]]:
-    """The column names if there are any, the data rows, and notes on what was passed over."""
+    """Return the column names if there are any, the data rows, and notes on what was passed
+    over."""
     if not rows:
         raise UserError(f"{path} is empty.")
     width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
@@ -148,7 +149,8 @@ def arrange(
         return (short and _is_word(first)) or (first.startswith("# ") and len(row.cells) != width)
 
     def is_title(row: Row, below: Row) -> bool:
-        """Several words right above numbers are a header, even if they are too few."""
+        """Tell whether a row is a title. Several words right above numbers are a header, even if
+        they are too few."""
         if not any(map(is_number, below.cells)):
             return is_prose(row) or row.filled < below.filled
         return is_prose(row) and (row.filled == 1 or is_prose(below))

@@ -45,7 +45,8 @@ def _column(
 
 
 def _is_id(name: str, values: np.ndarray) -> bool:
-    """Distinct whole numbers under a name like `id`, or counting up under no name."""
+    """Tell whether a column has distinct whole numbers under a name like `id`, or counting up under
+    no name."""
     if len(values) < 5 or (values % 1).any() or len(np.unique(values)) < len(values):
         return False
     unnamed = name == "column_1" and bool((np.diff(values) > 0).all())
@@ -60,7 +61,7 @@ def is_id_column(table: Table, name: str) -> bool:
 
 
 def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
-    """The column, or why it is left out."""
+    """Return the column, or why it is left out."""
     if table.frame[name].isna().all():
         return "empty"
     if not categorical and table.is_numeric(name):
@@ -78,7 +79,8 @@ def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
 
 
 def _fit_date(table: Table, name: str, setting: str) -> list[Column] | str | None:
-    """The parts of a column of dates that vary, or why it is left out; None for another column."""
+    """Return the parts of a column of dates that vary, or why it is left out; None for another
+    column."""
     orders = [] if table.is_numeric(name) else dates.possible_orders(table.frame[name], setting)
     if not orders:
         return None
@@ -88,7 +90,8 @@ def _fit_date(table: Table, name: str, setting: str) -> list[Column] | str | Non
     if len(orders) > 1:
         log.warning("Are the dates in '%s' DATASETS.DATES day_first, or month_first? Set it.", name)
         return "ambiguous dates"
-    times, columns = dates.parse(table.frame[name], orders[0]), []
+    times = dates.parse(table.frame[name], orders[0])
+    columns = []
     for part in dates.PARTS:
         values = dates.part_of(times, part)
         seen = np.unique(values[~np.isnan(values)])
@@ -108,8 +111,8 @@ def _title(column: Column) -> str:
 def fit_features(
     table: Table, names: Sequence[str], categorical: Sequence[str], date_order: str = "none"
 ) -> list[Column]:
-    """Numbers are centred on their median and scaled by their quartiles, which outliers do not
-    move. Logs what became of each column."""
+    """Fit the input columns. Numbers are centred on their median and scaled by their quartiles,
+    which outliers do not move. Logs what became of each column."""
     categorical = [table.find(name, "DATASETS.CATEGORICAL") for name in categorical]
     fitted: dict[str, list[Column] | str] = {}
     for name in names:
@@ -134,7 +137,7 @@ def fit_features(
 
 
 def with_bins(table: Table, columns: Sequence[Column], bins: int) -> list[Column]:
-    """Each numeric column gets up to that many bins of equally many rows, unless one would do."""
+    """Give each numeric column up to that many bins of equally many rows, unless one would do."""
     binned = [column.copy() for column in columns]
     for column in binned:
         if bins and not column["categories"]:
@@ -180,7 +183,8 @@ def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:
 
 
 def encode(table: Table, columns: Sequence[Column], role: str) -> np.ndarray:
-    """(rows, columns) raw numbers. A category is its index; an unseen one, or a gap, is NaN."""
+    """Return (rows, columns) raw numbers. A category is its index; an unseen one, or a gap, is
+    NaN."""
     encoded = []
     for column in columns:
         name = table.find(column["name"], role)

@@ -18,8 +18,9 @@ _NUMERIC = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b"
 
 
 def parse(cells: pd.Series, order: str) -> pd.Series:
-    """NaT where a cell is no date. A time zone is ignored: the calendar that counts is the local
-    one. `order` is for dates such as 01/02/2024, which are never read the other way round."""
+    """Parse dates, with NaT where a cell is no date. A time zone is ignored: the calendar that
+    counts is the local one. `order` is for dates such as 01/02/2024, which are never read the other
+    way round."""
 
     def year_first(found: re.Match[str]) -> str:
         day, month = found.group(1, 2) if order == "day_first" else found.group(2, 1)
@@ -44,7 +45,7 @@ def parse(cells: pd.Series, order: str) -> pd.Series:
 
 
 def possible_orders(cells: pd.Series, setting: str) -> list[str]:
-    """Those under which every cell is a date: "any" if it does not matter, or none."""
+    """Return the orders under which every cell is a date: "any" if it does not matter, or none."""
     cells = cells.dropna()
     if not len(cells) or not _DATE.fullmatch(str(cells.iloc[0])):
         return []
@@ -64,5 +65,6 @@ def part_of(times: pd.Series, part: str) -> np.ndarray:
 
 
 def has_recurred(times: pd.Series, part: str) -> bool:
-    """Until its cycle has come round, a month or a day of the month only repeats the time."""
+    """Tell whether a part's cycle has come round. Until its cycle has come round, a month or a day
+    of the month only repeats the time."""
     return bool((times.max() - times.min()).days >= _CYCLE_DAYS.get(part, 0))

@@ -19,8 +19,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def parse(cell: str, decimal: str) -> float:
-    """NaN if the cell is no number with this decimal mark. Currency and percent signs are left
-    out, and (5) and 5- are −5."""
+    """Parse a number, or give NaN if the cell is no number with this decimal mark. Currency and
+    percent signs are left out, and (5) and 5- are −5."""
     text = cell.translate(_PLAIN).removeprefix("'")
     if text.endswith("-"):
         text = "-" + text[:-1]
@@ -47,8 +47,8 @@ def parse_column(cells: pd.Series, decimal: str) -> np.ndarray:
 
 
 def decimal_votes(cells: Iterable[str]) -> tuple[int, int, str | None]:
-    """How many cells need a decimal point, how many a decimal comma, and one that reads as two
-    different numbers, such as 1,234."""
+    """Count how many cells need a decimal point, how many a decimal comma, and one that reads as
+    two different numbers, such as 1,234."""
     points = commas = 0
     either = None
     for cell in cells:

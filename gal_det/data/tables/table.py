@@ -41,7 +41,7 @@ class Table:
         return list(self.frame.columns)
 
     def find(self, name: str, role: str) -> str:
-        """The column of this name, whatever its case and spacing."""
+        """Return the column of this name, whatever its case and spacing."""
         found = [c for c in self.columns if c == name] or [
             c for c in self.columns if _fold(c) == _fold(name)
         ]
@@ -54,7 +54,7 @@ class Table:
         )
 
     def _parsed(self, column: str) -> tuple[np.ndarray, pd.Series]:
-        """A column's numbers, and its cells that are neither numbers nor missing."""
+        """Return a column's numbers, and its cells that are neither numbers nor missing."""
         cells = self.frame[column]
         if pd.api.types.is_numeric_dtype(cells):
             values = cells.to_numpy(dtype=float, na_value=np.nan)
@@ -63,7 +63,7 @@ class Table:
         return values, cells[~np.isfinite(values) & cells.notna().to_numpy()]
 
     def is_numeric(self, column: str) -> bool:
-        """Whether at least half of the cells that are not missing are numbers."""
+        """Tell whether at least half of the cells that are not missing are numbers."""
         values, words = self._parsed(column)
         return int(np.isfinite(values).sum()) >= len(words)
 
@@ -79,7 +79,7 @@ class Table:
         return values
 
     def words(self, column: str) -> pd.Series:
-        """A column as categories: without case or stray spaces, and 3.0 as 3."""
+        """Return a column as categories: without case or stray spaces, and 3.0 as 3."""
 
         def fold(cell: object) -> str:
             text = " ".join(unicodedata.normalize("NFC", str(cell)).split()).casefold()
@@ -88,7 +88,8 @@ class Table:
         return self.frame[column].astype(object).map(fold, na_action="ignore")
 
     def canonical(self, column: str) -> list[str]:
-        """Each cell in one spelling, however the file was saved. Stored runs depend on it."""
+        """Return each cell in one spelling, however the file was saved. Stored runs depend on
+        it."""
         with np.errstate(over="ignore"):
             numbers = self._parsed(column)[0].astype(np.float32).tolist()
         words = self.words(column).fillna("")
@@ -97,7 +98,7 @@ class Table:
         ]
 
     def with_values_in(self, targets: Sequence[str]) -> "Table":
-        """Without the rows that lack a target."""
+        """Drop the rows that lack a target."""
         names = [self.find(name, "DATASETS.TARGET") for name in targets]
         complete = self.frame[names].notna().all(axis=1).to_numpy()
         if not complete.any():
@@ -149,7 +150,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Table:
-    """A table that is already in memory."""
+    """Wrap a table that is already in memory."""
     frame = frame.set_axis(_name_columns([str(name) for name in frame], Path(source)), axis=1)
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]) or frame[name].dtype == bool:
@@ -160,7 +161,7 @@ def from_frame(frame: pd.DataFrame, source: str) -> Table:
 
 
 def without_missing(table: Table, markers: tuple[str, ...]) -> Table:
-    """With the usual markers for a missing value, and these, as NaN."""
+    """Turn the usual markers for a missing value, and these, into NaN."""
     frame = table.frame.copy()
     words = MISSING | {marker.casefold() for marker in markers}
     values = [v for marker in markers if not np.isnan(v := parse(marker, "."))]
@@ -176,16 +177,15 @@ def without_missing(table: Table, markers: tuple[str, ...]) -> Table:
 
 
 def _sentinel(values: np.ndarray) -> float | None:
-    """A whole number such as -1, -200 or 9999, that stands far apart from all others."""
+    """Find a whole number such as -1, -200 or 9999, that stands far apart from all others."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if len(distinct) < 4:
         return None
     for end, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
-        value, nines = (
-            float(distinct[end]),
-            re.fullmatch(r"-?9{2,}(\.9*)?", f"{distinct[end]:.10g}"),
-        )
-        gap, step = np.abs(rest - value).min(), np.median(np.diff(rest))
+        value = float(distinct[end])
+        nines = re.fullmatch(r"-?9{2,}(\.9*)?", f"{distinct[end]:.10g}")
+        gap = np.abs(rest - value).min()
+        step = np.median(np.diff(rest))
         wrong_sign = value < 0 <= rest.min() and gap > 10 * step and value.is_integer()
         far = gap > 3 * np.ptp(rest) and (
             bool(nines) or (value != 0 and value.is_integer() and counts[end] > 2)
@@ -210,12 +210,13 @@ def _warn_of_sentinels(table: Table) -> None:
 
 
 def read_table(path: Path, options: ReadOptions) -> Table:
-    """Reads a table, and logs how it was understood."""
+    """Read a table, and log how it was understood."""
     suffix = path.suffix.lower()
     if suffix == ".xls":
         raise UserError(f"{path} is in Excel's old format. Save it as .xlsx or CSV.")
     if suffix in (".parquet", ".pq"):
-        table, notes = from_frame(_read_parquet(path), str(path)), ["Parquet"]
+        table = from_frame(_read_parquet(path), str(path))
+        notes = ["Parquet"]
     else:
         rows, layout = sheet_rows(path) if suffix == ".xlsx" else text_rows(path)
         names, rows, notes = arrange(rows, path, options.header, set(options.missing))
@@ -239,7 +240,8 @@ def read_table(path: Path, options: ReadOptions) -> Table:
 
 
 def write_diabetes(folder: Path) -> None:
-    """The table of Efron, Hastie, Johnstone and Tibshirani (2004), as scikit-learn ships it."""
+    """Write the table of Efron, Hastie, Johnstone and Tibshirani (2004), as scikit-learn ships
+    it."""
     from sklearn.datasets import load_diabetes
 
     load_diabetes(as_frame=True, scaled=False).frame.to_csv(folder / "diabetes.csv", index=False)

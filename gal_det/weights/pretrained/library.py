@@ -33,7 +33,7 @@ class Published(NamedTuple):
 
 @contextmanager
 def _transformers() -> Iterator[Any]:
-    """The library, kept quiet."""
+    """Import the library, and keep it quiet."""
     try:
         import transformers
     except ImportError as error:
@@ -42,7 +42,8 @@ def _transformers() -> Iterator[Any]:
             " '.[transformers]'"
         ) from error
     voice = transformers.utils.logging
-    level, has_bars = voice.get_verbosity(), voice.is_progress_bar_enabled()
+    level = voice.get_verbosity()
+    has_bars = voice.is_progress_bar_enabled()
     with warnings.catch_warnings(action="ignore"):
         voice.set_verbosity(logging.CRITICAL)
         voice.disable_progress_bar()
@@ -73,7 +74,8 @@ def _config(library: Any, stored: Document, names: Sequence[str]) -> Any:
 
 
 def _processor(library: Any, stored: Document) -> Any:
-    """Older files name a feature extractor, or a "fast" processor."""
+    """Read the image processor's settings. Older files name a feature extractor, or a "fast"
+    processor."""
     kind = str(stored.get("image_processor_type") or stored.get("feature_extractor_type"))
     family = re.sub("(FeatureExtractor|ImageProcessor).*", "", kind)
     if not hasattr(library, f"{family}ImageProcessor"):
@@ -110,16 +112,17 @@ def _load(library: Any, folder: Path, config: Any, source: str) -> nn.Module:
 
 
 def read(source: str) -> Published:
-    """From a folder or a hub id."""
+    """Read a detector from a folder or a hub id."""
     folder, stored = find_folder(source)
     if stored["model_type"] not in FAMILIES:
+        is_backbone = stored["model_type"] in ("dinov2", TIMM)
+        advice = " It is a backbone: to train a model on it, give it as MODEL.WEIGHTS."
         raise UserError(
             f"{source} is a {stored['model_type']} model. The families that can be used are"
-            f" {', '.join(FAMILIES)}."
-            + " It is a backbone: to train a model on it, give it as MODEL.WEIGHTS."
-            * (stored["model_type"] in ("dinov2", TIMM))
+            f" {', '.join(FAMILIES)}." + (advice if is_backbone else "")
         )
-    names, processing = class_names(stored, source), read_processor(folder, source)
+    names = class_names(stored, source)
+    processing = read_processor(folder, source)
     with _transformers() as library, torch.random.fork_rng(devices=[]):
         try:
             config = _config(library, stored, names)
@@ -136,7 +139,7 @@ def read(source: str) -> Published:
 
 
 def build(spec: Spec, names: Sequence[str]) -> Any:
-    """With random weights."""
+    """Build the model with random weights."""
     with _transformers() as library:
         network = library.AutoModelForObjectDetection.from_config(
             _config(library, spec.config, names), trust_remote_code=False

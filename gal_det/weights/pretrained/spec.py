@@ -53,7 +53,7 @@ class Spec:
 
     @property
     def pixel_scale(self) -> tuple[tuple[float, ...], ...]:
-        """The mean and the deviation, of 0..255."""
+        """Return the mean and the deviation, of 0..255."""
         own = self.processor
         unit = 1 / own["rescale_factor"] if own["do_rescale"] else 1
         pair = (own["image_mean"], own["image_std"]) if own["do_normalize"] else (0, 1)
@@ -78,12 +78,12 @@ class Spec:
 
     @property
     def frame(self) -> Size | None:
-        """If its processor stretches every image to one size."""
+        """Return the one size to which its processor stretches every image, if there is one."""
         return self._size("width", "height")
 
     @property
     def sides(self) -> Size | None:
-        """The shorter and the longest, if its processor keeps an image's shape."""
+        """Return the shorter and the longest side, if its processor keeps an image's shape."""
         return self._size("shortest_edge", "longest_edge")
 
     def check_size(self) -> None:
@@ -95,7 +95,7 @@ class Spec:
 
     @property
     def config_keys(self) -> Values:
-        """What it decides in our config: the model, the input size and the pixel scale."""
+        """Return what it decides in our config: the model, the input size and the pixel scale."""
         shorter, longest = self.sides or (800, 1333)
         return {
             "MODEL.PRETRAINED": self.source,

@@ -83,7 +83,8 @@ class PretrainedCriterion(nn.Module):
         self.box_loss = wrap(_AlreadyCounted(BoxLoss(*weights)), 4)
 
     def _class_share(self, own: Sequence[int], whole: Sequence[int], parts: int) -> float:
-        """A softmax's loss is a weighted mean over the queries, and ignores the normaliser."""
+        """Return this part's weight in the class loss. A softmax's loss is a weighted mean over the
+        queries, and ignores the normaliser."""
         if self._spec.family.class_loss != "softmax":
             return 1
         queries, unmatched = self._spec.queries, self._spec.config["eos_coefficient"]
@@ -97,7 +98,8 @@ class PretrainedCriterion(nn.Module):
     def forward(
         self, call: LossCall, targets: Targets, whole: Sequence[int], parts: int
     ) -> dict[str, Tensor]:
-        """`whole` counts the objects of each image, in all the `parts` of the batch."""
+        """Return the loss. `whole` counts the objects of each image, in all the `parts` of the
+        batch."""
         objects = max(sum(whole) * self._spec.config.get("group_detr", 1), 1) / parts
         listener = _Listener(objects, self._class_share(targets.counts, whole, parts))
         logits, _, _, boxes, *_ = call.args

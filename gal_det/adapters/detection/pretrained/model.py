@@ -25,13 +25,14 @@ class LossCall(NamedTuple):
 
 
 def _deferred(*args: object, **kwargs: object) -> tuple[None, dict[str, object], None]:
-    """In the place of the loss, its parts and the auxiliary outputs."""
+    """Stand in for the library's loss, and keep its arguments for the criterion."""
     return None, {"args": args, "kwargs": kwargs}, None
 
 
 class PretrainedModel(nn.Module):
     def __init__(self, spec: Spec, names: Sequence[str], trains_backbone: bool | None) -> None:
-        """By default, the backbone's layers train that do in the published recipe."""
+        """Build the library's model. By default, the backbone's layers train that do in the
+        published recipe."""
         super().__init__()
         self.network = library.build(spec, names)
         self.backbone_prefix = library.PREFIX + spec.family.backbone

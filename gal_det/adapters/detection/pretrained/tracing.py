@@ -23,8 +23,9 @@ def _as_tensor(data: Any, *args: Any, **options: Any) -> Tensor:
 
 @contextmanager
 def traceable() -> Iterator[None]:
-    """ONNX has no operator for the library's checks of its own shapes. And the exporter would keep
-    the traced sizes in two of torch's functions, which these equal ones replace."""
+    """Patch the library so that it can be exported. ONNX has no operator for the library's checks
+    of its own shapes. And the exporter would keep the traced sizes in two of torch's functions,
+    which these equal ones replace."""
     with (
         patch.dict(os.environ, TRANSFORMERS_DISABLE_TORCH_CHECK="1"),
         patch.multiple(torch, linspace=_linspace, as_tensor=_as_tensor),

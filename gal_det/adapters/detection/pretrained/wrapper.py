@@ -29,7 +29,7 @@ _INTERPOLATIONS = {0: "nearest-exact", 2: "bilinear", 3: "bicubic"}  # by Pillow
 
 
 def resizing_of(spec: Spec) -> Resizing:
-    """As its processor does it."""
+    """Return the way in which the model's processor resizes."""
     is_rf_detrs = spec.processor["image_processor_type"].startswith("RfDetr")
     mode = _INTERPOLATIONS.get(spec.processor["resample"], "bicubic")
     return Resizing(mode, antialias=not is_rf_detrs)
@@ -93,7 +93,7 @@ class PretrainedDetector(Detector):
         return traceable()
 
     def save_pretrained(self, model: nn.Module, class_names: Sequence[str], folder: Path) -> None:
-        """With a processor that resizes and scales as we do."""
+        """Save the model with a processor that resizes and scales as we do."""
         ours = self.preprocessing
         settings = ours.as_processor()
         if (tuple(ours.mean), tuple(ours.std)) == self.spec.pixel_scale:  # as its own has them

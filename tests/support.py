@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import socket
 import subprocess
 import sys
@@ -170,3 +171,15 @@ def free_port():
 def evaluate(cli, truth, found, *flags, status=0):
     files = write_json(Path("truth.json"), truth), write_json(Path("found.json"), found)
     return cli("evaluate", *files, "--output", "out", *flags, status=status)
+
+
+def assert_onnx_needs_no_torch(checkpoint_file, onnx_file, path):
+    """The command gives the checkpoint's records, and never imports torch."""
+    words = ["predict", onnx_file, path, "--threshold", 0, "--output", "light"]
+    imported = finish(start(*words, program=("-X", "importtime", "-m", "gal_det")))
+    assert "onnxruntime" in imported
+    assert not re.search(r"\| +torch$", imported, re.M)
+    theirs = read_json("light/predictions.json")
+    ours = Predictor(checkpoint_file)(str(path), threshold=0)
+    assert ours
+    assert all(is_among(record, theirs) for record in ours[:3])

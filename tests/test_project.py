@@ -4,11 +4,13 @@ import ast
 import os
 import re
 import shutil
+import sys
 import zipfile
 from collections import Counter
 from pathlib import Path
 
 import families
+import write_keys
 from fvcore.common.config import CfgNode
 from support import ROOT, finish, start
 
@@ -19,6 +21,11 @@ from gal_det.config.layers import DEFAULTS
 ORDER = """detr gal errors ownership, files memory vision, reporting data, config, weights,
 plan, adapters, engine, inference, runs, d2, study, api, cli, __main__, _compat"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
+DETECTRON2S_KEYS = (
+    *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),
+    *("MODEL.META_ARCHITECTURE", "MODEL.RESNETS", "MODEL.ROI_", "MODEL.RPN", "MODEL.FPN"),
+    *("MODEL.RETINANET", "MODEL.MASK_ON", "MODEL.KEYPOINT_ON", "MODEL.DETR.NUM_CLASSES"),
+)
 SOURCES = [path for top in ("detr", "gal_det") for path in (ROOT / top).rglob("*.py")]
 
 
@@ -51,6 +58,7 @@ def test_imports_run_one_way():
     ]
     assert importers == ["library.py"]
     assert "torch" not in found["data"]
+    assert found["vision"] - sys.stdlib_module_names == {"numpy", "PIL", "vision"}
 
 
 def imports():
@@ -109,7 +117,8 @@ def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
     monkeypatch.setattr(CfgNode, "__getattr__", noting)
     more = "SOLVER.LOOKAHEAD.ENABLED True INPUT.CROP.ENABLED True INPUT.TILE.SIZE 128"
     cli("train", *tasks["detection"], *more.split(), "SOLVER.AMP.ENABLED", True)
-    cli("train", *tasks["classification"], "MODEL.BACKBONE.FREEZE_AT", 1)
+    banked = "MODEL.BACKBONE.FREEZE_AT 1 DATALOADER.VIEWS 2"
+    cli("train", *tasks["classification"], *banked.split())
     epochs = "SOLVER.MAX_ITER 0 SOLVER.EPOCHS 0.1 SOLVER.WARMUP_ITERS 0 --seeds 2 --jobs 1"
     cli("compare", *tasks["regression"], *epochs.split(), "--output", "study")
     Path("m").mkdir()
@@ -122,11 +131,20 @@ def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
 def test_every_key_in_the_docs_and_the_messages_exists():
     paths = (*SOURCES, ROOT / "README.md", *ROOT.glob("docs/*.md"))
     text = "".join(path.read_text() for path in paths)
-    named = set(
-        re.findall(r"(?<![\w.])(?:SOLVER|GAL|TEST|COMPARE|DATASETS|INPUT)(?:\.[A-Z_0-9]+)+\b", text)
-    )
-    named -= {"INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE"}  # Detectron2's
+    groups = "|".join({key.partition(".")[0] for key in DEFAULTS if "." in key})
+    named = set(re.findall(rf"(?<![\w.])(?:{groups})(?:\.[A-Z_0-9]+)+\b", text))
+    named = {key for key in named if not key.startswith(DETECTRON2S_KEYS)}
     assert {key for key in named if not any(known.startswith(key) for known in DEFAULTS)} == set()
+
+
+def test_the_page_of_keys_is_current():
+    assert write_keys.PAGE.read_text() == write_keys.page(), "Run tools/write_keys.py"
+    assert all(f"| `{key}` |" in write_keys.page() for key in DEFAULTS)
+
+
+def test_no_test_imports_another():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not re.search(r"(?m)^\s*(from|import) test_", path.read_text()), path
 
 
 def test_the_readmes_python_examples_run(trained, scenes):

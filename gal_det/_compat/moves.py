@@ -191,6 +191,7 @@ MOVES: dict[str, dict[str, str]] = {
         "adapters.protocol": "Results=Scores",
         "runs.training": "*",
         "_compat.stages": "train",
+        "runs.building": "build_learner",
         "runs.output": "checkpoint_header",
         "runs.evaluating": "evaluate_only weights_to_evaluate",
     },

@@ -71,13 +71,18 @@ class Bank:
         self.name = feed.name
         self.computed_views = 0
         self.computing_seconds = 0.0
-        self.capacity = 0  # how many views have room; it is known after the first
         self._feed, self._extract, self._views = feed, extract, views
         self._budget_mb, self._dtype, self._is_exact = budget_mb, dtype, is_exact
         self._blocks: list[Tensor] = []
         self._shape: tuple[int, ...] = ()  # of a view's pixels
         self._kept: dict[int, _View] = {}
         self._lot = 0
+        self._capacity = 0
+
+    @property
+    def capacity(self) -> int:
+        """Return how many views have room, which is known after the first."""
+        return self._capacity
 
     def of_first(self, images: int) -> "Bank":
         """Return a bank with one view of each of the first images."""
@@ -117,7 +122,7 @@ class Bank:
         room = self._budget_mb << 20
         if not self._is_exact:  # an exact bank has been checked to fit, and must not fall short
             room = min(room, int(_MOST_OF_FREE_MEMORY * free_bytes()))
-        self.capacity = room // sum(x[0].nbytes for x in like)
+        self._capacity = room // sum(x[0].nbytes for x in like)
         rows = min(self.capacity, len(self.data) * max(self._views, 1))
         self._blocks = [x.new_empty(rows, *x.shape[1:]) for x in like]
 

@@ -91,7 +91,7 @@ def _unknown(key: str) -> UserError:
         return UserError(f"{key} is one of Detectron2's keys. Add --engine detectron2.")
     same_end = [known for known in KEYS if known.endswith("." + key.upper().split(".")[-1])]
     hint = suggest(key, same_end) or suggest(key, KEYS)
-    hint = hint or (f" Did you mean {same_end[0]}?" if same_end else " See gal_det/config/keys.py.")
+    hint = hint or (f" Did you mean {same_end[0]}?" if same_end else " See docs/keys.md.")
     return UserError(f"{key} is not a config key.{hint}")
 
 

@@ -1,1 +1,1 @@
-"""From a request to a finished run. `train.py` shows the way, and `stages.py` has its stages."""
+"""From a request to a finished run. `train` in `training.py` shows the way."""

@@ -57,11 +57,11 @@ def obtain(
     """Return the start's best network whose weights can be had. Without `on_missing`, it is an
     error if there is none."""
     errors = []
-    for published in STARTS[start].weights:
-        if published.needs_gpu and not gpu:
+    for offer in STARTS[start].weights:
+        if offer.needs_gpu and not gpu:
             continue
         is_detector = STARTS[start].is_detector
-        network = network_of(published.network, published.source, is_detector=is_detector)
+        network = network_of(offer.network, offer.source, is_detector=is_detector)
         try:
             return Candidate(network, read_for(network, may_download))
         except NoWeightsError as error:
@@ -76,11 +76,11 @@ def _quick_network_with(weights: StartingWeights) -> str | None:
     """Return the quick start's network that has exactly these tensors, if one has."""
     import timm
 
-    for published in QUICK.weights:
+    for offer in QUICK.weights:
         with torch.device("meta"):
-            tensors = timm.create_model(published.network).state_dict()
+            tensors = timm.create_model(offer.network).state_dict()
         if tensors.keys() == weights.tensors.keys():
-            return published.network
+            return offer.network
     return None
 
 

@@ -54,8 +54,8 @@ class Job(NamedTuple):
 
 
 def is_done(cfg: CfgNode) -> bool:
-    """Tell whether the run is done. It raises if the folder holds a run of other settings, since one
-    table must not mix them."""
+    """Tell whether the run is done. It raises if the folder holds a run of other settings, since
+    one table must not mix them."""
     folder = Path(cfg.OUTPUT_DIR)
     if (folder / "config.yaml").exists():
         then = flatten(load_config(folder / "config.yaml"))

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from scipy import ndimage
 from sklearn.metrics import f1_score
-from support import assert_onnx_predicts_the_same, checkpoint, load, read_json
+from support import assert_onnx_needs_no_torch, checkpoint, load, read_json
 from torchvision.ops import box_iou
 
 from gal_det import Objects, Predictor
@@ -97,7 +97,7 @@ def test_users_of_a_tiled_model_see_whole_images(cli, tasks, scenes):
     assert len(large) > 100
     assert (large[:, :2] + large[:, 2:]).max(axis=0) == pytest.approx([500, 300], rel=0.05)
     cli("export", "out/model_final.pth", "--output", "model.onnx")
-    assert_onnx_predicts_the_same("out/model_final.pth", "model.onnx", scenes / "test/00001.png")
+    assert_onnx_needs_no_torch("out/model_final.pth", "model.onnx", scenes / "test/00001.png")
     about = {entry.key: json.loads(entry.value) for entry in onnx.load("model.onnx").metadata_props}
     assert about["preprocessing"]["tiling"] == {"size": 64, "overlap": 16, "scale": 1, "shorter": 0}
 

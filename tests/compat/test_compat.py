@@ -4,15 +4,17 @@ import importlib.util
 import inspect
 import multiprocessing
 import pickle
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
-from support import FIXTURES, assert_same_run, checkpoint, finish, start
+from support import FIXTURES, ROOT, assert_same_run, checkpoint, finish, load, start
 
 from gal_det import Predictor
 
@@ -135,3 +137,51 @@ def test_patching_an_old_name_patches_the_new_one_and_is_undone():
     with mock.patch("gal_det.engine.trainer.draw_curves") as patched:
         assert loop.draw_curves is patched
     assert loop.draw_curves is real
+
+
+def test_the_package_and_its_old_names_import_from_a_zip():
+    shutil.make_archive("packed", "zip", ROOT, "gal_det")
+    Path("old.py").write_text(
+        "import sys; sys.path.insert(0, 'packed.zip')\n"
+        "from gal_det.data.images import boxes, read_image\n"
+        "print(boxes.__file__, boxes.BoxSet.objects.__name__, read_image.__module__)\n"
+    )
+    printed = finish(start(program=("old.py",)))
+    assert "packed.zip/gal_det/data/images/boxes.py objects gal_det.data.images.files" in printed
+
+
+def test_the_old_forms_of_objects_give_what_todays_do(trained, scenes):
+    from gal_det.adapters.detection.found import Found
+    from gal_det.adapters.records import Query
+
+    from gal_det.adapters.detection.threshold import best_threshold
+
+    predictor = Predictor(trained("detection") / "model_final.pth")
+    adapter, image = predictor.adapter, scenes / "test/00001.png"
+    feed, told = adapter.feed(load(scenes).test), []
+    query = Query([image], 0.0, on_found=lambda source, found: told.append(found))
+    (answer,) = adapter.predicting(predictor.model)(query)
+    assert (
+        answer.records == predictor(image, 0) == next(predictor.answer(image, 0, None, 1)).records
+    )
+    assert told[0].pixels((96, 96))[0].tolist() == pytest.approx(answer.records[0]["bbox"])
+    (inferred,) = adapter.infer(predictor.model, feed.load([0], None))
+    assert inferred.best(3).corners == pytest.approx(told[0].corners[:3])
+
+    truth = map(feed.data.objects, range(len(feed.data)))
+    perfect = [Found(np.full(len(k), 0.8), k, corners / 96) for corners, k in truth]
+    assert adapter.score(feed, perfect).results["AP"] == pytest.approx(100)
+    assert best_threshold(feed.data, perfect) == pytest.approx(0.4)
+    torch.testing.assert_close(feed.sample(0, None)[2], feed.load([0], None).targets.boxes[0])
+
+
+def test_the_old_train_function_is_the_commands(tasks, trained):
+    from gal_det.runs.reuse import Reuse
+    from gal_det.runs.train import train
+
+    from gal_det.config.written import load_config
+    from gal_det.engine.world import World
+
+    cfg = load_config(trained("regression") / "config.yaml", ["OUTPUT_DIR", "old"])
+    train(cfg, World(torch.device("cpu")), report=False, series=Reuse())
+    assert_same_run("old", trained("regression"))

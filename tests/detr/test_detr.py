@@ -181,3 +181,28 @@ def test_postprocess_ranks_and_scales():
     assert postprocess(Outputs(logits, boxes), torch.ones(1, 2), "focal", 3).labels.tolist() == [
         [2, 0, 1]
     ]
+
+
+def test_a_class_loss_per_part_is_the_weighted_mean_that_a_gpu_of_detr_takes():
+    logits, boxes = torch.randn(1, 2, 5, 4), torch.rand(1, 2, 5, 4) * 0.4 + 0.2
+    targets = Targets.pad(
+        [torch.tensor([2]), torch.tensor([0, 1])], [boxes[0, 0, :1], boxes[0, 1, 3:]]
+    )
+    wanted = torch.tensor([[2, 3, 3, 3, 3], [3, 3, 3, 0, 1]])
+    mean = F.cross_entropy(logits[0].mT, wanted, torch.tensor([1, 1, 1, 0.1]))
+
+    def class_loss(per_part):
+        criterion = SetCriterion(HungarianMatcher(1, 500, 2), class_loss_per_part=per_part)
+        return criterion(Outputs(logits, boxes), targets, [1, 2, 5, 5], parts=2)["loss_class"]
+
+    assert class_loss(True) == pytest.approx(float(mean))
+    assert class_loss(False) == pytest.approx(float(mean) * (3 + 0.7) * 2 / (13 + 0.7))
+
+
+def test_the_callers_features_serve_a_second_call():
+    shape = Architecture(16, 2, 16, 0, 1, 4, 0.0, proposals=True, edges=True)
+    model = DETR(build_backbone("tiny", 2, freeze_at=5), 2, shape).eval()
+    images = torch.randn(1, 3, 64, 64)
+    features = model.fixed(images)
+    for _ in range(2):
+        torch.testing.assert_close(model(images, None, features).boxes, model(images).boxes)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import nullcontext
+from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +20,7 @@ from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
-from gal_det.engine import cuda, hardware, threads
+from gal_det.engine import console, cuda, hardware, threads
 from gal_det.engine.compiling import Compiled
 from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import Order, _pinned
@@ -252,3 +253,13 @@ def test_running_out_of_memory_loses_nothing_and_names_the_key(cli, tasks, monke
     monkeypatch.setattr(Learner, "step", tight)
     assert "saved after step 2. Add SOLVER.ACCUMULATE 2" in cli(*words, status=2)
     assert "Resuming after step 2" in cli(*words, "SOLVER.ACCUMULATE", 2, "--resume")
+
+
+def test_the_machines_memory_running_out_is_no_traceback(cli, tasks, monkeypatch):
+    monkeypatch.setattr(Learner, "__init__", lambda *_, **__: torch.empty(2**60, dtype=torch.int8))
+    assert "machine's memory ran out" in cli("train", *tasks["regression"], status=2)
+
+
+def test_long_scoring_shows_its_progress(cli, tasks, monkeypatch):
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=count(0, 20).__next__))
+    assert "Scoring 7 samples: 42%, ETA 0:01:20" in cli("train", *tasks["detection"])

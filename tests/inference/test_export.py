@@ -1,11 +1,12 @@
 import json
+import logging
 
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
 from PIL import Image
-from support import assert_onnx_predicts_the_same, houses
+from support import assert_onnx_needs_no_torch, assert_onnx_predicts_the_same, houses
 
 from gal_det import Predictor
 
@@ -33,6 +34,7 @@ def test_detection(cli, tasks, scenes, tmp_path, keys):
     scores, labels, boxes = session.run(
         None, {"images": np.stack([image] * 5).transpose(0, 3, 1, 2).astype(np.float32)}
     )
+    assert_onnx_needs_no_torch("run/model_final.pth", "model.onnx", scenes / "test/00002.png")
     best = predictor(image, threshold=0)[0]
     x, y, width, height = best["bbox"]
     assert scores[4, 0] == pytest.approx(best["score"], abs=1e-5)
@@ -47,6 +49,8 @@ def test_detection(cli, tasks, scenes, tmp_path, keys):
 
 def test_classification(cli, trained, scenes):
     session, predictor = export(cli, trained("classification"), scenes / "test")
+    checkpoint = trained("classification") / "model_final.pth"
+    assert_onnx_needs_no_torch(checkpoint, "model.onnx", scenes / "test/00001.png")
     images = np.random.default_rng(0).integers(0, 255, (7, 8, 8, 3), np.uint8)
     (scores,) = session.run(None, {"images": images.transpose(0, 3, 1, 2).astype(np.float32)})
     assert scores.max(axis=1) == pytest.approx(
@@ -55,8 +59,14 @@ def test_classification(cli, trained, scenes):
     assert session.run(None, {"images": np.zeros((1, 3, 21, 50), np.float32)})[0].shape == (1, 3)
 
 
-def test_regression(cli, trained):
+def test_regression(cli, trained, tasks, caplog):
     session, predictor = export(cli, trained("regression"), houses(3))
+    checkpoint = trained("regression") / "model_final.pth"
+    assert_onnx_needs_no_torch(checkpoint, "model.onnx", tasks["regression"][3])
+    logging.getLogger("gal_det").propagate = True
+    Predictor("model.onnx", "no-such.yaml", device="cuda")
+    assert "no-such.yaml is not read" in caplog.text
+    assert "runs on the CPU" in caplog.text
     frame = houses(12)
     raw = frame.assign(town=frame.town.map({"Bad Ems": 0, "Bonn": 1, "Köln": 2})).drop(
         columns="price"

@@ -194,3 +194,11 @@ def test_captions_give_way_to_a_legend_where_they_would_hide_objects():
     assert not any(crowded[y + 2 : y + 8, x + 2 : x + 8].any() for x, y, _, _ in small)
     assert crowded[:12, :20].all()
     assert len({pictures.colour_of(label) for label in range(80)}) == 80
+
+
+def test_a_run_that_did_not_see_every_image_says_so_first(trained):
+    """It took 4 steps of 4, of 24 images."""
+    page = (trained("detection") / "report.html").read_text()
+    first = re.search(r"<li>(.*?)</li>", page, re.S)[1]
+    assert "saw only 66.7% of the 24 training samples" in first
+    assert "SOLVER.MAX_ITER 6," in first

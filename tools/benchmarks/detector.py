@@ -1,5 +1,6 @@
 """DETR-R50 against transformers' DETR."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,31 +21,31 @@ from gal_det.runs.building import build_learner
 CLASSES = 91
 
 
-def learner_for(config: str, classes: int, *overrides: str) -> Learner:
+def learner_for(config: str, classes: int, *overrides: str, device: str = "cpu") -> Learner:
     torch.manual_seed(0)
     cfg, names = load_config(config, overrides), [str(index) for index in range(classes)]
     adapter = build_adapter(cfg, {"class_names": names, "class_ids": [*names]})
-    return build_learner(cfg, adapter, adapter.build_model(), World(torch.device("cpu")))
+    return build_learner(cfg, adapter, adapter.build_model(), World(torch.device(device)))
 
 
-def _targets(images: int) -> Targets:
+def targets_for(images: int) -> Targets:
     torch.manual_seed(0)
     return Targets(
         torch.randint(CLASSES, (images, 7)), torch.rand(images, 7, 4) * 0.4 + 0.2, [7] * images
     )
 
 
-def _their_targets(images: int) -> list[dict[str, torch.Tensor]]:
-    return [{"class_labels": k, "boxes": b} for k, b in zip(*_targets(images)[:2], strict=True)]
+def their_targets_for(images: int) -> list[dict[str, torch.Tensor]]:
+    return [{"class_labels": k, "boxes": b} for k, b in zip(*targets_for(images)[:2], strict=True)]
 
 
 def training_batch() -> Batch:
     return Batch(
-        (torch.randint(256, (2, 3, 480, 640), dtype=torch.uint8), None), _targets(2), [7, 7]
+        (torch.randint(256, (2, 3, 480, 640), dtype=torch.uint8), None), targets_for(2), [7, 7]
     )
 
 
-def _their_model() -> Any:
+def their_model() -> Any:
     """With its default dropout, which leaves out two places where ours and DETR's have it."""
     from transformers import DetrConfig, DetrForObjectDetection, ResNetConfig
 
@@ -65,20 +66,30 @@ def _our_step(bfloat16: bool, compiled: bool = False) -> Work:
 
 
 def _their_step(bfloat16: bool, compiled: bool = False) -> Work:
-    model, images, targets = _their_model().train(), torch.randn(2, 3, 480, 640), _their_targets(2)
-    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    optimizer = torch.optim.AdamW(trained, 1e-5, weight_decay=1e-4, fused=True)
+    model = their_model().train()
     if compiled:  # as for ours, the network but not the matching
         model.model.compile()
+    learn = their_learning(model, torch.randn(2, 3, 480, 640), None, bfloat16)
+    return lambda: learn().item()
 
-    def step() -> float:
-        with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
-            loss = model(images, labels=targets).loss
+
+def their_learning(
+    model: Any, images: torch.Tensor, is_real: torch.Tensor | None, bfloat16: bool
+) -> Callable[[], torch.Tensor]:
+    """Return a step of transformers' DETR on the images' device, which gives its loss."""
+    device = images.device
+    targets = [{k: v.to(device) for k, v in each.items()} for each in their_targets_for(2)]
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimizer = torch.optim.AdamW(trained, 1e-5, weight_decay=1e-4, fused=True)
+
+    def step() -> torch.Tensor:
+        with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
+            loss = model(images, is_real, labels=targets).loss
         loss.backward()
         torch.nn.utils.clip_grad_norm_(trained, 0.1)
         optimizer.step()
         optimizer.zero_grad()
-        return loss.item()
+        return loss
 
     return step
 
@@ -138,7 +149,7 @@ def compiled_training(rounds: int) -> dict[str, Any]:
 
 def _inference(ours: bool) -> Work:
     model = (
-        learner_for("detection/detr_r50.yaml", CLASSES).model if ours else _their_model()
+        learner_for("detection/detr_r50.yaml", CLASSES).model if ours else their_model()
     ).eval()
     image = torch.randn(1, 3, 800, 1066)
     return torch.no_grad()(lambda: len(model(image).logits))
@@ -152,7 +163,7 @@ def inference(rounds: int) -> dict[str, Any]:
 
 
 def _criterion(ours: bool, images: int) -> Work:
-    targets, their_targets = _targets(images), _their_targets(images)
+    targets, their_targets = targets_for(images), their_targets_for(images)
     logits = torch.randn(6, images, 100, CLASSES + 1, requires_grad=True)
     boxes = (torch.rand(6, images, 100, 4) * 0.6 + 0.1).requires_grad_()
     if ours:

@@ -27,7 +27,7 @@ def pretrained_starts(task: str) -> tuple[str, ...]:
 def start_of(network: str, *, is_detector: bool = False) -> Start:
     """Return the start that this network's weights belong to, or else the usual one of its kind."""
     for start in STARTS.values():
-        networks = [published.network for published in start.weights]
+        networks = [offer.network for offer in start.weights]
         if start.is_detector == is_detector and network in networks:
             return start
     return coco.START if is_detector else QUICK

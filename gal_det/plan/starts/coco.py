@@ -4,7 +4,7 @@ from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan import large
 from gal_det.plan.choices import Choices, Situation, Trial, pretrained_keys, under
 from gal_det.plan.detection import SolverChoice, add_solver, detections_counted
-from gal_det.plan.starts.start import Published, Start, StartRecipe
+from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import View, choose_view
 from gal_det.weights.hub import COCO_DETR
 
@@ -101,7 +101,7 @@ def _trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
 
 START = Start(
     name="coco",
-    weights=(Published("resnet50", COCO_DETR),),
+    weights=(Offer("resnet50", COCO_DETR),),
     recipes={"detection": StartRecipe(plan_detector, _trial)},
     is_detector=True,
     has_own_model=True,

@@ -17,7 +17,7 @@ from gal_det.plan.choices import (
     tell_cost,
     under,
 )
-from gal_det.plan.starts.start import Published, Start, StartRecipe
+from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import choose_view
 from gal_det.weights.hub import DINOV2
 
@@ -188,7 +188,7 @@ def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial | None
 
 START = Start(
     name="dinov2",
-    weights=(Published(NAME, DINOV2),),
+    weights=(Offer(NAME, DINOV2),),
     recipes={
         "detection": StartRecipe(plan_detector, _detector_trial, turn=2),
         "classification": StartRecipe(plan_classifier, _classifier_trial),

@@ -4,7 +4,7 @@ from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
 from gal_det.plan.choices import Choices, Trial
 from gal_det.plan.classification import plan_quick_classifier, trial_images
 from gal_det.plan.detection import plan_detection
-from gal_det.plan.starts.start import Published, Start, StartRecipe
+from gal_det.plan.starts.start import Offer, Start, StartRecipe
 
 LITE0 = "tf_efficientnet_lite0"
 
@@ -20,9 +20,9 @@ def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial:
 START = Start(
     name="imagenet",
     weights=(
-        Published("resnet50d.ra2_in1k", needs_gpu=True),
-        Published(LITE0),
-        Published("resnet18.a1_in1k"),
+        Offer("resnet50d.ra2_in1k", needs_gpu=True),
+        Offer(LITE0),
+        Offer("resnet18.a1_in1k"),
     ),
     recipes={
         "detection": StartRecipe(plan_detection, _detector_trial, turn=1),

@@ -9,7 +9,7 @@ from gal_det.plan.choices import Choices, Situation, Trial
 M = TypeVar("M")
 
 
-class Published(NamedTuple):
+class Offer(NamedTuple):
     """A network whose trained weights can be downloaded."""
 
     network: str  # as MODEL.BACKBONE.NAME
@@ -30,7 +30,7 @@ class StartRecipe(Generic[M]):
 @dataclass(frozen=True)
 class Start:
     name: str  # as PLAN.START
-    weights: tuple[Published, ...]  # the best first
+    weights: tuple[Offer, ...]  # the best first
     recipes: Mapping[str, StartRecipe]  # by task
     is_detector: bool = False  # its weights are a whole DETR's, and not a network's alone
     has_own_model: bool = False  # the user's keys change its model, and do not replace it

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its `optimize` loads on first use, which spares prediction
 import torch
 import torch.nn.functional as F
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
@@ -81,7 +81,7 @@ class HungarianMatcher:
         for layer, per_image in enumerate(costs):
             for image, count in enumerate(targets.counts):
                 cost = per_image[image, :count].repeat(copies, axis=0)
-                rows, columns = linear_sum_assignment(cost)
+                rows, columns = scipy.optimize.linear_sum_assignment(cost)
                 places.append((layer, image))
                 objects.append(rows)
                 queries.append(columns)

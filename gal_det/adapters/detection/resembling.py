@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy  # its `optimize` loads on first use, which spares prediction
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from detr import Outputs
@@ -44,7 +44,9 @@ def resemblance(
         chances = logits.softmax(1)[:, :-1] if class_loss == "softmax" else logits.sigmoid()
         _, giou, distance = compare(found[:, None], boxes[None])
         costs = 5 * distance - 2 * giou - chances.sum(1, keepdim=True).clamp(max=1)
-        for query, row in zip(*linear_sum_assignment(costs.nan_to_num()), strict=True):
+        for query, row in zip(
+            *scipy.optimize.linear_sum_assignment(costs.nan_to_num()), strict=True
+        ):
             label = int(classes[row])
             totals[label] = totals.get(label, torch.zeros(())) + chances[query]
     return {k: totals[k] / totals[k].sum() for k in labels if k in totals and totals[k].sum() > 0}

@@ -1,6 +1,6 @@
 """The quick detector's recipe, and the choices that all detectors share.
 
-Each function makes one choice; docs/plan.md has the evidence.
+Each function makes one choice (see docs/plan.md).
 """
 
 import math

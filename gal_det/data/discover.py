@@ -215,3 +215,13 @@ def task_of(path: Path, options: ReadOptions) -> str:
     """Tell a set's task without reading any annotations."""
     with reading_as(options.encoding):
         return _choose(_scan(path, options), path, Problems())[0].task
+
+
+def discover_named(name: str, options: ReadOptions) -> Layout:
+    """Discover a named data set, or a path. A name wins over a path that is spelled the same."""
+    path = resolve(name)
+    layout = discover(path, options)
+    if name in NAMES and Path(name).exists() and not path.samefile(name):
+        what = f"The known data set {name} is read, and not yours. For yours, give ./{name}"
+        layout.problems.warn(what, Path(name).absolute())
+    return layout

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gal_det.data import holding_out
-from gal_det.data.discover import discover, resolve
+from gal_det.data.discover import discover_named
 from gal_det.data.identity import Learned, digest_of, identifying, marks_of
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.problems import Problems, ReadOptions
@@ -121,7 +121,7 @@ class _Library:
 
     def _layout(self, name: str) -> Layout:
         if name not in self._layouts:
-            layout = discover(resolve(name), self.options)
+            layout = discover_named(name, self.options)
             if layout.task != self.task:
                 raise UserError(
                     f"{name} is data for {layout.task} ({layout.format}), but the config's TASK is"
@@ -236,7 +236,7 @@ def read_whole(
     name, only = split_entry(entry)
     used = set[str]()
     with reading_as(options.encoding):
-        layout = discover(resolve(name), options)
+        layout = discover_named(name, options)
         problems.include(layout.problems)
         if only:
             splits = {"train": _reader(layout, name, only)(options, problems)}

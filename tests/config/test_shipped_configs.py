@@ -14,6 +14,8 @@ CONFIGS = sorted(
 )
 SMALL = """SOLVER.MAX_ITER 2 SOLVER.IMS_PER_BATCH 2 DATALOADER.NUM_WORKERS 0 INPUT.SIZE 64
     INPUT.MIN_SIZE_TRAIN 64 INPUT.MIN_SIZE_TEST 64 OUTPUT_DIR out"""
+SHALLOW = ["MODEL.DETR.ENC_LAYERS", 1, "MODEL.DETR.DEC_LAYERS", 2]
+AT_FULL_DEPTH = "detection/detr_r50.yaml"
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -41,7 +43,8 @@ def test_trains_two_steps_and_evaluates_on_its_own_format(cli, scenes, tasks, mo
             )
         case () | ("digit_scenes",):
             data = [*tasks[cfg.TASK][2:4], "DATASETS.TARGET", "price"]
-    cli("train", "--config-file", name, *data, "MODEL.WEIGHTS", "", *SMALL.split())
+    depth = SHALLOW if cfg.MODEL.DETR.DEC_LAYERS > 2 and name != AT_FULL_DEPTH else []
+    cli("train", "--config-file", name, *data, *depth, "MODEL.WEIGHTS", "", *SMALL.split())
     assert read_json("out/results.json").keys() & {"AP", "top1", "MSE"}
     assert len(build_arms(cfg)) >= 3
     shutil.rmtree("out")  # hundreds of megabytes

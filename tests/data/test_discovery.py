@@ -409,3 +409,11 @@ def test_a_split_at_the_root_of_the_disk_is_not_searched(monkeypatch):
     monkeypatch.setattr("gal_det.data.formats.yolo.walk", None)
     with pytest.raises(UserError, match="no images at train: /"):
         load("set")
+
+
+def test_a_folder_that_a_sets_name_hides_is_pointed_out(cli):
+    make_folders(Path("digits"))
+    assert "give ./digits" in cli("check-data", "digits")
+    own = cli("check-data", "./digits")
+    assert "bee" in own
+    assert "known data set" not in own

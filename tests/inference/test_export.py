@@ -24,7 +24,8 @@ def export(cli, folder, inputs):
     "keys",
     [
         "MODEL.BACKBONE.LEVELS 2",
-        "MODEL.DETR.PROPOSALS False MODEL.DETR.CLASS_LOSS softmax MODEL.BACKBONE.NAME resnet18",
+        "MODEL.DETR.PROPOSALS False MODEL.DETR.CLASS_LOSS softmax MODEL.BACKBONE.NAME resnet18"
+        " MODEL.DETR.DEC_LAYERS 1",
     ],
 )
 def test_detection(cli, tasks, scenes, tmp_path, keys):

@@ -108,7 +108,8 @@ def test_untidy_classes_are_told_of_and_renamed(cli):
 
 
 def test_the_documented_lines_run_a_standalone_model_without_torch(cli, tasks, scenes):
-    cli("train", *tasks["detection"], "INPUT.MAX_SIZE_TEST", 120, "OUTPUT_DIR", "r")
+    shallow = ["MODEL.DETR.ENC_LAYERS", 0, "MODEL.DETR.DEC_LAYERS", 1]  # it is traced sooner
+    cli("train", *tasks["detection"], *shallow, "INPUT.MAX_SIZE_TEST", 120, "OUTPUT_DIR", "r")
     Image.open(scenes / "test/00001.png").convert("RGB").resize((301, 170)).save("photo.jpg")
     predictor = Predictor("r/model_final.pth")
     scores = [record["score"] for record in predictor("photo.jpg", threshold=0)]

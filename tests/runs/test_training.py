@@ -267,26 +267,11 @@ def test_mistakes_end_in_a_message(cli, monkeypatch, words, said):
 def test_detr_r50_runs_on_coco_by_name(cli, real_data, monkeypatch):
     os.symlink(real_data / "coco_sample", "coco")
     monkeypatch.setenv("DETECTRON2_DATASETS", ".")
-    small = [
-        "INPUT.MIN_SIZE_TRAIN",
-        96,
-        "INPUT.MIN_SIZE_TEST",
-        64,
-        "SOLVER.IMS_PER_BATCH",
-        2,
-        "SOLVER.MAX_ITER",
-        2,
-    ]
-    printed = cli(
-        "train",
-        "--config-file",
-        "detection/detr_r50.yaml",
-        "MODEL.WEIGHTS",
-        "",
-        *small,
-        "OUTPUT_DIR",
-        "out",
-    )
+    small = """INPUT.MIN_SIZE_TRAIN 64 INPUT.MIN_SIZE_TEST 32 MODEL.DETR.ENC_LAYERS 1
+        MODEL.DETR.DEC_LAYERS 1 SOLVER.IMS_PER_BATCH 2 SOLVER.MAX_ITER 2 DATALOADER.NUM_WORKERS 0
+        OUTPUT_DIR out"""
+    config = ["--config-file", "detection/detr_r50.yaml", "MODEL.WEIGHTS", ""]
+    printed = cli("train", *config, *small.split())
     assert "head of 1,344 parameters" in printed
     saved = checkpoint("out")
     assert len(saved["model"]["class_embed.bias"]) == 92

@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
+from unittest import mock
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -58,6 +60,22 @@ def _their_step(batch: Batch) -> _Step:
     return detector.their_learning(model, pixels.cuda() / 255, (~padding).long().cuda(), False)
 
 
+def _passing_box_checks() -> AbstractContextManager[object]:
+    """Let the peer's checks of its boxes wait for the device as they do, and then pass.
+
+    A simulated device that computes no values would fail them.
+    """
+    from transformers.loss import loss_for_object_detection as losses
+
+    giou, truth = losses.generalized_box_iou, torch.Tensor.__bool__
+
+    def passing(*boxes: torch.Tensor) -> torch.Tensor:
+        with mock.patch.object(torch.Tensor, "__bool__", lambda x: truth(x) or True):
+            return giou(*boxes)
+
+    return mock.patch.object(losses, "generalized_box_iou", passing)
+
+
 def _peak_mb(config: str) -> float:
     """Return the most that PyTorch reserves, where a wide image and a tall one share a batch."""
     torch.cuda.empty_cache()
@@ -71,10 +89,13 @@ def _peak_mb(config: str) -> float:
 def measure(_: int) -> dict[str, Any]:
     if not torch.cuda.is_available():
         return {"launches": "needs a CUDA device"}
+    if (simulation := sys.modules.get("standin")) and not simulation.SHAPES_ONLY:
+        return {"launches": "needs FAKE_SHAPES_ONLY=1, or convolutions are not counted"}
     peaks = {name: _peak_mb(f"detection/detr_{name}.yaml") for name in ("r50", "r101")}
     batch = _batch(_HEIGHT, _WIDTH)
     ours = _counted(_our_step("detection/detr_r50.yaml", batch))
-    peer = _counted(_their_step(batch))
+    with _passing_box_checks():
+        peer = _counted(_their_step(batch))
     return {
         "launch_ratio": ours["launches"] / peer["launches"],
         "launches": {"device": torch.cuda.get_device_name(), "ours": ours, "peer": peer},

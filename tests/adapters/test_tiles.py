@@ -117,7 +117,7 @@ def test_the_threshold_has_the_best_f1(scenes):
     best = max(f1_score(is_object, np.array(scores) >= cut) for cut in scores)
     chosen = threshold_of_best_f1(truth, predictions)
     assert f1_score(is_object, np.array(scores) >= chosen) == pytest.approx(best)
-    assert threshold_of_best_f1(truth, [found.best(0) for found in predictions]) is None
+    assert threshold_of_best_f1(truth, [found[:0] for found in predictions]) is None
 
 
 def test_the_threshold_is_stored_and_used_but_never_chosen_on_the_test_split(cli, tasks, scenes):

@@ -43,7 +43,7 @@ def test_workers_keep_the_order_and_end_with_their_loader():
 def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch, engine):
     words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume", "OUTPUT_DIR"]
     cli(*words, "whole")
-    sample, calls = BoxFeed.sample, []
+    scene, calls = BoxFeed.scene, []
 
     def failing(self, index, seed):
         calls.append(index)  # each worker counts for itself
@@ -52,10 +52,10 @@ def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch
         if len(calls) > 12 and not Path("killed").exists():
             Path("killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return sample(self, index, seed)
+        return scene(self, index, seed)
 
     with monkeypatch.context() as patch:
-        patch.setattr(BoxFeed, "sample", failing)
+        patch.setattr(BoxFeed, "scene", failing)
         printed = cli(*words, "cut", status=1)
         assert "killed by SIGKILL" in printed
         assert "Stopped and saved after step" in printed

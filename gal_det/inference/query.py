@@ -37,17 +37,16 @@ class Query(NamedTuple):
         try:
             yield
         except Exception as error:
+            if not self.on_failure:
+                raise
             if isinstance(error, UserError):
-                failure = error
+                self.on_failure(error)
             elif is_out_of_memory(error):
-                failure = UserError(f"{item}: there is not enough memory.")
-            elif isinstance(error, OSError) and self.on_failure:
-                failure = UserError(f"{item}: {error}.")
+                self.on_failure(UserError(f"{item}: there is not enough memory."))
+            elif isinstance(error, OSError):
+                self.on_failure(UserError(f"{item}: {error}."))
             else:
                 raise
-            if not self.on_failure:
-                raise failure from error.__cause__
-            self.on_failure(failure)
 
 
 def prediction_for(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan import detection
 from gal_det.plan.choices import Choices, Work, choose_batch, choose_length, tell_cost, under
+from gal_det.plan.reasons import views_in_words
 from gal_det.plan.view import View
 
 RUN_MS = 600_000  # for a small set; trying the starts and scoring come on top
@@ -54,9 +55,7 @@ def choose_bank(
     room = BANK_MB * 2**20 / view_bytes / m.images
     views = int(max(min(wanted, room), view.inputs_per_image))
     banks = max(int(wanted / views), 1)
-    why = (
-        f"{views * banks} augmented views of each image, which pass through the frozen layers once"
-    )
+    why = f"{views_in_words(views * banks)}, kept as the frozen layers' output"
     if banks > 1:
         why += f", {views} at a time"
     plan.add("bank", why, under("DATALOADER", VIEWS=views, BANKS=banks, CACHE_MB=BANK_MB))

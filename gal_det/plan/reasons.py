@@ -12,6 +12,11 @@ class Reason(NamedTuple):
         return f"{self.topic}: {self.text}"
 
 
+def views_in_words(count: int) -> str:
+    noun = "view" if count == 1 else "views"
+    return f"{count} augmented {noun} of each image"
+
+
 def read_reasons(lines: Iterable[str]) -> list[Reason]:
     parts = (line.partition(": ") for line in lines)
     return [Reason(topic, text) for topic, _, text in parts]

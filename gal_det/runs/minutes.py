@@ -22,7 +22,7 @@ from gal_det.engine.sampling import load
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
 from gal_det.plan.choices import USEFUL_STEPS, schedule_keys
-from gal_det.plan.reasons import Reason, amended
+from gal_det.plan.reasons import Reason, amended, views_in_words
 from gal_det.runs import building
 from gal_det.runs.building import Prepared
 from gal_det.runs.frozen_feeds import FrozenLayers, view_bank
@@ -191,9 +191,7 @@ def _reasons(cfg: CfgNode, fit: Fit) -> list[Reason]:
     )
     reasons = [Reason("length", text)]
     if (fit.views, fit.banks) != (cfg.DATALOADER.VIEWS, cfg.DATALOADER.BANKS):
-        text = (
-            f"{fit.views * fit.banks} augmented views of each image, as there is no time for more"
-        )
+        text = f"{views_in_words(fit.views * fit.banks)}, as there is no time for more"
         reasons.append(Reason("bank", text))
     return reasons
 

@@ -12,6 +12,7 @@ from PIL import Image
 from support import checkpoint, make_folders, make_image, read_json
 
 from gal_det import Predictor
+from gal_det.inference.query import prediction_for
 from gal_det.inference.source import Source
 
 THEIRS = (
@@ -104,14 +105,12 @@ def test_every_image_gets_a_drawing_of_its_own(predict):
 
 
 def test_a_signal_keeps_what_was_predicted(predict, monkeypatch):
-    answer = Source.answer
-
     def interrupted(source, records):
         if source.origin["file_name"].endswith("2.png"):
             signal.raise_signal(signal.SIGTERM)
-        return answer(source, records)
+        return prediction_for(source, records)
 
-    monkeypatch.setattr(Source, "answer", interrupted)
+    monkeypatch.setattr("gal_det.inference.boxes.prediction_for", interrupted)
     images = [make_image(Path(f"{number}.png")) for number in range(4)]
     assert predict(*images, status=143)[1] == {"0.png", "1.png"}
 

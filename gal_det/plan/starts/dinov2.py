@@ -17,6 +17,7 @@ from gal_det.plan.choices import (
     tell_cost,
     under,
 )
+from gal_det.plan.reasons import views_in_words
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import choose_view
 from gal_det.weights.hub import DINOV2
@@ -157,7 +158,7 @@ def plan_classifier(m: LabelMeasurements, situation: Situation) -> Choices:
     plan.add("frozen", "all but the last layer", keys)
     if not situation.gpu and plan.number("MODEL.BACKBONE.FREEZE_AT") >= _ALL_STAGES:
         views = min(max(int(image_ms / _image_ms(size)), 1), _CLASSIFIER_MOST_VIEWS)
-        why = f"{views} augmented views of each image, which pass through the frozen layers once"
+        why = f"{views_in_words(views)}, kept as the frozen layers' output"
         plan.add("bank", why, {"DATALOADER.VIEWS": views})
     classification.choose_flips(m, plan)
     why = "low, as the features are long"

@@ -10,7 +10,7 @@ import pytest
 import timm
 import torch
 import torchvision
-from foreign import FROZEN, original_name
+from foreign import FROZEN, Payload, original_name
 from support import checkpoint, make_folders
 
 from detr import DETR, Architecture, published
@@ -171,8 +171,6 @@ def test_a_caffe_resnet_computes_what_it_does_in_detectron2(cli, scenes):
 
 
 def test_a_pkl_file_runs_no_code(cli, scenes):
-    from foreign import Payload
-
     Path("bad.pkl").write_bytes(pickle.dumps({"model": {"a": Payload()}}))
     assert "could run code" in cli("predict", "bad.pkl", scenes, "--output", "out", status=2)
     assert not Path("ran").exists()

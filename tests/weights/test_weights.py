@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 import torchvision
-from foreign import FROZEN, original_name
+from foreign import FROZEN, Payload, original_name
 from support import checkpoint, make_arrays, read_json, write_json
 
 from detr import DETR, Architecture
@@ -145,11 +145,6 @@ def test_a_classifier_keeps_class_rows_by_name(cli, tasks, trained):
     assert "reset the classes class 3, class 4" in printed
     old, new = (list(checkpoint(f)["model"].values())[-2] for f in (source.parent, "out"))
     assert torch.equal(new[:3], old)
-
-
-class Payload:
-    def __reduce__(self):
-        return Path.touch, (Path("ran"),)
 
 
 def test_loading_runs_no_code(cli, scenes):

@@ -1,5 +1,7 @@
 """`gal-det predict`."""
 
+import atexit
+import gc
 import logging
 from argparse import Namespace
 from contextlib import closing
@@ -36,6 +38,7 @@ def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
 
 def run(args: Namespace) -> None:
     keep_freed_memory()
+    atexit.register(gc.freeze)  # else Python searches all of PyTorch for garbage as it ends
     predictor = Predictor(args.checkpoint, args.config_file)
     records: list[Record] = []
     failures: list[UserError] = []

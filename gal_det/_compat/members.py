@@ -43,7 +43,8 @@ def _predicting(self: Any, model: nn.Module) -> Predict:
     if isinstance(model, Exported):
         return TaskRecord().predict_exported(model.facts, model, read_options(model.cfg))
     options = getattr(self, "options", ReadOptions())
-    return Function(self.facts, partial(self.runner, model), options).predict
+    look = partial(self.look, model) if hasattr(self, "look") else None
+    return Function(self.facts, partial(self.runner, model), options, look).predict
 
 
 def _stream(
@@ -190,7 +191,8 @@ class Source:
 
 class TaskRecord:
     def predict_exported(self, facts: Facts, model: Deployed, options: ReadOptions) -> Predict:
-        return Function(facts, lambda are_many: on_arrays(model), options).predict
+        look = getattr(model, "look", None)
+        return Function(facts, lambda are_many: on_arrays(model), options, look).predict
 
 
 class Detected:

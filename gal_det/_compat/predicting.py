@@ -63,7 +63,12 @@ class Function:
     facts: Facts
     runner: Callable[[bool], Runner]
     options: ReadOptions = field(default_factory=ReadOptions)
+    look: Callable[[bool], Runner] | None = None
     resize = staticmethod(resize_with_torch)
+
+    def __post_init__(self) -> None:
+        if not self.look:  # a bare function is a detector without its second look
+            self.facts = self.facts | Facts(second_look_weight=0.0)
 
     @property
     def reading(self) -> dict[str, object]:
@@ -161,6 +166,7 @@ class Exported(nn.Module):
         self.facts = backend.facts
         self.cfg = layered(get_cfg(), Layer.FILE, {"TASK": backend.task, **backend.reading})
         self._run = backend.runner(are_many=False)
+        self.look = backend.look
 
     def forward(self, raw: Tensor) -> list[Tensor]:
         return list(map(torch.from_numpy, self._run(raw.numpy())))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gal_det.adapters.features import Extract, Features, Target, joined, per_sample
-from gal_det.adapters.protocol import SEEDS, Batch, Feed
+from gal_det.adapters.protocol import SEEDS, Batch, Completing, Feed
 from gal_det.errors import UserError
 from gal_det.memory import free_bytes
 
@@ -43,6 +43,7 @@ class _View(NamedTuple):
     row: int
     target: _PlainTarget
     objects: int
+    note: object  # of a `Completing` feed
 
 
 class Bank:
@@ -139,16 +140,23 @@ class Bank:
         features = [x.movedim(1, -1) if x.ndim == 4 else x for x in features]
         return features if self._is_exact else [part for x in features for part in _in_bytes(x)]
 
+    def _loaded(
+        self, indices: Sequence[int], seeds: Sequence[int] | None
+    ) -> tuple[Batch, Sequence[object]]:
+        if isinstance(self._feed, Completing):
+            return self._feed.views(indices, seeds)
+        return self._feed.load(indices, seeds), [None] * len(indices)
+
     def _compute(self, indices: Sequence[int], numbers: Sequence[int]) -> list[_View]:
         started = time.monotonic()
-        batch = self._feed.load(indices, numbers if self._views else None)
+        batch, notes = self._loaded(indices, numbers if self._views else None)
         features = self._features(batch)
         if not self._blocks:
             self._reserve(features)
         targets = map(_plain, per_sample(batch.targets))
         views = [
-            _View(features, row, *pair)
-            for row, pair in enumerate(zip(targets, batch.counts, strict=True))
+            _View(features, row, *own)
+            for row, own in enumerate(zip(targets, batch.counts, notes, strict=True))
         ]
         views = list(map(self._keep, numbers, views))
         self.computed_views += len(views)
@@ -186,4 +194,7 @@ class Bank:
         tensors = [x.movedim(-1, 1) if x.ndim == 4 else x for x in tensors]
         features = cast(Tensor, Features(tuple(tensors), (len(views), *self._shape)))
         targets = joined([_as_tensors(view.target) for view in views])
-        return Batch((features,), targets, [view.objects for view in views])
+        batch = Batch((features,), targets, [view.objects for view in views])
+        if isinstance(self._feed, Completing):
+            return self._feed.completed(batch, indices, seeds, [view.note for view in views])
+        return batch

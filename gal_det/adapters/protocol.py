@@ -58,6 +58,18 @@ class Feed(Protocol):
         alone."""
 
 
+@runtime_checkable
+class Completing(Protocol[T]):
+    """A feed whose batches have a part that is too large for a bank, and is added at each load."""
+
+    def views(self, indices: Sequence[int], seeds: Sequence[int] | None) -> tuple[Batch, list[T]]:
+        """Return a batch without that part, and a small note on each sample."""
+
+    def completed(
+        self, batch: Batch, indices: Sequence[int], seeds: Sequence[int] | None, notes: Sequence[T]
+    ) -> Batch: ...
+
+
 @dataclass(frozen=True)
 class Evaluation:
     results: Scores
@@ -65,6 +77,7 @@ class Evaluation:
     text: str
     tuned: dict[str, float] = field(default_factory=dict)  # the settings that suit this split best
     predictions: list[object] = field(default_factory=list, repr=False)  # on the main rank only
+    tuned_results: Scores | None = None  # under the `tuned` settings, where those change them
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,8 @@ class Export:
     input_name: str
     output_names: list[str]
     tracing: Callable[[], AbstractContextManager[None]] = nullcontext  # what it is exported inside
+    second_look: "Export | None" = None  # a detector's second network
+    is_ranked: bool = True  # several outputs are the columns of a ranked list
 
 
 class Adapter(Protocol[D, F, P]):

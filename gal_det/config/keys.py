@@ -137,6 +137,16 @@ class MODEL:
         # A set with COCO's 80 classes gets the published DETR's 92 outputs, indexed by category id.
         COCO_OUTPUTS = Key(False)
 
+    class SECOND_LOOK:
+        # Detection: a small network corrects each box and its score from a crop of the original
+        # image. The plan turns it on. See docs/second-look.md.
+        ENABLED = Key(False)
+        # tiny, or a network of torchvision or timm, which starts from its ImageNet weights. auto is
+        # the quick model's network if its weights can be had, and else tiny.
+        NETWORK = Key("auto")
+        # The side of a crop.
+        SIZE = Key(64, Rule("a multiple of 32, from 64", lambda x: x >= 64 and x % 32 == 0))
+
     class CLASSIFIER:
         # small_cnn, dinov2, or a model of torchvision or timm. timm/NAME insists on timm.
         NAME = Key("small_cnn")
@@ -349,6 +359,12 @@ class SOLVER:
     # The share of the rate that the linear warm-up starts from.
     WARMUP_FACTOR = Key(0.001, SHARE)
 
+    class SECOND_LOOK:
+        # The crops that the second look learns from, for each sample of a step.
+        CROPS = Key(8, POSITIVE)
+        # Its learning rate. It has a Muon optimizer of its own, which follows the same schedule.
+        LR = Key(0.003)
+
     class CLIP_GRADIENTS:
         # Limit the norm of the whole model's gradient, leaving out the GAL head.
         ENABLED = Key(False)
@@ -413,6 +429,14 @@ class TEST:
     AMP = Key(False)
     # The detections that are kept, and counted by AP.
     DETECTIONS_PER_IMAGE = Key(100, POSITIVE)
+
+    class SECOND_LOOK:
+        # How often it looks at a box, each time from its last result. 0 leaves it out.
+        PASSES = Key(2)
+        # It looks at an image's best detection, and at those that score at least this.
+        MIN_SCORE = Key(0.1, SHARE)
+        # It looks at no more than this many detections of an image, or for each of its tiles.
+        MAX_BOXES = Key(100, POSITIVE)
 
 
 class COMPARE:

@@ -94,6 +94,13 @@ def network_name(cfg: CfgNode) -> str:
 
 
 def refuse_pretrained(cfg: CfgNode) -> None:
+    """Refuse the models that only the native engine has."""
+    if cfg.MODEL.SECOND_LOOK.ENABLED:
+        raise UserError(
+            "The second look needs the native engine, since Detectron2's loaders do not keep the"
+            " original images. Leave out --engine detectron2, or train with"
+            " MODEL.SECOND_LOOK.ENABLED False."
+        )
     if cfg.MODEL.PRETRAINED:
         raise UserError("MODEL.PRETRAINED needs the native engine: leave out --engine detectron2.")
 

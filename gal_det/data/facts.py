@@ -23,6 +23,7 @@ class InputFacts(TypedDict, total=False):
     longest_side: int
     tiling: Document
     resizing: Document
+    second_look: Document
     size: int  # a classifier's
     centre_crop: float
     features: list["Column"]  # a table's
@@ -37,3 +38,4 @@ class Facts(TypedDict, total=False):
     class_counts: list[int]  # in the training split; not stored
     preprocessing: InputFacts
     threshold: float
+    second_look_weight: float  # the share of its corrections that is taken

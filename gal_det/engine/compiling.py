@@ -17,8 +17,12 @@ class Compiled:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self._model, self.parameters = model, model.parameters
+        self._model = model
         self._call: Callable[..., object] = torch.compile(model)
+
+    def __getattr__(self, name: str) -> object:
+        """Give the model's parts and methods as they are."""
+        return getattr(self._model, name)
 
     def __call__(self, *inputs: object) -> object:
         from torch._dynamo.exc import TorchDynamoException

@@ -1,8 +1,8 @@
 """One optimisation step, and the state it changes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +38,35 @@ def find_gal(module: nn.Module) -> GAL | None:
     return next((part for part in module.modules() if isinstance(part, GAL)), None)
 
 
+class Apart(NamedTuple):
+    """A part that learns by itself. The model and the criterion both have a module of its name."""
+
+    name: str
+    solver: Solver
+    clip: float
+
+
+class _Descent:
+    """An optimizer, with the model's weights that it trains and the limit of their gradient."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        criterion: nn.Module,
+        solver: Solver,
+        clip: float,
+        left_out: Collection[nn.Parameter] = (),
+    ) -> None:
+        named = [(name, p) for name, p in model.named_parameters() if p not in left_out]
+        head = [p for p in criterion.parameters() if p not in left_out]
+        self.optimizer = solver.build(named, head)
+        self.trained = [p for _, p in named if p.requires_grad]
+        self.clip = clip
+        self.gal = find_gal(criterion)
+        if self.gal is not None:
+            self.gal.bind(self.optimizer)
+
+
 class Learner:
     """`clip` and `ema_decay` of 0 are off; a `precision` of None is float32."""
 
@@ -54,6 +83,7 @@ class Learner:
         ema_decay: float = 0.0,
         tf32: bool = False,
         compiled: bool = False,
+        apart: Apart | None = None,
     ) -> None:
         self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
         self.clip, self.precision = clip, precision
@@ -62,13 +92,20 @@ class Learner:
         self._losses.to(world.device).train()
         if world.size > 1:
             self._losses = data_parallel(self._losses)
-        self._trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self.optimizer = solver.build(model.named_parameters(), criterion.parameters())
+        self._apart = None
+        left_out: set[nn.Parameter] = set()
+        if apart:
+            own = model.get_submodule(apart.name), criterion.get_submodule(apart.name)
+            self._apart = _Descent(*own, apart.solver, apart.clip)
+            left_out = {parameter for module in own for parameter in module.parameters()}
+        self._main = _Descent(model, criterion, solver, clip, left_out)
+        self.optimizer, self.gal = self._main.optimizer, self._main.gal
         self.scaler = LossScaler(world.device, precision)
         self.average = MovingAverage(model, ema_decay) if ema_decay else None
-        self.gal = find_gal(criterion)
-        if self.gal is not None:
-            self.gal.bind(self.optimizer)
+
+    @property
+    def _optimizers(self) -> list[torch.optim.Optimizer]:
+        return [self.optimizer, self._apart.optimizer] if self._apart else [self.optimizer]
 
     @property
     def evaluated(self) -> nn.Module:
@@ -80,8 +117,9 @@ class Learner:
     ) -> list[dict[str, Tensor]]:
         """Learn from this process's `batches` of a step whose samples have these `counts`. Gives
         each batch's figures, still on the device."""
-        for group in self.optimizer.param_groups:
-            group["lr"] = group["initial_lr"] * lr_factor
+        for optimizer in self._optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = group["initial_lr"] * lr_factor
         device, figures = self.world.device.type, []
         for index, batch in enumerate(batches, 1):
             accumulating = self.world.size > 1 and index < len(batches)
@@ -97,22 +135,39 @@ class Learner:
             if self.gal is not None and self.gal.stats is not None:
                 figures[-1]["gal/remainder"] = self.gal.stats.remainder.abs()
                 figures[-1]["gal/acceptance"] = self.gal.stats.accepted
-        if self.clip:
-            self.scaler.unscale_(self.optimizer)
-            nn.utils.clip_grad_norm_(self._trained, self.clip)
-        self.scaler.descend(self.optimizer)
-        self.optimizer.zero_grad()
+        self._descend()
         if self.average is not None:
             self.average.update(number)
         return [{key: value.detach() for key, value in each.items()} for each in figures]
 
+    def _descend(self) -> None:
+        self._clip(self.optimizer, self._main.trained, self.clip)
+        if self._apart:
+            self._clip(self._apart.optimizer, self._apart.trained, self._apart.clip)
+        self.scaler.descend(*self._optimizers)
+        self.forget_gradients()
+
+    def _clip(
+        self, optimizer: torch.optim.Optimizer, trained: list[nn.Parameter], limit: float
+    ) -> None:
+        if limit:
+            self.scaler.unscale_(optimizer)
+            nn.utils.clip_grad_norm_(trained, limit)
+
+    def forget_gradients(self) -> None:
+        for optimizer in self._optimizers:
+            optimizer.zero_grad()
+
     def state_dict(self) -> State:
-        return {
+        state = {
             "model": self.model.state_dict(),
             "criterion": self.criterion.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "scaler": self.scaler.state_dict(),
         }
+        if self._apart:
+            state["optimizer_apart"] = self._apart.optimizer.state_dict()
+        return state
 
     def load_state_dict(self, state: State, evaluated: Mapping[str, Tensor]) -> None:
         load_tensors(self.evaluated, evaluated)
@@ -120,3 +175,5 @@ class Learner:
         self.criterion.load_state_dict(state["criterion"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.scaler.load_state_dict(state["scaler"])
+        if self._apart:
+            self._apart.optimizer.load_state_dict(state["optimizer_apart"])

@@ -201,7 +201,7 @@ class Trainer:
 
     def _out_of_memory(self, memory: str) -> NoMemoryError:
         """Save the weights, which are still those of the step before, and say how to go on."""
-        self.learner.optimizer.zero_grad()
+        self.learner.forget_gradients()
         timetable = self.timetable
         sentences = [f"{memory} ran out."]
         if self.folder and (steps := self._save_progress()):
@@ -232,9 +232,13 @@ class Trainer:
             self._write_row()
 
     def _evaluate(self, split: str, final: bool = False) -> Evaluation:
+        """Score the model under the settings that are chosen for it."""
+        if split == "test":
+            self._tune()
         evaluation = self._score(getattr(self, split), final)
         if split == "val":
             self._tune(evaluation)
+            evaluation = replace(evaluation, results=evaluation.tuned_results or evaluation.results)
         figures = {**evaluation.results, "loss": evaluation.loss}
         self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
         return evaluation
@@ -276,8 +280,6 @@ class Trainer:
         better = score is not None and (
             progress.best is None or sign * score > sign * progress.best
         )
-        if better:
-            self._tune()  # first, since a signal may end it
         progress.evaluation_due = False
         progress.stale = 0 if better else progress.stale + (score is not None)
         shown = "n/a" if score is None else f"{score:.4g}"
@@ -295,7 +297,6 @@ class Trainer:
         if early:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
         val = self._evaluate("val") if self.val and not early else None
-        self._tune()
         self.tested = test = self._evaluate("test", final=True)
         if not early:
             self._rank(val or test)
@@ -312,7 +313,7 @@ class Trainer:
         log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
         for name, value in self.learner.adapter.facts.items():
             if name in test.tuned:
-                log.info("The %s for predicting is %.3g", name, value)
+                log.info("The %s for predicting is %.3g", name.replace("_", " "), value)
         self._tell("end", {f"test/{key}": value for key, value in test.results.items()})
         return test.results
 

@@ -23,10 +23,11 @@ class LossScaler(torch.amp.GradScaler):
         self._one = torch.ones((), device=device)
         self._skipped = torch.zeros((), dtype=torch.int64, device=device)
 
-    def descend(self, optimizer: torch.optim.Optimizer) -> None:
-        """Take the optimizer's step, unless a gradient has overflowed."""
+    def descend(self, optimizer: torch.optim.Optimizer, *others: torch.optim.Optimizer) -> None:
+        """Take each optimizer's step, unless one of its gradients has overflowed."""
         before = self.scale(self._one)
-        self.step(optimizer)
+        for each in (optimizer, *others):
+            self.step(each)
         self.update()
         if self.is_enabled():
             self._skipped += self.scale(self._one) < before

@@ -51,6 +51,7 @@ class Solver:
     # For a model with no part called `backbone`: the parameters that are not the backbone's.
     head_names: tuple[str, ...] = ()
     backbone_prefix: str = "backbone."
+    muon_backbone: bool = False  # Muon also trains a backbone that has a lower rate
 
     def _is_backbone(self, name: str) -> bool:
         if self.head_names:
@@ -77,7 +78,8 @@ class Solver:
                     {"params": parameters, "lr": lr, "initial_lr": lr, "weight_decay": decay}
                 )
                 if self.name == "muon":  # a backbone at a lower rate is being fine-tuned
-                    groups[-1]["muon"] = parameters is not head and lr >= self.lr
+                    has_muon = lr >= self.lr or self.muon_backbone
+                    groups[-1]["muon"] = parameters is not head and has_muon
         optimizer = self._base(groups)
         if self.lookahead is None:
             return optimizer

@@ -22,13 +22,10 @@ from gal_det.vision.tiles import Tiling
 
 log = logging.getLogger(__name__)
 
+_Results = Iterator[tuple[Source, Objects]]
 
-def objects_in(sources: Inputs, backend: Backend, query: Query) -> Iterator[tuple[Source, Objects]]:
-    """Give each source's detections of any score, in its own pixels.
 
-    With tiles there is no limit on their number, since a large image may hold thousands.
-    """
-    how = Preprocessing.of(backend.facts["preprocessing"])
+def _first_looks(sources: Inputs, backend: Backend, how: Preprocessing, query: Query) -> _Results:
     detect = detecting(backend.runner(sources.are_many), backend.facts["class_names"])
 
     def at_input_size(source: Source) -> np.ndarray:
@@ -51,6 +48,26 @@ def objects_in(sources: Inputs, backend: Backend, query: Query) -> Iterator[tupl
     else:
         for source, found in batched(sources, at_input_size, detect, query):
             yield source, found.resized(how.input_size(source.size), source.size)
+
+
+def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
+    """Give each source's detections of any score, in its own pixels.
+
+    With tiles there is no limit on their number, since a large image may hold thousands.
+    """
+    how = Preprocessing.of(backend.facts["preprocessing"])
+    results = _first_looks(sources, backend, how, query)
+    weight = backend.facts.get("second_look_weight")
+    if not (how.looking and weight):
+        yield from results
+        return
+    look = backend.look(sources.are_many)
+    for source, found in results:
+        with query.about(source.origin["file_name"]):
+            image = source.read(how.look_size(source.size))
+            first = found.resized(source.size, image.size)
+            opinions = how.looking.opinions(image, first, look, how.inputs_of(source.size))
+            yield source, opinions.joined(weight).resized(image.size, source.size)
 
 
 def answers(

@@ -1,6 +1,6 @@
 """An exported graph that resizes an image and applies the threshold itself."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,8 +46,8 @@ _CROP = """
     stop = Sub(shape, start)
     centre = Slice(image, start, stop)
 """
-# As `detections`, and the threshold.
-_SELECT = """
+# As `detections`.
+_DETECTIONS = """
     all_scores = Squeeze(net_scores, zero)
     all_labels = Squeeze(net_labels, zero)
     corners = Squeeze(net_boxes, zero)
@@ -66,12 +66,37 @@ _SELECT = """
     least = ReduceMin <keepdims = 0> (sides, across)
     has_area = Cast <to = 9> (least)
     is_real = Gather(real, all_labels)
-    is_sure = GreaterOrEqual(all_scores, threshold)
-    is_box = And(has_area, is_real)
-    keep = And(is_box, is_sure)
-    boxes = Compress <axis = 0> (all_boxes, keep)
-    scores = Compress <axis = 0> (all_scores, keep)
-    labels = Compress <axis = 0> (all_labels, keep)
+    all_valid = And(has_area, is_real)
+"""
+# As `Looking.opinions`. The look's own graph comes between these two.
+_CHOOSE = """
+    is_likely = GreaterOrEqual(all_scores, min_score)
+    likely = Cast <to = 7> (is_likely)
+    likely_count = ReduceSum(likely)
+    count = Clip(likely_count, fewest_boxes, max_boxes)
+    look_boxes = Slice(all_boxes, zero, count)
+    look_scores = Slice(all_scores, zero, count)
+    look_labels = Slice(all_labels, zero, count)
+    look_limits = Identity(limits)
+    look_image = Identity(floats)
+"""
+_JOIN = """
+    total = Shape(all_scores)
+    other_boxes = Slice(all_boxes, count, total)
+    other_scores = Slice(all_scores, count, total)
+    joined_boxes = Concat <axis = 0> (look_new_boxes, other_boxes)
+    joined_scores = Concat <axis = 0> (look_new_scores, other_scores)
+    ranked_scores, ranking = TopK(joined_scores, total)
+    ranked_boxes = Gather(joined_boxes, ranking)
+    ranked_labels = Gather(all_labels, ranking)
+    ranked_valid = Gather(all_valid, ranking)
+"""
+_SELECT = """
+    is_sure = GreaterOrEqual({source}_scores, threshold)
+    keep = And({source}_valid, is_sure)
+    boxes = Compress <axis = 0> ({source}_boxes, keep)
+    scores = Compress <axis = 0> ({source}_scores, keep)
+    labels = Compress <axis = 0> ({source}_labels, keep)
 """
 
 
@@ -91,43 +116,61 @@ def check_standalone(facts: Facts) -> None:
         )
 
 
-def _parts(task: str, facts: Facts, threshold: float) -> tuple[str, str, str, dict[str, Any]]:
-    """Return the nodes before and after the network, the outputs, and the constants."""
-    if task == "classification":
-        own = facts["preprocessing"]
-        constants: dict[str, Any] = {
-            "wanted": [float(own["size"])] * 2,
-            "share": own["centre_crop"],
-            "half": 0.5,
-        }
-        after = "scores = Squeeze(net_scores, zero)"
-        return _CROP + _RESIZE.format(source="centre"), after, "float[classes] scores", constants
+class _Parts(NamedTuple):
+    nodes: list[str]  # those before the first network, and those after each
+    outputs: str
+    constants: dict[str, object]
+
+
+def _classifier_parts(facts: Facts) -> _Parts:
+    own = facts["preprocessing"]
+    constants = {"wanted": [float(own["size"])] * 2, "share": own["centre_crop"], "half": 0.5}
+    nodes = [_SHAPE + _CROP + _RESIZE.format(source="centre"), "scores = Squeeze(net_scores, zero)"]
+    return _Parts(nodes, "float[classes] scores", constants)
+
+
+def _detector_parts(facts: Facts, threshold: float, has_look: bool) -> _Parts:
     how = Preprocessing.of(facts["preprocessing"])
-    constants = {"threshold": np.float32(threshold)}
+    constants: dict[str, object] = {"threshold": np.float32(threshold)}
     constants["real"] = [name != UNUSED_CLASS for name in facts["class_names"]]
     if how.frame:
         constants["wanted"] = [float(side) for side in how.frame[::-1]]
     else:
         constants |= {"shorter": float(how.sides[0]), "longest": float(how.sides[1]), "one": 1.0}
-    before = ("" if how.frame else _FIT) + _RESIZE.format(source="image")
-    return before, _SELECT, "float[n, 4] boxes, float[n] scores, int64[n] labels", constants
+    nodes = [_SHAPE + ("" if how.frame else _FIT) + _RESIZE.format(source="image")]
+    if has_look and how.looking:
+        constants["min_score"] = np.float32(how.looking.min_score)
+        constants |= {"fewest_boxes": 1, "max_boxes": how.looking.max_boxes}
+        nodes += [_DETECTIONS + _CHOOSE, _JOIN + _SELECT.format(source="ranked")]
+    else:
+        nodes += [_DETECTIONS + _SELECT.format(source="all")]
+    return _Parts(nodes, "float[n, 4] boxes, float[n] scores, int64[n] labels", constants)
 
 
-def around(network: Any, task: str, facts: Facts, threshold: float) -> Any:
-    """Return the usual export, an ONNX model, with the resizing and the threshold around it."""
+def around(network: Any, task: str, facts: Facts, threshold: float, look: Any = None) -> Any:
+    """Return the usual export, an ONNX model, with the resizing and the threshold around it. `look`
+    is what `looking_graph` gives."""
     from onnx import compose, numpy_helper, parser
 
-    before, after, outputs, constants = _parts(task, facts, threshold)
-    first, last = (
-        parser.parse_graph(f"g (uint8[height, width, 3] image) => ({outputs}) {{ {nodes} }}")
-        for nodes in (_SHAPE + before, after)
+    is_classifier = task == "classification"
+    parts = (
+        _classifier_parts(facts) if is_classifier else _detector_parts(facts, threshold, bool(look))
+    )
+    first, *later = (
+        parser.parse_graph(f"g (uint8[height, width, 3] image) => ({parts.outputs}) {{ {nodes} }}")
+        for nodes in parts.nodes
     )
     model = compose.add_prefix(network, "net_")
-    graph, nodes = model.graph, [*first.node, *model.graph.node, *last.node]
+    graph = model.graph
+    nodes = [*first.node, *graph.node, *later[0].node]
+    if look:
+        own = compose.add_prefix(look, "look_").graph
+        nodes += [*own.node, *later[1].node]
+        graph.initializer.extend(own.initializer)
     for field, items in (("node", nodes), ("input", first.input), ("output", first.output)):
         graph.ClearField(field)
         getattr(graph, field).extend(items)
     graph.ClearField("value_info")
-    for name, value in {"zero": [0], **constants}.items():
+    for name, value in {"zero": [0], **parts.constants}.items():
         graph.initializer.append(numpy_helper.from_array(np.array(value), name))
     return model

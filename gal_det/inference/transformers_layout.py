@@ -10,6 +10,7 @@ from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.detector import OwnDetector
 from gal_det.files import write_json
+from gal_det.weights.fitting import without_look
 
 
 def is_plain_detr(detector: object) -> bool:
@@ -43,5 +44,5 @@ def write_plain_detr(adapter: DetectionAdapter, model: nn.Module, folder: Path) 
     write_json(
         folder / "preprocessor_config.json", kind | adapter.preprocessing.as_processor(), own=False
     )
-    tensors = published.for_transformers(model.state_dict())
+    tensors = published.for_transformers(without_look(model.state_dict()))
     save_file(tensors, folder / "model.safetensors", {"format": "pt"})

@@ -38,7 +38,7 @@ class Network(NamedTuple):
 class Work(NamedTuple):
     """In milliseconds of one Zen 5 core."""
 
-    step: float = 0.0
+    step: float = 0.0  # without the second look, which a trial leaves out
     view: float = 0.0  # of passing one input through the whole network
 
 
@@ -74,6 +74,7 @@ class Situation:
     inherited: Collection[str] = ()  # the fixed keys that come from the weights, not from the user
     has_bank: bool = True  # whether the engine can use DATALOADER.VIEWS
     milliseconds: float = 0.0  # of one core, where the user gave the run's time
+    may_look: bool = True  # whether the engine can train a second look
 
     def work(self, usual: float, images: int) -> float:
         """Return the milliseconds that a CPU may spend, given the `usual` ones for a small set."""

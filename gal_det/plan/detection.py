@@ -22,6 +22,7 @@ from gal_det.plan.choices import (
     tell_cost,
     under,
 )
+from gal_det.plan.second_look import choose_second_look, looking_ms
 from gal_det.plan.view import View, choose_view
 
 # Times are of one Zen 4 core, on which fast_tiny.yaml takes 690,000 ms for BCCD.
@@ -32,6 +33,7 @@ _SCRATCH_PIXEL_MS = 1.5e-4  # of training the small backbone
 _PRETRAINED_PIXEL_MS = 3.3e-4
 _SHORTENED_PIXEL_MS = 4.0e-4  # of one that ends at stride 16, and so trains a finer stage
 _CELL_MS, _QUERY_MS, _CELL_AND_QUERY_MS = 0.008, 0.04, 1e-4
+_LOOK_SHARE = 0.6  # of the detector's step, that the second look adds to it
 _SCORING_SHARE = 0.5  # of the time that training on the same input takes
 _REVIEWED_SHARE = 0.8  # images that the reviews score in all, as a share of the training ones
 _MOST_REVIEW_SHARE = 0.3  # of the training's time
@@ -267,9 +269,11 @@ def enough_steps(m: BoxMeasurements, view: View, plan: Choices) -> float:
 
 
 def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choices) -> None:
-    """Choose the length. Scoring comes on top, so that more images never get less training."""
+    """Choose the length. The second look comes on top. So does scoring, so that more images never
+    get less training."""
     input_ms = _input_ms(view, strides, plan)
     step_ms = _STEP_MS + plan.number("SOLVER.IMS_PER_BATCH") * input_ms
+    choose_second_look(plan, _LOOK_SHARE * _ZEN5_SHARE * step_ms)
     scoring_ms = _SCORING_SHARE * max(view.tiles, 1) * input_ms
     training_ms = _TRAINING_MS * effort(m.images)
     if plan.situation.gpu:
@@ -288,7 +292,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     choose_length(plan, m.images, steps, why, reviews)
     plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
     plan.useful_steps = FEWEST_STEPS
-    tell_cost(plan, scoring_ms, is_quick=True)
+    tell_cost(plan, scoring_ms + looking_ms(m, plan, view.tiles), is_quick=True)
 
 
 def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:

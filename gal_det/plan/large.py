@@ -10,12 +10,14 @@ from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan import detection
 from gal_det.plan.choices import Choices, Work, choose_batch, choose_length, tell_cost, under
 from gal_det.plan.reasons import views_in_words
+from gal_det.plan.second_look import choose_second_look, looking_ms
 from gal_det.plan.view import View
 
 RUN_MS = 600_000  # for a small set; trying the starts and scoring come on top
 BANK_MB = 2200
 _BANK_SHARE = 0.55  # of the run's time, at most, unless one view of each image takes longer
 _STEPS_SHARE = 0.47  # of the run's time
+_LOOK_SHARE = 0.4  # of the time that a step trains the detector, that the second look adds to it
 _MOST_VIEWS = 12  # of an input; more teach nothing new in the usual time
 _STEP_MS = 40  # whatever the batch
 _CPU_BATCH = 4
@@ -79,7 +81,9 @@ def choose_steps(
     batch = detection.gpu_batch(m) if situation.gpu else _CPU_BATCH
     choose_batch(plan, batch, "which suits the device")
     batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
-    unbanked_ms = _STEP_MS + batch * (costs.trained_ms + costs.frozen_ms)
+    head_ms = _STEP_MS + batch * costs.trained_ms
+    look_ms = choose_second_look(plan, _LOOK_SHARE * head_ms)
+    unbanked_ms = head_ms + look_ms + batch * costs.frozen_ms
     step_ms = unbanked_ms
     if plan.value("DATALOADER.VIEWS"):
         step_ms -= batch * costs.frozen_ms
@@ -97,6 +101,7 @@ def choose_steps(
         steps = enough
         why = f"as {m.images} images have no more to teach"
     choose_length(plan, m.images, steps, why, reviews=situation.gpu)
-    plan.work = Work(step_ms, costs.frozen_ms)
+    plan.work = Work(step_ms - look_ms, costs.frozen_ms)
     slowdown = 1 if plan.value("TEST.AMP") else _FLOAT32_SLOWDOWN
-    tell_cost(plan, costs.frozen_ms * max(view.tiles, 1) * slowdown, is_quick=False)
+    detector_ms = costs.frozen_ms * max(view.tiles, 1) * slowdown
+    tell_cost(plan, detector_ms + looking_ms(m, plan, view.tiles), is_quick=False)

@@ -14,6 +14,7 @@ from gal_det.plan.choices import (
     under,
 )
 from gal_det.plan.detection import choose_augmentation, detections_counted, gpu_batch
+from gal_det.plan.second_look import choose_second_look
 from gal_det.plan.view import choose_published_view
 from gal_det.weights.pretrained.spec import Spec
 
@@ -67,5 +68,6 @@ def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Cho
     else:
         choose_batch(plan, 4, "for a CPU")
     _choose_solver(spec, plan)
+    choose_second_look(plan, math.inf, is_usual=False)  # beside such a model, any look is cheap
     _choose_steps(m, m.images * view.inputs_per_image, spec, plan)
     return plan

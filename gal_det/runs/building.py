@@ -14,15 +14,20 @@ from gal_det.adapters.protocol import Adapter, Feed, Loss, Wrap
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.data.splits import Splits
 from gal_det.engine.hardware import autocast_dtype
-from gal_det.engine.learner import Learner
+from gal_det.engine.learner import Apart, Learner
 from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import steps_per_epoch
 from gal_det.engine.solver import Schedule, Solver
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.gal import GAL
+from gal_det.weights.fitting import SECOND_LOOK
+from gal_det.weights.imagenet import OWN_NETWORKS
 
 log = logging.getLogger(__name__)
+
+_LOOK_DECAY, _LOOK_CLIP = 0.05, 1.0
+_LOOK_BACKBONE_SHARE = 0.4  # of the second look's rate, for a network that comes trained
 
 
 class Prepared(NamedTuple):
@@ -30,6 +35,12 @@ class Prepared(NamedTuple):
     train: Feed
     val: Feed | None
     test: Feed
+
+
+def has_second_look(cfg: CfgNode) -> bool:
+    if cfg.MODEL.SECOND_LOOK.ENABLED and cfg.TASK != "detection":
+        raise UserError(f"MODEL.SECOND_LOOK is for detection, and this run is {cfg.TASK}.")
+    return cfg.MODEL.SECOND_LOOK.ENABLED
 
 
 def prepare(cfg: CfgNode, splits: Splits, augment: Augment | None = None) -> Prepared:
@@ -161,6 +172,20 @@ def solver_for(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module) -> Solver
     return solver
 
 
+def _second_look(cfg: CfgNode) -> Apart | None:
+    if not has_second_look(cfg):
+        return None
+    is_trained = cfg.MODEL.SECOND_LOOK.NETWORK not in OWN_NETWORKS
+    solver = Solver(
+        name="muon",
+        lr=cfg.SOLVER.SECOND_LOOK.LR,
+        weight_decay=_LOOK_DECAY,
+        backbone_multiplier=_LOOK_BACKBONE_SHARE if is_trained else 1.0,
+        muon_backbone=True,
+    )
+    return Apart(SECOND_LOOK, solver, _LOOK_CLIP)
+
+
 def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
     return Learner(
         adapter,
@@ -173,4 +198,5 @@ def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world:
         ema_decay=cfg.SOLVER.EMA_DECAY,
         tf32=cfg.SOLVER.TF32,
         compiled=cfg.SOLVER.COMPILE,
+        apart=_second_look(cfg),
     )

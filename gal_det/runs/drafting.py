@@ -23,7 +23,7 @@ class Machine:
 
     world: World  # of the processes that plan
     ranks: int  # that will train
-    is_native: bool = True  # Detectron2's engine has no bank, and does not accumulate
+    is_native: bool = True  # Detectron2's engine has no bank, second look or accumulation
     may_work: bool = True  # if not, nothing is downloaded or tried
     is_hurried: bool = False  # there is time only for the quick start
 
@@ -60,6 +60,7 @@ class Drafting:
             inherited=kept,
             has_bank=machine.is_native,
             milliseconds=60_000 * core_minutes / (cfg.DATASETS.FOLDS + 1),
+            may_look=machine.is_native,
         )
         return self._planner(situation)
 

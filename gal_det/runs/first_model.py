@@ -16,6 +16,7 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import Layer, origin_of
 from gal_det.errors import UserError, some, unlogged
 from gal_det.runs.building import Prepared, precision
+from gal_det.runs.look_start import start_look
 from gal_det.weights.fitting import load_what_fits, spelled_as
 from gal_det.weights.imagenet import OWN_NETWORKS
 from gal_det.weights.sources import StartingWeights, read_imagenet
@@ -105,6 +106,7 @@ def first_model(
             ' MODEL.WEIGHTS "" says that you mean it.',
             task.network(cfg),
         )
+    start_look(cfg, model, weights)
     is_untaught = not weights or weights.source == "imagenet"
     if is_untaught and (doubt := task.doubt_of_scratch(cfg, len(run.train.data))):
         log.warning("%s", doubt)

@@ -11,6 +11,7 @@ from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
+from gal_det.runs.look_start import NETWORK_KEY
 from gal_det.runs.minutes import FITTED_KEYS
 from gal_det.weights import checkpoints
 from gal_det.weights.checkpoints import Checkpoint
@@ -72,6 +73,7 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
     keys |= _AS_THEN_UNLESS_GIVEN - users_keys(cfg)
+    keys |= {NETWORK_KEY} if cfg.MODEL.SECOND_LOOK.NETWORK == "auto" else set()
     task = task_named(cfg.TASK)
     if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
         keys.add(task.network_key)  # a config may since have pinned its weights' tag

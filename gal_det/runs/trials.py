@@ -50,6 +50,7 @@ def _config(cfg: CfgNode, trial: Trial, ranks: int) -> CfgNode:
     keys = schedule_keys(max(trial.steps, 1)) | {
         "SEED": 0,
         "GAL.ENABLED": False,
+        "MODEL.SECOND_LOOK.ENABLED": False,
         "DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1),
         "DATALOADER.BANKS": 1,
         "MODEL.BACKBONE.DROPOUT": 0.0,

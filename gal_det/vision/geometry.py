@@ -34,6 +34,10 @@ class Affine:
     def transposing(cls) -> "Affine":
         return cls(np.array([[0.0, 1], [1, 0]]), np.zeros(2))
 
+    def inverse(self) -> "Affine":
+        matrix = np.linalg.inv(self.matrix)
+        return Affine(matrix, -matrix @ self.shift)
+
     def then(self, other: "Affine") -> "Affine":
         return Affine(other.matrix @ self.matrix, other.matrix @ self.shift + other.shift)
 

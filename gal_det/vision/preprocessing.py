@@ -1,14 +1,17 @@
 """How an image is prepared for a trained detector."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from gal_det.vision.geometry import Size
+from gal_det.vision.looking import Looking
 from gal_det.vision.resizing import Resizing, fitted_size
 from gal_det.vision.tiles import Tiling
 
 Levels = tuple[float, float]  # the values that become black and white
+_LOOK_DETAIL = 3  # the second look gets at least this many times the detector's resolution
 
 
 def levels_of(values: Sequence[float]) -> Levels | None:
@@ -24,6 +27,7 @@ class Preprocessing:
     tiling: Tiling | None = None  # in place of both
     levels: Levels | None = None  # for images of more than 8 bits
     resizing: Resizing | None = None  # in place of the quicker usual way
+    looking: Looking | None = None  # for a model that takes a second look
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
@@ -36,6 +40,7 @@ class Preprocessing:
             Tiling(**facts["tiling"]) if "tiling" in facts else None,
             levels_of(facts.get("levels", ())),
             Resizing(**facts["resizing"]) if "resizing" in facts else None,
+            Looking(**facts["second_look"]) if "second_look" in facts else None,
         )
 
     @property
@@ -51,6 +56,8 @@ class Preprocessing:
             facts["levels"] = list(self.levels)
         if self.resizing:
             facts["resizing"] = asdict(self.resizing)
+        if self.looking:
+            facts["second_look"] = asdict(self.looking)
         return facts
 
     @property
@@ -62,6 +69,19 @@ class Preprocessing:
         """Return what an image is resized to. Tiles are resized one by one."""
         fitted = self.resizing.fitted if self.resizing else fitted_size
         return size if self.tiling else self.frame or fitted(size, *self.sides)
+
+    def look_size(self, size: Size) -> Size:
+        """Return the size at which the second look reads an image. That is the image's own, or a
+        whole fraction of it where the image has far more detail than a crop could show."""
+        scale = math.sqrt(math.prod(self.input_size(size)) / math.prod(size))
+        if self.tiling:
+            scale = self.tiling.scale_of(size)
+        divisor = max(int(1 / (_LOOK_DETAIL * scale)), 1)
+        return math.ceil(size[0] / divisor), math.ceil(size[1] / divisor)
+
+    def inputs_of(self, size: Size) -> int:
+        """Return how many inputs the detector gets of an image: its tiles, or one."""
+        return self.tiling.count(size) if self.tiling else 1
 
     def as_processor(self) -> dict[str, object]:
         """Return the settings with which a processor of transformers does the same."""

@@ -49,6 +49,9 @@ class Tiling:
         starts = np.stack(np.meshgrid(xs, ys), axis=-1).astype(int)
         return np.concatenate([starts, starts + side], axis=-1)
 
+    def count(self, image: Size) -> int:
+        return self.windows(image)[..., 0].size
+
     def objects_in(
         self,
         image: Size,

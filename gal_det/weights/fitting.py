@@ -13,6 +13,7 @@ from gal_det.errors import UserError, some
 log = logging.getLogger(__name__)
 
 NO_OBJECT = "(no object)"
+SECOND_LOOK = "second_look"  # its name in a model, and in a criterion
 _BODY = "backbone.body."
 # RT-DETR's and D-FINE's published configs spell these classes of COCO as Pascal VOC does.
 _SYNONYMS = {"motorbike": "motorcycle", "aeroplane": "airplane", "sofa": "couch", "tvmonitor": "tv"}
@@ -27,6 +28,14 @@ def spelled_as(names: Sequence[str], others: Sequence[str]) -> list[str]:
         _SYNONYMS[name] if name not in others and _SYNONYMS.get(name) in theirs else name
         for name in names
     ]
+
+
+def without_look(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: x for name, x in weights.items() if not name.startswith(SECOND_LOOK)}
+
+
+def has_look(weights: Mapping[str, Tensor]) -> bool:
+    return any(name.startswith(SECOND_LOOK) for name in weights)
 
 
 def _as_backbone(weights: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -124,13 +133,15 @@ def load_what_fits(
             continue
         used.add(name)
 
-    sizes = {name: tensor.numel() for name, tensor in weights.items() if name not in class_rows}
+    sizes = {name: x.numel() for name, x in without_look(weights).items() if name not in class_rows}
     share = sum(size for name, size in sizes.items() if name in used) / max(sum(sizes.values()), 1)
     if share < 0.5:
         raise UserError(
             f"MODEL.WEIGHTS: only {share:.0%} of {source} fits the configured model. Use the config"
             ' it was trained with, or MODEL.WEIGHTS "" to start from scratch.'
         )
+    if not has_look(weights):  # then the look has a start of its own
+        own = without_look(own)
     for verb, names in (("reset", own), ("left unused", weights)):
         if left := [n for n in names if n not in used and not n.endswith("num_batches_tracked")]:
             notes[f"{verb} {_modules(left)}"] = None

@@ -16,6 +16,7 @@ from gal_det.config.layers import (
 )
 from gal_det.config.values import Value
 from gal_det.errors import UserError
+from gal_det.weights.fitting import has_look
 from gal_det.weights.imagenet import pixel_scale
 from gal_det.weights.pretrained.spec import Spec
 from gal_det.weights.sources import FORM_KEYS, NO_FILE, StartingWeights, read_pretrained, spec_of
@@ -90,6 +91,21 @@ def with_weights(cfg: CfgNode, weights: StartingWeights | None, network: str | N
     return cfg
 
 
+def _with_look_as_asked(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
+    """Leave a trained second look unused if the user has switched it off."""
+    key = "MODEL.SECOND_LOOK.ENABLED"
+    is_wanted = cfg.MODEL.SECOND_LOOK.ENABLED
+    if has_look(weights.tensors):
+        is_refused = key in users_keys(cfg) and not is_wanted
+        return layered(cfg, Layer.REQUIRED, {"TEST.SECOND_LOOK.PASSES": 0} if is_refused else {})
+    if key in users_keys(cfg) and is_wanted:
+        raise UserError(
+            f"{weights.source} has no second look. To train one, start a run from it as"
+            " MODEL.WEIGHTS."
+        )
+    return layered(cfg, Layer.REQUIRED, {key: False})
+
+
 def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
     """Return the config for using the weights as they are. Their model's keys count, whatever the
     config says."""
@@ -102,6 +118,7 @@ def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
     if saved and saved.TASK != cfg.TASK:
         raise UserError(f"{source} is a {saved.TASK} model, but the config's TASK is {cfg.TASK}.")
     tell_of_dilation(cfg, weights)
+    cfg = _with_look_as_asked(cfg, weights)
     return layered(cfg, Layer.REQUIRED, model_keys(saved) if saved else weights.keys)
 
 

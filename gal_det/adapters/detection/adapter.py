@@ -19,6 +19,7 @@ from detr import (
     Outputs,
     postprocess,
 )
+from detr.freezing import folded
 from gal_det.adapters.detection import scoring
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
@@ -26,13 +27,16 @@ from gal_det.adapters.detection.detector import Detector
 from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
+from gal_det.adapters.detection.look.feed import LookFeed, plain_targets
+from gal_det.adapters.detection.look.looker import Looker, as_function, look_of
+from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
 from gal_det.adapters.detection.resembling import resemblance
 from gal_det.adapters.detection.threshold import threshold_of_best_f1, usual_threshold
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise, resize_with_torch
 from gal_det.adapters.precision import in_bfloat16
-from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
+from gal_det.adapters.protocol import Batch, Evaluation, Export, Scores, Wrap, device_of
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts, InputFacts
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.results import Results
@@ -40,12 +44,13 @@ from gal_det.errors import UserError, some
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
 from gal_det.vision.geometry import UNIT, Window
+from gal_det.vision.looking import Look
 from gal_det.vision.objects import UNUSED_CLASS, Objects, detections
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import size_of
 from gal_det.vision.running import Runner, detecting
 from gal_det.vision.tiles import Tiling
-from gal_det.weights.fitting import NO_OBJECT
+from gal_det.weights.fitting import NO_OBJECT, SECOND_LOOK
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +77,8 @@ class DetectionAdapter:
     higher_is_better: bool = True
     test_batch: int = 1
     test_amp: bool = False
+    looker: Looker | None = None
+    look_weight: float = 1.0
 
     def __post_init__(self) -> None:
         self.normalise = Normalise(self.preprocessing.mean, self.preprocessing.std)
@@ -82,10 +89,15 @@ class DetectionAdapter:
         facts["preprocessing"] = cast(InputFacts, self.preprocessing.facts)
         if self.threshold is not None:
             facts["threshold"] = self.threshold
+        if self.preprocessing.looking:
+            facts["second_look_weight"] = self.look_weight
         return facts
 
     def build_model(self) -> nn.Module:
-        return self.detector.build_model(self.class_names)
+        model = self.detector.build_model(self.class_names)
+        if self.looker:
+            model.add_module(SECOND_LOOK, self.looker.build_model(len(self.class_names)))
+        return model
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
         names = [*self.class_names, NO_OBJECT]
@@ -93,7 +105,10 @@ class DetectionAdapter:
         return {k: names[: len(v)] for k, v in tensors.items() if self.detector.has_class_rows(k)}
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
-        return self.detector.build_criterion(wrap)
+        criterion = self.detector.build_criterion(wrap)
+        if self.looker:
+            criterion.add_module(SECOND_LOOK, self.looker.build_criterion(wrap))
+        return criterion
 
     def feed(
         self, data: BoxSet, *, training: bool = False, augment: Augment | None = None
@@ -122,13 +137,29 @@ class DetectionAdapter:
         learned: int = 0,
     ) -> BoxFeed:
         inputs = self.preprocessing
+        data = replace(data, levels=inputs.levels)
+        classes = len(self.class_names)
+        grouped = self.grouped and not inputs.only_size
+        cache_mb = self.cache_mb if augmentation or not inputs.tiling else 0
+        if self.looker and (augmentation or inputs.looking):
+            return LookFeed(
+                data,
+                classes,
+                augmentation,
+                inputs,
+                grouped=grouped,
+                cache_mb=cache_mb,
+                look_cache_mb=self.looker.cache_mb if augmentation else 0,
+                augment=augment,
+                learned=learned,
+            )
         return BoxFeed(
-            replace(data, levels=inputs.levels),
-            len(self.class_names),
+            data,
+            classes,
             augmentation,
             inputs.sides,
-            grouped=self.grouped and not inputs.only_size,
-            cache_mb=self.cache_mb if augmentation or not inputs.tiling else 0,
+            grouped=grouped,
+            cache_mb=cache_mb,
             resized=inputs.input_size,
             resizing=inputs.resizing,
             augment=augment,
@@ -167,13 +198,14 @@ class DetectionAdapter:
         return float(((data.boxes[:, 2:].prod(axis=1) * scales < 4**2) & (scales < 1)).mean())
 
     def tuning_feed(self, train: BoxFeed) -> BoxFeed:
-        data, tiling = train.data, self.preprocessing.tiling
-        each = tiling.windows(data.size(0))[..., 0].size if tiling else 1
+        data = train.data
+        each = self.preprocessing.inputs_of(data.size(0))
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
         return self._feed(data.subset(np.array(chosen)), None, learned=len(data))
 
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
+        self.look_weight = evaluation.tuned.get("second_look_weight", 1.0)
 
     @torch.no_grad()
     def resembled(
@@ -212,8 +244,16 @@ class DetectionAdapter:
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
-        outputs = self.run(self.detector.training_call(model, batch.targets), *batch.inputs)
-        return criterion(outputs, batch.targets, counts, parts)
+        targets = plain_targets(batch.targets)
+        trained = self.run(self.detector.training_call(model, targets), *batch.inputs)
+        losses = criterion(trained, targets, counts, parts)
+        if not self.looker:
+            return losses
+        with torch.no_grad():
+            found = self._found(self.detector.outputs_in(trained))
+        return losses | self.looker.losses(
+            model, criterion, batch.targets.originals, found, self.augmentation, len(counts) / parts
+        )
 
     def best_boxes(self, outputs: Outputs, sizes: Tensor) -> Detections:
         """Return the best detections as tensors, for images of these (B, 2) sizes."""
@@ -231,6 +271,9 @@ class DetectionAdapter:
         """Return the best scores, labels and boxes, the last in shares of their images."""
         best = self.best_boxes(outputs, outputs.boxes.new_ones(outputs.boxes.shape[1], 2))
         return [x.detach().cpu().numpy() for x in best]
+
+    def _found(self, outputs: Outputs) -> list[Objects]:
+        return detections(self._best_shares(outputs), UNIT, self.class_names)
 
     def _as_exported(
         self, model: _Model, device: torch.device, pixels: np.ndarray
@@ -257,19 +300,38 @@ class DetectionAdapter:
         """Return the best detections in each of a batch's whole images, in shares of it."""
         if tiling := self.preprocessing.tiling:
             return [self._in_tiles(model, x, tiling) for x in unstack_images(pixels, padding)]
-        outputs = self._test_outputs(model, pixels, padding)
-        return detections(self._best_shares(outputs), UNIT, self.class_names)
+        return self._found(self._test_outputs(model, pixels, padding))
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[Detected]:
+    def _first_look(self, model: nn.Module, batch: Batch) -> list[Detected]:
         if self.preprocessing.tiling:
             return [Detected(objects) for objects in self.objects_in(model, *batch.inputs)]
         outputs = self._test_outputs(model, *batch.inputs)
-        loss = float(sum(self.detector.set_loss.build()(outputs, batch.targets).values()))
-        found = detections(self._best_shares(outputs), UNIT, self.class_names)
-        return [Detected(objects, loss) for objects in found]
+        losses = self.detector.set_loss.build()(outputs, plain_targets(batch.targets))
+        loss = float(sum(losses.values()))
+        return [Detected(objects, loss) for objects in self._found(outputs)]
 
-    def _tuned(self, feed: BoxFeed, found: list[Objects]) -> dict[str, float]:
-        threshold = threshold_of_best_f1(feed.data, found)
+    def infer(self, model: nn.Module, batch: Batch) -> list[Detected]:
+        first = self._first_look(model, batch)
+        if not (looking := self.preprocessing.looking):
+            return first
+        look = self.look(model, are_many=False)
+        results = []
+        for detected, original in zip(first, batch.targets.originals, strict=True):
+            size = original.image.size
+            found = detected.objects.resized(UNIT, size)
+            opinions = looking.opinions(original.image, found, look, original.inputs)
+            opinions = opinions.resized(size, UNIT)
+            results.append(Detected(opinions.joined(self.look_weight), detected.loss, opinions))
+        return results
+
+    def _scores(self, data: BoxSet, predictions: Sequence[Detected]) -> Scores:
+        found = in_own_pixels(data, predictions)
+        scores = scoring.average_precision(data, Results.of(found), self.limit)
+        scores.pop(f"AP-{UNUSED_CLASS}", None)
+        return scores
+
+    def _threshold(self, feed: BoxFeed, predictions: Sequence[Detected]) -> dict[str, float]:
+        threshold = threshold_of_best_f1(feed.data, in_own_pixels(feed.data, predictions))
         if threshold is None:
             return {}
         if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
@@ -278,13 +340,20 @@ class DetectionAdapter:
         return {"threshold": threshold}
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:
-        found = in_own_pixels(feed.data, predictions)
-        scores = scoring.average_precision(feed.data, Results.of(found), self.limit)
-        scores.pop(f"AP-{UNUSED_CLASS}", None)
+        scores = self._scores(feed.data, predictions)
         loss = None
         if not self.preprocessing.tiling:
             loss = float(np.mean([detected.loss for detected in predictions]))
-        return Evaluation(scores, loss, scoring.as_text(scores), self._tuned(feed, found))
+        if not all(detected.opinions for detected in predictions):
+            tuned = self._threshold(feed, predictions)
+            return Evaluation(scores, loss, scoring.as_text(scores), tuned)
+        best = weighed(predictions, partial(self._scores, feed.data))
+        tuned = self._threshold(feed, best.predictions) | {"second_look_weight": best.weight}
+        text = scoring.as_text(scores)
+        without = {WITHOUT_LOOK: best.without_look}
+        if best.without_look is not None:
+            text += f"\n\nWithout the second look, AP is {best.without_look:.2f}."
+        return Evaluation(scores | without, loss, text, tuned, tuned_results=best.scores | without)
 
     def illustrate(self, feed: BoxFeed, predictions: list[Detected], folder: Path) -> None:
         found = in_own_pixels(feed.data, predictions)
@@ -300,12 +369,18 @@ class DetectionAdapter:
         quickest = self.detector.for_many(model) if are_many else model
         return partial(self._as_exported, quickest, device_of(model))
 
+    def look(self, model: nn.Module, are_many: bool) -> Look:
+        """Return the second look as a function. For many images it prepares a quicker form."""
+        look = look_of(model)
+        return as_function(folded(look, look.size) if are_many else look, self.test_amp)
+
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.preprocessing.sides[0], 128), 320)
         shapes = [(2, 3, side, side + 64), (1, 3, side + 45, side - 9), (3, 3, 70, 96)]
         axes = {0: "batch", 2: "height", 3: "width"}
         if only := self.preprocessing.only_size:
             shapes, axes = [(batch, 3, only[1], only[0]) for batch in (2, 1, 3)], {0: "batch"}
+        looker = self.looker if self.preprocessing.looking and self.look_weight else None
         return Export(
             _Deployed(self, model),
             [torch.rand(shape) * 255 for shape in shapes],
@@ -313,6 +388,7 @@ class DetectionAdapter:
             "images",
             ["scores", "labels", "boxes"],
             self.detector.tracing,
+            looker.export(model) if looker else None,
         )
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
-from gal_det.vision.geometry import Affine, Size, sides, whole
+from gal_det.vision.geometry import UNIT, Affine, Size, sides, whole
 from gal_det.vision.objects import Objects
 from gal_det.vision.resizing import fitted_size
 from gal_det.vision.tiles import Tiling
@@ -76,7 +76,13 @@ class Augmentation:
         )
 
     def apply(self, scene: Scene, rng: random.Random, original: Size | None = None) -> Scene:
-        """Augment a scene. If its image has been shrunk, `original` is the size that it had.
+        """Augment a scene. If its image has been shrunk, `original` is the size that it had."""
+        return self.placed(scene, rng, original)[0]
+
+    def placed(
+        self, scene: Scene, rng: random.Random, original: Size | None = None
+    ) -> tuple[Scene, Affine]:
+        """Do as `apply`, and also return the map from the given image to the new one.
 
         Tile, crop and zoom choose one window of the source, so the pixels are resampled only once.
         """
@@ -100,7 +106,14 @@ class Augmentation:
         image = torch.tensor(self.fill).byte()[:, None, None].expand(3, frame[1], frame[0]).clone()
         _part(image, target).copy_(self._recoloured(seen, rng))
         objects = _cut(objects, source, 0 if fills_frame else _LEAST_VISIBLE, longest)
-        return self._mirrored(Scene(image, objects.moved(Affine.between(source, target))), rng)
+        image, mirroring = self._mirrored(image, rng)
+        placing = Affine.between(source, target).then(mirroring)
+        return Scene(image, objects.moved(placing)), placing
+
+    def varied(self, scene: Scene, rng: random.Random) -> Scene:
+        """Change only the scene's colours and orientation."""
+        image, mirroring = self._mirrored(self._recoloured(scene.image, rng), rng)
+        return Scene(image, scene.objects.moved(mirroring))
 
     def _window(self, size: np.ndarray, rng: random.Random) -> tuple[np.ndarray, ...]:
         """Return the start and extent of the part of an image that is seen, and its new size."""
@@ -138,20 +151,20 @@ class Augmentation:
             image.mul_(torch.tensor(gains)[:, None, None])
         return image.clamp_(0, 255)
 
-    def _mirrored(self, scene: Scene, rng: random.Random) -> Scene:
-        image, objects = scene
-        width, height = scene.size
+    def _mirrored(self, image: Tensor, rng: random.Random) -> tuple[Tensor, Affine]:
+        height, width = image.shape[1:]
+        mirroring = Affine.resizing(UNIT, UNIT)
         for name, dimension, reversed_window in (
             ("horizontal", -1, (width, 0, 0, height)),
             ("vertical", -2, (0, height, width, 0)),
         ):
             if self.flip in (name, "both") and rng.random() < 0.5:
                 image = image.flip(dimension)
-                objects = objects.moved(Affine.between(whole(scene.size), reversed_window))
+                mirroring = mirroring.then(Affine.between(whole((width, height)), reversed_window))
         if self.transpose and rng.random() < 0.5:
             image = image.mT
-            objects = objects.moved(Affine.transposing())
-        return Scene(image, objects)
+            mirroring = mirroring.then(Affine.transposing())
+        return image, mirroring
 
 
 def _part(image: Tensor, window: np.ndarray) -> Tensor:

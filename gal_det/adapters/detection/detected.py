@@ -8,12 +8,14 @@ import numpy as np
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.vision.geometry import UNIT
+from gal_det.vision.looking import Opinions
 from gal_det.vision.objects import Objects
 
 
 class Detected(NamedTuple):
     objects: Objects  # in shares of the image, since a batch does not know its images' own sizes
     loss: float = 0.0
+    opinions: Opinions | None = None  # with a second look: what `objects` was joined from
 
 
 def in_own_pixels(data: BoxSet, predictions: Sequence[Detected]) -> list[Objects]:
@@ -35,5 +37,6 @@ class _Found:
 
 STORED_CLASSES = {
     ("gal_det.vision.objects", "Objects"): Objects,
+    ("gal_det.vision.looking", "Opinions"): Opinions,
     ("gal_det.adapters.detection.found", "Found"): _Found,
 }

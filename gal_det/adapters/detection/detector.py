@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 from torch import nn
 
-from detr import DETR, Architecture, BoxLoss, HungarianMatcher, SetCriterion, Targets
+from detr import DETR, Architecture, BoxLoss, HungarianMatcher, Outputs, SetCriterion, Targets
 from detr.freezing import folded
 from gal_det.adapters.protocol import Wrap
 from gal_det.errors import UserError
@@ -36,6 +36,10 @@ class Detector(Protocol):
 
     def training_call(self, model: nn.Module, targets: Targets) -> Callable[..., object]:
         return model
+
+    def outputs_in(self, trained: object) -> Outputs:
+        """Return the logits and the boxes among what `training_call` gave."""
+        return cast(Outputs, trained)
 
     def for_many(self, model: nn.Module) -> nn.Module:
         """Return the model in its quickest form for predicting."""

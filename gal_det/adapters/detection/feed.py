@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from gal_det.adapters.own_augmentation import Augment, with_objects
 from gal_det.adapters.pixels import PixelCache, resize_with_torch
 from gal_det.adapters.protocol import Batch
 from gal_det.data.images.boxes import BoxSet
-from gal_det.vision.geometry import UNIT, Size, centres, sides, whole
+from gal_det.vision.geometry import UNIT, Affine, Size, centres, sides, whole
 from gal_det.vision.resizing import Resizing, fitted_size, read_at_size, size_of
 
 _LEAST_SIDE = 1e-6  # of a target, as a share of its image
@@ -54,6 +55,16 @@ def unstack_images(batch: Tensor, padding: Tensor | None) -> list[Tensor]:
     return [image[:, :h, :w] for image, h, w in zip(batch, heights, widths, strict=True)]
 
 
+def as_batch(scenes: Sequence[Scene]) -> Batch[Targets]:
+    targets = as_targets(scenes)
+    return Batch(stack_images([scene.image for scene in scenes]), targets, targets.counts)
+
+
+class Placed(NamedTuple):
+    scene: Scene
+    origin: Affine  # from shares of the scene to shares of the image that it was made from
+
+
 class BoxFeed:
     """With an `augmentation` for training. Else images are resized as `resized` says, or to
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
@@ -79,9 +90,13 @@ class BoxFeed:
         self.augmentation, self.test_size = augmentation, test_size
         self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
-        sample = range(0, len(data), len(data) // 200 + 1)
-        pixels = np.mean([np.prod(self._decoded_size(index)) for index in sample]) * len(data)
-        self._cache = PixelCache(float(pixels), cache_mb)
+        self._cache = self._cache_for(self._decoded_size, cache_mb)
+
+    def _cache_for(self, size_at: Callable[[int], Size], budget_mb: int) -> PixelCache:
+        images = len(self.data)
+        sample = range(0, images, images // 200 + 1)
+        pixels = np.mean([np.prod(size_at(index)) for index in sample]) * images
+        return PixelCache(float(pixels), budget_mb)
 
     def name(self, index: int) -> str:
         return self.data.file(index)
@@ -96,34 +111,43 @@ class BoxFeed:
         read = partial(self.data.image, index)
         return read_at_size(read, self._decoded_size(index), self._resizing, resize_with_torch)
 
-    def _source(self, index: int) -> Scene:
-        pixels = self._cache.get(index, self._decode)
+    def _with_objects(self, index: int, pixels: np.ndarray) -> Scene:
         objects = self.data[index].without_crowds()
         objects = objects[objects.labels < self.classes]
         objects = objects.resized(self.data.size(index), size_of(pixels))
         return Scene(torch.from_numpy(pixels).permute(2, 0, 1), objects)
 
-    def _augmented(self, index: int, augmentation: Augmentation, rng: random.Random) -> Scene:
-        scene = self._source(index)
-        if self.augment:
-            scene = Scene(*with_objects(self.augment, *scene, rng.getrandbits(31)))
-        return augmentation.apply(scene, rng, self.data.size(index))
+    def _source(self, index: int) -> Scene:
+        return self._with_objects(index, self._cache.get(index, self._decode))
 
-    def scene(self, index: int, seed: int | None) -> Scene:
-        """Return an image as the model gets it. With a `seed`, a training feed augments it."""
+    def _as_user_augments(self, scene: Scene, rng: random.Random) -> Scene:
+        if not self.augment:
+            return scene
+        return Scene(*with_objects(self.augment, *scene, rng.getrandbits(31)))
+
+    def _augmented(self, index: int, augmentation: Augmentation, rng: random.Random) -> Placed:
+        source = self._as_user_augments(self._source(index), rng)
+        scene, placing = augmentation.placed(source, rng, self.data.size(index))
+        shares = placing.inverse().then(Affine.resizing(source.size, UNIT))
+        return Placed(scene, Affine.resizing(UNIT, scene.size).then(shares))
+
+    def _placed(self, index: int, seed: int | None) -> Placed:
         augmentation = self.augmentation
         if augmentation is None or seed is None:
             scene = self._source(index)
-            return Scene(scene.image, scene.objects.clipped(whole(scene.size)))
+            scene = Scene(scene.image, scene.objects.clipped(whole(scene.size)))
+            return Placed(scene, Affine.resizing(UNIT, UNIT))
         rng = random.Random(seed)
-        scene = self._augmented(index, augmentation, rng)
+        scene, origin = self._augmented(index, augmentation, rng)
         if rng.random() < augmentation.splice:
             # Another tile of the same image needs no second decoding.
             other = index if augmentation.tiling else rng.randrange(len(self.data))
-            scene = spliced(scene, self._augmented(other, augmentation, rng), rng)
-        return scene
+            scene = spliced(scene, self._augmented(other, augmentation, rng).scene, rng)
+        return Placed(scene, origin)
+
+    def scene(self, index: int, seed: int | None) -> Scene:
+        """Return an image as the model gets it. With a `seed`, a training feed augments it."""
+        return self._placed(index, seed).scene
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        scenes = [self.scene(index, seed) for index, seed in zip_longest(indices, seeds or ())]
-        targets = as_targets(scenes)
-        return Batch(stack_images([scene.image for scene in scenes]), targets, targets.counts)
+        return as_batch([self.scene(*sample) for sample in zip_longest(indices, seeds or ())])

@@ -15,6 +15,7 @@ from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
+from gal_det.adapters.detection.look.looker import Looker
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
 from gal_det.adapters.task import Planner, TaskRecord
 from gal_det.config.layers import DEFAULTS
@@ -26,10 +27,13 @@ from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.pretrained import plan_pretrained
 from gal_det.plan.starts import plan_on_start, pretrained_starts
+from gal_det.vision.looking import Looking
 from gal_det.vision.preprocessing import Preprocessing, levels_of
 from gal_det.vision.tiles import Tiling
 from gal_det.weights.needs import model_keys
 from gal_det.weights.sources import spec_of
+
+_LOOK_CACHE_MB = 400  # on top of the detector's images or its bank
 
 
 def _architecture(cfg: CfgNode) -> Architecture:
@@ -127,6 +131,22 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
     return PretrainedDetector(spec, preprocessing, loss, trains_backbone)
 
 
+def _looker(cfg: CfgNode) -> Looker | None:
+    look = cfg.MODEL.SECOND_LOOK
+    if not look.ENABLED:
+        return None
+    network = "tiny" if look.NETWORK == "auto" else look.NETWORK  # a run has settled it by now
+    cache_mb = min(cfg.DATALOADER.CACHE_MB, _LOOK_CACHE_MB)
+    return Looker(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb)
+
+
+def _looking(cfg: CfgNode) -> Looking | None:
+    test = cfg.TEST.SECOND_LOOK
+    if not (cfg.MODEL.SECOND_LOOK.ENABLED and test.PASSES):
+        return None
+    return Looking(cfg.MODEL.SECOND_LOOK.SIZE, test.PASSES, test.MIN_SCORE, test.MAX_BOXES)
+
+
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     augmentation = _augmentation(cfg)
     spec = spec_of(cfg)
@@ -138,6 +158,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         tiling=augmentation.tiling,
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
+        looking=_looking(cfg),
     )
     return DetectionAdapter(
         class_names=list(facts["class_names"]),
@@ -150,6 +171,8 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
+        looker=_looker(cfg),
+        look_weight=facts.get("second_look_weight", 1.0),
     )
 
 
@@ -172,6 +195,8 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
 
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
+    if not keys.pop("MODEL.SECOND_LOOK.ENABLED"):  # the plan may add one
+        keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries
         del keys["MODEL.DETR.NUM_OBJECT_QUERIES"]
     return keys

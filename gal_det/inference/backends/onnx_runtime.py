@@ -2,6 +2,7 @@
 
 import json
 import sys
+from base64 import b64decode
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,11 +11,13 @@ import numpy as np
 from gal_det.data.facts import Facts
 from gal_det.engine.cores import chosen_threads, core_count
 from gal_det.errors import UserError
+from gal_det.vision.looking import Look
 from gal_det.vision.resizing import resize_with_pillow
 from gal_det.vision.running import Runner
 
 IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
-_STORED = ("task", "class_names", "class_ids", "preprocessing", "threshold", "reading")
+LOOK_MODEL = "second_look_model"  # the metadata that holds a second ONNX model, in base 64
+_STORED = ("task", "reading", *Facts.__annotations__)
 _USUAL_READING = {"DATASETS.MISSING": (), "DATASETS.DECIMAL": "auto", "DATASETS.ENCODING": "auto"}
 
 
@@ -24,7 +27,8 @@ def _threads() -> int:
     return torch.get_num_threads() if torch else chosen_threads() or core_count()
 
 
-def _session(path: Path) -> Any:
+def _session(path: Path, content: bytes | None = None) -> Any:
+    """Open the file, or this `content` that was stored in it."""
     try:
         import onnxruntime
     except ImportError as error:
@@ -38,10 +42,19 @@ def _session(path: Path) -> Any:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     try:
         return onnxruntime.InferenceSession(
-            path.read_bytes(), options, providers=["CPUExecutionProvider"]
+            content or path.read_bytes(), options, providers=["CPUExecutionProvider"]
         )
     except Exception as error:  # its errors share no base class
         raise UserError(f"{path} is damaged, or is no ONNX model.") from error
+
+
+def _as_function(session: Any) -> Runner:
+    name = session.get_inputs()[0].name
+
+    def run(raw: np.ndarray) -> list[np.ndarray]:
+        return session.run(None, {name: np.ascontiguousarray(raw, np.float32)})
+
+    return run
 
 
 class OnnxBackend:
@@ -54,6 +67,7 @@ class OnnxBackend:
             raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
         if "standalone" in stored:
             raise UserError(f"{path} is for onnxruntime alone. Here, give the checkpoint instead.")
+        self._look = _session(path, b64decode(stored[LOOK_MODEL])) if LOOK_MODEL in stored else None
         stated = {name: json.loads(stored[name]) for name in _STORED if name in stored}
         stated["preprocessing"].pop(IN_GRAPH, None)
         self.facts = cast(Facts, stated)
@@ -61,9 +75,7 @@ class OnnxBackend:
         self.reading: dict[str, object] = _USUAL_READING | stated.get("reading", {})
 
     def runner(self, are_many: bool) -> Runner:
-        name = self._session.get_inputs()[0].name
+        return _as_function(self._session)
 
-        def run(raw: np.ndarray) -> list[np.ndarray]:
-            return self._session.run(None, {name: np.ascontiguousarray(raw, np.float32)})
-
-        return run
+    def look(self, are_many: bool) -> Look:
+        return _as_function(self._look)

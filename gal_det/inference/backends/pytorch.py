@@ -2,6 +2,7 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import torch
 from fvcore.common.config import CfgNode
@@ -17,11 +18,15 @@ from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
 from gal_det.inference.backends import READING_KEYS
 from gal_det.memory import naming_lack_of_memory
+from gal_det.vision.looking import Look
 from gal_det.vision.running import Runner
 from gal_det.weights import hub
 from gal_det.weights.fitting import load_exactly
 from gal_det.weights.needs import as_trained
 from gal_det.weights.sources import StartingWeights, read_pretrained, read_weights, spec_of
+
+if TYPE_CHECKING:
+    from gal_det.adapters.detection.adapter import DetectionAdapter
 
 
 def restore(
@@ -71,3 +76,6 @@ class TorchBackend:
 
     def runner(self, are_many: bool) -> Runner:
         return torch.no_grad()(self.adapter.runner(self.model, are_many))
+
+    def look(self, are_many: bool) -> Look:
+        return cast("DetectionAdapter", self.adapter).look(self.model, are_many)

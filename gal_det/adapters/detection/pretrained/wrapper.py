@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 import torch
 from torch import nn
 
-from detr import Targets
+from detr import Outputs, Targets
 from gal_det.adapters.detection.detector import Detector, SetLoss
 from gal_det.adapters.detection.pretrained.criterion import PretrainedCriterion
 from gal_det.adapters.detection.pretrained.model import (
@@ -21,7 +22,7 @@ from gal_det.adapters.protocol import Wrap
 from gal_det.errors import UserError, first_line
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import Resizing
-from gal_det.weights.fitting import spelled_as
+from gal_det.weights.fitting import spelled_as, without_look
 from gal_det.weights.pretrained import library
 from gal_det.weights.pretrained.spec import Spec
 
@@ -89,6 +90,10 @@ class PretrainedDetector(Detector):
         ]
         return lambda images, padding: model(images, padding, labels)._replace(model=model)
 
+    def outputs_in(self, trained: object) -> Outputs:
+        logits, _, _, boxes, *_ = cast(LossCall, trained).args
+        return Outputs(logits[None].float(), boxes[None].float())
+
     def tracing(self) -> AbstractContextManager[None]:
         return traceable()
 
@@ -99,5 +104,6 @@ class PretrainedDetector(Detector):
         if (tuple(ours.mean), tuple(ours.std)) == self.spec.pixel_scale:  # as its own has them
             settings = {key: settings[key] for key in ("size", "do_resize", "pad_size")}
         processor = self.spec.processor | settings
-        weights = {k.removeprefix(library.PREFIX): v for k, v in model.state_dict().items()}
+        own = without_look(model.state_dict())
+        weights = {name.removeprefix(library.PREFIX): x for name, x in own.items()}
         library.write(replace(self.spec, processor=processor), class_names, weights, folder)

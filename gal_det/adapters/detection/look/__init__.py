@@ -1,0 +1,1 @@
+"""The second look, which corrects each detection from a crop of the original image."""

@@ -1,0 +1,155 @@
+"""Batches that also hold their images in detail, for the second look."""
+
+import random
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from detr import Targets
+from gal_det.adapters.detection.augment import Augmentation, Scene
+from gal_det.adapters.detection.feed import BoxFeed, as_batch
+from gal_det.adapters.own_augmentation import Augment
+from gal_det.adapters.protocol import Batch
+from gal_det.data.images.boxes import BoxSet
+from gal_det.vision.geometry import UNIT, Affine, Size, shared_areas, sides, whole
+from gal_det.vision.objects import Objects
+from gal_det.vision.preprocessing import Preprocessing
+
+# How far a crop may reach beyond its object, and beyond the detector's input, in their own sizes.
+_OBJECT_REACH, _INPUT_REACH = 1.0, 0.2
+
+
+class Original(NamedTuple):
+    """The part of an image that the detector saw, with its surroundings."""
+
+    image: Image.Image
+    objects: Objects  # in its pixels
+    origin: Affine  # from shares of the detector's input to its pixels
+    inputs: int = 1  # the tiles that scoring cuts it into
+    seed: int = 0  # of its training crops
+
+
+class TargetsAndOriginals(NamedTuple):
+    """The fields of `Targets`, and each sample's original, which stays on the host."""
+
+    labels: Tensor
+    boxes: Tensor
+    counts: list[int]
+    originals: list[Original]
+
+    def to(self, device: torch.device) -> "TargetsAndOriginals":
+        return TargetsAndOriginals(*plain_targets(self).to(device), self.originals)
+
+
+def plain_targets(targets: Targets | TargetsAndOriginals) -> Targets:
+    return Targets(targets.labels, targets.boxes, targets.counts)
+
+
+class _ViewNote(NamedTuple):
+    """How a view was made, in the plain numbers that a bank can keep."""
+
+    matrix: list[list[float]]
+    shift: list[float]
+    seed: int | None
+
+
+def _grown(boxes: np.ndarray, share: float) -> np.ndarray:
+    reaches = share * sides(boxes)
+    return boxes + np.hstack([-reaches, reaches])
+
+
+def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
+    """Keep only what a crop may show, so that a batch of tiles does not hold whole images."""
+    seen = _grown(origin.of_boxes(whole(UNIT)[None]), _INPUT_REACH)
+    objects = scene.objects.clipped(whole(scene.size))
+    objects = objects[shared_areas(objects.boxes, seen)[:, 0] > 0]
+    wanted = np.vstack([seen, _grown(objects.boxes, _OBJECT_REACH)])
+    low = np.floor(wanted[:, :2].min(axis=0)).clip(0, np.subtract(scene.size, 1)).astype(int)
+    high = np.ceil(wanted[:, 2:].max(axis=0)).clip(low + 1, scene.size).astype(int)
+    pixels = scene.image.permute(1, 2, 0).numpy()[low[1] : high[1], low[0] : high[0]]
+    shift = Affine.between([*low, *high], whole(high - low))
+    return Original(Image.fromarray(pixels), objects.moved(shift), origin.then(shift), seed=seed)
+
+
+class LookFeed(BoxFeed):
+    """A feed whose targets are `TargetsAndOriginals`. A bank keeps its views, but no originals."""
+
+    def __init__(
+        self,
+        data: BoxSet,
+        classes: int,
+        augmentation: Augmentation | None,
+        inputs: Preprocessing,
+        *,
+        grouped: bool,
+        cache_mb: int,
+        look_cache_mb: int,
+        augment: Augment | None,
+        learned: int,
+    ) -> None:
+        super().__init__(
+            data,
+            classes,
+            augmentation,
+            inputs.sides,
+            grouped=grouped,
+            cache_mb=cache_mb,
+            resized=inputs.input_size,
+            resizing=inputs.resizing,
+            augment=augment,
+            learned=learned,
+        )
+        self._inputs = inputs
+        self._originals = self._cache_for(self._look_size, look_cache_mb)
+
+    def _look_size(self, index: int) -> Size:
+        return self._inputs.look_size(self.data.size(index))
+
+    def _decode_original(self, index: int) -> np.ndarray:
+        return np.array(self.data.image(index, self._look_size(index)))
+
+    def _in_detail(self, index: int) -> np.ndarray:
+        if self._inputs.tiling and self._look_size(index) == self._decoded_size(index):
+            return self._cache.get(index, self._decode)
+        return self._originals.get(index, self._decode_original)
+
+    def _original(self, index: int, seed: int | None, note: _ViewNote) -> Original:
+        pixels = self._in_detail(index)
+        scene = self._with_objects(index, pixels)
+        if seed is None or note.seed is None:
+            inputs = self._inputs.inputs_of(self.data.size(index))
+            origin = Affine.resizing(UNIT, scene.size)
+            return Original(Image.fromarray(pixels), scene.objects, origin, inputs)
+        scene = self._as_user_augments(scene, random.Random(note.seed))
+        shares = Affine(np.array(note.matrix), np.array(note.shift))
+        return _cut_out(scene, shares.then(Affine.resizing(UNIT, scene.size)), seed)
+
+    def views(
+        self, indices: Sequence[int], seeds: Sequence[int] | None
+    ) -> tuple[Batch, list[_ViewNote]]:
+        scenes, notes = [], []
+        for index, seed in zip_longest(indices, seeds or ()):
+            scene, origin = self._placed(index, seed)
+            scenes.append(scene)
+            notes.append(_ViewNote(origin.matrix.tolist(), origin.shift.tolist(), seed))
+        return as_batch(scenes), notes
+
+    def completed(
+        self,
+        batch: Batch,
+        indices: Sequence[int],
+        seeds: Sequence[int] | None,
+        notes: Sequence[_ViewNote],
+    ) -> Batch:
+        originals = [self._original(*sample) for sample in zip_longest(indices, seeds or (), notes)]
+        labels, boxes, counts = batch.targets
+        return batch._replace(targets=TargetsAndOriginals(labels, boxes, counts, originals))
+
+    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
+        batch, notes = self.views(indices, seeds)
+        return self.completed(batch, indices, seeds, notes)

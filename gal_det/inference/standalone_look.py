@@ -1,0 +1,80 @@
+"""The second look as one graph, from a whole image and its detections. See vision/looking.py."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchvision.ops import roi_align
+
+from gal_det.data.facts import Facts
+from gal_det.inference.tracing import traced
+from gal_det.vision.crops import LEAST_SIDE, MARGIN
+from gal_det.vision.looking import (
+    DISTINCT_IOU,
+    DUPLICATE_IOU,
+    DUPLICATE_SCORE,
+    SCORE_SHARE,
+    Looking,
+)
+
+
+def _sides(boxes: Tensor) -> Tensor:
+    return boxes[..., 2:] - boxes[..., :2]
+
+
+def _areas(sides: Tensor) -> Tensor:
+    return sides[..., 0] * sides[..., 1]
+
+
+def _without_duplicates(boxes: Tensor, scores: Tensor, labels: Tensor) -> Tensor:
+    low = torch.maximum(boxes[:, None, :2], boxes[:, :2])
+    high = torch.minimum(boxes[:, None, 2:], boxes[:, 2:])
+    shared = _areas((high - low).clamp(min=0))
+    areas = _areas(_sides(boxes))
+    ious = shared / (areas[:, None] + areas - shared).clamp(min=1e-12)
+    is_rival = (labels[:, None] == labels) & (scores[:, None] < scores)
+    overlaps = (ious * is_rival).amax(dim=1)
+    shares = ((overlaps - DISTINCT_IOU) / (DUPLICATE_IOU - DISTINCT_IOU)).clamp(0, 1)
+    return scores * (1 - shares * (1 - DUPLICATE_SCORE))
+
+
+class _Looking(nn.Module):
+    def __init__(self, look: nn.Module, how: Looking, weight: float) -> None:
+        super().__init__()
+        self.look, self.how, self.weight = look, how, weight
+
+    def _once(self, image: Tensor, limits: Tensor, boxes: Tensor) -> tuple[Tensor, Tensor]:
+        margins = MARGIN * _sides(boxes).clamp(min=LEAST_SIDE)
+        windows = boxes + torch.cat([-margins, margins], dim=1)
+        regions = torch.cat([torch.zeros_like(windows[:, :1]), windows], dim=1)
+        shares, scores = self.look(roi_align(image, regions, self.how.size, aligned=True))
+        corrected = windows[:, :2].repeat(1, 2) + shares * _sides(windows).repeat(1, 2)
+        corrected = torch.minimum(corrected, limits).relu()
+        has_area = _sides(corrected).amin(dim=1, keepdim=True) > 0
+        return torch.where(has_area, corrected, boxes), scores
+
+    def forward(
+        self, image: Tensor, limits: Tensor, boxes: Tensor, scores: Tensor, labels: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        corrected = boxes
+        for _ in range(self.how.passes):
+            corrected, own_scores = self._once(image, limits, corrected)
+        boxes = boxes + self.weight * (corrected - boxes)
+        share = self.weight * SCORE_SHARE
+        scores = scores ** (1 - share) * own_scores.gather(1, labels[:, None])[:, 0] ** share
+        return boxes, _without_duplicates(boxes, scores, labels)
+
+
+def looking_graph(look: nn.Module, facts: Facts) -> Any:
+    """Return the ONNX model that gives `new_boxes` and `new_scores`. It takes a (1, 3, H, W) float
+    `image`, the `limits` of a box's four numbers, and at least one detection."""
+    how = Looking(**facts["preprocessing"]["second_look"])
+    inputs = {
+        "image": torch.zeros(1, 3, 40, 50),
+        "limits": torch.tensor([50.0, 40, 50, 40]),
+        "boxes": torch.tensor([[5.0, 5, 20, 20]]).repeat(7, 1),
+        "scores": torch.ones(7),
+        "labels": torch.zeros(7, dtype=torch.int64),
+    }
+    module = _Looking(look, how, facts["second_look_weight"])
+    return traced(module, inputs, [(2, 3), (), (0,), (0,), (0,)], ["new_boxes", "new_scores"])

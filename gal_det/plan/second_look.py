@@ -1,0 +1,46 @@
+"""The second look's share of a run. Times are of one Zen 5 core."""
+
+from gal_det.data.images.measurements import BoxMeasurements
+from gal_det.plan.choices import Choices
+
+_TRAINED_CROP_MS, _SEEN_CROP_MS = 1.8, 0.6  # at the usual size
+_USUAL_SIZE = 64
+_FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
+_GPU_CROPS = 8  # of a sample
+_BOXES_TO_AN_OBJECT, _STRAY_BOXES = 2, 2  # that score enough to be looked at
+
+
+def has_look(plan: Choices) -> bool:
+    return bool(plan.value("MODEL.SECOND_LOOK.ENABLED"))
+
+
+def _size_factor(plan: Choices) -> float:
+    return (plan.number("MODEL.SECOND_LOOK.SIZE") / _USUAL_SIZE) ** 2
+
+
+def choose_second_look(plan: Choices, wanted_ms: float, *, is_usual: bool = True) -> float:
+    """Choose crops that take about `wanted_ms` of each step, and return the time that they take.
+    Unless it `is_usual`, there is a look only if the user asks for one."""
+    situation = plan.situation
+    is_on = situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_usual and situation.may_look)
+    if not is_on:
+        return 0.0
+    crop_ms = _TRAINED_CROP_MS * _size_factor(plan)
+    batch = plan.number("SOLVER.IMS_PER_BATCH")
+    in_step = min(max(wanted_ms / crop_ms, _FEWEST_CROPS), _MOST_CROPS)
+    crops = _GPU_CROPS if situation.gpu else max(round(in_step / batch), 1)
+    plan.add(
+        "second look",
+        f"corrects each box from the original image, and learns from {crops} crops of each sample",
+        {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops},
+    )
+    return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms
+
+
+def looking_ms(m: BoxMeasurements, plan: Choices, tiles: float) -> float:
+    """Return the time that the look adds to the prediction of a typical image."""
+    if not has_look(plan):
+        return 0.0
+    boxes = _BOXES_TO_AN_OBJECT * m.objects / m.images + _STRAY_BOXES
+    boxes = min(boxes, plan.number("TEST.SECOND_LOOK.MAX_BOXES") * max(tiles, 1))
+    return plan.number("TEST.SECOND_LOOK.PASSES") * boxes * _SEEN_CROP_MS * _size_factor(plan)

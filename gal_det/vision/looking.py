@@ -1,0 +1,94 @@
+"""A second look at an image's detections, which corrects their boxes and their scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from gal_det.vision.crops import crops, out_of_windows, windows_around
+from gal_det.vision.geometry import clipped, has_area, ious, whole
+from gal_det.vision.objects import Objects
+
+SCORE_SHARE = 0.4  # the exponent of the look's score, in a geometric mean with the detector's
+# Corrected boxes often meet on one object. Between these IoUs with a better box of its class, a
+# box's score falls to `DUPLICATE_SCORE` times itself.
+DISTINCT_IOU, DUPLICATE_IOU, DUPLICATE_SCORE = 0.5, 0.9, 0.05
+_AT_ONCE = 32  # boxes in one pass, which bounds the memory
+
+Look = Callable[[np.ndarray], list[np.ndarray]]
+"""It takes (n, 3, size, size) crops. It gives (n, 4) corners in shares of them, and (n, classes)
+scores."""
+
+
+def _without_duplicates(objects: Objects) -> Objects:
+    """Lower the scores of boxes that overlap a better one of their class."""
+    scores = objects.confidence
+    overlaps = np.zeros(len(objects))
+    for start in range(0, len(objects), _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        is_rival = (objects.labels[own, None] == objects.labels) & (scores[own, None] < scores)
+        overlaps[own] = (ious(objects.boxes[own], objects.boxes) * is_rival).max(axis=1)
+    factors = np.interp(overlaps, [DISTINCT_IOU, DUPLICATE_IOU], [1, DUPLICATE_SCORE])
+    return replace(objects, scores=(scores * factors).astype(np.float32))
+
+
+class Opinions(NamedTuple):
+    """What the detector and the second look make of one image."""
+
+    first: Objects  # the detector's, best first
+    second: Objects  # the look's boxes and scores, for as many of those as it looked at
+
+    def resized(self, size: tuple[int, int], new_size: tuple[int, int]) -> "Opinions":
+        return Opinions(*(objects.resized(size, new_size) for objects in self))
+
+    def joined(self, weight: float) -> Objects:
+        """Return the detections, best first, with this share of the look's corrections."""
+        first, second = self
+        if not (weight and len(second)):
+            return first
+        looked_at = first[: len(second)]
+        boxes = looked_at.boxes + weight * (second.boxes - looked_at.boxes)
+        share = weight * SCORE_SHARE
+        scores = looked_at.confidence ** (1 - share) * second.confidence**share
+        corrected = _without_duplicates(replace(looked_at, boxes=boxes, scores=scores))
+        objects = Objects.joined([corrected, first[len(second) :]])
+        return objects[np.argsort(-objects.confidence, kind="stable")]
+
+
+@dataclass(frozen=True)
+class Looking:
+    """See `TEST.SECOND_LOOK` in config/keys.py. `size` is a crop's side."""
+
+    size: int
+    passes: int
+    min_score: float
+    max_boxes: int
+
+    def _once(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
+        """Return the corrected boxes, and their scores for each class."""
+        windows = windows_around(boxes)
+        shares, scores = look(crops(image, windows, self.size).transpose(0, 3, 1, 2))
+        corrected = clipped(out_of_windows(shares, windows), whole(image.size))
+        return [np.where(has_area(corrected)[:, None], corrected, boxes), scores]
+
+    def _all_passes(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
+        for _ in range(self.passes):
+            boxes, scores = self._once(image, boxes, look)
+        return [boxes, scores]
+
+    def opinions(self, image: Image.Image, found: Objects, look: Look, tiles: int = 1) -> Opinions:
+        """Look at the best of what was `found` in the image's pixels, and always at the first."""
+        count = np.clip((found.confidence >= self.min_score).sum(), 1, self.max_boxes * tiles)
+        chosen = found[:count]
+        if not len(chosen):
+            return Opinions(found, chosen)
+        # A query may give one box for several classes.
+        distinct, rows = np.unique(chosen.boxes, axis=0, return_inverse=True)
+        rows = rows.ravel()
+        batches = np.split(distinct, range(_AT_ONCE, len(distinct), _AT_ONCE))
+        results = [self._all_passes(image, batch, look) for batch in batches]
+        boxes, scores = map(np.concatenate, zip(*results, strict=True))
+        second = replace(chosen, boxes=boxes[rows], scores=scores[rows, chosen.labels])
+        return Opinions(found, second)

@@ -28,6 +28,9 @@ class PLAN:
     START = Key("auto")
     # Above 0, SOLVER.MAX_ITER is set so that the run takes this long here.
     MINUTES = Key(0.0)
+    # Detection: above 0, the plan takes the best model that predicts an image in about this many
+    # milliseconds on one core of this machine.
+    MAX_MS = Key(0.0)
     # Keys that the plan leaves as they are. Those of your file and command line are added.
     KEEP = Key(())
     # Written by the plan: the config holds its choices.

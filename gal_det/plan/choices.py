@@ -75,6 +75,7 @@ class Situation:
     has_bank: bool = True  # whether the engine can use DATALOADER.VIEWS
     milliseconds: float = 0.0  # of one core, where the user gave the run's time
     may_look: bool = True  # whether the engine can train a second look
+    largest_side: float = math.inf  # a detector's input is one frame, whose area has this root
 
     def work(self, usual: float, images: int) -> float:
         """Return the milliseconds that a CPU may spend, given the `usual` ones for a small set."""

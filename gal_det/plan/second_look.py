@@ -7,7 +7,7 @@ _TRAINED_CROP_MS, _SEEN_CROP_MS = 1.8, 0.6  # at the usual size
 _USUAL_SIZE = 64
 _FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
 _GPU_CROPS = 8  # of a sample
-_BOXES_TO_AN_OBJECT, _STRAY_BOXES = 2, 2  # that score enough to be looked at
+_BOXES_TO_AN_OBJECT = 3  # that score enough to be looked at
 
 
 def has_look(plan: Choices) -> bool:
@@ -37,10 +37,15 @@ def choose_second_look(plan: Choices, wanted_ms: float, *, is_usual: bool = True
     return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms
 
 
+def usual_boxes(objects: float) -> float:
+    """Return how many boxes the look gets in an image that has so many objects."""
+    return max(_BOXES_TO_AN_OBJECT * objects, 1)
+
+
 def looking_ms(m: BoxMeasurements, plan: Choices, tiles: float) -> float:
     """Return the time that the look adds to the prediction of a typical image."""
     if not has_look(plan):
         return 0.0
-    boxes = _BOXES_TO_AN_OBJECT * m.objects / m.images + _STRAY_BOXES
+    boxes = usual_boxes(m.objects / m.images)
     boxes = min(boxes, plan.number("TEST.SECOND_LOOK.MAX_BOXES") * max(tiles, 1))
     return plan.number("TEST.SECOND_LOOK.PASSES") * boxes * _SEEN_CROP_MS * _size_factor(plan)

@@ -129,13 +129,15 @@ def choose_view(
 ) -> View:
     """Choose the input. `sides` are the least and the most root of a whole image's area."""
     fixed = plan.situation.fixed
-    sides = sides or _frame_sides(plan)
+    largest = plan.situation.largest_side
+    least, most = sides or _frame_sides(plan)
+    sides = min(least, largest), min(most, largest)
     if fixed.get("INPUT.TILE.SIZE"):
         return _tiled(m, plan)
     if not fixed.get("INPUT.FRAME") and any(key in fixed for key in SIZE_KEYS):
         return _as_given(m, plan)
     is_free = not fixed.get("INPUT.FRAME") and "INPUT.TILE.SIZE" not in fixed
-    tiles = is_free and _needs_tiles(m, sides[1])
+    tiles = is_free and math.isinf(largest) and _needs_tiles(m, sides[1])
     return _tiled(m, plan) if tiles else _whole(m, plan, sides, small_object)
 
 

@@ -9,10 +9,11 @@ from gal_det.config.layers import Layer, layered
 from gal_det.errors import some
 from gal_det.memory import NoMemoryError
 from gal_det.plan.choices import Trial
-from gal_det.plan.starts import QUICK
+from gal_det.plan.starts import QUICK, STARTS
 from gal_det.plan.starts.imagenet import LITE0
 from gal_det.runs.candidates import Candidate, network_of, obtain
 from gal_det.runs.drafting import Drafting
+from gal_det.runs.quickening import too_slow
 from gal_det.runs.trials import OverdueError, tried
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,15 @@ def _can_be_had(name: str, has_gpu: bool) -> bool:
     return obtain(name, has_gpu, may_download=False, on_missing=lambda _: None) is not None
 
 
+def _is_in_time(drafting: Drafting, name: str) -> bool:
+    start = STARTS[name]
+    offer = start.weights[0]
+    network = network_of(offer.network, offer.source, is_detector=start.is_detector)
+    if reason := too_slow(drafting, network):
+        drafting.note("untried", f"{name}, {reason}")
+    return not reason
+
+
 def best_start(drafting: Drafting) -> Candidate:
     machine = drafting.machine
     usual = Candidate(network_of(LITE0))
@@ -83,6 +93,7 @@ def best_start(drafting: Drafting) -> Candidate:
     if not trials:  # the plan does without weights
         return usual
     waiting = [QUICK.name] if machine.is_hurried else list(trials)
+    waiting = [name for name in waiting if name == QUICK.name or _is_in_time(drafting, name)]
     contest = _Contest(drafting)
     while waiting:
         name = waiting.pop(0)

@@ -1,6 +1,7 @@
 """Asking the planner about one config, one training split and one machine."""
 
 import logging
+import math
 from dataclasses import dataclass
 
 import torch
@@ -44,7 +45,9 @@ class Drafting:
         self._inherited = inherited
         self._planner = self.task.planner(cfg, train)
 
-    def plan(self, network: Network | None, *, own_model: bool = False) -> Choices:
+    def plan(
+        self, network: Network | None, *, own_model: bool = False, largest_side: float = math.inf
+    ) -> Choices:
         cfg, machine = self.cfg, self.machine
         shaped = (*self.task.shape_keys, "MODEL.WEIGHTS") if own_model else ()
         kept = {*self._inherited, *shaped} - self.given
@@ -61,6 +64,7 @@ class Drafting:
             has_bank=machine.is_native,
             milliseconds=60_000 * core_minutes / (cfg.DATASETS.FOLDS + 1),
             may_look=machine.is_native,
+            largest_side=largest_side,
         )
         return self._planner(situation)
 

@@ -10,10 +10,10 @@ from gal_det.config.layers import Layer, layered, users_keys
 from gal_det.errors import unlogged
 from gal_det.plan.starts import QUICK, SCRATCH
 from gal_det.runs.building import has_second_look
-from gal_det.runs.candidates import obtain
 from gal_det.runs.drafting import Machine
+from gal_det.weights.downloads import NoWeightsError, check_reachable, snapshot
 from gal_det.weights.fitting import has_look, load_what_fits
-from gal_det.weights.imagenet import OWN_NETWORKS
+from gal_det.weights.imagenet import OWN_NETWORKS, repository_of
 from gal_det.weights.sources import StartingWeights, read_imagenet
 
 log = logging.getLogger(__name__)
@@ -32,17 +32,23 @@ def _trained_network(weights: StartingWeights | None) -> str | None:
     return None
 
 
-def _chosen(cfg: CfgNode, weights: StartingWeights | None, machine: Machine) -> dict[str, object]:
+def _can_be_had(network: str, may_download: bool) -> bool:
+    try:
+        (snapshot if may_download else check_reachable)(str(repository_of(network)))
+    except NoWeightsError:
+        return False
+    return True
+
+
+def look_network(cfg: CfgNode, weights: StartingWeights | None, may_download: bool) -> str | None:
+    """Return the network that `auto` stands for, or None if no weights can be had."""
     if network := _trained_network(weights):
-        return {NETWORK_KEY: network}
+        return network
     has_refused = "MODEL.WEIGHTS" in users_keys(cfg) and not (cfg.MODEL.WEIGHTS or weights)
     if has_refused or SCRATCH.name == cfg.PLAN.START:
-        return {NETWORK_KEY: "tiny"}
-    found = obtain(QUICK.name, gpu=False, may_download=machine.may_work, on_missing=lambda _: None)
-    if found and found.network:
-        return {NETWORK_KEY: found.network.name}
-    log.warning("%s", _NO_WEIGHTS)
-    return {NETWORK_KEY: "tiny", "PLAN.DOUBTS": (*cfg.PLAN.DOUBTS, _NO_WEIGHTS)}
+        return "tiny"
+    networks = (offer.network for offer in QUICK.weights if not offer.needs_gpu)
+    return next((name for name in networks if _can_be_had(name, may_download)), None)
 
 
 def with_look_network(cfg: CfgNode, weights: StartingWeights | None, machine: Machine) -> CfgNode:
@@ -50,7 +56,11 @@ def with_look_network(cfg: CfgNode, weights: StartingWeights | None, machine: Ma
     if not (has_second_look(cfg) and cfg.MODEL.SECOND_LOOK.NETWORK == "auto"):
         return cfg
     world = machine.world
-    keys = world.from_main(_chosen(cfg, weights, machine) if world.is_main else {})
+    network = look_network(cfg, weights, machine.may_work) if world.is_main else None
+    if network := world.from_main(network):
+        return layered(cfg, Layer.REQUIRED, {NETWORK_KEY: network})
+    log.warning("%s", _NO_WEIGHTS)
+    keys = {NETWORK_KEY: "tiny", "PLAN.DOUBTS": (*cfg.PLAN.DOUBTS, _NO_WEIGHTS)}
     return layered(cfg, Layer.REQUIRED, keys)
 
 
@@ -59,7 +69,8 @@ def start_look(cfg: CfgNode, model: nn.Module, weights: StartingWeights | None) 
     network = cfg.MODEL.SECOND_LOOK.NETWORK
     if not has_second_look(cfg) or network in (*OWN_NETWORKS, _trained_network(weights)):
         return
-    tensors = read_imagenet(network).tensors
+    is_read = weights and weights.kind == "network" and weights.network == network
+    tensors = (weights if weights and is_read else read_imagenet(network)).tensors
     with unlogged():
         load_what_fits(look_of(model), tensors, network, {}, None)
     log.info("The second look starts from the ImageNet weights of %s", network)

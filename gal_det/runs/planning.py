@@ -18,6 +18,7 @@ from gal_det.plan.starts import QUICK, SCRATCH, STARTS
 from gal_det.runs.candidates import Candidate, missing, network_of, obtain, read_for, recognised
 from gal_det.runs.choosing import best_start
 from gal_det.runs.drafting import Drafting, Machine
+from gal_det.runs.quickening import plan_in_time
 from gal_det.weights.downloads import NoWeightsError
 from gal_det.weights.imagenet import OWN_NETWORKS
 from gal_det.weights.sources import NO_FILE, StartingWeights, read_weights
@@ -69,21 +70,21 @@ def _own_model(drafting: Drafting, weights: StartingWeights | None) -> tuple[Cho
     cfg = drafting.cfg
     name = drafting.task.network(cfg)
     if not name or name in OWN_NETWORKS:
-        return drafting.plan(None, own_model=True), Candidate(None, weights)
+        return plan_in_time(drafting, None, own_model=True), Candidate(None, weights)
     source = cfg.MODEL.WEIGHTS or "imagenet"
     network = network_of(name, source, is_detector=cfg.MODEL.DETR.FREEZE_ENCODER)
     if cfg.MODEL.WEIGHTS:
-        return drafting.plan(network, own_model=True), Candidate(network, weights)
+        return plan_in_time(drafting, network, own_model=True), Candidate(network, weights)
     if "MODEL.WEIGHTS" in drafting.given or SCRATCH.name == cfg.PLAN.START:
-        return drafting.plan(None, own_model=True), Candidate(None, weights)
+        return plan_in_time(drafting, None, own_model=True), Candidate(None, weights)
     try:
         weights = read_for(network, drafting.machine.may_work)
     except NoWeightsError as error:
         drafting.note_missing(missing(network, error))
-        return drafting.plan(None, own_model=True), Candidate()
+        return plan_in_time(drafting, None, own_model=True), Candidate()
     keys = {"MODEL.WEIGHTS": "imagenet"}
     drafting.cfg = layered(cfg, Layer.PLAN, keys)
-    choices = drafting.plan(network, own_model=not STARTS[network.start].has_own_model)
+    choices = plan_in_time(drafting, network, own_model=not STARTS[network.start].has_own_model)
     choices.append(Choice("weights", f"those that {name} was trained to", keys))
     return choices, Candidate(network, weights)
 
@@ -123,7 +124,7 @@ def _draft(drafting: Drafting, weights: StartingWeights | None) -> Planned:
     cfg = drafting.cfg
     candidate, was_free = _start(drafting, weights)
     if candidate:
-        choices = drafting.plan(candidate.network)
+        choices = plan_in_time(drafting, candidate.network)
     else:
         choices, candidate = _own_model(drafting, weights)
     for doubt in choices.doubts:
@@ -148,9 +149,10 @@ def make_plan(
     """Plan, if the config asks for that. The main rank plans for all, and may choose weights."""
     asked = _asked_start(cfg)
     if not cfg.PLAN.ENABLED:
-        if asked != _AUTO and not cfg.PLAN.DONE:
+        if (asked != _AUTO or cfg.PLAN.MAX_MS) and not cfg.PLAN.DONE:
+            key = "PLAN.MAX_MS" if cfg.PLAN.MAX_MS else "PLAN.START"
             raise UserError(
-                "PLAN.START needs a plan: leave out the config file, or add PLAN.ENABLED True."
+                f"{key} needs a plan: leave out the config file, or add PLAN.ENABLED True."
             )
         return Planned(cfg, weights)
     inherited = _inherited(cfg, weights)

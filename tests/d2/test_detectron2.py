@@ -180,3 +180,11 @@ def test_a_transformers_detector_is_refused(cli, scenes):
 
     words = ["--data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr")]
     assert "needs the native engine" in cli("train", *ENGINE, *words, status=2)
+
+
+@needs_detectron2
+def test_the_plan_leaves_out_the_second_look_and_asking_for_it_is_refused(cli, scenes):
+    words = ["train", *ENGINE, "--data", scenes, "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out"]
+    said = cli(*words, "MODEL.SECOND_LOOK.ENABLED", True, status=2)
+    assert "The second look needs the native engine" in said
+    assert "second look" not in cli(*words)

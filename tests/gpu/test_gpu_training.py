@@ -20,6 +20,7 @@ STEADY = ["SOLVER.OPTIMIZER", "sgd", "MODEL.CLASSIFIER.DROPOUT", 0, "MODEL.REGRE
 PLAIN_DETR = """MODEL.BACKBONE.NAME resnet18 MODEL.DETR.PROPOSALS False
     MODEL.DETR.CLASS_LOSS softmax INPUT.MIN_SIZE_TRAIN 48,64,80 INPUT.MIN_SIZE_TEST 64
     MODEL.DETR.DEC_LAYERS 2"""
+LOOK = "MODEL.SECOND_LOOK.ENABLED True SOLVER.SECOND_LOOK.CROPS 2 SOLVER.SECOND_LOOK.LR 1e-6"
 
 
 def losses(folder, key="total_loss"):
@@ -34,8 +35,8 @@ def train(cli, words, folder, device="cuda", status=0):
 
 @pytest.mark.parametrize(
     ("task", "keys"),
-    [*((task, "") for task in TASKS), ("detection", PLAIN_DETR)],
-    ids=[*TASKS, "plain"],
+    [*((task, "") for task in TASKS), ("detection", PLAIN_DETR), ("detection", LOOK)],
+    ids=[*TASKS, "plain", "look"],
 )
 def test_float32_agrees_with_the_cpu(cli, tasks, exact, task, keys):
     words = [*tasks[task], *EACH_STEP, *STEADY, *keys.split()]
@@ -88,7 +89,7 @@ def test_each_start_of_a_classifier(cli, random_hub, half, start):
 def test_two_ranks_that_accumulate_agree_with_one_cpu(cli, tasks, two_gpus, monkeypatch):
     monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "0")
     words = [*tasks["detection"], *PLAIN_DETR.split(), *EACH_STEP, *STEADY]
-    words += ["SOLVER.IMS_PER_BATCH", 8, "MODEL.DETR.CLASS_LOSS_PER_PASS", True]
+    words += ["SOLVER.IMS_PER_BATCH", 8, "MODEL.DETR.CLASS_LOSS_PER_PASS", True, *LOOK.split()]
     train(cli, [*words, "SOLVER.ACCUMULATE", 4], "one", "cpu")
     two = ["--num-gpus", 2, "SOLVER.ACCUMULATE", 2, "DATALOADER.NUM_WORKERS", 1]
     cli("train", *words, *two, "OUTPUT_DIR", "two")

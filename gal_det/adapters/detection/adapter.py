@@ -27,6 +27,7 @@ from gal_det.adapters.detection.detector import Detector
 from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
+from gal_det.adapters.detection.look.explaining import with_look
 from gal_det.adapters.detection.look.feed import LookFeed, plain_targets
 from gal_det.adapters.detection.look.looker import Looker, as_function, look_of
 from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
@@ -363,7 +364,8 @@ class DetectionAdapter:
         self, feed: BoxFeed, predictions: list[Detected], results: Mapping[str, float | None]
     ) -> Findings:
         found = in_own_pixels(feed.data, predictions)
-        return findings_for(feed.data, found, results, self.threshold or DEFAULT_THRESHOLD)
+        findings = findings_for(feed.data, found, results, self.threshold or DEFAULT_THRESHOLD)
+        return with_look(findings, results, self.look_weight)
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
         quickest = self.detector.for_many(model) if are_many else model

@@ -1,0 +1,71 @@
+"""Timing a planned detector's prediction on one core of this machine, with random weights."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from fvcore.common.config import CfgNode
+from PIL import Image
+
+from gal_det.adapters.detection.task import TASK, build_detection
+from gal_det.data.images.boxes import BoxSet
+from gal_det.errors import unlogged
+from gal_det.vision.crops import crops
+from gal_det.vision.geometry import Size
+from gal_det.vision.running import channels_first
+
+_ROUNDS = 4  # the quickest counts, since the first chooses kernels and others may be disturbed
+_TIMED_CROPS = 8
+
+
+class Timing(NamedTuple):
+    """Of an image of the training split's median size."""
+
+    input_size: Size
+    inputs: int  # its tiles, or 1
+    detector_ms: float
+    crop_ms: float  # of one look at one box; 0 without a second look
+
+    @property
+    def side(self) -> float:
+        """Return the root of all the pixels that the detector gets."""
+        return math.sqrt(math.prod(self.input_size) * self.inputs)
+
+
+@torch.no_grad()
+def _milliseconds(work: Callable[[], object]) -> float:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    times = []
+    try:
+        for _ in range(_ROUNDS):
+            started = time.thread_time()
+            work()
+            times.append(time.thread_time() - started)
+    finally:
+        torch.set_num_threads(threads)
+    return 1000 * min(times)
+
+
+def prediction_timing(cfg: CfgNode, train: BoxSet) -> Timing:
+    with unlogged(), torch.random.fork_rng(devices=[]):
+        adapter = build_detection(cfg, TASK.learn_facts(cfg, train))
+        model = adapter.build_model().eval()
+    how = adapter.preprocessing
+    size = train.size(int(np.argsort(train.sizes.prod(axis=1))[len(train) // 2]))
+    width, height = input_size = how.only_size or how.input_size(size)
+    pixels = channels_first(np.zeros((1, height, width, 3), np.uint8))
+    run = adapter.runner(model, are_many=True)
+    inputs = how.inputs_of(size)
+    detector_ms = inputs * _milliseconds(lambda: run(pixels))
+    if not how.looking:
+        return Timing(input_size, inputs, detector_ms, 0.0)
+    side = how.looking.size
+    image = Image.new("RGB", (2 * side, 2 * side))
+    windows = np.tile([0.0, 0.0, *image.size], (_TIMED_CROPS, 1))
+    look = adapter.look(model, are_many=True)
+    crops_ms = _milliseconds(lambda: look(channels_first(crops(image, windows, side))))
+    return Timing(input_size, inputs, detector_ms, crops_ms / _TIMED_CROPS)

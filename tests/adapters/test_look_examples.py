@@ -1,0 +1,119 @@
+"""What the second look learns from, and that it learns."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from blobs import blobs, scattered
+from PIL import Image
+from support import load, write_json
+from torchvision.transforms import v2
+
+from detr.boxes import compare, corners
+from detr.second_look import LookCriterion
+from gal_det import Objects
+from gal_det.adapters.bank import Bank
+from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.task import build_detection
+from gal_det.config.written import load_config
+from gal_det.vision.geometry import ious
+
+FRAMED = "INPUT.FRAME 96,96"
+TILED = "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16 INPUT.TILE.SCALE 0.8"
+NOTHING = Objects(np.zeros((0, 4)), np.zeros(0, int), np.zeros(0))
+
+
+def set_of(size, sides):
+    images, notes = [], []
+    for index in range(4):
+        pixels = scattered(size, sides, seed=index)
+        Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(f"{index}.png")
+        images.append({"id": index, "file_name": f"{index}.png"})
+        for left, top, right, bottom in blobs(pixels).tolist():
+            box = [left, top, right - left, bottom - top]
+            notes.append({"id": len(notes), "image_id": index, "category_id": 1, "bbox": box})
+    content = {"images": images, "annotations": notes, "categories": [{"id": 1, "name": "blob"}]}
+    splits = load(write_json(Path("blobs.json"), content))
+    return splits.train.join(splits.test)
+
+
+def adapter_for(keys):
+    keys += " MODEL.SECOND_LOOK.ENABLED True INPUT.RANDOM_FLIP both INPUT.TRANSPOSE True"
+    cfg = load_config("detection/demo.yaml", [*keys.split(), "INPUT.ZOOM", "0.7,1.3"])
+    return build_detection(cfg, {"class_names": ["blob"], "class_ids": [1]})
+
+
+@pytest.mark.parametrize("kind", ["frame", "tiles", "bank", "augment"])
+def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
+    adapter = adapter_for(TILED if kind == "tiles" else FRAMED)
+    augment = v2.RandomHorizontalFlip() if kind == "augment" else None
+    feed = adapter.feed(set_of((400, 300), [30] * 6), training=True, augment=augment)
+    if kind == "bank":
+        feed = Bank(feed, lambda pixels: [pixels.float()], 2, 100, torch.float32)
+    whole_ones = 0
+    for seed in range(0, 48, 4):
+        targets = feed.load([0, 1, 2, 3], range(seed, seed + 4)).targets
+        for boxes, count, original in zip(*targets[1:], strict=True):
+            shares = corners(boxes[:count]).numpy()
+            shares = shares[((shares > 0.02) & (shares < 0.98)).all(axis=1)]
+            seen = blobs(torch.from_numpy(np.array(original.image)).permute(2, 0, 1))
+            fits = ious(original.origin.of_boxes(shares), seen).max(axis=1, initial=0)
+            assert (fits > 0.7).all()  # a frame's edge may have cut one
+            whole_ones += (fits > 0.98).sum()
+            assert (ious(original.objects.boxes, seen).max(axis=1, initial=0) > 0.98).all()
+    assert whole_ones > 10
+
+
+def test_a_batch_of_tiles_holds_only_their_surroundings():
+    feed = adapter_for(TILED).feed(set_of((2000, 1500), [20] * 30), training=True)
+    originals = feed.load([0, 1, 2, 3], [5, 6, 7, 8]).targets.originals
+    assert max(max(original.image.size) for original in originals) < 300
+
+
+def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
+    adapter = adapter_for(FRAMED)
+    feed = adapter.feed(set_of((400, 300), [60]), training=True)
+    (original,) = feed.load([0], [3]).targets.originals
+    pixels = np.array(original.image)
+    assert len(original.objects) == 1
+    corner = next(
+        x for x in (0, pixels.shape[1] - 20) if not pixels[:40, max(x - 20, 0) :][:, :60].any()
+    )
+    false = original.origin.inverse().of_boxes(np.array([[corner, 0, corner + 20, 20]]))
+    found = Objects(false, np.zeros(1, int), np.array([0.9]))
+    crops, targets = training_crops([original], [found], 200, 64, adapter.augmentation)
+    assert targets.fitted / 200 == pytest.approx(0.4, abs=0.1)
+    assert (targets.labels[: targets.fitted] == 0).all()
+    is_background = targets.labels == -1
+    assert is_background.float().mean() == pytest.approx(0.6, abs=0.1)
+    assert not crops[is_background].any()
+    for crop, box in zip(crops, corners(targets.boxes[: targets.fitted]) * 64, strict=False):
+        assert blobs(crop)[0] == pytest.approx(box.clamp(0, 64).numpy(), abs=1.5)
+
+
+def test_the_look_learns_to_tighten_boxes():
+    adapter = adapter_for(FRAMED)
+    feed = adapter.feed(set_of((300, 300), [50] * 3), training=True)
+    look, criterion = adapter.looker.build_model(1), LookCriterion()
+    optimizer = torch.optim.Adam(look.parameters(), 3e-3)
+    (original,) = feed.load([0], [0]).targets.originals
+
+    def examples(seed, count):
+        own = original._replace(seed=seed)
+        return training_crops([own], [NOTHING], count, 64, replace(adapter.augmentation, colour=0))
+
+    def fit():
+        crops, targets = examples(999, 60)
+        with torch.no_grad():
+            return compare(look(crops).boxes, targets.boxes)[0][: targets.fitted].mean()
+
+    before = fit()
+    for step in range(40):
+        crops, targets = examples(step, 16)
+        sum(criterion(look(crops), targets, 16).values()).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert before < 0.8
+    assert fit() > 0.88

@@ -1,0 +1,187 @@
+"""Whole runs with a second look."""
+
+from copy import deepcopy
+from pathlib import Path
+
+import families
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from interrupting import interrupt_at
+from PIL import Image
+from safetensors.torch import load_file
+from support import assert_onnx_needs_no_torch, assert_same_run, checkpoint, read_json
+
+from gal_det import Predictor
+from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.cli import main
+from gal_det.engine.folder import read_metrics
+from gal_det.inference.tracing import checked_model
+from gal_det.vision.crops import MARGIN
+from gal_det.vision.geometry import UNIT
+from gal_det.weights.fitting import without_look
+
+pytestmark = pytest.mark.no_curves
+LOOK = ["MODEL.SECOND_LOOK.ENABLED", True, "SOLVER.SECOND_LOOK.CROPS", 2]
+FEW = ["TEST.SECOND_LOOK.MIN_SCORE", 0, "TEST.SECOND_LOOK.MAX_BOXES", 3]
+SHALLOW = ["MODEL.DETR.ENC_LAYERS", 0, "MODEL.DETR.DEC_LAYERS", 1]  # it is traced sooner
+
+
+@pytest.fixture(scope="module")
+def words(tasks):
+    reviews = ["TEST.EVAL_PERIOD", 2, "SOLVER.LOG_PERIOD", 1]
+    return ["train", *map(str, [*tasks["detection"], *SHALLOW, *LOOK, *FEW, *reviews])]
+
+
+@pytest.fixture(scope="module")
+def run(words, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("look")
+    assert main([*words, "OUTPUT_DIR", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def looking(run):
+    """The run's model, with the whole of its look in use, whatever the check found."""
+    torch.save(checkpoint(run) | {"second_look_weight": 1.0, "threshold": 0.0}, "looking.pth")
+    return "looking.pth"
+
+
+def test_the_detector_trains_as_it_does_alone_and_both_go_through_gal(cli, words, run):
+    cli(*words, "MODEL.SECOND_LOOK.ENABLED", False, "OUTPUT_DIR", "alone")
+    ours, alone = checkpoint(run), checkpoint("alone")
+    torch.testing.assert_close(without_look(ours["model"]), alone["model"], rtol=0, atol=0)
+    assert (
+        read_json(run / "results.json")["AP_without_look"] == read_json("alone/results.json")["AP"]
+    )
+    no_box_loss = ["MODEL.DETR.L1_WEIGHT", 0, "MODEL.DETR.GIOU_WEIGHT", 0]  # so no GAL there
+    step = [*words, *no_box_loss, "SOLVER.MAX_ITER", 1]
+    cli(*step, "GAL.ALPHA", 0.5, "GAL.POLICY", "always", "OUTPUT_DIR", "gal")
+    cli(*step, "GAL.ENABLED", False, "OUTPUT_DIR", "plain")
+    adjusted, plain = (checkpoint(name)["model"] for name in ("gal", "plain"))
+    assert not torch.equal(*(x["second_look.votes.weight"] for x in (adjusted, plain)))
+    heads = ours["training"]["criterion"]
+    own = [x.flatten() for name, x in heads.items() if name.startswith("second_look.box_loss.head")]
+    assert not torch.equal(torch.cat(own), heads["second_look.box_loss._initial"])
+
+
+def test_the_report_says_what_it_added_and_that_it_had_no_weights(run):
+    results, page = read_json(run / "results.json"), (run / "report.html").read_text()
+    assert f"It changes AP by {results['AP'] - results['AP_without_look']:+.1f} points" in page
+    assert "The second look starts from random weights" in page
+
+
+def test_it_resumes_exactly_whatever_the_workers(cli, words, run, monkeypatch):
+    interrupt_at(monkeypatch, 3)
+    cli(*words, "OUTPUT_DIR", "parts", status=143)
+    cli(*words, "DATALOADER.NUM_WORKERS", 1, "--resume", "OUTPUT_DIR", "parts")
+    assert_same_run("parts", run)
+    assert read_json("parts/results.json") == read_json(run / "results.json")
+
+
+def test_predict_gives_what_was_scored_and_the_look_can_be_switched_off(
+    cli, words, scenes, looking
+):
+    evaluating = [*words, "--eval-only", "MODEL.WEIGHTS", looking]
+    cli(*evaluating, "OUTPUT_DIR", "on")
+    cli(*evaluating, "MODEL.SECOND_LOOK.ENABLED", False, "OUTPUT_DIR", "off")
+    assert read_json("off/results.json")["AP"] == read_json("on/results.json")["AP_without_look"]
+    on, off = (read_json(f"{name}/detections.json") for name in ("on", "off"))
+    best = Predictor(looking)(scenes / "test/00001.png")[0]
+    for records, is_same in ((on, True), (off, False)):
+        boxes = [record["bbox"] for record in records]
+        assert (pytest.approx(best["bbox"], abs=0.02) in boxes) == is_same
+
+
+@pytest.mark.parametrize("val_fraction", [0.0, 0.3])
+@pytest.mark.parametrize(("shift", "weight"), [(0.0, 1.0), (0.45, 0.0)])
+def test_it_is_left_out_where_it_loses(cli, words, monkeypatch, val_fraction, shift, weight):
+    first_look = DetectionAdapter._first_look
+
+    def perfect(self, model, batch):
+        (original,) = batch.targets.originals
+        true = original.objects.resized(original.image.size, UNIT)._with(crowd=None)
+        true = true._with(scores=np.linspace(0.9, 0.8, len(true)))
+        return [first_look(self, model, batch)[0]._replace(objects=true)]
+
+    def shifting(crops):
+        inset = MARGIN / (1 + 2 * MARGIN)
+        box = np.array([inset, inset, 1 - inset, 1 - inset]) + shift
+        return [np.tile(box, (len(crops), 1)), np.full((len(crops), 10), 0.85)]
+
+    monkeypatch.setattr(DetectionAdapter, "_first_look", perfect)
+    monkeypatch.setattr(DetectionAdapter, "look", lambda *_, **__: shifting)
+    cli(*words, "SOLVER.MAX_ITER", 1, "DATASETS.VAL_FRACTION", val_fraction, "OUTPUT_DIR", "out")
+    assert checkpoint("out")["second_look_weight"] == weight
+    (row,) = read_metrics(Path("out"))
+    assert row["test/AP"] == row.get("val/AP", 100) == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16",
+        "--folds 2",
+        "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.VIEWS 2",
+        "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.CACHE_FEATURES True"
+        " INPUT.ZOOM 1,1 INPUT.COLOR_JITTER 0",
+    ],
+    ids=["tiles", "folds", "bank", "cache"],
+)
+def test_it_goes_with(cli, words, scenes, keys):
+    cli(*words, *keys.split(), "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["AP_without_look"] is not None
+    assert checkpoint("out")["model"]["second_look.votes.weight"].any()
+    assert Predictor("out/model_final.pth")(scenes / "test/00001.png", threshold=0)
+
+
+def test_a_published_detector_gets_one_when_asked_and_transformers_gets_the_rest(cli, scenes):
+    model = ["--data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "rt_detr_v2")]
+    assert "second look" not in cli("check-data", scenes, *model[2:])
+    cli("train", *model, *LOOK, *FEW, "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out")
+    assert checkpoint("out")["model"]["second_look.votes.weight"].any()
+    said = cli("export", "out/model_final.pth", "--format", "transformers", "--output", "theirs")
+    assert "no place for the second look" in said
+
+
+def test_it_starts_from_imagenet_or_from_the_checkpoints_own(cli, words, run, trained, hub, lite0):
+    still = ["SOLVER.MAX_ITER", 1, "SOLVER.SECOND_LOOK.LR", 0, "SOLVER.EMA_DECAY", 0]
+    without = trained("detection") / "model_final.pth"
+    cli(*words, *still, "MODEL.DETR.ENC_LAYERS", 1, "MODEL.WEIGHTS", without, "OUTPUT_DIR", "new")
+    theirs = load_file(lite0)["conv_stem.weight"]
+    assert torch.equal(
+        checkpoint("new")["model"]["second_look.backbone.body.conv_stem.weight"], theirs
+    )
+    cli(*words, *still, "MODEL.WEIGHTS", run / "model_final.pth", "OUTPUT_DIR", "tuned")
+    name = "second_look.votes.weight"
+    assert torch.equal(checkpoint("tuned")["model"][name], checkpoint(run)["model"][name])
+
+
+def test_where_it_cannot_go_is_said(cli, words, tasks, trained):
+    assert "is for detection" in cli("train", *tasks["regression"], *LOOK, status=2)
+    without = ["--eval-only", "MODEL.WEIGHTS", trained("detection") / "model_final.pth"]
+    assert "has no second look" in cli(*words, *without, status=2)
+    said = cli(*words, "MODEL.SECOND_LOOK.NETWORK", "nonesuch", status=2)
+    assert "MODEL.SECOND_LOOK.NETWORK: 'nonesuch' is not" in said
+
+
+def test_both_onnx_files_look_again(cli, scenes, looking, monkeypatch):
+    traced = {}
+
+    def traced_once(spec):
+        if spec.input_name not in traced:
+            traced[spec.input_name] = checked_model(spec)
+        return deepcopy(traced[spec.input_name])
+
+    monkeypatch.setattr("gal_det.inference.export.checked_model", traced_once)
+    Image.open(scenes / "test/00001.png").convert("RGB").resize((190, 150)).save("photo.png")
+    cli("export", looking, "--output", "m.onnx")
+    assert_onnx_needs_no_torch(looking, "m.onnx", "photo.png")
+    cli("export", looking, "--standalone", "--output", "s.onnx")
+    session = onnxruntime.InferenceSession("s.onnx")
+    boxes, scores, labels = session.run(None, {"image": np.array(Image.open("photo.png"))})
+    ours = Predictor(looking).objects("photo.png")
+    assert scores == pytest.approx(ours.scores, abs=2e-3)
+    for box, label in zip(ours.boxes[:3], ours.labels[:3], strict=True):
+        assert (pytest.approx(box, abs=1), label) in [*zip(boxes, labels, strict=True)]

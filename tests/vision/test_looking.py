@@ -1,0 +1,100 @@
+"""Crops, and how a second look's opinion joins the detector's."""
+
+import numpy as np
+import pytest
+import torch
+from blobs import blobs, scattered
+from PIL import Image
+from torchvision.ops import roi_align
+
+from gal_det import Objects
+from gal_det.vision.crops import crops
+from gal_det.vision.geometry import ious
+from gal_det.vision.looking import Looking, Opinions
+from gal_det.vision.preprocessing import Preprocessing
+from gal_det.vision.tiles import Tiling
+
+HOW = Looking(size=64, passes=2, min_score=0.1, max_boxes=100)
+
+
+def perfect_look(pixels):
+    """Give each crop's most central blob, with a score of 0.9, or 0.01 if it has none."""
+    assert len(pixels) <= 32
+    boxes, scores = [], []
+    for crop in pixels:
+        own = blobs(torch.from_numpy(crop)) / 64
+        overlaps = ious(np.array([[0.2, 0.2, 0.8, 0.8]]), own)[0]
+        boxes.append(own[overlaps.argmax()] if len(own) else [0.2, 0.2, 0.8, 0.8])
+        scores.append([0.9 if len(own) else 0.01])
+    return [np.array(boxes), np.array(scores)]
+
+
+def detected(boxes, scores):
+    return Objects(np.array(boxes, float), np.zeros(len(boxes), int), np.array(scores), ["blob"])
+
+
+def test_crops_are_those_of_roi_align_and_black_outside_the_image():
+    blocks = np.random.default_rng(0).integers(0, 255, (6, 8, 3), np.uint8)
+    image = Image.fromarray(blocks).resize((800, 600), Image.Resampling.BICUBIC)
+    windows = np.array([[100.3, 50.7, 131.2, 90.1], [20, 30, 790, 580], [-100, 400, 100, 800]])
+    ours = crops(image, windows, 64)
+    whole = torch.from_numpy(np.array(image)).permute(2, 0, 1)[None].float()
+    theirs = roi_align(whole, [torch.from_numpy(windows).float()], 64, aligned=True)
+    errors = np.abs(ours - theirs.permute(0, 2, 3, 1).numpy())
+    assert errors.mean(axis=(1, 2, 3)).max() < 1.5
+    assert not ours[2, :, :32].any()
+    assert not ours[2, 32:].any()
+    assert not crops(image, np.array([[900.0, 0, 950, 50]]), 64).any()
+
+
+def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
+    pixels = torch.zeros(3, 300, 400, dtype=torch.uint8)
+    pixels[:, 50:130, 100:220] = 255
+    image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
+    false, loose, twin = [300, 200, 380, 280], [90, 60, 200, 140], [115, 40, 230, 120]
+    found = detected([false, loose, twin, loose], [0.9, 0.8, 0.7, 0.05])
+    opinions = HOW.opinions(image, found, perfect_look)
+    joined = opinions.joined(1.0)
+    assert joined.boxes[0] == pytest.approx([100, 50, 220, 130], abs=2)
+    assert joined.scores[0] == pytest.approx(0.8**0.6 * 0.9**0.4)
+    assert joined.scores[1] == pytest.approx(0.9**0.6 * 0.01**0.4)
+    assert joined.scores[2:] == pytest.approx([0.05, 0.05 * 0.7**0.6 * 0.9**0.4])
+    assert joined.boxes[2].tolist() == loose  # it scored too little to be looked at
+    assert opinions.joined(0.5).boxes[0] == pytest.approx([95, 55, 210, 135], abs=1)
+    assert opinions.joined(0.0) is found
+
+
+def test_another_class_on_the_same_box_is_no_duplicate():
+    boxes = np.array([[0.0, 0, 10, 10]] * 2)
+    found = Objects(boxes, np.array([0, 1]), np.array([0.8, 0.6]), ["a", "b"])
+    assert Opinions(found, found).joined(1.0).scores == pytest.approx([0.8, 0.6])
+
+
+@pytest.mark.parametrize(("tiles", "crops_seen"), [(1, 2 * 100), (3, 2 * 300)])
+def test_a_crowd_costs_a_bounded_number_of_crops_and_keeps_its_other_boxes(tiles, crops_seen):
+    pixels = scattered((900, 900), [12] * 500, seed=0)
+    boxes, counts = blobs(pixels), []
+    assert len(boxes) > 300
+    image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
+
+    def counting(batch):
+        counts.append(len(batch))
+        return perfect_look(batch)
+
+    found = detected(boxes, np.linspace(0.9, 0.5, len(boxes)))
+    joined = HOW.opinions(image, found, counting, tiles).joined(1.0)
+    assert sum(counts) == crops_seen
+    assert ious(boxes, joined.above(0.5).boxes).max(axis=1).min() > 0.8
+
+
+def test_nothing_found_stays_nothing():
+    found = detected([], [])
+    assert not len(HOW.opinions(Image.new("RGB", (9, 9)), found, perfect_look).joined(1.0))
+
+
+def test_an_image_is_read_in_no_more_detail_than_a_crop_can_show():
+    framed = Preprocessing((0,) * 3, (1,) * 3, (0, 0), frame=(400, 300))
+    assert framed.look_size((1600, 1200)) == (1600, 1200)
+    assert framed.look_size((12_001, 9_000)) == (1201, 900)
+    tiled = Preprocessing((0,) * 3, (1,) * 3, (0, 0), tiling=Tiling(256, 64, scale=0.5))
+    assert tiled.look_size((12_000, 9_000)) == (12_000, 9_000)

@@ -45,6 +45,7 @@ class _FrozenNorm(nn.Module):
                 self.register_buffer(name, tensor)
         for name, child in norm.named_children():
             self.add_module(name, child)
+        self.num_features = norm.num_features
         self.eps, self.folded = norm.eps, folded
 
     def scale_and_shift(self) -> tuple[Tensor, Tensor]:

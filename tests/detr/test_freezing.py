@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from detr.backbone import build_backbone
+from detr.freezing import folded
 
 
 @pytest.mark.parametrize(
@@ -23,3 +24,10 @@ def test_frozen_parts_stay_as_they_are_and_compute_the_same(name):
         assert trained[0] == (stages == 0)
         shares.append(sum(trained))
     assert shares[0] > shares[1] > shares[2] == 0
+
+
+@pytest.mark.parametrize("name", ["tiny", "tf_efficientnet_lite0", "resnet18", "dinov2"])
+def test_the_form_for_many_images_computes_the_same(name):
+    backbone, images = build_backbone(name, levels=2).eval(), torch.randn(1, 3, 64, 96)
+    with torch.no_grad():
+        torch.testing.assert_close(folded(backbone)(images), backbone(images), atol=1e-4, rtol=1e-3)

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Trains on each real set with no setting given, and prints test scores, CPU time and memory.
 
-The runs take turns, and all but `aquarium_hour` have one thread. Where `--yolo-python` has
+The runs take turns, and all but those of an hour have one thread. Where `--yolo-python` has
 ultralytics installed, YOLO11n trains from scratch for as long as our run took. Runs that are in the
 output are kept, so the command can be repeated or split up. docs/performance.md has the figures.
 """
@@ -33,6 +33,7 @@ class Row(NamedTuple):
     threads: int = 1
 
 
+_QUICK = ("PLAN.START", "imagenet")
 REFERENCE = "bccd_fast_tiny"
 ROWS = {
     REFERENCE: Row("bccd", ("--config-file", "detection/fast_tiny.yaml")),
@@ -41,6 +42,14 @@ ROWS = {
     "raccoon_10": Row("raccoon", test="raccoon#test", first=10),
     "aquarium": Row("aquarium#train", test="aquarium#val"),
     "aquarium_hour": Row("aquarium#train", ("--minutes", "60"), test="aquarium#val", threads=2),
+    "aquarium_quick": Row("aquarium#train", _QUICK, test="aquarium#val"),
+    "cable": Row("cable#train", test="cable#val"),
+    "cable_quick": Row("cable#train", _QUICK, test="cable#val"),
+    "cable_hour": Row("cable#train", ("--minutes", "60"), test="cable#val", threads=2),
+    "coffee": Row("coffee#train", test="coffee#val"),
+    "crack": Row("crack#train", test="crack#val"),
+    "crack_quick": Row("crack#train", _QUICK, test="crack#val"),
+    "balloon": Row("balloon"),
     "signatures": Row("signatures"),
     "football": Row("football"),
     "thermal": Row("thermal"),
@@ -57,6 +66,7 @@ class Result(NamedTuple):
     cpu_seconds: float
     peak_mb: float
     note: str
+    without_look: float | None = None  # the detector's own score
 
 
 def timed(command: list[str | Path], folder: Path, **variables: str) -> tuple[float, float]:
@@ -102,7 +112,7 @@ def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     results = json.loads((folder / "results.json").read_text())
     weights = yaml.safe_load((folder / "config.yaml").read_text())["MODEL"]["WEIGHTS"]
     score = results.get("AP", results.get("top1"))
-    return Result(score, *used, weights or "from scratch")
+    return Result(score, *used, weights or "from scratch", results.get("AP_without_look"))
 
 
 def peer(python: Path, data: Path, seconds: float, folder: Path) -> Result:
@@ -131,6 +141,11 @@ def stored(folder: Path) -> Result | None:
     return Result(**json.loads(path.read_text())) if path.exists() else None
 
 
+def _score_in_words(run: Result) -> str:
+    without = "" if run.without_look is None else f" ({run.without_look:.1f})"
+    return f"{run.score:.1f}{without}"
+
+
 def table(output: Path) -> str:
     reference, rows = stored(output / REFERENCE / "seed_0"), []
     for name in ROWS:
@@ -138,13 +153,18 @@ def table(output: Path) -> str:
         if runs:
             first, other = runs[0], stored(output / name / "yolo")
             share = f" ({first.cpu_seconds / reference.cpu_seconds:.2f})" if reference else ""
-            scores, cost = (
-                ", ".join(f"{r.score:.1f}" for r in runs),
-                f"{first.cpu_seconds:.0f}{share}",
-            )
+            scores = ", ".join(map(_score_in_words, runs))
+            cost = f"{first.cpu_seconds:.0f}{share}"
             yolo = other and f"{other.score:.1f} ({other.note}, {other.cpu_seconds:.0f} s)"
             rows.append([name, first.note, scores, cost, f"{first.peak_mb:.0f}", yolo])
-    header = ["set", "start", "test score by seed", "CPU s (of the reference)", "MB", "YOLO11n"]
+    header = [
+        "set",
+        "start",
+        "test score by seed (without the look)",
+        "CPU s (of the reference)",
+        "MB",
+        "YOLO11n",
+    ]
     return tabulate(rows, header, "github", disable_numparse=True)
 
 

@@ -48,6 +48,8 @@ class TinyBackbone(Backbone):
 class LibraryBackbone(Backbone):
     """`levels` scales of a torchvision or timm classifier, the coarsest but for `skip`."""
 
+    @torch.inference_mode(False)  # it takes a gradient, whatever the caller's mode
+    @torch.enable_grad()
     def __init__(self, name: str, levels: int, skip: int = 0) -> None:
         super().__init__()
         self.levels, self.channels_last = levels, False

@@ -33,7 +33,6 @@ _SCRATCH_PIXEL_MS = 1.5e-4  # of training the small backbone
 _PRETRAINED_PIXEL_MS = 3.3e-4
 _SHORTENED_PIXEL_MS = 4.0e-4  # of one that ends at stride 16, and so trains a finer stage
 _CELL_MS, _QUERY_MS, _CELL_AND_QUERY_MS = 0.008, 0.04, 1e-4
-_LOOK_SHARE = 0.6  # of the detector's step, that the second look adds to it
 _SCORING_SHARE = 0.5  # of the time that training on the same input takes
 _REVIEWED_SHARE = 0.8  # images that the reviews score in all, as a share of the training ones
 _MOST_REVIEW_SHARE = 0.3  # of the training's time
@@ -273,7 +272,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     get less training."""
     input_ms = _input_ms(view, strides, plan)
     step_ms = _STEP_MS + plan.number("SOLVER.IMS_PER_BATCH") * input_ms
-    choose_second_look(plan, _LOOK_SHARE * _ZEN5_SHARE * step_ms)
+    choose_second_look(plan, _ZEN5_SHARE * step_ms)  # it learns as much from its time
     scoring_ms = _SCORING_SHARE * max(view.tiles, 1) * input_ms
     training_ms = _TRAINING_MS * effort(m.images)
     if plan.situation.gpu:

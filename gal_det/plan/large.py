@@ -17,7 +17,8 @@ RUN_MS = 600_000  # for a small set; trying the starts and scoring come on top
 BANK_MB = 2200
 _BANK_SHARE = 0.55  # of the run's time, at most, unless one view of each image takes longer
 _STEPS_SHARE = 0.47  # of the run's time
-_LOOK_SHARE = 0.4  # of the time that a step trains the detector, that the second look adds to it
+_LOOK_SHARE = 2 / 3  # of the time that a step trains the detector, that the second look adds to it
+_LOOK_RUN_MS = 90_000  # that a small set's steps get on top, with a second look
 _MOST_VIEWS = 12  # of an input; more teach nothing new in the usual time
 _STEP_MS = 40  # whatever the batch
 _CPU_BATCH = 4
@@ -93,7 +94,8 @@ def choose_steps(
         why = f"for {m.images:,} images on a GPU"
     else:
         # A small set's steps share the time with its bank. A large set's draw only new views.
-        beside_bank = _STEPS_SHARE * situation.work(RUN_MS, images=0) / step_ms
+        steps_ms = _STEPS_SHARE * situation.work(RUN_MS, images=0)
+        beside_bank = (steps_ms + (_LOOK_RUN_MS if look_ms else 0)) / step_ms
         steps = max(beside_bank, situation.work(RUN_MS, m.images) / unbanked_ms)
         enough = enough_cpu_steps
         why = "a CPU's work for some minutes"

@@ -3,7 +3,7 @@
 from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan.choices import Choices
 
-_TRAINED_CROP_MS, _SEEN_CROP_MS = 1.8, 0.6  # at the usual size
+_TRAINED_CROP_MS, _SEEN_CROP_MS = 3.0, 0.8  # at the usual size
 _USUAL_SIZE = 64
 _FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
 _GPU_CROPS = 8  # of a sample

@@ -31,3 +31,10 @@ def test_the_form_for_many_images_computes_the_same(name):
     backbone, images = build_backbone(name, levels=2).eval(), torch.randn(1, 3, 64, 96)
     with torch.no_grad():
         torch.testing.assert_close(folded(backbone)(images), backbone(images), atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_backbone_can_be_built_where_gradients_are_off(mode):
+    with mode():
+        backbone = build_backbone("mobilenet_v3_small", freeze_at=2)
+        assert backbone.eval()(torch.zeros(1, 3, 64, 64))[0].shape[2:] == (2, 2)

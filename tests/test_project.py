@@ -124,7 +124,8 @@ def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
     Path("m").mkdir()
     cli("check-data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr"))
     start = ["MODEL.WEIGHTS", trained("detection") / "model_final.pth", "SOLVER.MAX_ITER", 1]
-    cli("train", *tasks["detection"], *start, "OUTPUT_DIR", "tuned")
+    look = ["MODEL.SECOND_LOOK.ENABLED", True]
+    cli("train", *tasks["detection"], *start, *look, "OUTPUT_DIR", "tuned")
     assert DEFAULTS.keys() - read == set()
 
 

@@ -38,6 +38,10 @@ class Found(NamedTuple):
         """With this it also serves as a `Detected`."""
         return Objects(self.corners, self.labels, self.scores)
 
+    @property
+    def opinions(self) -> None:
+        return None
+
     def above(self, threshold: float) -> "Found":
         return found_of(self.objects.above(threshold))
 

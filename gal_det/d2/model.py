@@ -1,5 +1,6 @@
 """DETR with GAL as a Detectron2 meta-architecture."""
 
+import logging
 import os
 from contextlib import nullcontext
 
@@ -22,6 +23,7 @@ from gal_det.adapters.detection.feed import stack_images
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.pixels import as_tensor
 from gal_det.adapters.protocol import device_of
+from gal_det.config.layers import Layer, layered
 from gal_det.d2.catalog import DatasetDict
 from gal_det.d2.deltas import log_figures
 from gal_det.data.facts import Facts
@@ -32,6 +34,8 @@ from gal_det.runs import building
 from gal_det.vision.geometry import UNIT
 from gal_det.vision.objects import Objects
 from gal_det.weights.sources import read_weights
+
+log = logging.getLogger(__name__)
 
 
 class RegisteredBackbone(nn.Module):
@@ -94,15 +98,16 @@ def network_name(cfg: CfgNode) -> str:
 
 
 def refuse_pretrained(cfg: CfgNode) -> None:
-    """Refuse the models that only the native engine has."""
-    if cfg.MODEL.SECOND_LOOK.ENABLED:
-        raise UserError(
-            "The second look needs the native engine, since Detectron2's loaders do not keep the"
-            " original images. Leave out --engine detectron2, or train with"
-            " MODEL.SECOND_LOOK.ENABLED False."
-        )
     if cfg.MODEL.PRETRAINED:
         raise UserError("MODEL.PRETRAINED needs the native engine: leave out --engine detectron2.")
+
+
+def without_second_look(cfg: CfgNode) -> CfgNode:
+    """Switch it off with a warning, since a native run's config and weights have to work here."""
+    if not cfg.MODEL.SECOND_LOOK.ENABLED:
+        return cfg
+    log.warning("The second look needs the native engine, so the detector runs alone.")
+    return layered(cfg, Layer.REQUIRED, {"MODEL.SECOND_LOOK.ENABLED": False})
 
 
 @META_ARCH_REGISTRY.register()
@@ -111,6 +116,7 @@ class GalDetr(DETR):
 
     def __init__(self, cfg: CfgNode, classes: Facts | None = None) -> None:
         refuse_pretrained(cfg)
+        cfg = without_second_look(cfg)
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
         own = adapter.detector

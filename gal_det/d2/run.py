@@ -41,7 +41,7 @@ from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
 from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint
-from gal_det.weights.fitting import load_exactly
+from gal_det.weights.fitting import load_exactly, without_look
 from gal_det.weights.sources import StartingWeights
 
 log = logging.getLogger(__name__)
@@ -147,7 +147,7 @@ def _evaluate_only(
 ) -> None:
     cfg = layered(unpacked(cfg), Layer.REQUIRED, {"GAL.ENABLED": False})
     model = build_model(cfg, weights.facts)
-    load_exactly(model, weights.tensors, weights.source)
+    load_exactly(model, without_look(weights.tensors), weights.source)
     splits = Supplies(catalog.read_splits).splits(cfg, weights, world, test_only=True)
     feed = model.adapter.feed(splits.test)
     if folder and not (folder.path / "config.yaml").exists():

@@ -29,7 +29,7 @@ from gal_det.d2 import catalog, stock
 from gal_det.d2.catalog import DatasetDict
 from gal_det.d2.config import is_stock, packed
 from gal_det.d2.deltas import attach_gal, follow_rate
-from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name
+from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name, without_second_look
 from gal_det.d2.step import Counted, ScaledTrainer, load_records
 from gal_det.data.facts import Facts
 from gal_det.engine import evaluation
@@ -153,6 +153,12 @@ class GalTrainer(DefaultTrainer):
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
+        if cfg.MODEL.SECOND_LOOK.ENABLED and not cfg.PLAN.DONE:
+            raise UserError(
+                "The second look needs the native engine, since Detectron2's loaders do not keep"
+                " the original images."
+            )
+        cfg = without_second_look(cfg)
         is_new = cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed
         supplies = Supplies(catalog.read_splits)
         with torch.random.fork_rng(devices=[]):

@@ -60,11 +60,16 @@ class _Descent:
         named = [(name, p) for name, p in model.named_parameters() if p not in left_out]
         head = [p for p in criterion.parameters() if p not in left_out]
         self.optimizer = solver.build(named, head)
-        self.trained = [p for _, p in named if p.requires_grad]
+        self._trained = [p for _, p in named if p.requires_grad]
         self.clip = clip
         self.gal = find_gal(criterion)
         if self.gal is not None:
             self.gal.bind(self.optimizer)
+
+    def clip_gradient(self, scaler: LossScaler) -> None:
+        if self.clip:
+            scaler.unscale_(self.optimizer)
+            nn.utils.clip_grad_norm_(self._trained, self.clip)
 
 
 class Learner:
@@ -86,26 +91,32 @@ class Learner:
         apart: Apart | None = None,
     ) -> None:
         self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
-        self.clip, self.precision = clip, precision
+        self.precision = precision
         self._tf32 = tf32 and world.device.type == "cuda"
         self._losses: nn.Module = _Losses(adapter, model, criterion, compiled)
         self._losses.to(world.device).train()
         if world.size > 1:
             self._losses = data_parallel(self._losses)
-        self._apart = None
+        self._apart: _Descent | None = None
         left_out: set[nn.Parameter] = set()
         if apart:
             own = model.get_submodule(apart.name), criterion.get_submodule(apart.name)
             self._apart = _Descent(*own, apart.solver, apart.clip)
             left_out = {parameter for module in own for parameter in module.parameters()}
         self._main = _Descent(model, criterion, solver, clip, left_out)
-        self.optimizer, self.gal = self._main.optimizer, self._main.gal
+        self._descents = [self._main, self._apart] if self._apart else [self._main]
+        self.optimizer = self._main.optimizer
+        self.gal = self._main.gal
         self.scaler = LossScaler(world.device, precision)
         self.average = MovingAverage(model, ema_decay) if ema_decay else None
 
     @property
-    def _optimizers(self) -> list[torch.optim.Optimizer]:
-        return [self.optimizer, self._apart.optimizer] if self._apart else [self.optimizer]
+    def clip(self) -> float:
+        return self._main.clip
+
+    @clip.setter
+    def clip(self, limit: float) -> None:
+        self._main.clip = limit
 
     @property
     def evaluated(self) -> nn.Module:
@@ -117,8 +128,8 @@ class Learner:
     ) -> list[dict[str, Tensor]]:
         """Learn from this process's `batches` of a step whose samples have these `counts`. Gives
         each batch's figures, still on the device."""
-        for optimizer in self._optimizers:
-            for group in optimizer.param_groups:
+        for descent in self._descents:
+            for group in descent.optimizer.param_groups:
                 group["lr"] = group["initial_lr"] * lr_factor
         device, figures = self.world.device.type, []
         for index, batch in enumerate(batches, 1):
@@ -135,28 +146,17 @@ class Learner:
             if self.gal is not None and self.gal.stats is not None:
                 figures[-1]["gal/remainder"] = self.gal.stats.remainder.abs()
                 figures[-1]["gal/acceptance"] = self.gal.stats.accepted
-        self._descend()
+        for descent in self._descents:
+            descent.clip_gradient(self.scaler)
+        self.scaler.descend(*(descent.optimizer for descent in self._descents))
+        self.forget_gradients()
         if self.average is not None:
             self.average.update(number)
         return [{key: value.detach() for key, value in each.items()} for each in figures]
 
-    def _descend(self) -> None:
-        self._clip(self.optimizer, self._main.trained, self.clip)
-        if self._apart:
-            self._clip(self._apart.optimizer, self._apart.trained, self._apart.clip)
-        self.scaler.descend(*self._optimizers)
-        self.forget_gradients()
-
-    def _clip(
-        self, optimizer: torch.optim.Optimizer, trained: list[nn.Parameter], limit: float
-    ) -> None:
-        if limit:
-            self.scaler.unscale_(optimizer)
-            nn.utils.clip_grad_norm_(trained, limit)
-
     def forget_gradients(self) -> None:
-        for optimizer in self._optimizers:
-            optimizer.zero_grad()
+        for descent in self._descents:
+            descent.optimizer.zero_grad()
 
     def state_dict(self) -> State:
         state = {

@@ -16,7 +16,7 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import Layer, origin_of
 from gal_det.errors import UserError, some, unlogged
 from gal_det.runs.building import Prepared, precision
-from gal_det.runs.look_start import start_look
+from gal_det.runs.look_start import for_this_look, start_look
 from gal_det.weights.fitting import load_what_fits, spelled_as
 from gal_det.weights.imagenet import OWN_NETWORKS
 from gal_det.weights.sources import StartingWeights, read_imagenet
@@ -93,6 +93,7 @@ def first_model(
     torch.manual_seed(cfg.SEED)
     model = run.adapter.build_model()
     if weights:
+        weights = for_this_look(cfg, weights)
         start_from(weights, run.adapter, model)
         apply_mixes(mixes, weights, run.adapter, model)
     elif not next(model.parameters()).requires_grad:

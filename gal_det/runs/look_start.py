@@ -1,6 +1,7 @@
 """What the second look starts from: its network, and that network's ImageNet weights."""
 
 import logging
+from dataclasses import replace
 
 from fvcore.common.config import CfgNode
 from torch import nn
@@ -12,7 +13,7 @@ from gal_det.plan.starts import QUICK, SCRATCH
 from gal_det.runs.building import has_second_look
 from gal_det.runs.drafting import Machine
 from gal_det.weights.downloads import NoWeightsError, check_reachable, snapshot
-from gal_det.weights.fitting import has_look, load_what_fits
+from gal_det.weights.fitting import has_look, load_what_fits, without_look
 from gal_det.weights.imagenet import OWN_NETWORKS, repository_of
 from gal_det.weights.sources import StartingWeights, read_imagenet
 
@@ -62,6 +63,13 @@ def with_look_network(cfg: CfgNode, weights: StartingWeights | None, machine: Ma
     log.warning("%s", _NO_WEIGHTS)
     keys = {NETWORK_KEY: "tiny", "PLAN.DOUBTS": (*cfg.PLAN.DOUBTS, _NO_WEIGHTS)}
     return layered(cfg, Layer.REQUIRED, keys)
+
+
+def for_this_look(cfg: CfgNode, weights: StartingWeights) -> StartingWeights:
+    """Return the weights without their second look, if that is of another network."""
+    if _trained_network(weights) in (None, cfg.MODEL.SECOND_LOOK.NETWORK):
+        return weights
+    return replace(weights, tensors=without_look(weights.tensors))
 
 
 def start_look(cfg: CfgNode, model: nn.Module, weights: StartingWeights | None) -> None:

@@ -188,3 +188,20 @@ def test_the_plan_leaves_out_the_second_look_and_asking_for_it_is_refused(cli, s
     said = cli(*words, "MODEL.SECOND_LOOK.ENABLED", True, status=2)
     assert "The second look needs the native engine" in said
     assert "second look" not in cli(*words)
+
+
+@needs_detectron2
+def test_a_native_run_with_a_second_look_is_scored_without_it(cli, tasks):
+    cli("train", *tasks["detection"], "MODEL.SECOND_LOOK.ENABLED", True, "OUTPUT_DIR", "native")
+    said = cli(
+        "train",
+        *ENGINE,
+        "--eval-only",
+        "MODEL.WEIGHTS",
+        "native/model_final.pth",
+        "OUTPUT_DIR",
+        "d2",
+    )
+    assert "so the detector runs alone" in said
+    alone = read_json("native/results.json")["AP_without_look"]
+    assert read_json("d2/results.json")["AP"] == pytest.approx(alone, abs=0.05)

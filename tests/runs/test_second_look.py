@@ -156,6 +156,9 @@ def test_it_starts_from_imagenet_or_from_the_checkpoints_own(cli, words, run, tr
     cli(*words, *still, "MODEL.WEIGHTS", run / "model_final.pth", "OUTPUT_DIR", "tuned")
     name = "second_look.votes.weight"
     assert torch.equal(checkpoint("tuned")["model"][name], checkpoint(run)["model"][name])
+    other = ["MODEL.SECOND_LOOK.NETWORK", "tf_efficientnet_lite0"]
+    cli(*words, *still, *other, "MODEL.WEIGHTS", run / "model_final.pth", "OUTPUT_DIR", "other")
+    assert checkpoint("other")["model"]["second_look.mean"].flatten().tolist() == [127.5] * 3
 
 
 def test_where_it_cannot_go_is_said(cli, words, tasks, trained):

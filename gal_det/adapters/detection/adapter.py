@@ -20,33 +20,31 @@ from detr import (
     postprocess,
 )
 from detr.freezing import folded
-from gal_det.adapters.detection import scoring
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.detector import Detector
+from gal_det.adapters.detection.evaluating import evaluation_of
 from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
 from gal_det.adapters.detection.look.explaining import with_look
 from gal_det.adapters.detection.look.feed import LookFeed, plain_targets
-from gal_det.adapters.detection.look.looker import Looker, as_function, look_of
-from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
+from gal_det.adapters.detection.look.looker import Looker, as_function, look_of, looked_again
 from gal_det.adapters.detection.resembling import resemblance
-from gal_det.adapters.detection.threshold import threshold_of_best_f1, usual_threshold
+from gal_det.adapters.detection.threshold import usual_threshold
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise, resize_with_torch
 from gal_det.adapters.precision import in_bfloat16
-from gal_det.adapters.protocol import Batch, Evaluation, Export, Scores, Wrap, device_of
+from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts, InputFacts
 from gal_det.data.images.boxes import BoxSet, Id
-from gal_det.data.images.results import Results
 from gal_det.errors import UserError, some
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
 from gal_det.vision.geometry import UNIT, Window
 from gal_det.vision.looking import Look
-from gal_det.vision.objects import UNUSED_CLASS, Objects, detections
+from gal_det.vision.objects import Objects, detections
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import size_of
 from gal_det.vision.running import Runner, detecting
@@ -316,45 +314,17 @@ class DetectionAdapter:
         if not (looking := self.preprocessing.looking):
             return first
         look = self.look(model, are_many=False)
-        results = []
-        for detected, original in zip(first, batch.targets.originals, strict=True):
-            size = original.image.size
-            found = detected.objects.resized(UNIT, size)
-            opinions = looking.opinions(original.image, found, look, original.inputs)
-            opinions = opinions.resized(size, UNIT)
-            results.append(Detected(opinions.joined(self.look_weight), detected.loss, opinions))
-        return results
-
-    def _scores(self, data: BoxSet, predictions: Sequence[Detected]) -> Scores:
-        found = in_own_pixels(data, predictions)
-        scores = scoring.average_precision(data, Results.of(found), self.limit)
-        scores.pop(f"AP-{UNUSED_CLASS}", None)
-        return scores
-
-    def _threshold(self, feed: BoxFeed, predictions: Sequence[Detected]) -> dict[str, float]:
-        threshold = threshold_of_best_f1(feed.data, in_own_pixels(feed.data, predictions))
-        if threshold is None:
-            return {}
-        if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
-            class_loss = self.detector.set_loss.matcher.class_loss
-            threshold = min(threshold, usual_threshold(class_loss, feed.learned))
-        return {"threshold": threshold}
+        pairs = zip(first, batch.targets.originals, strict=True)
+        return [looked_again(*pair, looking, look, self.look_weight) for pair in pairs]
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:
-        scores = self._scores(feed.data, predictions)
-        loss = None
-        if not self.preprocessing.tiling:
-            loss = float(np.mean([detected.loss for detected in predictions]))
-        if not all(detected.opinions for detected in predictions):
-            tuned = self._threshold(feed, predictions)
-            return Evaluation(scores, loss, scoring.as_text(scores), tuned)
-        best = weighed(predictions, partial(self._scores, feed.data))
-        tuned = self._threshold(feed, best.predictions) | {"second_look_weight": best.weight}
-        text = scoring.as_text(scores)
-        without = {WITHOUT_LOOK: best.without_look}
-        if best.without_look is not None:
-            text += f"\n\nWithout the second look, AP is {best.without_look:.2f}."
-        return Evaluation(scores | without, loss, text, tuned, tuned_results=best.scores | without)
+        highest = 1.0
+        if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
+            highest = usual_threshold(self.detector.set_loss.matcher.class_loss, feed.learned)
+        evaluation = evaluation_of(feed.data, predictions, self.limit, highest)
+        if self.preprocessing.tiling:
+            return evaluation
+        return replace(evaluation, loss=float(np.mean([each.loss for each in predictions])))
 
     def illustrate(self, feed: BoxFeed, predictions: list[Detected], folder: Path) -> None:
         found = in_own_pixels(feed.data, predictions)

@@ -21,7 +21,8 @@ def _decision(weight: float) -> str:
 
 def with_look(findings: Findings, results: Mapping[str, float | None], weight: float) -> Findings:
     """Add what the second look added, if the model has one."""
-    ap, without = results["AP"], results.get(WITHOUT_LOOK)
+    ap = results["AP"]
+    without = results.get(WITHOUT_LOOK)
     if ap is None or without is None:
         return findings
     scores = {"the detector alone": without, "the second look": ap}

@@ -13,13 +13,15 @@ from detr.backbone import build_backbone
 from detr.boxes import corners
 from detr.second_look import LookCriterion, SecondLook
 from gal_det.adapters.detection.augment import Augmentation
+from gal_det.adapters.detection.detected import Detected
 from gal_det.adapters.detection.look.examples import training_crops
 from gal_det.adapters.detection.look.feed import Original
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Export, Wrap, device_of
 from gal_det.errors import UserError, unlogged
 from gal_det.vision.crops import MARGIN
-from gal_det.vision.looking import Look
+from gal_det.vision.geometry import UNIT
+from gal_det.vision.looking import Look, Looking
 from gal_det.vision.objects import Objects
 from gal_det.weights.fitting import SECOND_LOOK
 from gal_det.weights.imagenet import OWN_NETWORKS, pixel_scale
@@ -115,3 +117,12 @@ def as_function(look: nn.Module, prefers_bfloat16: bool) -> Look:
         return [x.cpu().numpy() for x in outputs]
 
     return run
+
+
+def looked_again(
+    detected: Detected, original: Original, how: Looking, look: Look, weight: float
+) -> Detected:
+    size = original.image.size
+    found = detected.objects.resized(UNIT, size)
+    opinions = how.opinions(original.image, found, look, original.inputs).resized(size, UNIT)
+    return Detected(opinions.joined(weight), detected.loss, opinions)

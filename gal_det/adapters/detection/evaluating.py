@@ -1,0 +1,42 @@
+"""A split's scores, and the settings that would suit that split best."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from gal_det.adapters.detection import scoring
+from gal_det.adapters.detection.detected import Detected, in_own_pixels
+from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
+from gal_det.adapters.detection.threshold import threshold_of_best_f1
+from gal_det.adapters.protocol import Evaluation, Scores
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.results import Results
+from gal_det.vision.objects import UNUSED_CLASS
+
+
+def _scores(data: BoxSet, limit: int, predictions: Sequence[Detected]) -> Scores:
+    found = in_own_pixels(data, predictions)
+    scores = scoring.average_precision(data, Results.of(found), limit)
+    scores.pop(f"AP-{UNUSED_CLASS}", None)
+    return scores
+
+
+def _threshold(data: BoxSet, predictions: Sequence[Detected], highest: float) -> dict[str, float]:
+    threshold = threshold_of_best_f1(data, in_own_pixels(data, predictions))
+    return {} if threshold is None else {"threshold": min(threshold, highest)}
+
+
+def evaluation_of(
+    data: BoxSet, predictions: Sequence[Detected], limit: int, highest_threshold: float
+) -> Evaluation:
+    """Score the predictions, of which AP counts `limit` in an image. It has no loss."""
+    scores = _scores(data, limit, predictions)
+    text = scoring.as_text(scores)
+    if not all(detected.opinions for detected in predictions):
+        return Evaluation(scores, None, text, _threshold(data, predictions, highest_threshold))
+    best = weighed(predictions, partial(_scores, data, limit))
+    tuned = _threshold(data, best.predictions, highest_threshold)
+    tuned["second_look_weight"] = best.weight
+    if best.without_look is not None:
+        text += f"\n\nWithout the second look, AP is {best.without_look:.2f}."
+    without = {WITHOUT_LOOK: best.without_look}
+    return Evaluation(scores | without, None, text, tuned, tuned_results=best.scores | without)

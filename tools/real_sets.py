@@ -11,6 +11,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class Row(NamedTuple):
     threads: int = 1
 
 
+_TIMED_IMAGES = 32
 _QUICK = ("PLAN.START", "imagenet")
 REFERENCE = "bccd_fast_tiny"
 ROWS = {
@@ -67,6 +69,7 @@ class Result(NamedTuple):
     peak_mb: float
     note: str
     without_look: float | None = None  # the detector's own score
+    image_ms: float | None = None  # that a detector takes to predict
 
 
 def timed(command: list[str | Path], folder: Path, **variables: str) -> tuple[float, float]:
@@ -93,6 +96,24 @@ def first_images(train: Path, count: int, path: Path) -> Path:
     return path
 
 
+def prediction_ms(folder: Path) -> float:
+    """Return the CPU time that a run's detector takes for a decoded test image, on one thread."""
+    import torch
+
+    from gal_det import Predictor
+    from gal_det.config.data_options import read_splits
+    from gal_det.config.written import load_config
+
+    torch.set_num_threads(1)
+    test = read_splits(load_config(folder / "config.yaml")).test
+    images = [test.image(index % len(test)) for index in range(_TIMED_IMAGES)]
+    predictor = Predictor(folder / "model_final.pth", device="cpu")
+    predictor(images[0])  # the first pass chooses kernels
+    started = time.process_time()
+    predictor(images)
+    return 1000 * (time.process_time() - started) / len(images)
+
+
 def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     command: list[str | Path] = [
         sys.executable,
@@ -112,7 +133,8 @@ def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     results = json.loads((folder / "results.json").read_text())
     weights = yaml.safe_load((folder / "config.yaml").read_text())["MODEL"]["WEIGHTS"]
     score = results.get("AP", results.get("top1"))
-    return Result(score, *used, weights or "from scratch", results.get("AP_without_look"))
+    image_ms = prediction_ms(folder) if "AP" in results else None
+    return Result(score, *used, weights or "from scratch", results.get("AP_without_look"), image_ms)
 
 
 def peer(python: Path, data: Path, seconds: float, folder: Path) -> Result:
@@ -156,13 +178,15 @@ def table(output: Path) -> str:
             scores = ", ".join(map(_score_in_words, runs))
             cost = f"{first.cpu_seconds:.0f}{share}"
             yolo = other and f"{other.score:.1f} ({other.note}, {other.cpu_seconds:.0f} s)"
-            rows.append([name, first.note, scores, cost, f"{first.peak_mb:.0f}", yolo])
+            image_ms = first.image_ms and f"{first.image_ms:.0f}"
+            rows.append([name, first.note, scores, cost, f"{first.peak_mb:.0f}", image_ms, yolo])
     header = [
         "set",
         "start",
         "test score by seed (without the look)",
         "CPU s (of the reference)",
         "MB",
+        "ms an image",
         "YOLO11n",
     ]
     return tabulate(rows, header, "github", disable_numparse=True)

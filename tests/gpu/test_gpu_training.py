@@ -70,6 +70,9 @@ def test_each_head(cli, tasks, half, head):
 def test_each_start_of_a_detector(cli, scenes, random_hub, half, start):
     words = ["--data", scenes, "PLAN.START", start, "INPUT.FRAME", "64,64", "SOLVER.MAX_ITER", 2]
     words += ["SOLVER.IMS_PER_BATCH", 2, "DATALOADER.NUM_WORKERS", 0, "MODEL.MIX_CLASSES", False]
+    words += ["SOLVER.SECOND_LOOK.CROPS", 2, "TEST.SECOND_LOOK.PASSES", 1]
+    if start != "imagenet":  # the look's usual network is slow on a simulated device
+        words += ["MODEL.SECOND_LOOK.NETWORK", "tiny"]
     if start == "coco":  # its other layers are alike, and slow on a simulated device
         words += ["MODEL.DETR.ENC_LAYERS", 1, "MODEL.DETR.DEC_LAYERS", 2]
     train(cli, [*words, *half, "TEST.IMS_PER_BATCH", 8], "out")

@@ -20,15 +20,10 @@ def export(cli, folder, inputs):
     return onnxruntime.InferenceSession("model.onnx"), Predictor(folder / "model_final.pth")
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        "MODEL.BACKBONE.LEVELS 2",
-        "MODEL.DETR.PROPOSALS False MODEL.DETR.CLASS_LOSS softmax MODEL.BACKBONE.NAME resnet18"
-        " MODEL.DETR.DEC_LAYERS 1",
-    ],
-)
-def test_detection(cli, tasks, scenes, tmp_path, keys):
+def test_detection(cli, tasks, scenes, tmp_path):
+    """The fast variant is exported with its second look, in runs/test_second_look.py."""
+    keys = "MODEL.DETR.PROPOSALS False MODEL.DETR.CLASS_LOSS softmax MODEL.BACKBONE.NAME resnet18"
+    keys += " MODEL.DETR.DEC_LAYERS 1"
     cli("train", *tasks["detection"], *keys.split(), "OUTPUT_DIR", "run")
     session, predictor = export(cli, tmp_path / "run", scenes / "test/00002.png")
     image = np.array(Image.open(scenes / "test/00001.png").resize((130, 96)))

@@ -26,12 +26,13 @@ pytestmark = pytest.mark.no_curves
 LOOK = ["MODEL.SECOND_LOOK.ENABLED", True, "SOLVER.SECOND_LOOK.CROPS", 2]
 FEW = ["TEST.SECOND_LOOK.MIN_SCORE", 0, "TEST.SECOND_LOOK.MAX_BOXES", 3]
 SHALLOW = ["MODEL.DETR.ENC_LAYERS", 0, "MODEL.DETR.DEC_LAYERS", 1]  # it is traced sooner
+LEVELS = ["MODEL.BACKBONE.LEVELS", 2]
 
 
 @pytest.fixture(scope="module")
 def words(tasks):
     reviews = ["TEST.EVAL_PERIOD", 2, "SOLVER.LOG_PERIOD", 1]
-    return ["train", *map(str, [*tasks["detection"], *SHALLOW, *LOOK, *FEW, *reviews])]
+    return ["train", *map(str, [*tasks["detection"], *SHALLOW, *LEVELS, *LOOK, *FEW, *reviews])]
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +149,8 @@ def test_a_published_detector_gets_one_when_asked_and_transformers_gets_the_rest
 def test_it_starts_from_imagenet_or_from_the_checkpoints_own(cli, words, run, trained, hub, lite0):
     still = ["SOLVER.MAX_ITER", 1, "SOLVER.SECOND_LOOK.LR", 0, "SOLVER.EMA_DECAY", 0]
     without = trained("detection") / "model_final.pth"
-    cli(*words, *still, "MODEL.DETR.ENC_LAYERS", 1, "MODEL.WEIGHTS", without, "OUTPUT_DIR", "new")
+    its_shape = ["MODEL.DETR.ENC_LAYERS", 1, "MODEL.BACKBONE.LEVELS", 1]
+    cli(*words, *still, *its_shape, "MODEL.WEIGHTS", without, "OUTPUT_DIR", "new")
     theirs = load_file(lite0)["conv_stem.weight"]
     assert torch.equal(
         checkpoint("new")["model"]["second_look.backbone.body.conv_stem.weight"], theirs

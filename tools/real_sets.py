@@ -35,6 +35,7 @@ class Row(NamedTuple):
 
 
 _TIMED_IMAGES = 32
+_UNTIMED_IMAGES = 8  # during which the model is prepared
 _QUICK = ("PLAN.START", "imagenet")
 REFERENCE = "bccd_fast_tiny"
 ROWS = {
@@ -52,6 +53,8 @@ ROWS = {
     "crack": Row("crack#train", test="crack#val"),
     "crack_quick": Row("crack#train", _QUICK, test="crack#val"),
     "balloon": Row("balloon"),
+    "balloon_dinov2": Row("balloon", ("PLAN.START", "dinov2")),
+    "pedestrians": Row("pedestrians"),
     "signatures": Row("signatures"),
     "football": Row("football"),
     "thermal": Row("thermal"),
@@ -106,12 +109,14 @@ def prediction_ms(folder: Path) -> float:
 
     torch.set_num_threads(1)
     test = read_splits(load_config(folder / "config.yaml")).test
-    images = [test.image(index % len(test)) for index in range(_TIMED_IMAGES)]
+    images = [test.image(index % len(test)) for index in range(_UNTIMED_IMAGES + _TIMED_IMAGES)]
     predictor = Predictor(folder / "model_final.pth", device="cpu")
-    predictor(images[0])  # the first pass chooses kernels
+    results = predictor.stream(images)
+    for _ in range(_UNTIMED_IMAGES):
+        next(results)
     started = time.process_time()
-    predictor(images)
-    return 1000 * (time.process_time() - started) / len(images)
+    timed_images = len(list(results))
+    return 1000 * (time.process_time() - started) / timed_images
 
 
 def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:

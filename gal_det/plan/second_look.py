@@ -10,10 +10,6 @@ _GPU_CROPS = 8  # of a sample
 _BOXES_TO_AN_OBJECT = 3  # that score enough to be looked at
 
 
-def has_look(plan: Choices) -> bool:
-    return bool(plan.value("MODEL.SECOND_LOOK.ENABLED"))
-
-
 def _size_factor(plan: Choices) -> float:
     return (plan.number("MODEL.SECOND_LOOK.SIZE") / _USUAL_SIZE) ** 2
 
@@ -37,15 +33,16 @@ def choose_second_look(plan: Choices, wanted_ms: float, *, is_usual: bool = True
     return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms
 
 
-def usual_boxes(objects: float) -> float:
-    """Return how many boxes the look gets in an image that has so many objects."""
-    return max(_BOXES_TO_AN_OBJECT * objects, 1)
+def crops_seen(objects: float, inputs: float, plan: Choices) -> float:
+    """Return how many crops the look gets of an image with so many objects, and tiles or frames."""
+    boxes = max(_BOXES_TO_AN_OBJECT * objects, 1)
+    most_boxes = inputs * plan.number("TEST.SECOND_LOOK.MAX_BOXES")
+    return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes)
 
 
 def looking_ms(m: BoxMeasurements, plan: Choices, tiles: float) -> float:
     """Return the time that the look adds to the prediction of a typical image."""
-    if not has_look(plan):
+    if not plan.value("MODEL.SECOND_LOOK.ENABLED"):
         return 0.0
-    boxes = usual_boxes(m.objects / m.images)
-    boxes = min(boxes, plan.number("TEST.SECOND_LOOK.MAX_BOXES") * max(tiles, 1))
-    return plan.number("TEST.SECOND_LOOK.PASSES") * boxes * _SEEN_CROP_MS * _size_factor(plan)
+    crops = crops_seen(m.objects / m.images, max(tiles, 1), plan)
+    return crops * _SEEN_CROP_MS * _size_factor(plan)

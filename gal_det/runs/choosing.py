@@ -93,7 +93,8 @@ def best_start(drafting: Drafting) -> Candidate:
     if not trials:  # the plan does without weights
         return usual
     waiting = [QUICK.name] if machine.is_hurried else list(trials)
-    waiting = [name for name in waiting if name == QUICK.name or _is_in_time(drafting, name)]
+    if drafting.cfg.PLAN.MAX_MS:
+        waiting = [name for name in waiting if name == QUICK.name or _is_in_time(drafting, name)]
     contest = _Contest(drafting)
     while waiting:
         name = waiting.pop(0)

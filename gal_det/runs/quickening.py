@@ -8,7 +8,7 @@ from gal_det.config.values import Values
 from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError
 from gal_det.plan.choices import Choices, Network
-from gal_det.plan.second_look import usual_boxes
+from gal_det.plan.second_look import crops_seen
 from gal_det.runs.drafting import Drafting
 from gal_det.runs.look_start import NETWORK_KEY, look_network
 from gal_det.runs.timing import Timing, prediction_timing
@@ -36,7 +36,7 @@ def _objects_per_image(drafting: Drafting) -> float:
 def too_slow(drafting: Drafting, network: Network | None) -> str | None:
     """Return the reason for leaving a start out, if its detector alone misses the limit."""
     limit = drafting.cfg.PLAN.MAX_MS
-    taken = _timing(drafting, drafting.plan(network)).detector_ms if limit else 0.0
+    taken = _timing(drafting, drafting.plan(network)).detector_ms
     if taken <= _TOLERANCE * limit:
         return None
     return f"as it takes {taken:.0f} ms an image here, and PLAN.MAX_MS is {limit:g}"
@@ -58,8 +58,7 @@ def _look_keys(crops: float, objects: float, choices: Choices) -> Values:
 
 
 def _look_ms(timing: Timing, objects: float, choices: Choices) -> float:
-    boxes = min(usual_boxes(objects), timing.inputs * choices.number("TEST.SECOND_LOOK.MAX_BOXES"))
-    return timing.crop_ms * choices.number("TEST.SECOND_LOOK.PASSES") * boxes
+    return timing.crop_ms * crops_seen(objects, timing.inputs, choices)
 
 
 def _look_losses(keys: Values, choices: Choices) -> list[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.geometry import Affine, sides, whole
+from gal_det.vision.geometry import Affine, grown, sides, whole
 
 MARGIN = 0.25  # of a box's width or height, that its crop adds on each side
 LEAST_SIDE = 1.0  # pixels that a box counts as, for its margin
@@ -12,8 +12,7 @@ _REDUCING_GAP = 3.0  # Pillow first averages blocks of pixels, where that leaves
 
 def windows_around(boxes: np.ndarray) -> np.ndarray:
     """Return the part of the image that each box's crop shows. It may reach outside the image."""
-    margins = MARGIN * sides(boxes).clip(min=LEAST_SIDE)
-    return boxes + np.hstack([-margins, margins])
+    return grown(boxes, MARGIN, LEAST_SIDE)
 
 
 def _crop(image: Image.Image, window: np.ndarray, size: int) -> np.ndarray:

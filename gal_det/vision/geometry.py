@@ -78,6 +78,12 @@ def clipped(boxes: np.ndarray, window: ArrayLike) -> np.ndarray:
     return boxes.clip(np.tile(low, 2), np.tile(high, 2))
 
 
+def grown(boxes: np.ndarray, share: float, least_side: float = 0.0) -> np.ndarray:
+    """Add this share of each box's size on every side. No side counts for under `least_side`."""
+    margins = share * sides(boxes).clip(min=least_side)
+    return boxes + np.hstack([-margins, margins])
+
+
 def areas(corners: np.ndarray) -> np.ndarray:
     return sides(corners).clip(min=0).prod(axis=-1)
 

@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image
 
 from gal_det.vision.crops import crops, out_of_windows, windows_around
-from gal_det.vision.geometry import clipped, has_area, ious, whole
+from gal_det.vision.geometry import Size, clipped, has_area, ious, whole
 from gal_det.vision.objects import Objects
+from gal_det.vision.running import channels_first
 
 SCORE_SHARE = 0.4  # the exponent of the look's score, in a geometric mean with the detector's
 # Corrected boxes often meet on one object. Between these IoUs with a better box of its class, a
@@ -40,7 +41,7 @@ class Opinions(NamedTuple):
     first: Objects  # the detector's, best first
     second: Objects  # the look's boxes and scores, for as many of those as it looked at
 
-    def resized(self, size: tuple[int, int], new_size: tuple[int, int]) -> "Opinions":
+    def resized(self, size: Size, new_size: Size) -> "Opinions":
         return Opinions(*(objects.resized(size, new_size) for objects in self))
 
     def joined(self, weight: float) -> Objects:
@@ -69,7 +70,7 @@ class Looking:
     def _once(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
         """Return the corrected boxes, and their scores for each class."""
         windows = windows_around(boxes)
-        shares, scores = look(crops(image, windows, self.size).transpose(0, 3, 1, 2))
+        shares, scores = look(channels_first(crops(image, windows, self.size)))
         corrected = clipped(out_of_windows(shares, windows), whole(image.size))
         return [np.where(has_area(corrected)[:, None], corrected, boxes), scores]
 

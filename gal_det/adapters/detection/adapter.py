@@ -136,29 +136,16 @@ class DetectionAdapter:
         learned: int = 0,
     ) -> BoxFeed:
         inputs = self.preprocessing
-        data = replace(data, levels=inputs.levels)
-        classes = len(self.class_names)
-        grouped = self.grouped and not inputs.only_size
-        cache_mb = self.cache_mb if augmentation or not inputs.tiling else 0
+        build: Callable[..., BoxFeed] = BoxFeed
         if self.looker and (augmentation or inputs.looking):
-            return LookFeed(
-                data,
-                classes,
-                augmentation,
-                inputs,
-                grouped=grouped,
-                cache_mb=cache_mb,
-                look_cache_mb=self.looker.cache_mb if augmentation else 0,
-                augment=augment,
-                learned=learned,
-            )
-        return BoxFeed(
-            data,
-            classes,
+            build = partial(LookFeed, inputs, self.looker.cache_mb if augmentation else 0)
+        return build(
+            replace(data, levels=inputs.levels),
+            len(self.class_names),
             augmentation,
             inputs.sides,
-            grouped=grouped,
-            cache_mb=cache_mb,
+            grouped=self.grouped and not inputs.only_size,
+            cache_mb=self.cache_mb if augmentation or not inputs.tiling else 0,
             resized=inputs.input_size,
             resizing=inputs.resizing,
             augment=augment,

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from detr.second_look import CropTargets
 from gal_det.adapters.detection.augment import Augmentation, Scene
+from gal_det.adapters.detection.feed import as_targets
 from gal_det.adapters.detection.look.feed import Original
 from gal_det.vision.crops import crops, windows_around
-from gal_det.vision.geometry import Affine, centres, clipped, has_area, ious, sides, whole
+from gal_det.vision.geometry import Affine, clipped, has_area, ious, sides, whole
 from gal_det.vision.objects import Objects
 
 _DETECTED_SHARE = 0.6
@@ -87,10 +88,7 @@ def training_crops(
         examples += _examples(original, _drawn_boxes(original, own, count), size, augmentation)
     examples.sort(key=lambda example: not example.is_fitted)
     scenes = [example.crop for example in examples]
-    shares = np.vstack([scene.objects.boxes for scene in scenes]) / size
-    targets = CropTargets(
-        boxes=torch.from_numpy(np.hstack([centres(shares), sides(shares)])).float(),
-        labels=torch.from_numpy(np.concatenate([scene.objects.labels for scene in scenes])),
-        fitted=sum(example.is_fitted for example in examples),
-    )
+    labels, boxes, _ = as_targets(scenes)
+    fitted = sum(example.is_fitted for example in examples)
+    targets = CropTargets(boxes[:, 0], labels[:, 0], fitted)
     return torch.stack([scene.image for scene in scenes]), targets

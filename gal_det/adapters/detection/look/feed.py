@@ -11,12 +11,10 @@ from PIL import Image
 from torch import Tensor
 
 from detr import Targets
-from gal_det.adapters.detection.augment import Augmentation, Scene
+from gal_det.adapters.detection.augment import Scene
 from gal_det.adapters.detection.feed import BoxFeed, as_batch
-from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.protocol import Batch
-from gal_det.data.images.boxes import BoxSet
-from gal_det.vision.geometry import UNIT, Affine, Size, shared_areas, sides, whole
+from gal_det.vision.geometry import UNIT, Affine, Size, grown, shared_areas, whole
 from gal_det.vision.objects import Objects
 from gal_det.vision.preprocessing import Preprocessing
 
@@ -58,17 +56,12 @@ class _ViewNote(NamedTuple):
     seed: int | None
 
 
-def _grown(boxes: np.ndarray, share: float) -> np.ndarray:
-    reaches = share * sides(boxes)
-    return boxes + np.hstack([-reaches, reaches])
-
-
 def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
     """Keep only what a crop may show, so that a batch of tiles does not hold whole images."""
-    seen = _grown(origin.of_boxes(whole(UNIT)[None]), _INPUT_REACH)
+    seen = grown(origin.of_boxes(whole(UNIT)[None]), _INPUT_REACH)
     objects = scene.objects.clipped(whole(scene.size))
     objects = objects[shared_areas(objects.boxes, seen)[:, 0] > 0]
-    wanted = np.vstack([seen, _grown(objects.boxes, _OBJECT_REACH)])
+    wanted = np.vstack([seen, grown(objects.boxes, _OBJECT_REACH)])
     low = np.floor(wanted[:, :2].min(axis=0)).clip(0, np.subtract(scene.size, 1)).astype(int)
     high = np.ceil(wanted[:, 2:].max(axis=0)).clip(low + 1, scene.size).astype(int)
     pixels = scene.image.permute(1, 2, 0).numpy()[low[1] : high[1], low[0] : high[0]]
@@ -80,30 +73,10 @@ class LookFeed(BoxFeed):
     """A feed whose targets are `TargetsAndOriginals`. A bank keeps its views, but no originals."""
 
     def __init__(
-        self,
-        data: BoxSet,
-        classes: int,
-        augmentation: Augmentation | None,
-        inputs: Preprocessing,
-        *,
-        grouped: bool,
-        cache_mb: int,
-        look_cache_mb: int,
-        augment: Augment | None,
-        learned: int,
+        self, inputs: Preprocessing, look_cache_mb: int, *arguments: object, **options: object
     ) -> None:
-        super().__init__(
-            data,
-            classes,
-            augmentation,
-            inputs.sides,
-            grouped=grouped,
-            cache_mb=cache_mb,
-            resized=inputs.input_size,
-            resizing=inputs.resizing,
-            augment=augment,
-            learned=learned,
-        )
+        """Build the feed. The `arguments` and `options` are those of `BoxFeed`."""
+        super().__init__(*arguments, **options)  # type: ignore[arg-type]
         self._inputs = inputs
         self._originals = self._cache_for(self._look_size, look_cache_mb)
 

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from detr.backbone import describe
 from detr.boxes import compare
 from detr.criterion import BoxLoss
+from detr.freezing import folded
 from detr.layers import Linear, Residual, conv_block
+from detr.masks import MaskHead, MaskTargets, mask_loss
 
 _WIDTH, _SUMMARY_WIDTH = 48, 128
 _POOLED_SIDE = 4  # cells of the map from which the class is read
@@ -19,11 +21,13 @@ _LEAST_SIDE = 1e-3  # of the crop
 _FIRST_LOGIT = -2.0
 # A box's score is taught to rise from 0 to 1 between these IoUs, as its share of AP's IoUs does.
 _USELESS_IOU, _PERFECT_IOU = 0.4, 0.95
+_MASK_WEIGHT = 3.0
 
 
 class Corrections(NamedTuple):
     boxes: Tensor  # (n, 4): centre and size, as shares of the crop
     logits: Tensor  # (n, classes): a sigmoid for each class, of how well that box fits one of it
+    masks: Tensor | None = None  # (n, size, size) logits
 
 
 class CropTargets(NamedTuple):
@@ -33,16 +37,19 @@ class CropTargets(NamedTuple):
     boxes: Tensor  # (n, 4): as in `Corrections`
     labels: Tensor  # (n,): -1 for a crop of the background
     fitted: int
+    masks: MaskTargets | None = None
 
     def to(self, device: torch.device) -> "CropTargets":
-        return CropTargets(self.boxes.to(device), self.labels.to(device), self.fitted)
+        masks = self.masks and self.masks.to(device)
+        return CropTargets(self.boxes.to(device), self.labels.to(device), self.fitted, masks)
 
 
 class SecondLook(nn.Module):
     """Each cell of a feature map votes on where the four edges lie, and weighs its own vote.
 
-    The `backbone` gives two feature maps. A crop has `size` pixels a side, and shows a box with a
-    `margin` of its own size all round. `mean` and `std` are the backbone's pixel scale.
+    The `backbone` gives its maps at strides 8 and 16. If it also gives the one at stride 4, the
+    look has a mask head. A crop has `size` pixels a side, and shows a box with a `margin` of its
+    own size all round. `mean` and `std` are the backbone's pixel scale.
     """
 
     mean: Tensor
@@ -62,7 +69,7 @@ class SecondLook(nn.Module):
         super().__init__()
         self.backbone = backbone
         self.size = size
-        (fine, coarse), (stride, _) = describe(backbone)
+        (*early, fine, coarse), (*_, stride, _) = describe(backbone)
         cells = size // stride
         self.fine = conv_block(fine, _WIDTH, kernel=1)
         self.coarse = conv_block(coarse, _WIDTH, kernel=1)
@@ -75,6 +82,7 @@ class SecondLook(nn.Module):
         for parameter in self.votes.parameters():
             nn.init.zeros_(parameter)
         nn.init.constant_(self.class_embed.bias, _FIRST_LOGIT)
+        self.masks = MaskHead(_WIDTH, early[0], classes) if early else None
         self.register_buffer("mean", torch.tensor(mean)[:, None, None])
         self.register_buffer("std", torch.tensor(std)[:, None, None])
         self._add_grid(cells, margin)
@@ -92,14 +100,24 @@ class SecondLook(nn.Module):
         self.register_buffer("places", places, persistent=False)
         self.register_buffer("nearness", nearness, persistent=False)
 
-    def forward(self, crops: Tensor) -> Corrections:
-        """Look at (n, 3, size, size) crops of 0..255."""
+    def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
+        """Look at (n, 3, size, size) crops of 0..255. Given their objects' `labels`, a look with a
+        mask head also outlines those."""
         pixels = (crops.float() - self.mean) / self.std
-        fine, coarse = self.backbone(pixels.contiguous(memory_format=torch.channels_last))
+        pixels = pixels.contiguous(memory_format=torch.channels_last)
+        *early, fine, coarse = self.backbone(pixels)
         x = self.fine(fine) + F.interpolate(self.coarse(coarse), size=fine.shape[-2:])
         x = self.mix(x + self.position)
+        masks = None
+        if self.masks and labels is not None:
+            masks = self.masks(pixels, early[0], x, labels)
         with torch.autocast(x.device.type, enabled=False):  # 16 bits are too coarse for a box
-            return Corrections(self._boxes(x.float()), self._logits(x.float(), coarse.float()))
+            x = x.float()
+            return Corrections(self._boxes(x), self._logits(x, coarse.float()), masks)
+
+    def folded(self) -> nn.Module:
+        """Return a quicker copy, for predicting."""
+        return folded(self, self.size)
 
     def _boxes(self, x: Tensor) -> Tensor:
         weights, offsets = self.votes(x).flatten(2).chunk(2, dim=1)
@@ -124,7 +142,7 @@ class LookCriterion(nn.Module):
 
     def forward(self, found: Corrections, targets: CropTargets, count: float) -> dict[str, Tensor]:
         """Return the losses, divided by the `count` of crops."""
-        boxes, logits = found
+        boxes, logits, masks = found
         with torch.autocast(logits.device.type, enabled=False):
             iou = compare(boxes.detach(), targets.boxes)[0]
             fit = ((iou - _USELESS_IOU) / (_PERFECT_IOU - _USELESS_IOU)).clamp(0, 1)
@@ -133,4 +151,7 @@ class LookCriterion(nn.Module):
             class_loss = F.binary_cross_entropy_with_logits(logits, wanted, reduction="sum")
             fitted = slice(targets.fitted)
             box_loss = self.box_loss(boxes[fitted], targets.boxes[fitted], count)
-        return {"loss_look_class": class_loss / count, "loss_look_box": box_loss}
+        losses = {"loss_look_class": class_loss / count, "loss_look_box": box_loss}
+        if masks is not None and targets.masks:
+            losses["loss_mask"] = _MASK_WEIGHT * mask_loss(masks, targets.masks, count)
+        return losses

@@ -24,7 +24,7 @@ LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name i
 DETECTRON2S_KEYS = (
     *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),
     *("MODEL.META_ARCHITECTURE", "MODEL.RESNETS", "MODEL.ROI_", "MODEL.RPN", "MODEL.FPN"),
-    *("MODEL.RETINANET", "MODEL.MASK_ON", "MODEL.KEYPOINT_ON", "MODEL.DETR.NUM_CLASSES"),
+    *("MODEL.RETINANET", "INPUT.MASK_FORMAT", "MODEL.KEYPOINT_ON", "MODEL.DETR.NUM_CLASSES"),
 )
 SOURCES = [path for top in ("detr", "gal_det") for path in (ROOT / top).rglob("*.py")]
 
@@ -99,7 +99,7 @@ def test_a_class_name_has_one_meaning():
     assert {name for name, count in names.items() if count > 1} == {"GAL"}  # and its config keys
 
 
-def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
+def test_every_config_key_is_read(cli, tasks, trained, scenes, shapes, monkeypatch):
     """By the runs below, as an attribute of its own group."""
     read, get = set(), CfgNode.__getattr__
     groups = {}
@@ -124,8 +124,8 @@ def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
     Path("m").mkdir()
     cli("check-data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr"))
     start = ["MODEL.WEIGHTS", trained("detection") / "model_final.pth", "SOLVER.MAX_ITER", 1]
-    look = ["MODEL.SECOND_LOOK.ENABLED", True]
-    cli("train", *tasks["detection"], *start, *look, "OUTPUT_DIR", "tuned")
+    masks = ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes, "MODEL.MASK_ON", True]
+    cli("train", *tasks["detection"], *start, *masks, "OUTPUT_DIR", "tuned")
     assert DEFAULTS.keys() - read == set()
 
 

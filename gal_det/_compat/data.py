@@ -7,6 +7,7 @@ import numpy as np
 from gal_det.data.formats import yolo
 from gal_det.data.images.box_checks import measured_images
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.results import Results, read_detections
 from gal_det.data.problems import Problems, ReadOptions
 
 
@@ -22,3 +23,7 @@ def measure_images(
     data: BoxSet, options: ReadOptions, problems: Problems
 ) -> tuple[np.ndarray, np.ndarray]:
     return measured_images(data, options, problems)[:2]
+
+
+def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
+    return read_detections(path, truth, problems)[0]

@@ -11,10 +11,13 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes
 
 from gal_det.errors import UserError
-from gal_det.vision.geometry import has_area, whole
+from gal_det.vision.geometry import Affine, Size, centres, has_area, whole
 from gal_det.vision.objects import Objects
 
 Augment = Callable[[Tensor, Any], tuple[Any, Any]]
+
+_PROBES = 7  # along each side
+_PROBE_REACH, _MOST_BEND = 1.0, 2.0  # pixels
 
 
 def _seeded(augment: Augment, image: Tensor, boxes: Tensor | None, seed: int) -> tuple[Tensor, Any]:
@@ -37,17 +40,49 @@ def _seeded(augment: Augment, image: Tensor, boxes: Tensor | None, seed: int) ->
     return new.as_subclass(Tensor), result[1]
 
 
+def _probes(size: Size) -> np.ndarray:
+    """Return small boxes on a grid over the image."""
+    steps = (np.arange(_PROBES) + 0.5) / _PROBES
+    points = np.stack(np.meshgrid(steps, steps), axis=2).reshape(-1, 2) * size
+    return np.hstack([points - _PROBE_REACH, points + _PROBE_REACH])
+
+
+def _movement(before: np.ndarray, after: np.ndarray, size: Size) -> Affine | None:
+    """Return the map that took the probes where they are, or None if too few are left to tell."""
+    is_whole = has_area(after) & (after[:, :2] > 0).all(axis=1) & (after[:, 2:] < size).all(axis=1)
+    source = np.column_stack([centres(before), np.ones(len(before))])[is_whole]
+    target = centres(after)[is_whole]
+    numbers, _, rank, _ = np.linalg.lstsq(source, target)
+    if rank < 3:
+        return None
+    if np.abs(source @ numbers - target).max() > _MOST_BEND:
+        raise UserError(
+            "With masks, augment may crop, resize, mirror, turn and shear, but this one bends the"
+            " image, which outlines cannot follow."
+        )
+    return Affine(numbers[:2].T, numbers[2])
+
+
 def with_objects(
     augment: Augment, image: Tensor, objects: Objects, seed: int
 ) -> tuple[Tensor, Objects]:
-    """Augment an image with its objects. Those that end up empty are dropped."""
-    corners = torch.from_numpy(objects.boxes).float()
-    given = BoundingBoxes(corners, format="XYXY", canvas_size=(image.shape[1], image.shape[2]))
+    """Augment an image with its objects. Those that end up empty are dropped. The function moves
+    only boxes, so for outlines it gets some more, which show what it did."""
+    height, width = image.shape[1:]
+    probes = np.zeros((0, 4)) if objects.outlines is None else _probes((width, height))
+    corners = torch.from_numpy(np.vstack([objects.boxes, probes])).float()
+    given = BoundingBoxes(corners, format="XYXY", canvas_size=(height, width))
     image, boxes = _seeded(augment, image, given, seed)
-    if np.shape(boxes) != objects.boxes.shape:
+    if np.shape(boxes) != given.shape:
         raise UserError("augment must give every box back, in order. An empty one is dropped.")
-    objects = replace(objects, boxes=np.asarray(boxes, float))
-    objects = objects.clipped(whole((image.shape[2], image.shape[1])))
+    size = image.shape[2], image.shape[1]
+    boxes, moved_probes = np.split(np.asarray(boxes, float), [len(objects)])
+    if len(probes):
+        movement = _movement(probes, moved_probes, size)
+        objects = (
+            objects.moved(movement) if movement else objects.with_outlines([None] * len(boxes))
+        )
+    objects = replace(objects, boxes=boxes).clipped(whole(size))
     return image, objects[has_area(objects.boxes)]
 
 

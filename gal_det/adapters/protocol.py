@@ -92,6 +92,8 @@ class Export:
     tracing: Callable[[], AbstractContextManager[None]] = nullcontext  # what it is exported inside
     second_look: "Export | None" = None  # a detector's second network
     is_ranked: bool = True  # several outputs are the columns of a ranked list
+    outliner: "Export | None" = None  # a detector's network for masks
+    more: dict[str, list[Tensor]] = field(default_factory=dict)  # further inputs, for each example
 
 
 class Adapter(Protocol[D, F, P]):

@@ -87,6 +87,7 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> _Tiles:
             "images": len(data),
             "  without objects": int((each == 0).sum()),
             "boxes": len(data.labels),
+            **({"  with an outline": int(data.is_outlined.sum())} if data.outlines else {}),
             "  crowd regions": int(data.crowd.sum()),
             "  most in an image": int(each.max(initial=0)),
             **dict(

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from gal_det.adapters.detection.scoring import as_text, average_precision
+from gal_det.adapters.detection.scoring import as_text, average_precision, mask_precision
 from gal_det.data.formats.coco import read_coco
-from gal_det.data.images.results import read_results
+from gal_det.data.images.results import read_detections
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.errors import UserError
 from gal_det.files import write_json
@@ -16,10 +16,12 @@ def run(args: Namespace) -> None:
     problems = Problems()
     truth = read_coco(args.truth, ReadOptions(), problems, with_images=False)
     if not problems.errors:
-        found = read_results(args.detections, truth, problems)
+        found, masks = read_detections(args.detections, truth, problems)
         if (most := truth.objects_per_image().max()) > args.max_detections:
             problems.warn(f"Up to {most} objects in an image; raise --max-detections", args.truth)
     problems.settle()
     scores = average_precision(truth, found, args.max_detections)
+    if masks:
+        scores |= mask_precision(truth, found, masks, args.max_detections)
     write_json(args.output / "results.json", scores)
     print(as_text(scores))

@@ -20,6 +20,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         format=data.FORMAT,
         encoding=data.ENCODING,
         target=data.TARGET,
+        masks=data.MASKS,
         rename=split_rules(data.RENAME),
     )
 

@@ -7,6 +7,7 @@ writes.
 
 from gal_det.config.values import BELOW_ONE, ENCODING_NAME, POSITIVE, SHARE, SOME, Key, Rule, one_of
 from gal_det.data.formats import FORMATS
+from gal_det.data.formats.masks import MEANINGS
 from gal_det.data.images.box_checks import BOX_FORMATS
 from gal_det.gal.heads import HEADS
 from gal_det.gal.loss import OBJECTIVES, POLICIES
@@ -56,6 +57,9 @@ class MODEL:
     DETECTRON2 = Key("")
     # Written by the run: the hub's commit of the weights, as `id@commit`.
     REVISION = Key("")
+    # Detection: the second look also learns the objects' outlines, and gives masks. The plan turns
+    # it on where most objects have one. See docs/masks.md.
+    MASK_ON = Key(False)
     # A detector's new classes start from the weights' classes that they resemble, not at random.
     MIX_CLASSES = Key(True)
     # Subtracted from each RGB channel. Unless it is given, a new run takes that of its WEIGHTS.
@@ -205,11 +209,14 @@ class DATASETS:
     IMAGE_ROOT = Key("")
     # What a box's four numbers mean.
     BOX_FORMAT = Key("auto", one_of(*BOX_FORMATS))
+    # Masks as pictures: whether each value is one object (ids), or a class whose connected parts
+    # are the objects. With none, no picture is taken for a mask.
+    MASKS = Key("auto", one_of(*MEANINGS))
     # Leave out missing and damaged images, instead of stopping.
     SKIP_BAD_IMAGES = Key(False)
     # Rules such as "can_*=can,junk=", which merge, rename or drop the classes that they fit.
     RENAME = Key(())
-    # Tables: the column, or columns, to predict; CSV labels: the class column.
+    # Tables: the column, or columns, to predict; CSV labels and VIA: what holds the class.
     TARGET = Key(())
     # Tables: columns to leave out.
     IGNORE = Key(())
@@ -432,6 +439,8 @@ class TEST:
     AMP = Key(False)
     # The detections that are kept, and counted by AP.
     DETECTIONS_PER_IMAGE = Key(100, POSITIVE)
+    # False: a model that has learned masks gives only boxes, which is quicker.
+    MASKS = Key(True)
 
     class SECOND_LOOK:
         # How often it looks at a box, each time from its last result. 0 leaves it out.

@@ -14,13 +14,17 @@ from detectron2.structures import Boxes, BoxMode, Instances
 from gal_det.adapters.detection.feed import BoxFeed
 from gal_det.config import data_options
 from gal_det.data.discover import NAMES
+from gal_det.data.formats.coco import outline_in
 from gal_det.data.identity import Learned
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import pack_paths
+from gal_det.data.images.outlines import box_as_outline
 from gal_det.data.problems import Problems
 from gal_det.data.splits import Splits, hold_out_missing
+from gal_det.data.written_outlines import for_coco
 from gal_det.errors import UserError
+from gal_det.vision.geometry import from_xywh
 
 DatasetDict = dict[str, Any]  # Detectron2's record of an image
 
@@ -46,9 +50,9 @@ def _from_catalog(name: str, cfg: CfgNode) -> BoxSet:
         class_names=names,
         class_ids=list(ids),
     )
-    data = checked(
-        raw, lambda row: raw.file(owners[row]), "xywh", data_options.read_options(cfg), problems
-    )
+    outlines = [outline_in(note.get("segmentation")) for note in notes]
+    options = data_options.read_options(cfg)
+    data = checked(raw, lambda row: raw.file(owners[row]), "xywh", options, problems, outlines)
     problems.settle()
     return data
 
@@ -70,20 +74,28 @@ def read_splits(cfg: CfgNode, test_only: bool, learned: Learned | None = None) -
     return hold_out_missing(Splits(train, val, test), sources, test_only=test_only)
 
 
-def register(name: str, data: BoxSet) -> str:
+def _segmentation(data: BoxSet, row: int) -> object:
+    """Return an object's outline as COCO has it. Detectron2 needs one, so its box may stand in."""
+    outline = data.outlines and data.outlines[row]
+    outline = outline or box_as_outline(from_xywh(data.boxes[[row]])[0])
+    return for_coco(outline, data.size(data.images[row]))
+
+
+def register(name: str, data: BoxSet, with_masks: bool = False) -> str:
     """Put a data set into the catalog, in place of any of that name."""
     records: list[DatasetDict] = [
         {"file_name": data.file(i), "image_id": i, "width": w, "height": h, "annotations": []}
         for i, (w, h) in enumerate(data.sizes.tolist())
     ]
     columns = (column.tolist() for column in (data.images, data.boxes, data.labels, data.crowd))
-    for image, box, label, crowd in zip(*columns, strict=True):
+    for row, (image, box, label, crowd) in enumerate(zip(*columns, strict=True)):
         note = {
             "bbox": box,
             "bbox_mode": BoxMode.XYWH_ABS,
             "category_id": label,
             "iscrowd": int(crowd),
         }
+        note |= {"segmentation": _segmentation(data, row)} if with_masks else {}
         records[image]["annotations"].append(note)
     for catalog in (DatasetCatalog, MetadataCatalog):
         catalog.pop(name, None)
@@ -98,7 +110,7 @@ def register_split(cfg: CfgNode, split: str, data: BoxSet) -> str:
     given = (*cfg.DATASETS.TRAIN, *cfg.DATASETS.VAL, *cfg.DATASETS.TEST)
     known = [name for name in given if name in DatasetCatalog and name not in NAMES]
     if not known:
-        return register(f"gal_det_{split}", data)
+        return register(f"gal_det_{split}", data, cfg.MODEL.MASK_ON)
     by_file = {record["file_name"]: record for name in known for record in DatasetCatalog.get(name)}
     records = [by_file[data.file(index)] for index in range(len(data))]
     for name in known:

@@ -107,7 +107,8 @@ def without_second_look(cfg: CfgNode) -> CfgNode:
     if not cfg.MODEL.SECOND_LOOK.ENABLED:
         return cfg
     log.warning("The second look needs the native engine, so the detector runs alone.")
-    return layered(cfg, Layer.REQUIRED, {"MODEL.SECOND_LOOK.ENABLED": False})
+    keys = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False}
+    return layered(cfg, Layer.REQUIRED, keys)
 
 
 @META_ARCH_REGISTRY.register()

@@ -1,6 +1,7 @@
 """Detectron2's own detectors in our runs: their model, optimizer, schedule and training loader,
 with our data, scores and report."""
 
+import logging
 import os
 from dataclasses import fields
 from typing import Any
@@ -10,7 +11,7 @@ from detectron2.config import CfgNode
 from detectron2.modeling import build_model
 from torch import nn
 
-from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.adapter import NO_OUTLINES, DetectionAdapter
 from gal_det.adapters.detection.detected import Detected
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.protocol import Batch
@@ -19,11 +20,15 @@ from gal_det.config.written import find_config
 from gal_det.d2 import config
 from gal_det.d2.deltas import attach_gal
 from gal_det.data.facts import Facts
+from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError, first_line
 from gal_det.runs.request import Request
 from gal_det.vision.geometry import UNIT
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlines import Cutout, Patch
 from gal_det.weights.sources import StartingWeights
+
+log = logging.getLogger(__name__)
 
 
 def requested_config(request: Request, weights: StartingWeights | None) -> CfgNode:
@@ -50,7 +55,27 @@ class _Adapter(DetectionAdapter):
         found = model([{"image": image}])[0]["instances"].to("cpu")
         columns = found.pred_boxes.tensor, found.pred_classes, found.scores
         objects = Objects(*(column.numpy() for column in columns))
+        if found.has("pred_masks"):
+            cutouts = (Cutout(0, 0, mask).trimmed() for mask in found.pred_masks.numpy())
+            objects = objects.with_outlines(list(map(Patch.of_cutout, cutouts)))
         return [Detected(objects.resized(found.image_size[::-1], UNIT))]
+
+
+def keys_for(cfg: CfgNode, train: BoxSet) -> dict[str, object]:
+    """Return the keys under which Detectron2's loader takes a set that we have read."""
+    if cfg.MODEL.KEYPOINT_ON:
+        raise UserError(
+            "gal-det reads no keypoints. Register the data set with Detectron2 and give its name,"
+            " or set MODEL.KEYPOINT_ON False."
+        )
+    if not cfg.MODEL.MASK_ON:
+        return {}
+    if not (train.outlines and train.is_outlined.any()):
+        raise UserError(NO_OUTLINES)
+    if bare := (~train.is_outlined & ~train.crowd).sum():
+        log.warning("Detectron2 learns the whole box as the mask of %d objects without one", bare)
+    has_masks = (train.outlines.runs.is_filled & ~train.crowd).any()
+    return {"INPUT.MASK_FORMAT": "bitmask"} if has_masks else {}
 
 
 def with_classes(cfg: CfgNode, facts: Facts) -> CfgNode:

@@ -23,6 +23,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from detr import DETR, Outputs
 from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.adapters.detection.scoring import MASK
 from gal_det.adapters.protocol import Evaluation, Feed, Scores
 from gal_det.config.layers import Layer, layered, thawed
 from gal_det.d2 import catalog, stock
@@ -84,9 +85,10 @@ def evaluate(
     """Return `COCOEvaluator`'s figures, on every rank."""
     world = _world(cfg)
     folder = Path(cfg.OUTPUT_DIR, "inference", split, str(world.rank))
+    has_masks = bool(cfg.MODEL.MASK_ON and feed.data.is_outlined.any())
     evaluator = COCOEvaluator(
-        catalog.register(f"gal_det_{split}", feed.data),
-        ["bbox"],
+        catalog.register(f"gal_det_{split}", feed.data, has_masks),
+        ["bbox", "segm"] if has_masks else ["bbox"],
         output_dir=str(folder),
         max_dets_per_image=cfg.TEST.DETECTIONS_PER_IMAGE,
         allow_cached_coco=False,
@@ -99,7 +101,8 @@ def evaluate(
         found = inference_on_dataset(model, loader, evaluator)
     adopt(folder.glob("*"))
     agree_to_stop(world, signalled(), next(iter(failures), None))
-    results = world.from_main(found)["bbox"]
+    found = world.from_main(found)
+    results = found["bbox"] | {MASK + key: value for key, value in found.get("segm", {}).items()}
     return {key: None if math.isnan(value) else value for key, value in results.items()}
 
 
@@ -153,10 +156,11 @@ class GalTrainer(DefaultTrainer):
             log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
-        if cfg.MODEL.SECOND_LOOK.ENABLED and not cfg.PLAN.DONE:
+        wants_own_masks = cfg.MODEL.MASK_ON and not cfg.MODEL.DETECTRON2
+        if (cfg.MODEL.SECOND_LOOK.ENABLED or wants_own_masks) and not cfg.PLAN.DONE:
             raise UserError(
                 "The second look needs the native engine, since Detectron2's loaders do not keep"
-                " the original images."
+                " the original images. So do our DETR's masks; here, train a Mask R-CNN for those."
             )
         cfg = without_second_look(cfg)
         is_new = cfg.PLAN.ENABLED or cfg.PLAN.MINUTES or not resumed
@@ -217,12 +221,9 @@ class GalTrainer(DefaultTrainer):
         """Return the config as Detectron2's own code needs it."""
         cfg, scored = self.cfg, "val" if "val" in self.feeds else "test"
         names = [catalog.register_split(cfg, s, self.feeds[s].data) for s in ("train", scored)]
-        if (cfg.MODEL.MASK_ON or cfg.MODEL.KEYPOINT_ON) and names[0] == "gal_det_train":
-            raise UserError(
-                "gal-det reads boxes alone. For masks or keypoints, register the data set with"
-                " Detectron2 and give its name; or set MODEL.MASK_ON and KEYPOINT_ON to False."
-            )
-        keys = {"DATASETS.TRAIN": names[:1], "DATASETS.TEST": names[1:]}
+        keys: dict[str, object] = {"DATASETS.TRAIN": names[:1], "DATASETS.TEST": names[1:]}
+        if names[0] == "gal_det_train":
+            keys |= stock.keys_for(cfg, self.feeds["train"].data)
         cfg = stock.with_classes(cfg, self._run.adapter.facts)
         return thawed(layered(cfg, Layer.REQUIRED, {**keys, "SOLVER.MAX_ITER": self.max_iter}))
 

@@ -13,6 +13,7 @@ from PIL import Image
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import read_header
+from gal_det.data.images.outlines import Polygons
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
 from gal_det.data.writers import Part, image_folder, label_files
@@ -64,10 +65,22 @@ def write_picture(file: str | None, read: Callable[[], Image.Image], place: Path
             read().save(out, kind, quality=95, exif=b"")
 
 
+def _tell_of_losses(format: str, data: BoxSet) -> None:
+    outlines = [x for index in range(len(data)) for x in data[index].each_outline() if x]
+    if format == "voc" and outlines:
+        log.warning("Outlines are left out, since Pascal VOC has only boxes (%d)", len(outlines))
+    traced = sum(not isinstance(x, Polygons) or len(x.rings) > 1 for x in outlines)
+    if format == "yolo" and traced:
+        what = "YOLO has one polygon for an object, so parts and holes are joined by lines"
+        log.warning("%s, and masks are traced (%d)", what, traced)
+
+
 def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
     for name, text in label_files(format, parts).items():
         write_text(output / name, text, own=False)
     for split, (data, *_) in parts.items():
+        if format in ("voc", "yolo"):
+            _tell_of_losses(format, data)
         log.info("Wrote %s: %d images, %d boxes in %s", output, len(data), len(data.labels), split)
 
 

@@ -152,6 +152,9 @@ def _choose(scan: Scan, path: Path, problems: Problems) -> tuple[Format, Claim]:
     if not claims:
         raise _nothing_found(scan, path)
     _tell_of_rivals(claims, path, problems)
+    if not scan.given and scan.masks and all(format.key != "masks" for format, _ in claims):
+        what = "Masks are left out; DATASETS.FORMAT masks reads them"
+        problems.warn(f"{what}, and DATASETS.MASKS none takes them for images", min(scan.masks))
     return claims[0]
 
 

@@ -24,6 +24,7 @@ class InputFacts(TypedDict, total=False):
     tiling: Document
     resizing: Document
     second_look: Document
+    mask_size: int
     size: int  # a classifier's
     centre_crop: float
     features: list["Column"]  # a table's

@@ -72,3 +72,4 @@ class ReadOptions:
     target: tuple[str, ...] = ()
     wants_table: bool = False  # the task is known to be regression
     rename: tuple[str, ...] = ()
+    masks: str = "auto"

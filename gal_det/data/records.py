@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import NotRequired, TypedDict, cast
 
 from gal_det.data.images.boxes import Id
-from gal_det.vision.geometry import to_xywh
+from gal_det.data.images.contours import rotated_box
+from gal_det.data.images.outlines import Rle, rle_of_cutout
+from gal_det.vision.geometry import Size, to_xywh
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlines import Outline
 
 
 class Origin(TypedDict):
@@ -21,6 +24,9 @@ class DetectionRecord(Origin):
     category: str
     bbox: list[float]  # x, y, width, height in pixels
     score: float
+    segmentation: NotRequired[Rle]  # this and the next two are of a model that gives masks
+    area: NotRequired[int]  # the mask's pixels
+    rotated_box: NotRequired[list[float]]  # centre, longer and shorter side, clockwise degrees
 
 
 class ClassRecord(Origin):
@@ -32,6 +38,15 @@ class ClassRecord(Origin):
 
 RowRecord = dict[str, str | float]  # `file_name`, `row`, and each target by its name
 Record = DetectionRecord | ClassRecord | RowRecord
+
+
+def _of_mask(outline: Outline, size: Size) -> dict[str, object]:
+    cutout = outline.cutout(size)
+    return {
+        "segmentation": rle_of_cutout(cutout, size),
+        "area": int(cutout.pixels.sum()),
+        "rotated_box": rotated_box(cutout),
+    }
 
 
 def detection_records(
@@ -49,4 +64,7 @@ def detection_records(
         {**about, "category_id": class_ids[label], "category": name, "bbox": box, "score": score}
         for label, name, box, score in rows
     ]
+    for record, outline in zip(records, found.each_outline(), strict=True):
+        if outline and found.image_size:
+            record |= _of_mask(outline, found.image_size)
     return cast(list[DetectionRecord], records)

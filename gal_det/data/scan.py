@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from gal_det.data.images.files import is_image
+from gal_det.data.mask_pairs import find_masks
 from gal_det.data.problems import ReadOptions
 from gal_det.data.reading.paths import ImageIndex, split_named, walk
 from gal_det.data.reading.text import read_head
@@ -55,9 +56,14 @@ class Scan:
                 others.setdefault(os.path.splitext(file)[1].lower(), []).append(Path(file))
         return images, others
 
-    @property
+    @cached_property
+    def masks(self) -> dict[str, str | None]:
+        """Return the pictures that are masks, each with its image if it has one."""
+        return {} if self.options.masks == "none" else find_masks(self._found[0], self.root)
+
+    @cached_property
     def images(self) -> list[str]:
-        return self._found[0]
+        return [file for file in self._found[0] if file not in self.masks]
 
     def having(self, *suffixes: str) -> list[Path]:
         if self.given:

@@ -14,9 +14,19 @@ import numpy as np
 import yaml
 
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.written_outlines import (
+    for_coco,
+    for_cvat,
+    for_label_studio,
+    for_labelme,
+    for_yolo,
+)
+from gal_det.vision.geometry import Size
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlines import Outline
 
 MODEL = "gal-det"  # how a model's boxes are signed
+_STUDIO_TAGS = {"rectangle": "label", "polygon": "polygon", "brush": "brush"}  # by kind of region
 
 
 class Part(NamedTuple):
@@ -38,6 +48,7 @@ class _Entry(NamedTuple):
     name: str
     corners: list[float]
     score: float | None
+    outline: Outline | None
 
 
 class _Image(NamedTuple):
@@ -51,7 +62,12 @@ class _Image(NamedTuple):
         objects = self.objects
         corners = objects.boxes.round(6).tolist()
         scores = repeat(None) if objects.scores is None else objects.scores.round(4).tolist()
-        return list(map(_Entry, objects.labels.tolist(), objects.names, corners, scores))
+        labels = objects.labels.tolist()
+        return list(map(_Entry, labels, objects.names, corners, scores, objects.each_outline()))
+
+    @property
+    def size(self) -> Size:
+        return self.width, self.height
 
     def beside(self, folder: str, suffix: str) -> str:
         return f"{folder}/{os.path.splitext(self.name)[0]}{suffix}"
@@ -91,6 +107,11 @@ def _fill(parent: Element, **children: object) -> None:
             child.text = str(value)
 
 
+def _segmentation(data: BoxSet, row: int) -> dict[str, object]:
+    outline = data.outlines and data.outlines[row]
+    return {"segmentation": for_coco(outline, data.size(data.images[row]))} if outline else {}
+
+
 def _coco(split: str, part: Part) -> Files:
     data = part.data
     images = zip(data.image_ids, part.names, data.sizes.tolist(), strict=True)
@@ -111,6 +132,7 @@ def _coco(split: str, part: Part) -> Files:
                 "bbox": box,
                 "area": area,
                 "iscrowd": int(crowd),
+                **_segmentation(data, row),
                 **_scored(None if part.scores is None else round(float(part.scores[row]), 4)),
             }
             for row, (image, label, box, area, crowd) in rows
@@ -123,8 +145,10 @@ def _yolo(split: str, part: Part) -> Files:
     """Write YOLO's files. Ultralytics takes no score, and no box that leaves the image."""
 
     def line(each: _Entry, image: _Image) -> str:
-        low, high = (np.reshape(each.corners, (2, 2)) / (image.width, image.height)).clip(0, 1)
-        return " ".join([str(each.label), *(f"{x:.8f}" for x in (*(low + high) / 2, *high - low))])
+        low, high = (np.reshape(each.corners, (2, 2)) / image.size).clip(0, 1)
+        polygon = each.outline and for_yolo(each.outline, image.size)
+        numbers = polygon or [*(low + high) / 2, *high - low]
+        return " ".join([str(each.label), *(f"{x:.8f}" for x in numbers)])
 
     return {
         image.beside(f"labels/{split}", ".txt"): "".join(
@@ -150,17 +174,34 @@ def _voc(split: str, part: Part) -> Files:
 
 
 def _labelme(split: str, part: Part) -> Files:
+    def shapes_of(number: int, each: _Entry, size: Size) -> list[object]:
+        points = [each.corners[:2], each.corners[2:]]
+        box: dict[str, object] = {"shape_type": "rectangle", "points": points}
+        parts = (each.outline and for_labelme(each.outline, size)) or [box]
+        usual: dict[str, object] = {"group_id": number if len(parts) > 1 else None, "flags": {}}
+        return [{"label": each.name, **own, **usual, **_scored(each.score)} for own in parts]
+
     def document(image: _Image) -> object:
-        usual: dict[str, object] = {"group_id": None, "shape_type": "rectangle", "flags": {}}
-        shapes = [
-            {"label": o.name, "points": [o.corners[:2], o.corners[2:]], **usual, **_scored(o.score)}
-            for o in image.entries
-        ]
+        entries = enumerate(image.entries, 1)
+        shapes = [shape for entry in entries for shape in shapes_of(*entry, image.size)]
         about = {"imagePath": os.path.basename(image.name), "imageData": None}
         size = {"imageHeight": image.height, "imageWidth": image.width}
         return {"version": "5.5.0", "flags": {}, "shapes": shapes, **about, **size}
 
     return {image.beside(split, ".json"): _json(document(image)) for image in _images(part)}
+
+
+def _cvat_shapes(each: _Entry, group: int, size: Size) -> Iterator[Element]:
+    corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), map(str, each.corners), strict=True))
+    parts = (each.outline and for_cvat(each.outline, size)) or [("box", corners)]
+    source = "manual" if each.score is None else "auto"
+    for tag, fields in parts:
+        shape = Element(tag, fields, label=each.name, source=source, occluded="0")
+        if len(parts) > 1:
+            shape.set("group_id", str(group))
+        if each.score is not None:
+            SubElement(shape, "attribute", name="score").text = str(each.score)
+        yield shape
 
 
 def _cvat(split: str, part: Part) -> Files:
@@ -173,24 +214,23 @@ def _cvat(split: str, part: Part) -> Files:
     for number, image in enumerate(_images(part)):
         about = {"id": number, "name": image.name, "width": image.width, "height": image.height}
         parent = SubElement(root, "image", {k: str(v) for k, v in about.items()}, subset=split)
-        for each in image.entries:
-            corners = dict(zip(("xtl", "ytl", "xbr", "ybr"), map(str, each.corners), strict=True))
-            source = "manual" if each.score is None else "auto"
-            box = SubElement(parent, "box", corners, label=each.name, source=source, occluded="0")
-            if each.score is not None:
-                SubElement(box, "attribute", name="score").text = str(each.score)
+        for group, each in enumerate(image.entries, 1):
+            parent.extend(_cvat_shapes(each, group, image.size))
     return {f"{split}.xml": _xml(root)}
 
 
 def _label_studio(split: str, part: Part) -> Files:
     def region(number: int, each: _Entry, image: _Image) -> object:
-        low, high = (100 * np.reshape(each.corners, (2, 2)) / (image.width, image.height)).tolist()
-        value = {"x": low[0], "y": low[1], "width": high[0] - low[0], "height": high[1] - low[1]}
+        low, high = (100 * np.reshape(each.corners, (2, 2)) / image.size).tolist()
+        sides = {"width": high[0] - low[0], "height": high[1] - low[1]}
+        kind, value = "rectangle", {"x": low[0], "y": low[1], **sides, "rotation": 0}
+        if each.outline:
+            kind, value = for_label_studio(each.outline, image.size)
         return {
-            **{"id": f"box{number}", "type": "rectanglelabels", **_scored(each.score)},
-            **{"from_name": "label", "to_name": "image", "image_rotation": 0},
+            **{"id": f"box{number}", "type": f"{kind}labels", **_scored(each.score)},
+            **{"from_name": _STUDIO_TAGS[kind], "to_name": "image", "image_rotation": 0},
             **{"original_width": image.width, "original_height": image.height},
-            "value": {**value, "rotation": 0, "rectanglelabels": [each.name]},
+            "value": {**value, f"{kind}labels": [each.name]},
         }
 
     def task(number: int, image: _Image) -> object:
@@ -214,8 +254,10 @@ def _descriptions(format: str, parts: Mapping[str, Part]) -> Files:
         return {}
     view = Element("View")
     SubElement(view, "Image", name="image", value="$image")
-    labels = SubElement(view, "RectangleLabels", name="label", toName="image")
-    labels.extend(Element("Label", value=name) for name in names)
+    has_outlines = any(part.data.is_outlined.any() for part in parts.values())
+    for kind in _STUDIO_TAGS if has_outlines else ["rectangle"]:
+        labels = SubElement(view, f"{kind.title()}Labels", name=_STUDIO_TAGS[kind], toName="image")
+        labels.extend(Element("Label", value=name) for name in names)
     return {"label_config.xml": _xml(view)}
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
 from gal_det.reporting.pictures import draw_objects
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlining import outlined
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import read_at_size
 from gal_det.vision.running import detecting
@@ -50,24 +52,39 @@ def _first_looks(sources: Inputs, backend: Backend, how: Preprocessing, query: Q
             yield source, found.resized(how.input_size(source.size), source.size)
 
 
-def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
-    """Give each source's detections of any score, in its own pixels.
+class _Finishing:
+    """What a model does after its detector: the second look, and the masks."""
 
-    With tiles there is no limit on their number, since a large image may hold thousands.
+    def __init__(self, backend: Backend, how: Preprocessing, are_many: bool) -> None:
+        self._how = how
+        self._weight = backend.facts.get("second_look_weight", 0.0)
+        self._look = backend.look(are_many) if how.looking and self._weight else None
+        self._outliner = backend.outliner(are_many) if how.mask_size else None
+
+    def __call__(self, source: Source, found: Objects, threshold: float) -> Objects:
+        how = self._how
+        if not (self._look or self._outliner):
+            return found
+        image = source.read(how.look_size(source.size))
+        found = found.resized(source.size, image.size)
+        if how.looking and self._look:
+            opinions = how.looking.opinions(image, found, self._look, how.inputs_of(source.size))
+            found = opinions.joined(self._weight)
+        if self._outliner:
+            shown = outlined(image, found.above(threshold), self._outliner, how.mask_size)
+            found = found.with_outlines(shown.each_outline() + [None] * (len(found) - len(shown)))
+        return found.resized(image.size, source.size)
+
+
+def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
+    """Give each source's detections of any score, in its own pixels. Only those above the threshold
+    get masks. With tiles there is no limit on their number, since a large image may hold thousands.
     """
     how = Preprocessing.of(backend.facts["preprocessing"])
-    results = _first_looks(sources, backend, how, query)
-    weight = backend.facts.get("second_look_weight")
-    if not (how.looking and weight):
-        yield from results
-        return
-    look = backend.look(sources.are_many)
-    for source, found in results:
+    finished = _Finishing(backend, how, sources.are_many)
+    for source, found in _first_looks(sources, backend, how, query):
         with query.about(source.origin["file_name"]):
-            image = source.read(how.look_size(source.size))
-            first = found.resized(source.size, image.size)
-            opinions = how.looking.opinions(image, first, look, how.inputs_of(source.size))
-            yield source, opinions.joined(weight).resized(image.size, source.size)
+            yield source, replace(finished(source, found, query.threshold), image_size=source.size)
 
 
 def answers(

@@ -16,10 +16,10 @@ from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
 from gal_det.adapters.protocol import Export
 from gal_det.errors import UserError
 from gal_det.files import replacing
-from gal_det.inference.backends.onnx_runtime import IN_GRAPH, LOOK_MODEL, OnnxBackend
+from gal_det.inference.backends.onnx_runtime import IN_GRAPH, LOOK_MODEL, MASK_MODEL, OnnxBackend
 from gal_det.inference.predictor import Predictor
 from gal_det.inference.standalone import around, check_standalone
-from gal_det.inference.standalone_look import looking_graph
+from gal_det.inference.standalone_look import looking_graph, outlining_graph
 from gal_det.inference.tracing import checked_model, session_of
 from gal_det.inference.transformers_layout import is_plain_detr, write_plain_detr
 from gal_det.weights import checkpoints
@@ -50,12 +50,26 @@ def export_weights(source: str, path: Path) -> None:
     log.info("Wrote %s, of %.1f MB", path, path.stat().st_size / 1e6)
 
 
-def _standalone(predictor: Predictor, network: Any, second_look: Export | None) -> Any:
+def _standalone(predictor: Predictor, network: Any, spec: Export) -> Any:
     facts = predictor.facts
-    look = second_look and looking_graph(second_look.module, facts)
-    model = around(network, predictor.task, facts, predictor.threshold, look)
+    look = spec.second_look and looking_graph(spec.second_look.module, facts)
+    masks = spec.outliner and outlining_graph(spec.outliner.module, facts)
+    model = around(network, predictor.task, facts, predictor.threshold, look, masks)
     session_of(model).run(None, {"image": np.zeros((99, 150, 3), np.uint8)})
     return model
+
+
+def _add_inner_models(model: Any, spec: Export) -> None:
+    for key, inner in ((LOOK_MODEL, spec.second_look), (MASK_MODEL, spec.outliner)):
+        if inner:
+            content = checked_model(inner)[0].SerializeToString()
+            model.metadata_props.add(key=key, value=b64encode(content).decode())
+    if spec.second_look or spec.outliner:
+        log.info(
+            "gal-det predict and Predictor also run this file's second look, and its masks if it"
+            " has any. Other programs get the detector's own boxes; --standalone has all in one"
+            " graph."
+        )
 
 
 def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> None:
@@ -79,14 +93,9 @@ def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> N
     for key, value in _described(predictor, standalone).items():
         model.metadata_props.add(key=key, value=json.dumps(value))
     if standalone:
-        model = _standalone(predictor, model, spec.second_look)
-    elif spec.second_look:
-        look = checked_model(spec.second_look)[0].SerializeToString()
-        model.metadata_props.add(key=LOOK_MODEL, value=b64encode(look).decode())
-        log.info(
-            "gal-det predict and Predictor also run this file's second look. Other programs get"
-            " the detector's own boxes from it; --standalone has both in one graph."
-        )
+        model = _standalone(predictor, model, spec)
+    else:
+        _add_inner_models(model, spec)
     with replacing(path, own=False) as file:
         file.write(model.SerializeToString())
     outputs = ", ".join(output.name for output in model.graph.output)
@@ -111,8 +120,8 @@ def export_transformers(predictor: Predictor, folder: Path) -> None:
         log.warning("The model was trained on tiles, and transformers does not cut any.")
     if adapter.looker:
         log.warning(
-            "transformers has no place for the second look, so it gets the detector alone, whose"
-            f" score is the run's {WITHOUT_LOOK}. ONNX files keep the look."
+            "transformers has no place for the second look or masks, so it gets the detector alone,"
+            f" whose score is the run's {WITHOUT_LOOK}. ONNX files keep them."
         )
     if folder.is_file() or (folder / "config.json").exists():
         raise UserError(f"{folder} is a file, or holds a model already. Choose another --output.")

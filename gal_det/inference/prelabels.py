@@ -11,7 +11,9 @@ import numpy as np
 
 from gal_det.data.convert import is_plain_picture, require_empty, write_labels, write_picture
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.contours import for_editing
 from gal_det.data.images.files import pack_paths
+from gal_det.data.images.outline_column import packed
 from gal_det.data.images.results import Results
 from gal_det.data.writers import Part, image_folder
 from gal_det.files import as_cell, free_stem, write_text
@@ -80,6 +82,8 @@ class Prelabels:
         write_picture(file, source.read, place)
         self._stems.add(stem.casefold())
         shown = found.above(self.threshold)
+        if shown.outlines is not None:
+            shown = shown.with_outlines([for_editing(x, source.size) for x in shown.outlines])
         doubt = doubt_about(found, self.threshold)
         self._entries[name] = _Entry(source.origin["file_name"] or "", source.size, shown, doubt)
 
@@ -88,6 +92,8 @@ class Prelabels:
         known = [k for k, name in enumerate(self.class_names) if name != UNUSED_CLASS]
         found = Results.of([each.found for each in entries])
         boxes = found.boxes.round(2)
+        outlines = packed([x for each in entries for x in each.found.each_outline()])
+        areas = [outlines.area(row) for row in range(len(boxes))]
         data = BoxSet(
             files=pack_paths(self._entries),
             image_ids=[*range(1, len(entries) + 1)],
@@ -96,9 +102,10 @@ class Prelabels:
             boxes=boxes,
             labels=np.searchsorted(known, found.labels),
             crowd=np.zeros(len(boxes), bool),
-            areas=boxes[:, 2] * boxes[:, 3],
+            areas=np.where(outlines.is_drawn, areas, boxes[:, 2] * boxes[:, 3]),
             class_names=[self.class_names[k] for k in known],
             class_ids=[*range(1, len(known) + 1)],
+            outlines=outlines if outlines.is_drawn.any() else None,
         )
         return Part(data, [*self._entries], found.scores.astype(float))
 

@@ -98,6 +98,18 @@ _SELECT = """
     scores = Compress <axis = 0> ({source}_scores, keep)
     labels = Compress <axis = 0> ({source}_labels, keep)
 """
+# The masks' own graph comes between these two. It takes no empty list, so it gets one box more.
+_OUTLINE = """
+    spare_box = Constant <value = float[1, 4] {0, 0, 1, 1}> ()
+    mask_boxes = Concat <axis = 0> (boxes, spare_box)
+    mask_labels = Concat <axis = 0> (labels, zero)
+    mask_image = Identity(floats)
+"""
+_MASKS = """
+    kept = Shape(labels)
+    masks = Slice(mask_masks, zero, kept)
+    windows = Slice(mask_windows, zero, kept)
+"""
 
 
 def check_standalone(facts: Facts) -> None:
@@ -129,7 +141,7 @@ def _classifier_parts(facts: Facts) -> _Parts:
     return _Parts(nodes, "float[classes] scores", constants)
 
 
-def _detector_parts(facts: Facts, threshold: float, has_look: bool) -> _Parts:
+def _detector_parts(facts: Facts, threshold: float, has_look: bool, has_masks: bool) -> _Parts:
     how = Preprocessing.of(facts["preprocessing"])
     constants: dict[str, object] = {"threshold": np.float32(threshold)}
     constants["real"] = [name != UNUSED_CLASS for name in facts["class_names"]]
@@ -144,17 +156,25 @@ def _detector_parts(facts: Facts, threshold: float, has_look: bool) -> _Parts:
         nodes += [_DETECTIONS + _CHOOSE, _JOIN + _SELECT.format(source="ranked")]
     else:
         nodes += [_DETECTIONS + _SELECT.format(source="all")]
-    return _Parts(nodes, "float[n, 4] boxes, float[n] scores, int64[n] labels", constants)
+    outputs = "float[n, 4] boxes, float[n] scores, int64[n] labels"
+    if has_masks:
+        nodes = [*nodes[:-1], nodes[-1] + _OUTLINE, _MASKS]
+        outputs += f", float[n, {how.mask_size}, {how.mask_size}] masks, float[n, 4] windows"
+    return _Parts(nodes, outputs, constants)
 
 
-def around(network: Any, task: str, facts: Facts, threshold: float, look: Any = None) -> Any:
+def around(
+    network: Any, task: str, facts: Facts, threshold: float, look: Any = None, masks: Any = None
+) -> Any:
     """Return the usual export, an ONNX model, with the resizing and the threshold around it. `look`
-    is what `looking_graph` gives."""
+    and `masks` are what `looking_graph` and `outlining_graph` give."""
     from onnx import compose, numpy_helper, parser
 
     is_classifier = task == "classification"
     parts = (
-        _classifier_parts(facts) if is_classifier else _detector_parts(facts, threshold, bool(look))
+        _classifier_parts(facts)
+        if is_classifier
+        else _detector_parts(facts, threshold, bool(look), bool(masks))
     )
     first, *later = (
         parser.parse_graph(f"g (uint8[height, width, 3] image) => ({parts.outputs}) {{ {nodes} }}")
@@ -163,9 +183,10 @@ def around(network: Any, task: str, facts: Facts, threshold: float, look: Any = 
     model = compose.add_prefix(network, "net_")
     graph = model.graph
     nodes = [*first.node, *graph.node, *later[0].node]
-    if look:
-        own = compose.add_prefix(look, "look_").graph
-        nodes += [*own.node, *later[1].node]
+    inner = [(prefix, each) for prefix, each in (("look_", look), ("mask_", masks)) if each]
+    for (prefix, each), after in zip(inner, later[1:], strict=True):
+        own = compose.add_prefix(each, prefix).graph
+        nodes += [*own.node, *after.node]
         graph.initializer.extend(own.initializer)
     for field, items in (("node", nodes), ("input", first.input), ("output", first.output)):
         graph.ClearField(field)

@@ -38,16 +38,32 @@ def _without_duplicates(boxes: Tensor, scores: Tensor, labels: Tensor) -> Tensor
     return scores * (1 - shares * (1 - DUPLICATE_SCORE))
 
 
+def _crops(image: Tensor, boxes: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the crops around the boxes, and their windows."""
+    margins = MARGIN * _sides(boxes).clamp(min=LEAST_SIDE)
+    windows = boxes + torch.cat([-margins, margins], dim=1)
+    regions = torch.cat([torch.zeros_like(windows[:, :1]), windows], dim=1)
+    return roi_align(image, regions, size, aligned=True), windows
+
+
+class _Outlining(nn.Module):
+    def __init__(self, outliner: nn.Module, size: int) -> None:
+        super().__init__()
+        self.outliner, self.size = outliner, size
+
+    def forward(self, image: Tensor, boxes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        crops, windows = _crops(image, boxes, self.size)
+        return self.outliner(crops, labels)[0], windows
+
+
 class _Looking(nn.Module):
     def __init__(self, look: nn.Module, how: Looking, weight: float) -> None:
         super().__init__()
         self.look, self.how, self.weight = look, how, weight
 
     def _once(self, image: Tensor, limits: Tensor, boxes: Tensor) -> tuple[Tensor, Tensor]:
-        margins = MARGIN * _sides(boxes).clamp(min=LEAST_SIDE)
-        windows = boxes + torch.cat([-margins, margins], dim=1)
-        regions = torch.cat([torch.zeros_like(windows[:, :1]), windows], dim=1)
-        shares, scores = self.look(roi_align(image, regions, self.how.size, aligned=True))
+        crops, windows = _crops(image, boxes, self.how.size)
+        shares, scores = self.look(crops)
         corrected = windows[:, :2].repeat(1, 2) + shares * _sides(windows).repeat(1, 2)
         corrected = torch.minimum(corrected, limits).relu()
         has_area = _sides(corrected).amin(dim=1, keepdim=True) > 0
@@ -65,16 +81,27 @@ class _Looking(nn.Module):
         return boxes, _without_duplicates(boxes, scores, labels)
 
 
-def looking_graph(look: nn.Module, facts: Facts) -> Any:
-    """Return the ONNX model that gives `new_boxes` and `new_scores`. It takes a (1, 3, H, W) float
-    `image`, the `limits` of a box's four numbers, and at least one detection."""
-    how = Looking(**facts["preprocessing"]["second_look"])
-    inputs = {
+def _example() -> dict[str, Tensor]:
+    return {
         "image": torch.zeros(1, 3, 40, 50),
         "limits": torch.tensor([50.0, 40, 50, 40]),
         "boxes": torch.tensor([[5.0, 5, 20, 20]]).repeat(7, 1),
         "scores": torch.ones(7),
         "labels": torch.zeros(7, dtype=torch.int64),
     }
+
+
+def outlining_graph(outliner: nn.Module, facts: Facts) -> Any:
+    """Return the ONNX model that gives `masks` and their `windows`, for an `image` and at least one
+    of its `boxes` with their `labels`."""
+    inputs = {name: _example()[name] for name in ("image", "boxes", "labels")}
+    module = _Outlining(outliner, facts["preprocessing"]["mask_size"])
+    return traced(module, inputs, [(2, 3), (0,), (0,)], ["masks", "windows"])
+
+
+def looking_graph(look: nn.Module, facts: Facts) -> Any:
+    """Return the ONNX model that gives `new_boxes` and `new_scores`. It takes a (1, 3, H, W) float
+    `image`, the `limits` of a box's four numbers, and at least one detection."""
+    how = Looking(**facts["preprocessing"]["second_look"])
     module = _Looking(look, how, facts["second_look_weight"])
-    return traced(module, inputs, [(2, 3), (), (0,), (0,), (0,)], ["new_boxes", "new_scores"])
+    return traced(module, _example(), [(2, 3), (), (0,), (0,), (0,)], ["new_boxes", "new_scores"])

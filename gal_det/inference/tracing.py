@@ -74,23 +74,27 @@ def session_of(model: Any) -> Any:
 
 def checked_model(spec: Export) -> tuple[Any, float]:
     """Return the ONNX model, and its largest difference from PyTorch on the spec's examples."""
+    columns = {spec.input_name: spec.examples, **spec.more}
+    examples = [
+        dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True)
+    ]
     with spec.tracing():
-        inputs = {spec.input_name: spec.examples[0]}
-        model = traced(spec.module, inputs, [spec.free_axes], spec.output_names)
+        free_axes = [spec.free_axes] * len(examples[0])
+        model = traced(spec.module, examples[0], free_axes, spec.output_names)
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
     session = session_of(model)
     worst = 0.0
-    for example in spec.examples:
+    for example in examples:
         with torch.no_grad():
-            wanted = spec.module(example)
+            wanted = spec.module(*example.values())
         ours = [x.numpy() for x in (wanted if isinstance(wanted, tuple) else [wanted])]
-        theirs = session.run(None, {spec.input_name: example.numpy()})
+        theirs = session.run(None, {name: x.numpy() for name, x in example.items()})
         difference = _difference(ours, theirs, spec.is_ranked)
         if not difference <= _TOLERANCE:
             raise UserError(
                 f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"
-                f" {tuple(example.shape)}, so it was not written."
+                f" {tuple(example[spec.input_name].shape)}, so it was not written."
             )
         worst = max(worst, difference)
     return model, worst

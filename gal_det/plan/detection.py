@@ -272,7 +272,7 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     get less training."""
     input_ms = _input_ms(view, strides, plan)
     step_ms = _STEP_MS + plan.number("SOLVER.IMS_PER_BATCH") * input_ms
-    choose_second_look(plan, _ZEN5_SHARE * step_ms)  # it learns as much from its time
+    choose_second_look(m, plan, _ZEN5_SHARE * step_ms)  # it learns as much from its time
     scoring_ms = _SCORING_SHARE * max(view.tiles, 1) * input_ms
     training_ms = _TRAINING_MS * effort(m.images)
     if plan.situation.gpu:

@@ -83,7 +83,7 @@ def choose_steps(
     choose_batch(plan, batch, "which suits the device")
     batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
     head_ms = _STEP_MS + batch * costs.trained_ms
-    look_ms = choose_second_look(plan, _LOOK_SHARE * head_ms)
+    look_ms = choose_second_look(m, plan, _LOOK_SHARE * head_ms)
     unbanked_ms = head_ms + look_ms + batch * costs.frozen_ms
     step_ms = unbanked_ms
     if plan.value("DATALOADER.VIEWS"):

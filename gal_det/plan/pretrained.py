@@ -68,6 +68,6 @@ def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Cho
     else:
         choose_batch(plan, 4, "for a CPU")
     _choose_solver(spec, plan)
-    choose_second_look(plan, math.inf, is_usual=False)  # beside such a model, any look is cheap
+    choose_second_look(m, plan, math.inf, is_usual=False)  # beside such a model, any look is cheap
     _choose_steps(m, m.images * view.inputs_per_image, spec, plan)
     return plan

@@ -2,10 +2,17 @@
 
 from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan.choices import Choices
+from gal_det.vision.crops import MARGIN
 
 _TRAINED_CROP_MS, _SEEN_CROP_MS = 3.0, 0.8  # at the usual size
 _USUAL_SIZE = 64
 _FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
+_FEWEST_LARGE_CROPS = 16
+_USUAL_BOXES = 100  # that the look sees of an image
+_MOST = 0.5  # of the objects
+_SIZES = (64, 96, 128)
+_LEAST_THICKNESS = 6  # pixels of a crop, across a typical object
+_MASK_PASS = 1.5  # times the time of a look at the box
 _GPU_CROPS = 8  # of a sample
 _BOXES_TO_AN_OBJECT = 3  # that score enough to be looked at
 
@@ -14,22 +21,48 @@ def _size_factor(plan: Choices) -> float:
     return (plan.number("MODEL.SECOND_LOOK.SIZE") / _USUAL_SIZE) ** 2
 
 
-def choose_second_look(plan: Choices, wanted_ms: float, *, is_usual: bool = True) -> float:
+def _choose_masks(m: BoxMeasurements, plan: Choices) -> None:
+    """Learn masks where most objects have one. Thin ones get larger crops, if they have the pixels
+    to fill those."""
+    if not plan.situation.fixed.get("MODEL.MASK_ON", m.outlined > _MOST):
+        return
+    box_share = 1 / (1 + 2 * MARGIN)
+    useful = [size for size in _SIZES if size * box_share <= m.pixels.median] or _SIZES[:1]
+    enough = (size for size in useful if size * box_share * m.thickness >= _LEAST_THICKNESS)
+    size = next(enough, useful[-1])
+    plan.add(
+        "masks",
+        f"learned in crops of {size}x{size}, as {m.outlined:.0%} of the objects have an outline",
+        {"MODEL.MASK_ON": True, "MODEL.SECOND_LOOK.SIZE": size},
+    )
+
+
+def choose_second_look(
+    m: BoxMeasurements, plan: Choices, wanted_ms: float, *, is_usual: bool = True
+) -> float:
     """Choose crops that take about `wanted_ms` of each step, and return the time that they take.
-    Unless it `is_usual`, there is a look only if the user asks for one."""
+    Masks come on top. Unless it `is_usual`, there is a look only for masks, or if the user asks."""
     situation = plan.situation
-    is_on = situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_usual and situation.may_look)
-    if not is_on:
+    is_usual |= m.outlined > _MOST and "MODEL.MASK_ON" not in situation.fixed
+    is_wanted = situation.may_look and (is_usual or plan.value("MODEL.MASK_ON"))
+    if not situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_wanted):
         return 0.0
+    _choose_masks(m, plan)
     crop_ms = _TRAINED_CROP_MS * _size_factor(plan)
     batch = plan.number("SOLVER.IMS_PER_BATCH")
-    in_step = min(max(wanted_ms / crop_ms, _FEWEST_CROPS), _MOST_CROPS)
+    fewest = max(_FEWEST_CROPS / _size_factor(plan), _FEWEST_LARGE_CROPS)
+    in_step = min(max(wanted_ms / crop_ms, fewest), _MOST_CROPS)
     crops = _GPU_CROPS if situation.gpu else max(round(in_step / batch), 1)
     plan.add(
         "second look",
         f"corrects each box from the original image, and learns from {crops} crops of each sample",
         {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops},
     )
+    if plan.number("TEST.DETECTIONS_PER_IMAGE") > _USUAL_BOXES and not plan.value(
+        "INPUT.TILE.SIZE"
+    ):
+        keys = {"TEST.SECOND_LOOK.MAX_BOXES": plan.value("TEST.DETECTIONS_PER_IMAGE")}
+        plan.add("crowds", "the second look sees as many boxes as AP counts", keys)
     return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms
 
 
@@ -37,7 +70,8 @@ def crops_seen(objects: float, inputs: float, plan: Choices) -> float:
     """Return how many crops the look gets of an image with so many objects, and tiles or frames."""
     boxes = max(_BOXES_TO_AN_OBJECT * objects, 1)
     most_boxes = inputs * plan.number("TEST.SECOND_LOOK.MAX_BOXES")
-    return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes)
+    for_masks = _MASK_PASS * objects if plan.value("MODEL.MASK_ON") else 0
+    return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes) + for_masks
 
 
 def looking_ms(m: BoxMeasurements, plan: Choices, tiles: float) -> float:

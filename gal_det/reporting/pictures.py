@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFilter
 
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
@@ -28,6 +28,8 @@ COLOURS = (
     "#555555",
 )
 TILE = 384
+_GAP = 6  # pixels
+_TINT = 90  # the opacity of a mask, out of 255
 
 
 def fit(image: Image.Image, side: int) -> Image.Image:
@@ -118,6 +120,13 @@ def draw_boxes(
     return image
 
 
+def beside(left: Image.Image, right: Image.Image) -> Image.Image:
+    pair = Image.new("RGB", (left.width + _GAP + right.width, left.height), "white")
+    pair.paste(left)
+    pair.paste(right, (left.width + _GAP, 0))
+    return pair
+
+
 def save_image(image: Image.Image, path: Path) -> None:
     with replacing(path) as file:
         image.save(file, "JPEG" if path.suffix == ".jpg" else "PNG", quality=92)
@@ -177,6 +186,21 @@ def save_figure(canvas: Any, path: Path) -> None:
         canvas.savefig(file, format="png")
 
 
+def draw_outlines(image: Image.Image, objects: Objects, size: Size) -> Image.Image:
+    """Return a copy on which each outline is tinted, with a solid rim. The first is on top."""
+    image = image.copy()
+    shown = objects.resized(size, image.size)
+    rim_width = max(max(image.size) // 700, 1)
+    for outline, label in zip(shown.each_outline()[::-1], shown.labels[::-1], strict=True):
+        if outline and (cutout := outline.cutout(image.size)).pixels.size:
+            inside = Image.fromarray(np.pad(cutout.pixels, rim_width)).convert("L")
+            core = np.asarray(inside.filter(ImageFilter.MinFilter(2 * rim_width + 1))) > 0
+            opacity = Image.fromarray(np.where(core, np.uint8(_TINT), np.asarray(inside)))
+            corner = cutout.left - rim_width, cutout.top - rim_width
+            image.paste(colour_of(label), corner, opacity)
+    return image
+
+
 def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Image:
     """Return a copy with the objects, whose boxes are for the image at `size`."""
     labels = objects.labels.tolist()
@@ -184,4 +208,6 @@ def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Imag
     if objects.scores is not None:
         texts = [f"{text} {score:.2f}" for text, score in zip(texts, objects.scores, strict=True)]
     shares = objects.clipped(whole(size)).resized(size, UNIT).boxes
+    if objects.outlines is not None:
+        image = draw_outlines(image, objects, size)
     return draw_boxes(image, shares, labels, texts, objects.class_names)

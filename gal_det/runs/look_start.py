@@ -8,7 +8,7 @@ from torch import nn
 
 from gal_det.adapters.detection.look.looker import look_of
 from gal_det.config.layers import Layer, layered, users_keys
-from gal_det.errors import unlogged
+from gal_det.errors import UserError, unlogged
 from gal_det.plan.starts import QUICK, SCRATCH
 from gal_det.runs.building import has_second_look
 from gal_det.runs.drafting import Machine
@@ -19,6 +19,7 @@ from gal_det.weights.sources import StartingWeights, read_imagenet
 
 log = logging.getLogger(__name__)
 
+LOOK_KEY = "MODEL.SECOND_LOOK.ENABLED"
 NETWORK_KEY = "MODEL.SECOND_LOOK.NETWORK"
 _NO_WEIGHTS = (
     "The second look starts from random weights, as no ImageNet network's can be had. With them it"
@@ -50,6 +51,17 @@ def look_network(cfg: CfgNode, weights: StartingWeights | None, may_download: bo
         return "tiny"
     networks = (offer.network for offer in QUICK.weights if not offer.needs_gpu)
     return next((name for name in networks if _can_be_had(name, may_download)), None)
+
+
+def with_look_for_masks(cfg: CfgNode) -> CfgNode:
+    """Switch the second look on where masks are asked for, since it is what makes them."""
+    if not cfg.MODEL.MASK_ON or cfg.MODEL.DETECTRON2:
+        return cfg
+    if cfg.TASK != "detection":
+        raise UserError(f"MODEL.MASK_ON is for detection, and this run is {cfg.TASK}.")
+    if LOOK_KEY in users_keys(cfg) and not cfg.MODEL.SECOND_LOOK.ENABLED:
+        raise UserError(f"MODEL.MASK_ON needs the second look. Leave out {LOOK_KEY} False.")
+    return layered(cfg, Layer.REQUIRED, {LOOK_KEY: True})
 
 
 def with_look_network(cfg: CfgNode, weights: StartingWeights | None, machine: Machine) -> CfgNode:

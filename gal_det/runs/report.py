@@ -149,11 +149,13 @@ def _page(
     findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
     folds = cfg.DATASETS.FOLDS if splits and splits.fold else 0
     how = f" Each was scored by one of {folds} models that did not see it." if folds else ""
+    mask_ap = evaluation.results.get("mask_AP")
+    of_masks = "" if mask_ap is None else f" The masks' AP is {mask_ap:.1f}."
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
-        _verdict(findings, evaluation.results[findings.metric]) + how,
+        _verdict(findings, evaluation.results[findings.metric]) + of_masks + how,
         [
             *_unseen_samples(cfg, rows, splits),
             *_doubts(cfg, adapter, feed, splits),

@@ -11,7 +11,7 @@ from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.runs.look_start import NETWORK_KEY
+from gal_det.runs.look_start import NETWORK_KEY, with_look_for_masks
 from gal_det.runs.minutes import FITTED_KEYS
 from gal_det.weights import checkpoints
 from gal_det.weights.checkpoints import Checkpoint
@@ -84,7 +84,7 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
     """Return the config with all that an earlier run worked out, in place of working it out
     again."""
     earlier = stored_config(stored, "the stored config")
-    cfg = with_pretrained(cfg, earlier)
+    cfg = with_look_for_masks(with_pretrained(cfg, earlier))
     then = flatten(earlier)
     keys = _found_out(cfg, earlier, of_weights) | (set(SET_FOR_NEW_RUNS) - flatten(stored).keys())
     if cfg.PLAN.MINUTES:

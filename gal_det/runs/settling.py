@@ -14,7 +14,7 @@ from gal_det.errors import unlogged
 from gal_det.plan.reasons import Reason, amended, plan_as_text
 from gal_det.runs.building import Prepared, prepare
 from gal_det.runs.drafting import Machine
-from gal_det.runs.look_start import with_look_network
+from gal_det.runs.look_start import with_look_for_masks, with_look_network
 from gal_det.runs.memory import card_memory, with_accumulation
 from gal_det.runs.minutes import Fit, fitted, with_fit
 from gal_det.runs.planning import Planned, make_plan, with_levels
@@ -47,7 +47,7 @@ def _planned(
     cfg: CfgNode, splits: Splits, weights: StartingWeights | None, machine: Machine
 ) -> Planned:
     """Make the plan, and split its batch so that it fits a GPU's memory."""
-    planned = make_plan(cfg, splits.train, weights, machine)
+    planned = make_plan(with_look_for_masks(cfg), splits.train, weights, machine)
     planned = planned._replace(cfg=with_look_network(planned.cfg, weights, machine))
     world = machine.world
     if not (cfg.PLAN.ENABLED and world.device.type == "cuda" and machine.is_native):

@@ -51,6 +51,7 @@ def _config(cfg: CfgNode, trial: Trial, ranks: int) -> CfgNode:
         "SEED": 0,
         "GAL.ENABLED": False,
         "MODEL.SECOND_LOOK.ENABLED": False,
+        "MODEL.MASK_ON": False,
         "DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1),
         "DATALOADER.BANKS": 1,
         "MODEL.BACKBONE.DROPOUT": 0.0,

@@ -7,6 +7,7 @@ from gal_det.vision.geometry import Affine, grown, sides, whole
 
 MARGIN = 0.25  # of a box's width or height, that its crop adds on each side
 LEAST_SIDE = 1.0  # pixels that a box counts as, for its margin
+CROPS_AT_ONCE = 32  # in one pass of the network, which bounds the memory
 _REDUCING_GAP = 3.0  # Pillow first averages blocks of pixels, where that leaves this much detail
 
 

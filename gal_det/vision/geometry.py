@@ -31,8 +31,16 @@ class Affine:
         return cls(np.diag(np.divide(new_size, size)), np.zeros(2))
 
     @classmethod
+    def shifting(cls, shift: ArrayLike) -> "Affine":
+        return cls(np.eye(2), np.asarray(shift, float))
+
+    @classmethod
     def transposing(cls) -> "Affine":
         return cls(np.array([[0.0, 1], [1, 0]]), np.zeros(2))
+
+    @property
+    def is_identity(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(2)) and not self.shift.any()
 
     def inverse(self) -> "Affine":
         matrix = np.linalg.inv(self.matrix)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.crops import crops, out_of_windows, windows_around
+from gal_det.vision.crops import CROPS_AT_ONCE, crops, out_of_windows, windows_around
 from gal_det.vision.geometry import Size, clipped, has_area, ious, whole
 from gal_det.vision.objects import Objects
 from gal_det.vision.running import channels_first
@@ -16,7 +16,6 @@ SCORE_SHARE = 0.4  # the exponent of the look's score, in a geometric mean with 
 # Corrected boxes often meet on one object. Between these IoUs with a better box of its class, a
 # box's score falls to `DUPLICATE_SCORE` times itself.
 DISTINCT_IOU, DUPLICATE_IOU, DUPLICATE_SCORE = 0.5, 0.9, 0.05
-_AT_ONCE = 32  # boxes in one pass, which bounds the memory
 
 Look = Callable[[np.ndarray], list[np.ndarray]]
 """It takes (n, 3, size, size) crops. It gives (n, 4) corners in shares of them, and (n, classes)
@@ -27,8 +26,8 @@ def _without_duplicates(objects: Objects) -> Objects:
     """Lower the scores of boxes that overlap a better one of their class."""
     scores = objects.confidence
     overlaps = np.zeros(len(objects))
-    for start in range(0, len(objects), _AT_ONCE):
-        own = slice(start, start + _AT_ONCE)
+    for start in range(0, len(objects), CROPS_AT_ONCE):
+        own = slice(start, start + CROPS_AT_ONCE)
         is_rival = (objects.labels[own, None] == objects.labels) & (scores[own, None] < scores)
         overlaps[own] = (ious(objects.boxes[own], objects.boxes) * is_rival).max(axis=1)
     factors = np.interp(overlaps, [DISTINCT_IOU, DUPLICATE_IOU], [1, DUPLICATE_SCORE])
@@ -88,7 +87,7 @@ class Looking:
         # A query may give one box for several classes.
         distinct, rows = np.unique(chosen.boxes, axis=0, return_inverse=True)
         rows = rows.ravel()
-        batches = np.split(distinct, range(_AT_ONCE, len(distinct), _AT_ONCE))
+        batches = np.split(distinct, range(CROPS_AT_ONCE, len(distinct), CROPS_AT_ONCE))
         results = [self._all_passes(image, batch, look) for batch in batches]
         boxes, scores = map(np.concatenate, zip(*results, strict=True))
         second = replace(chosen, boxes=boxes[rows], scores=scores[rows, chosen.labels])

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gal_det.vision import geometry
-from gal_det.vision.geometry import Affine
+from gal_det.vision.geometry import Affine, Size
+from gal_det.vision.outlines import Outline
 
 UNUSED_CLASS = "N/A"  # the name of an output that stands for no class, as in COCO's DETR
-_PER_OBJECT = ("boxes", "labels", "scores", "crowd")
+_PER_OBJECT = ("boxes", "labels", "scores", "crowd", "outlines")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Objects:
     scores: np.ndarray | None = None  # (n,) of detections, which come best first
     class_names: Sequence[str] = ()
     crowd: np.ndarray | None = None  # (n,) true for a region that is neither learned nor required
+    outlines: np.ndarray | None = None  # (n,) an `Outline` each, or None for one with only a box
+    image_size: Size | None = None  # where it is known, as it is of what a model has found
 
     def __post_init__(self) -> None:
         for name, column in self._columns().items():
@@ -89,14 +92,38 @@ class Objects:
         return self if self.crowd is None else self[~self.crowd]
 
     def moved(self, affine: Affine) -> "Objects":
-        return self._with(boxes=affine.of_boxes(self.boxes))
+        moved = replace(self, boxes=affine.of_boxes(self.boxes), image_size=None)
+        if self.outlines is None:
+            return moved
+        return moved.with_outlines([each and each.moved(affine) for each in self.outlines])
+
+    def with_outlines(self, outlines: Sequence[Outline | None]) -> "Objects":
+        return self._with(outlines=np.array(outlines, dtype=object))
+
+    def each_outline(self) -> list[Outline | None]:
+        """Return each object's outline, which is None where it has only a box."""
+        return [None] * len(self) if self.outlines is None else self.outlines.tolist()
+
+    def masks(self, size: Size | None = None) -> np.ndarray:
+        """Return the outlines as (n, height, width) booleans, in an image of their own or this
+        size. That takes a byte for each pixel and object; an outline's `cutout` takes far less."""
+        size = size or self.image_size
+        if size is None or self.outlines is None:
+            raise ValueError("masks need objects with outlines, and their image's size")
+        masks = np.zeros((len(self), size[1], size[0]), bool)
+        for mask, outline in zip(masks, self.outlines, strict=True):
+            if outline:
+                cutout = outline.cutout(size)
+                mask[cutout.window] = cutout.pixels
+        return masks
 
     def resized(self, size: ArrayLike, new_size: ArrayLike) -> "Objects":
         """Return them as they lie once their image of `size` is resized."""
         return self.moved(Affine.resizing(size, new_size))
 
     def clipped(self, window: ArrayLike) -> "Objects":
-        """Cut them to a window's corners. Those outside it are left with no area."""
+        """Cut their boxes to a window's corners. Those outside it are left with no area. An outline
+        stays whole, since the image that it is drawn on cuts it."""
         return self._with(boxes=geometry.clipped(self.boxes, window))
 
 

@@ -28,6 +28,7 @@ class Preprocessing:
     levels: Levels | None = None  # for images of more than 8 bits
     resizing: Resizing | None = None  # in place of the quicker usual way
     looking: Looking | None = None  # for a model that takes a second look
+    mask_size: int = 0  # for a model that gives masks, the side of the crops that it gets
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
@@ -41,6 +42,7 @@ class Preprocessing:
             levels_of(facts.get("levels", ())),
             Resizing(**facts["resizing"]) if "resizing" in facts else None,
             Looking(**facts["second_look"]) if "second_look" in facts else None,
+            facts.get("mask_size", 0),
         )
 
     @property
@@ -58,6 +60,8 @@ class Preprocessing:
             facts["resizing"] = asdict(self.resizing)
         if self.looking:
             facts["second_look"] = asdict(self.looking)
+        if self.mask_size:
+            facts["mask_size"] = self.mask_size
         return facts
 
     @property

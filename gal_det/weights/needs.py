@@ -106,6 +106,18 @@ def _with_look_as_asked(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
     return layered(cfg, Layer.REQUIRED, {key: False})
 
 
+def _with_masks_as_asked(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
+    """Leave a trained mask head unused if the user has switched masks off."""
+    if "MODEL.MASK_ON" not in users_keys(cfg) or cfg.MODEL.DETECTRON2:
+        return cfg
+    if cfg.MODEL.MASK_ON and not (weights.config and weights.config.MODEL.MASK_ON):
+        raise UserError(
+            f"{weights.source} has not learned masks. To teach it, start a run from it as"
+            " MODEL.WEIGHTS, on data with outlines."
+        )
+    return cfg if cfg.MODEL.MASK_ON else layered(cfg, Layer.REQUIRED, {"TEST.MASKS": False})
+
+
 def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
     """Return the config for using the weights as they are. Their model's keys count, whatever the
     config says."""
@@ -118,7 +130,7 @@ def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
     if saved and saved.TASK != cfg.TASK:
         raise UserError(f"{source} is a {saved.TASK} model, but the config's TASK is {cfg.TASK}.")
     tell_of_dilation(cfg, weights)
-    cfg = _with_look_as_asked(cfg, weights)
+    cfg = _with_masks_as_asked(_with_look_as_asked(cfg, weights), weights)
     return layered(cfg, Layer.REQUIRED, model_keys(saved) if saved else weights.keys)
 
 

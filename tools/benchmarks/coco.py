@@ -22,7 +22,7 @@ from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.data.formats.coco import read_coco
-from gal_det.data.images.results import read_results
+from gal_det.data.images.results import read_detections
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.engine.sampling import Sampler, load, steps_per_epoch
 
@@ -69,7 +69,9 @@ def _write_truth(
 def _scoring(ours: bool, truth: Path, found: Path) -> Work:
     def our_work() -> list[float | None]:
         data = read_coco(truth, ReadOptions(), Problems(), with_images=False)
-        return list(average_precision(data, read_results(found, data, Problems())).values())[:12]
+        return list(average_precision(data, read_detections(found, data, Problems())[0]).values())[
+            :12
+        ]
 
     def their_work() -> list[float]:
         with contextlib.redirect_stdout(io.StringIO()):

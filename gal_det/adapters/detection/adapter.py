@@ -19,7 +19,6 @@ from detr import (
     Outputs,
     postprocess,
 )
-from detr.freezing import folded
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.detector import Detector
@@ -27,9 +26,17 @@ from gal_det.adapters.detection.evaluating import evaluation_of
 from gal_det.adapters.detection.explaining import findings_for
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
-from gal_det.adapters.detection.look.explaining import with_look
+from gal_det.adapters.detection.look.explaining import with_look, with_outlines
 from gal_det.adapters.detection.look.feed import LookFeed, plain_targets
-from gal_det.adapters.detection.look.looker import Looker, as_function, look_of, looked_again
+from gal_det.adapters.detection.look.looker import (
+    DeployedLook,
+    DeployedOutliner,
+    Looker,
+    as_function,
+    look_of,
+    looked_again,
+    with_masks,
+)
 from gal_det.adapters.detection.resembling import resemblance
 from gal_det.adapters.detection.threshold import usual_threshold
 from gal_det.adapters.features import Extract, Features, Pixels
@@ -45,6 +52,7 @@ from gal_det.reporting.findings import Findings
 from gal_det.vision.geometry import UNIT, Window
 from gal_det.vision.looking import Look
 from gal_det.vision.objects import Objects, detections
+from gal_det.vision.outlining import Outliner
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import size_of
 from gal_det.vision.running import Runner, detecting
@@ -58,6 +66,10 @@ _Model = Callable[..., Outputs]
 
 # cuDNN's attention makes a new plan for each image shape, which takes longer than it saves.
 _SHAPE_FREE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+NO_OUTLINES = (
+    "MODEL.MASK_ON needs outlines, and the training split has only boxes. Label it with polygons or"
+    " masks, or set MODEL.MASK_ON False."
+)
 _TUNING_PASSES = 32  # images or tiles of the training split on which a threshold is chosen
 
 
@@ -92,6 +104,10 @@ class DetectionAdapter:
             facts["second_look_weight"] = self.look_weight
         return facts
 
+    @property
+    def _has_masks(self) -> bool:
+        return bool(self.looker and self.looker.has_masks)
+
     def build_model(self) -> nn.Module:
         model = self.detector.build_model(self.class_names)
         if self.looker:
@@ -125,6 +141,8 @@ class DetectionAdapter:
             log.warning("Classes that the model was not trained on score 0: %s", some(unknown))
         if training and not data.objects_per_image().any():
             raise UserError("The training split has no usable box. Run `gal-det check-data` on it.")
+        if training and self._has_masks and not data.is_outlined[~data.crowd].any():
+            raise UserError(NO_OUTLINES)
         self._warn_of_limits(data, training)
         return self._feed(aligned, self.augmentation if training else None, augment)
 
@@ -137,7 +155,7 @@ class DetectionAdapter:
     ) -> BoxFeed:
         inputs = self.preprocessing
         build: Callable[..., BoxFeed] = BoxFeed
-        if self.looker and (augmentation or inputs.looking):
+        if self.looker and (augmentation or inputs.looking or inputs.mask_size):
             build = partial(LookFeed, inputs, self.looker.cache_mb if augmentation else 0)
         return build(
             replace(data, levels=inputs.levels),
@@ -150,6 +168,7 @@ class DetectionAdapter:
             resizing=inputs.resizing,
             augment=augment,
             learned=learned,
+            outlined=self._has_masks and bool(augmentation),
         )
 
     def _warn_of_limits(self, data: BoxSet, training: bool) -> None:
@@ -187,7 +206,7 @@ class DetectionAdapter:
         data = train.data
         each = self.preprocessing.inputs_of(data.size(0))
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
-        return self._feed(data.subset(np.array(chosen)), None, learned=len(data))
+        return self._feed(data.subset(np.array(chosen)).without_outlines(), None, learned=len(data))
 
     def adopt(self, evaluation: Evaluation) -> None:
         self.threshold = evaluation.tuned.get("threshold")
@@ -297,12 +316,16 @@ class DetectionAdapter:
         return [Detected(objects, loss) for objects in self._found(outputs)]
 
     def infer(self, model: nn.Module, batch: Batch) -> list[Detected]:
-        first = self._first_look(model, batch)
-        if not (looking := self.preprocessing.looking):
-            return first
-        look = self.look(model, are_many=False)
-        pairs = zip(first, batch.targets.originals, strict=True)
-        return [looked_again(*pair, looking, look, self.look_weight) for pair in pairs]
+        found = self._first_look(model, batch)
+        if looking := self.preprocessing.looking:
+            look = self.look(model, are_many=False)
+            pairs = zip(found, batch.targets.originals, strict=True)
+            found = [looked_again(*pair, looking, look, self.look_weight) for pair in pairs]
+        if size := self.preprocessing.mask_size:
+            outliner = self.outliner(model, are_many=False)
+            pairs = zip(found, batch.targets.originals, strict=True)
+            found = [with_masks(*pair, outliner, size) for pair in pairs]
+        return found
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:
         highest = 1.0
@@ -321,8 +344,10 @@ class DetectionAdapter:
         self, feed: BoxFeed, predictions: list[Detected], results: Mapping[str, float | None]
     ) -> Findings:
         found = in_own_pixels(feed.data, predictions)
-        findings = findings_for(feed.data, found, results, self.threshold or DEFAULT_THRESHOLD)
-        return with_look(findings, results, self.look_weight)
+        threshold = self.threshold or DEFAULT_THRESHOLD
+        findings = findings_for(feed.data, found, results, threshold)
+        findings = with_look(findings, results, self.look_weight)
+        return with_outlines(findings, feed.data, [x.above(threshold) for x in found], results)
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
         quickest = self.detector.for_many(model) if are_many else model
@@ -331,7 +356,11 @@ class DetectionAdapter:
     def look(self, model: nn.Module, are_many: bool) -> Look:
         """Return the second look as a function. For many images it prepares a quicker form."""
         look = look_of(model)
-        return as_function(folded(look, look.size) if are_many else look, self.test_amp)
+        return as_function(DeployedLook(look.folded() if are_many else look), self.test_amp)
+
+    def outliner(self, model: nn.Module, are_many: bool) -> Outliner:
+        look = look_of(model)
+        return as_function(DeployedOutliner(look.folded() if are_many else look), self.test_amp)
 
     def export(self, model: nn.Module) -> Export:
         side = min(max(self.preprocessing.sides[0], 128), 320)
@@ -340,6 +369,7 @@ class DetectionAdapter:
         if only := self.preprocessing.only_size:
             shapes, axes = [(batch, 3, only[1], only[0]) for batch in (2, 1, 3)], {0: "batch"}
         looker = self.looker if self.preprocessing.looking and self.look_weight else None
+        outliner = self.looker if self.preprocessing.mask_size else None
         return Export(
             _Deployed(self, model),
             [torch.rand(shape) * 255 for shape in shapes],
@@ -348,6 +378,7 @@ class DetectionAdapter:
             ["scores", "labels", "boxes"],
             self.detector.tracing,
             looker.export(model) if looker else None,
+            outliner=outliner.export_outliner(model) if outliner else None,
         )
 
 

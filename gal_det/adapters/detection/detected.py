@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gal_det.data.images.boxes import BoxSet
-from gal_det.vision.geometry import UNIT
+from gal_det.vision.geometry import UNIT, Affine
 from gal_det.vision.looking import Opinions
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlines import Patch
 
 
 class Detected(NamedTuple):
@@ -21,8 +22,8 @@ class Detected(NamedTuple):
 def in_own_pixels(data: BoxSet, predictions: Sequence[Detected]) -> list[Objects]:
     """Return each image's detections in the pixels and the classes that its labels have."""
     return [
-        replace(detected.objects.resized(UNIT, data.size(index)), class_names=data.class_names)
-        for index, detected in enumerate(predictions)
+        replace(detected.objects.resized(UNIT, size), class_names=data.class_names, image_size=size)
+        for detected, size in zip(predictions, map(data.size, range(len(data))), strict=True)
     ]
 
 
@@ -37,6 +38,8 @@ class _Found:
 
 STORED_CLASSES = {
     ("gal_det.vision.objects", "Objects"): Objects,
+    ("gal_det.vision.outlines", "Patch"): Patch,
+    ("gal_det.vision.geometry", "Affine"): Affine,
     ("gal_det.vision.looking", "Opinions"): Opinions,
     ("gal_det.adapters.detection.found", "Found"): _Found,
 }

@@ -9,7 +9,7 @@ from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
 from gal_det.adapters.detection.threshold import threshold_of_best_f1
 from gal_det.adapters.protocol import Evaluation, Scores
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.results import Results
+from gal_det.data.images.results import Masks, Results
 from gal_det.vision.objects import UNUSED_CLASS
 
 
@@ -17,6 +17,15 @@ def _scores(data: BoxSet, limit: int, predictions: Sequence[Detected]) -> Scores
     found = in_own_pixels(data, predictions)
     scores = scoring.average_precision(data, Results.of(found), limit)
     scores.pop(f"AP-{UNUSED_CLASS}", None)
+    return scores
+
+
+def _mask_scores(data: BoxSet, limit: int, predictions: Sequence[Detected]) -> Scores:
+    if not data.is_outlined.any() or any(x.objects.outlines is None for x in predictions):
+        return {}
+    found = in_own_pixels(data, predictions)
+    scores = scoring.mask_precision(data, Results.of(found), Masks.of(found), limit)
+    scores.pop(f"{scoring.MASK}AP-{UNUSED_CLASS}", None)
     return scores
 
 
@@ -29,7 +38,9 @@ def evaluation_of(
     data: BoxSet, predictions: Sequence[Detected], limit: int, highest_threshold: float
 ) -> Evaluation:
     """Score the predictions, of which AP counts `limit` in an image. It has no loss."""
-    scores = _scores(data, limit, predictions)
+    of_masks = _mask_scores(data, limit, predictions)
+    data = data.without_outlines()
+    scores = _scores(data, limit, predictions) | of_masks
     text = scoring.as_text(scores)
     if not all(detected.opinions for detected in predictions):
         return Evaluation(scores, None, text, _threshold(data, predictions, highest_threshold))
@@ -39,4 +50,5 @@ def evaluation_of(
     if best.without_look is not None:
         text += f"\n\nWithout the second look, AP is {best.without_look:.2f}."
     without = {WITHOUT_LOOK: best.without_look}
-    return Evaluation(scores | without, None, text, tuned, tuned_results=best.scores | without)
+    tuned_results = best.scores | of_masks | without
+    return Evaluation(scores | without, None, text, tuned, tuned_results=tuned_results)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from PIL import Image
 
 from gal_det.adapters.detection import matching
 from gal_det.data.images.boxes import BoxSet
@@ -33,7 +32,7 @@ _ERRORS = {
     "missed": ("objects with no detection near", "Add images like the worst ones below."),
 }
 _SIZES = {"APs": "small, under 32 pixels", "APm": "medium", "APl": "large, over 96 pixels"}
-_PANEL, _GAP, _CLOSE_UP, _LEAST_REACH = 500, 6, 160, 16  # pixels
+_PANEL, _CLOSE_UP, _LEAST_REACH = 500, 160, 16  # pixels
 _RED, _GREEN = 1, 2  # in `pictures.COLOURS`
 
 
@@ -191,11 +190,8 @@ def _side_by_side(test: _Test, index: int) -> Picture:
     texts = [f"{name} {x:.2f}" for name, x in zip(shown.names, shown.confidence, strict=True)]
     detected = pictures.draw_boxes(image, shown.boxes, marks, texts, ["", "false", "right"])
 
-    pair = Image.new("RGB", (2 * image.width + _GAP, image.height), "white")
-    pair.paste(labelled)
-    pair.paste(detected, (image.width + _GAP, 0))
     caption = f"{test.name(index)}: {is_missed.sum()} missed, {len(false)} false"
-    return Picture.of_image(pair, caption)
+    return Picture.of_image(pictures.beside(labelled, detected), caption)
 
 
 def _worst_images(test: _Test) -> Section:
@@ -236,7 +232,7 @@ def findings_for(
     results: Mapping[str, float | None],
     threshold: float,
 ) -> Findings:
-    test = _Test(truth, predictions, results, threshold)
+    test = _Test(truth.without_outlines(), predictions, results, threshold)
     samples = f"{len(truth):,} test images"
     if results["AP"] is None:
         return Findings("AP", None, samples, ["The test split has no box to find."], [])

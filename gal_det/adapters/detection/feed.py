@@ -68,7 +68,7 @@ class Placed(NamedTuple):
 class BoxFeed:
     """With an `augmentation` for training. Else images are resized as `resized` says, or to
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
-    model, and are no targets."""
+    model, and are no targets. Its scenes have outlines only if it is `outlined`."""
 
     def __init__(
         self,
@@ -83,10 +83,12 @@ class BoxFeed:
         resizing: Resizing | None = None,
         augment: Augment | None = None,
         learned: int = 0,
+        outlined: bool = False,
     ) -> None:
         self.augment = augment  # the user's, which comes before our own
         self.learned = learned  # the images of the training split, if this is a sample of it
         self.data, self.classes = data, classes
+        self._labelled = data if outlined else data.without_outlines()
         self.augmentation, self.test_size = augmentation, test_size
         self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
@@ -112,7 +114,7 @@ class BoxFeed:
         return read_at_size(read, self._decoded_size(index), self._resizing, resize_with_torch)
 
     def _with_objects(self, index: int, pixels: np.ndarray) -> Scene:
-        objects = self.data[index].without_crowds()
+        objects = self._labelled[index].without_crowds()
         objects = objects[objects.labels < self.classes]
         objects = objects.resized(self.data.size(index), size_of(pixels))
         return Scene(torch.from_numpy(pixels).permute(2, 0, 1), objects)

@@ -137,7 +137,7 @@ def _looker(cfg: CfgNode) -> Looker | None:
         return None
     network = "tiny" if look.NETWORK == "auto" else look.NETWORK  # a run has settled it by now
     cache_mb = min(cfg.DATALOADER.CACHE_MB, _LOOK_CACHE_MB)
-    return Looker(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb)
+    return Looker(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, cfg.MODEL.MASK_ON)
 
 
 def _looking(cfg: CfgNode) -> Looking | None:
@@ -150,6 +150,7 @@ def _looking(cfg: CfgNode) -> Looking | None:
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     augmentation = _augmentation(cfg)
     spec = spec_of(cfg)
+    looker = _looker(cfg)
     preprocessing = Preprocessing(
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,
@@ -159,6 +160,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
         looking=_looking(cfg),
+        mask_size=looker.size if looker and looker.has_masks and cfg.TEST.MASKS else 0,
     )
     return DetectionAdapter(
         class_names=list(facts["class_names"]),
@@ -171,7 +173,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
-        looker=_looker(cfg),
+        looker=looker,
         look_weight=facts.get("second_look_weight", 1.0),
     )
 
@@ -195,6 +197,7 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
 
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
+    del keys["MODEL.MASK_ON"]  # the new data decides
     if not keys.pop("MODEL.SECOND_LOOK.ENABLED"):  # the plan may add one
         keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from gal_det.data.images.labelled import LabelledImages, from_files, read_folders
-from gal_det.data.layout import Claim, Readers
+from gal_det.data.layout import Claim, Reader, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, split_named, subfolders
 from gal_det.data.reading.text import clean_name
@@ -24,6 +24,10 @@ _NO_CLASSES = {
 }
 
 _Tree = dict[str, "_Tree"]  # the folders that have images somewhere below them
+
+
+def is_class_folder(name: str) -> bool:
+    return not (name.lower() in _NO_CLASSES or is_split_folder(name))
 
 
 def _tree(scan: Scan) -> _Tree:
@@ -78,7 +82,14 @@ def _splits_inside_classes(root: Path, tree: _Tree, scan: Scan) -> Readers:
     return {split: partial(_read_some, own, scan) for split, own in splits.items()}
 
 
-def _splits_above_classes(root: Path, tree: _Tree, insisted: bool) -> Readers:
+def _reader(folder: Path, tree: _Tree, scan: Scan) -> Reader:
+    """Return the reader of a folder whose every subfolder is a class."""
+    if scan.masks:  # the scan's images are without those
+        return partial(_read_some, {name: folder / name for name in tree}, scan)
+    return partial(read_folders, folder)
+
+
+def _splits_above_classes(root: Path, tree: _Tree, insisted: bool, scan: Scan) -> Readers:
     splits: Readers = {}
     for name, inner in tree.items():
         folder = root / name
@@ -91,7 +102,7 @@ def _splits_above_classes(root: Path, tree: _Tree, insisted: bool) -> Readers:
             and _class_names(inner, insisted)
             and (split not in splits or is_split_folder(name))
         ):
-            splits[split] = partial(read_folders, folder)
+            splits[split] = _reader(folder, inner, scan)
     return splits if "train" in splits else {}
 
 
@@ -100,7 +111,7 @@ def claim(scan: Scan) -> Claim | None:
         return None
     root, tree = _unwrapped(scan.root, _tree(scan))
     insisted = scan.options.format == "class_folders"
-    splits = _splits_above_classes(root, tree, insisted)
+    splits = _splits_above_classes(root, tree, insisted, scan)
     names = _class_names(tree, insisted)
     if not splits and len(names) > 1:
         splits = _splits_inside_classes(root, {name: tree[name] for name in names}, scan)
@@ -110,7 +121,7 @@ def claim(scan: Scan) -> Claim | None:
         )
         folders = {name: root / name for name in names}
         splits = {
-            "train": partial(read_folders, root) if is_plain else partial(_read_some, folders, scan)
+            "train": _reader(root, tree, scan) if is_plain else partial(_read_some, folders, scan)
         }
 
     def readers(problems: Problems) -> Readers:

@@ -9,10 +9,22 @@ from pathlib import Path
 
 import numpy as np
 
-from gal_det.data.formats.sheets import HARMLESS, NO_BOX, Box, turned
+from gal_det.data.formats.figures import (
+    MALFORMED,
+    NO_BOX,
+    NO_FIGURE,
+    Box,
+    Figure,
+    outlined_by,
+    rectangle,
+    tell_of_keypoints,
+)
+from gal_det.data.formats.sheets import HARMLESS
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.files import bad_image, pack_paths
+from gal_det.data.images.outline_column import Drawn, packed
+from gal_det.data.images.outlines import Runs, read_rle
 from gal_det.data.layout import Claim, Readers, one_file_per_split
 from gal_det.data.problems import Problems, ReadOptions, is_neutral
 from gal_det.data.reading import limits
@@ -130,42 +142,60 @@ def _classes(
     return list(labels), ids, {key: labels[name] for key, name in named.items()}
 
 
-def _outline_box(annotation: Document) -> list[float] | None:
-    """Return the box around an annotation's polygons."""
-    try:
-        points = np.concatenate(annotation["segmentation"]).astype(float).reshape(-1, 2)
-        return [*points.min(axis=0), *np.ptp(points, axis=0)]
-    except (KeyError, TypeError, ValueError):
+def outline_in(segmentation: object) -> Drawn:
+    """Return COCO's polygons as they are, and its run lengths as an outline."""
+    if isinstance(segmentation, dict):
+        rle = read_rle(segmentation)
+        return Runs.of_rle(rle) if rle else MALFORMED
+    if not isinstance(segmentation, list) or not any(segmentation):
         return None
+    return segmentation if isinstance(segmentation[0], list) else [segmentation]
 
 
-def _in_mode(box: object, mode: object) -> Box:
+def box_around(drawn: Drawn) -> Box:
+    outline = packed([drawn])[0]
+    return outlined_by(outline).box if outline else NO_BOX
+
+
+def _in_mode(box: object, mode: object) -> Figure:
     """Convert a box by Detectron2's `BoxMode`, a number or a name. One that is not read gives
-    `NO_BOX`."""
+    `NO_FIGURE`."""
     kind = str(mode).rpartition(".")[2].upper()
     if kind in ("4", "XYWHA_ABS"):
-        x, y, width, height, degrees = float_column([box], 5)[0].tolist()
-        return turned((x - width / 2, y - height / 2, width, height), degrees)
+        x, y, width, height, anticlockwise = float_column([box], 5)[0].tolist()
+        return rectangle((x - width / 2, y - height / 2, width, height), -anticlockwise)
     x, y, a, b = float_column([box], 4)[0].tolist()
-    corners, sizes = (x, y, a - x, b - y), (x, y, a, b)
-    return {"0": corners, "XYXY_ABS": corners, "1": sizes, "XYWH_ABS": sizes}.get(kind, NO_BOX)
+    corners, sizes = Figure((x, y, a - x, b - y)), Figure((x, y, a, b))
+    return {"0": corners, "XYXY_ABS": corners, "1": sizes, "XYWH_ABS": sizes}.get(kind, NO_FIGURE)
 
 
-def _boxes(
-    notes: list[Document], where: Callable[[int], str], obeys_mode: bool, problems: Problems
-) -> np.ndarray:
-    """Return the annotations' boxes. CVAT keeps a box's rotation among its attributes."""
-    fields = set().union(*notes)
+def _tell_of_fields(
+    notes: list[Document], fields: set[str], where: Callable[[int], str], problems: Problems
+) -> None:
     for name in sorted(fields - _KNOWN):
         said = (row for row, note in enumerate(notes) if not is_neutral(note.get(name)))
         for row in islice(said, 1):
             problems.unread({name: notes[row][name]}, (), where(row))
+    posed = (row for row, note in enumerate(notes) if not is_neutral(note.get("keypoints")))
+    for row in islice(posed, "keypoints" in fields):
+        tell_of_keypoints(where(row))
+
+
+def _figures(
+    notes: list[Document], where: Callable[[int], str], obeys_mode: bool, problems: Problems
+) -> tuple[np.ndarray, list[Drawn]]:
+    """Return the boxes and the outlines. CVAT keeps a box's rotation among its attributes."""
+    fields = set().union(*notes)
+    _tell_of_fields(notes, fields, where, problems)
+    outlines = [outline_in(note.get("segmentation")) for note in notes]
     for row, note in enumerate(notes) if obeys_mode and "bbox_mode" in fields else ():
         if note.get("bbox") and note.get("bbox_mode") is not None:
-            note["bbox"] = _in_mode(note["bbox"], note["bbox_mode"])
+            note["bbox"], outline = _in_mode(note["bbox"], note["bbox_mode"])
+            outlines[row] = outlines[row] or outline
             if note["bbox"] is NO_BOX:
                 problems.fail("Boxes whose bbox_mode is not 0, 1 or 4; convert them", where(row))
-    boxes = float_column([note.get("bbox") or _outline_box(note) for note in notes], 4)
+    pairs = zip(notes, outlines, strict=True)
+    boxes = float_column([note.get("bbox") or box_around(drawn) for note, drawn in pairs], 4)
     for row, note in enumerate(notes) if "attributes" in fields else ():
         if not isinstance(note.get("attributes"), dict):
             problems.unread({"attributes": note.get("attributes")}, (), where(row))
@@ -173,9 +203,21 @@ def _boxes(
             problems.unread(note["attributes"], HARMLESS | {"rotation"}, where(row))
             degrees = note["attributes"].get("rotation")
             if isinstance(degrees, int | float) and degrees and not note.get("segmentation"):
-                boxes[row] = turned(boxes[row].tolist(), degrees)
+                boxes[row], outlines[row] = rectangle(boxes[row].tolist(), degrees)
                 note["area"] = None
-    return boxes
+    return boxes, outlines
+
+
+def _for_their_images(outlines: list[Drawn], sizes: np.ndarray) -> list[Drawn]:
+    """Take run lengths for malformed if they are for another size than their image's stated one."""
+    misfits = (
+        row
+        for row, drawn in enumerate(outlines)
+        if isinstance(drawn, Runs) and sizes[row].all() and drawn.size != tuple(sizes[row])
+    )
+    for row in list(misfits):
+        outlines[row] = MALFORMED
+    return outlines
 
 
 def _last_of_each(
@@ -231,19 +273,23 @@ def read_coco(
         _last_of_each(names, files, path, problems)
     crowd = [note.get("iscrowd") or note.get("ignore") or 0 for note in notes]
     sizes = float_column([(image.get("width"), image.get("height")) for image in images], 2)
+    sizes = np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64)
+    boxes, outlines = _figures(notes, where, options.box_format == "auto", problems)
+    outlines = _for_their_images(outlines, sizes[owners])
     raw = BoxSet(
         files=pack_paths(file or "" for file in files),
         image_ids=[i["id"] if isinstance(i["id"], str) else as_id(i["id"]) for i in images],
-        sizes=np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64),
+        sizes=sizes,
         images=owners.clip(min=0),
-        boxes=_boxes(notes, where, options.box_format == "auto", problems),
+        boxes=boxes,
         labels=np.where(owners < 0, -1, labels),
         crowd=np.array([v and str(v).lower() in ("1", "1.0", "true") for v in crowd], dtype=bool),
         areas=float_column([note.get("area") for note in notes]),
         class_names=class_names,
         class_ids=class_ids,
     )
-    return checked(raw, where, options.box_format, options if with_images else None, problems)
+    reading = options if with_images else None
+    return checked(raw, where, options.box_format, reading, problems, outlines)
 
 
 def _is_coco(path: Path, scan: Scan) -> bool:

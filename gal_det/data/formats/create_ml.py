@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
+from gal_det.data.formats.figures import NO_BOX, Box
 from gal_det.data.formats.sheets import (
     HARMLESS,
-    NO_BOX,
-    Box,
     Shape,
     Sheet,
     box_readers,

@@ -13,7 +13,8 @@ from gal_det.data.formats.csv_files import (
     read_grid,
     whole_grid,
 )
-from gal_det.data.formats.sheets import NO_BOX, Box, Shape, Sheet, box_readers, find_listed, turned
+from gal_det.data.formats.figures import NO_BOX, Box, turned
+from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_listed
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import split_named

@@ -4,18 +4,19 @@ import os
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gal_det.data.formats.sheets import (
-    HARMLESS,
-    NO_AREA,
-    Box,
-    Shape,
-    Sheet,
-    around,
-    box_readers,
-    find_listed,
-    turned,
-    united,
+import numpy as np
+
+from gal_det.data.formats.figures import (
+    MALFORMED,
+    NO_FIGURE,
+    Figure,
+    both,
+    ellipse,
+    painted,
+    polygon,
+    rectangle,
 )
+from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Shape, Sheet, box_readers, find_listed
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, is_neutral
 from gal_det.data.reading import limits
@@ -23,6 +24,7 @@ from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import clean_name, parse_number, read_xml
 from gal_det.data.scan import Scan
 from gal_det.errors import UserError
+from gal_det.vision.outlines import Cutout
 
 _KNOWN = HARMLESS | {
     *("label", "rotation", "group_id", "source", "z_order", "points", "rle"),
@@ -30,20 +32,34 @@ _KNOWN = HARMLESS | {
 }
 
 
-def _box(item: Element) -> Box | None:
+def _mask(text: str, box: list[float]) -> Figure:
+    """Read a mask: run lengths along the rows of its box, of which the first is outside it."""
+    try:
+        left, top, width, height = map(int, box)
+        lengths = [int(word) for word in text.split(",")]
+        if not 0 < sum(lengths) == width * height <= limits.PIXELS:
+            return NO_FIGURE
+        flat = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+        return painted(Cutout(left, top, flat.reshape(height, width)))
+    except (ValueError, OverflowError):
+        return NO_FIGURE
+
+
+def _figure(item: Element) -> Figure | None:
     def numbers(*names: str) -> list[float]:
         return [parse_number(item.get(name)) for name in names]
 
     if item.tag == "box":
         x, y, right, bottom = numbers("xtl", "ytl", "xbr", "ybr")
-        return turned((x, y, right - x, bottom - y), item.get("rotation"))
+        return rectangle((x, y, right - x, bottom - y), item.get("rotation"))
     if item.tag == "ellipse":
-        x, y, rx, ry = numbers("cx", "cy", "rx", "ry")
-        return turned((x - rx, y - ry, 2 * rx, 2 * ry), item.get("rotation"), ellipse=True)
+        return ellipse(numbers("cx", "cy"), numbers("rx", "ry"), item.get("rotation"))
     if item.tag == "mask":
-        return turned(numbers("left", "top", "width", "height"), 0)
+        box = numbers("left", "top", "width", "height")
+        mask = _mask(item.get("rle", ""), box)
+        return mask if mask.outline else Figure(rectangle(box).box, MALFORMED)
     if item.tag == "polygon":
-        return around([point.split(",") for point in item.get("points", "").split(";") if point])
+        return polygon([point.split(",") for point in item.get("points", "").split(";") if point])
     return None
 
 
@@ -56,15 +72,15 @@ def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
     shapes: dict[object, Shape] = {}
     for number, item in enumerate(image, 1):
         place = f"image {name}, shape {number}"
-        if (box := _box(item)) is None:
+        if (figure := _figure(item)) is None:
             problems.warn(NO_AREA, f"{path} {place}")
         else:
             own = {each.get("name", ""): each.text for each in item.iterfind("attribute")}
             problems.unread({**item.attrib, **own}, _KNOWN, path, place)
             is_part = item.tag in ("polygon", "mask") and not is_neutral(item.get("group_id"))
             key = (item.get("label"), item.get("group_id")) if is_part else number
-            box = united(box, shapes[key].box) if key in shapes else box
-            shapes[key] = Shape(item.get("label"), box, place)
+            figure = both(shapes[key].figure, figure) if key in shapes else figure
+            shapes[key] = Shape.of(item.get("label"), figure, place)
     sheet.shapes = list(shapes.values())
     return sheet
 

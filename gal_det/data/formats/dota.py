@@ -4,7 +4,8 @@ corners in pixels, a class name and a difficulty."""
 import re
 from pathlib import Path
 
-from gal_det.data.formats.sheets import Shape, Sheet, around, box_readers, find_beside
+from gal_det.data.formats.figures import polygon
+from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_beside
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import read_head, read_text
@@ -19,7 +20,7 @@ def _sheet(path: Path, scan: Scan) -> Sheet:
         if (words := line.split()) and not line.startswith(("imagesource", "gsd")):
             name = words[8:-1] if words[9:] and words[-1].isdecimal() else words[8:]
             corners = [words[start : start + 2] for start in range(0, 8, 2)]
-            sheet.shapes.append(Shape(" ".join(name), around(corners), f"line {number}"))
+            sheet.shapes.append(Shape.of(" ".join(name), polygon(corners), f"line {number}"))
     find_beside(sheet, scan)
     return sheet
 

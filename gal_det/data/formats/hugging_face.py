@@ -10,18 +10,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from gal_det.data.formats.sheets import (
-    NO_BOX,
-    Shape,
-    Sheet,
-    box_readers,
-    by_split,
-    class_name,
-    find_listed,
-)
+from gal_det.data.formats.coco import outline_in
+from gal_det.data.formats.figures import NO_BOX, Figure
+from gal_det.data.formats.sheets import Shape, Sheet, box_readers, by_split, class_name, find_listed
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.images.files import bad_image
 from gal_det.data.images.labelled import LabelledImages, from_files
+from gal_det.data.images.outline_column import packed
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.cache import cached_image
@@ -144,7 +139,8 @@ def _sheets(path: Path, scan: Scan, task: str, problems: Problems) -> list[Sheet
         for item in _objects(row.get("objects"), f"{path} {place}"):
             problems.unread(item, _KNOWN, path, place)
             (box,) = float_column([item.get("bbox")], 4).tolist()
-            sheet.shapes.append(Shape(label(item), tuple(box), place, bool(item.get("iscrowd"))))
+            figure = Figure(tuple(box), packed([outline_in(item.get("segmentation"))])[0])
+            sheet.shapes.append(Shape.of(label(item), figure, place, bool(item.get("iscrowd"))))
         sheets.append(sheet)
     find_listed([sheet for sheet in sheets if not sheet.file], scan)
     return sheets

@@ -5,35 +5,43 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
+from gal_det.data import brush
+from gal_det.data.formats.figures import (
+    NO_FIGURE,
+    Figure,
+    ellipse,
+    painted,
+    polygon,
+)
 from gal_det.data.formats.sheets import (
     HARMLESS,
     NO_AREA,
-    NO_BOX,
-    Box,
     Shape,
     Sheet,
-    around,
     box_readers,
     find_listed,
     objects_in,
-    turned,
 )
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
+from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number, read_json
 from gal_det.data.scan import Scan
 from gal_det.data.writers import MODEL
+from gal_det.vision.outlines import Cutout
 
 _Object = dict[str, object]
 
 _UPLOAD_PREFIX = re.compile(r"(?<![^/])[0-9a-f]{8}(-[0-9a-f]{4}){0,3}(-[0-9a-f]{12})?-(?=[^/]+$)")
-_LABEL_KEYS = ("rectanglelabels", "polygonlabels", "ellipselabels", "labels")
-_GEOMETRY = ("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY")
+_LABEL_KEYS = ("rectanglelabels", "polygonlabels", "ellipselabels", "brushlabels", "labels")
+_GEOMETRY = ("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY", "rle")
+_SIDES = ("width", "height")
 _KNOWN = HARMLESS | {
     *(*_LABEL_KEYS, *_GEOMETRY, "original_width", "original_height", "value", "type", "closed"),
     *("from_name", "to_name", "origin", "readonly", "hidden", "image_rotation", "parentID"),
+    "format",
 }
 
 
@@ -47,34 +55,45 @@ def _image_names(data: object) -> dict[str, str]:
     }
 
 
-def _box(region: _Object) -> Box | None:
-    """Return a region's box. A rectangle turns about its top left corner, and an ellipse about its
-    centre."""
-    across, down = (parse_number(region.get(f"original_{k}")) / 100 for k in ("width", "height"))
+def _strokes(region: _Object) -> Figure:
+    try:
+        width, height = (int(parse_number(region.get(f"original_{k}"))) for k in _SIDES)
+        if width * height > limits.PIXELS or not isinstance(content := region["rle"], list):
+            return NO_FIGURE
+        return painted(Cutout(0, 0, brush.decoded(bytes(content), (width, height))))
+    except (TypeError, ValueError, OverflowError):
+        return NO_FIGURE
+
+
+def _figure(region: _Object) -> Figure | None:
+    """Return a region's figure. A rectangle turns about its top left corner, and an ellipse about
+    its centre."""
+    across, down = (parse_number(region.get(f"original_{k}")) / 100 for k in _SIDES)
+    if "rle" in region:
+        return _strokes(region)
     if "points" in region:
         points = region["points"]
-        return (
-            around((float_column(points, 2) * (across, down)).tolist())
-            if isinstance(points, list)
-            else NO_BOX
-        )
+        if not isinstance(points, list):
+            return NO_FIGURE
+        return polygon((float_column(points, 2) * (across, down)).tolist())
     x = parse_number(region.get("x")) * across
     y = parse_number(region.get("y")) * down
     if "radiusX" in region:
         rx = parse_number(region["radiusX"]) * across
         ry = parse_number(region.get("radiusY")) * down
-        return turned((x - rx, y - ry, 2 * rx, 2 * ry), region.get("rotation"), ellipse=True)
+        return ellipse((x, y), (rx, ry), region.get("rotation"))
     if "height" not in region:
         return None
     width = parse_number(region.get("width")) * across
     height = parse_number(region["height"]) * down
     angle = math.radians(parse_number(region.get("rotation") or 0))
     if not math.isfinite(angle):
-        return NO_BOX
+        return NO_FIGURE
     cos = math.cos(angle)
     sin = math.sin(angle)
     sides = ((0, 0), (width, 0), (width, height), (0, height))
-    return around([(x + a * cos - b * sin, y + a * sin + b * cos) for a, b in sides])
+    figure = polygon([(x + a * cos - b * sin, y + a * sin + b * cos) for a, b in sides])
+    return figure if angle else Figure(figure.box)
 
 
 def _regions(task: _Object, path: Path, is_fresh: bool, problems: Problems) -> list[_Object] | None:
@@ -87,7 +106,7 @@ def _regions(task: _Object, path: Path, is_fresh: bool, problems: Problems) -> l
         places: dict[str, _Object] = {}  # there a region comes once for each of its tags
         for region in found:
             own = [str(region.get(key)) for key in _GEOMETRY]
-            own += [str(region.get(key)) for key in _LABEL_KEYS[:3]]
+            own += [str(region.get(key)) for key in _LABEL_KEYS[:-1]]
             places.setdefault(" ".join(own), {}).update(region)
         return [*places.values()] if found or task.get("annotation_id") else None
     listed = objects_in(
@@ -151,12 +170,12 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
                 problems.fail(
                     f"{what}; export as JSON, and name each tag as its key", f"{path} {place}"
                 )
-            if (box := _box(region)) is None:
+            if (figure := _figure(region)) is None:
                 problems.warn(NO_AREA, f"{path} {place}")
                 continue
             _tell_of_unread(region, f"{path} {place}", problems)
             sheet.size = region.get("original_width"), region.get("original_height")
-            sheet.shapes.append(Shape(_label(region), box, place))
+            sheet.shapes.append(Shape.of(_label(region), figure, place))
         sheets += own.values()
     if is_fresh and sheets:
         problems.warn("Boxes are a model's predictions, which nobody has checked", path)

@@ -1,21 +1,31 @@
 """LabelMe: one JSON file per image, which may hold the image too."""
 
 import base64
+import io
 import math
 from pathlib import Path
 
+import numpy as np
+from PIL import Image
+
+from gal_det.data.formats.figures import (
+    MALFORMED,
+    NO_FIGURE,
+    Figure,
+    around,
+    both,
+    ellipse,
+    painted,
+    polygon,
+)
 from gal_det.data.formats.sheets import (
     HARMLESS,
     NO_AREA,
-    NO_BOX,
-    Box,
     Shape,
     Sheet,
-    around,
     box_readers,
     find_beside,
     objects_in,
-    united,
 )
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.layout import Claim, Readers
@@ -24,6 +34,7 @@ from gal_det.data.reading.cache import cached_image
 from gal_det.data.reading.text import read_json
 from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError
+from gal_det.vision.outlines import Cutout
 
 _KNOWN = HARMLESS | {"label", "points", "group_id", "shape_type", "flags", "mask"}
 _KNOWN |= {"line_color", "fill_color", "direction"}  # the points are turned already
@@ -31,18 +42,31 @@ _WITHOUT_AREA = ("point", "points", "line", "linestrip")
 _NO_OBJECT = ("__ignore__", "_background_")  # reserved by LabelMe's own converters
 
 
-def _box(kind: str, points: object) -> Box:
+def _mask(text: object, points: object) -> Figure:
+    """Read a mask, which is a PNG file in base 64 whose corner is the first point."""
+    try:
+        left, top = map(int, around(points)[:2])
+        with Image.open(io.BytesIO(base64.b64decode(str(text)))) as picture:
+            return painted(Cutout(left, top, np.asarray(picture.convert("L")) > 0))
+    except (ValueError, OverflowError, OSError, SyntaxError, Image.DecompressionBombError):
+        return Figure(around(points), MALFORMED)
+
+
+def _figure(kind: str, item: dict[str, object]) -> Figure:
+    points = item.get("points")
+    is_pair = isinstance(points, list) and len(points) == 2
+    if kind == "mask" and item.get("mask"):
+        return _mask(item["mask"], points)
     if kind != "circle":
-        return around(points)
-    if not isinstance(points, list) or len(points) != 2:
-        return NO_BOX
-    (x, y), rim = float_column(points, 2).tolist()
-    radius = math.dist((x, y), rim)
-    return x - radius, y - radius, 2 * radius, 2 * radius
+        return Figure(around(points)) if is_pair or kind == "rectangle" else polygon(points)
+    if not (isinstance(points, list) and is_pair):
+        return NO_FIGURE
+    centre, rim = float_column(points, 2).tolist()
+    return ellipse(centre, [math.dist(centre, rim)] * 2)
 
 
 def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> list[Shape]:
-    """Return a file's shapes. Polygons with one label and one group are the parts of one object."""
+    """Return a file's shapes. Outlines with one label and one group are the parts of one object."""
     shapes: dict[object, Shape] = {}
     for number, item in enumerate(listed, 1):
         kind = str(item.get("shape_type") or "polygon")
@@ -53,15 +77,16 @@ def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> 
         elif label in _NO_OBJECT:
             problems.warn(f"Shapes labelled {label} are left out", f"{path} {place}")
         else:
-            box = _box(kind, item.get("points"))
+            figure = _figure(kind, item)
             group = item.get("group_id")
-            key = (str(label), str(group)) if kind == "polygon" and group is not None else number
-            box = united(box, shapes[key].box) if key in shapes else box
+            is_part = kind in ("polygon", "mask") and group is not None
+            key = (str(label), str(group)) if is_part else number
+            figure = both(shapes[key].figure, figure) if key in shapes else figure
             flags = item.get("flags")
             problems.unread(
                 {**item, **(flags if isinstance(flags, dict) else {})}, _KNOWN, path, place
             )
-            shapes[key] = Shape(label, box, place)
+            shapes[key] = Shape.of(label, figure, place)
     return list(shapes.values())
 
 

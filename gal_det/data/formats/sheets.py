@@ -1,6 +1,5 @@
 """What the formats that list shapes per image share: from those shapes to a `BoxSet`."""
 
-import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,18 +9,19 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from gal_det.data.formats.figures import Box, Figure
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import bad_image, is_image, pack_paths
 from gal_det.data.layout import Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, locate_images, split_named
-from gal_det.data.reading.text import clean_name, parse_number
+from gal_det.data.reading.text import clean_name
 from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError
+from gal_det.vision.outlines import Outline
 
-Box = tuple[float, float, float, float]  # x, y, width, height
-NO_BOX: Box = (math.nan,) * 4  # reported by `checked`
+UNNAMED_CLASS = "object"  # where the labels name none
 NO_AREA = "Points, lines and other shapes without an area are left out"
 # What many tools note of an object, and what does not change its box or its class.
 HARMLESS = frozenset(
@@ -34,6 +34,15 @@ class Shape(NamedTuple):
     box: Box
     place: str  # in its file, such as "line 3"
     crowd: bool = False
+    outline: Outline | None = None
+
+    @classmethod
+    def of(cls, label: object, figure: Figure, place: str, crowd: bool = False) -> "Shape":
+        return cls(label, figure.box, place, crowd, figure.outline)
+
+    @property
+    def figure(self) -> Figure:
+        return Figure(self.box, self.outline)
 
 
 @dataclass
@@ -56,37 +65,6 @@ class Listed(Protocol):
 
 
 L = TypeVar("L", bound=Listed)
-
-
-def around(points: object) -> Box:
-    """Return the box around a list of (x, y) pairs."""
-    if not isinstance(points, list | tuple) or not points:
-        return NO_BOX
-    found = float_column(points, 2)
-    x, y = found.min(axis=0).tolist()
-    right, bottom = found.max(axis=0).tolist()
-    return x, y, right - x, bottom - y
-
-
-def united(a: Box, b: Box) -> Box:
-    """Return the box around two parts of one object."""
-    return around([point for x, y, w, h in (a, b) for point in ((x, y), (x + w, y + h))])
-
-
-def turned(box: Sequence[float], degrees: object, *, ellipse: bool = False) -> Box:
-    """Return the box around a box, or the ellipse in it, that is turned about its centre."""
-    x, y, width, height = box
-    angle = math.radians(parse_number(degrees or 0))
-    if not math.isfinite(angle):
-        return NO_BOX
-    if not angle or min(width, height) <= 0:
-        return x, y, width, height
-    cos = round(abs(math.cos(angle)), 12)
-    sin = round(abs(math.sin(angle)), 12)
-    join = math.hypot if ellipse else float.__add__
-    across = join(width * cos, height * sin)
-    down = join(width * sin, height * cos)
-    return x + (width - across) / 2, y + (height - down) / 2, across, down
 
 
 def objects_in(value: object, what: str, path: Path) -> list[dict[str, object]]:
@@ -191,7 +169,8 @@ def as_boxes(
         class_names=list(classes),
         class_ids=list(range(1, len(classes) + 1)),
     )
-    return checked(raw, where, box_format, options, problems)
+    outlines = [shape.outline for _, shape in rows]
+    return checked(raw, where, box_format, options, problems, outlines)
 
 
 def class_name(label: object) -> str:

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from gal_det.data.formats.sheets import HARMLESS, Box, Shape, Sheet, as_boxes, class_name, turned
+from gal_det.data.formats.figures import Figure, polygon, rectangle
+from gal_det.data.formats.sheets import HARMLESS, Shape, Sheet, as_boxes, class_name
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
@@ -21,6 +22,7 @@ from gal_det.errors import UserError, some
 
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")
 _TURNED = ("cx", "cy", "w", "h", "angle")
+_POINT = re.compile(r"[xy]\d+")
 _PARTS = ("name", "bndbox", "robndbox", "attributes")
 _KNOWN = HARMLESS | {
     "rotation",
@@ -71,14 +73,23 @@ def _text(element: Element, path: str) -> str:
     return (element.findtext(path) or "").strip()
 
 
-def _box(item: Element, box_format: str, degrees: str) -> Box:
-    """Return an object's box. As x, y, width, height, "auto" boxes still get the check for
+def _polygon(item: Element) -> Figure:
+    """Return the polygon that Roboflow adds to a box, as <x1>, <y1>, <x2> and so on."""
+    numbers = [each.text for each in item.iterfind("polygon/*") if _POINT.fullmatch(each.tag)]
+    return polygon(list(zip(numbers[::2], numbers[1::2], strict=False)))
+
+
+def _figure(item: Element, box_format: str, degrees: str) -> Figure:
+    """Return an object's figure. As x, y, width, height, "auto" boxes still get the check for
     normalised ones."""
     if item.find("robndbox") is not None:  # roLabelImg's, with an angle in radians
         x, y, w, h, angle = (parse_number(_text(item, f"robndbox/{name}")) for name in _TURNED)
-        return turned((x - w / 2, y - h / 2, w, h), math.degrees(angle))
+        return rectangle((x - w / 2, y - h / 2, w, h), math.degrees(angle))
     x, y, a, b = (parse_number(_text(item, f"bndbox/{corner}")) for corner in _CORNERS)
-    return turned((x, y, a - x, b - y), degrees) if box_format == "auto" else (x, y, a, b)
+    box, outline = Figure((x, y, a, b))
+    if box_format == "auto":
+        box, outline = rectangle((x, y, a - x, b - y), degrees)
+    return Figure(box, outline or _polygon(item).outline)
 
 
 def _shape(item: Element, path: Path, place: str, box_format: str, problems: Problems) -> Shape:
@@ -91,9 +102,8 @@ def _shape(item: Element, path: Path, place: str, box_format: str, problems: Pro
         fields[_text(each, "name") or each.tag] = _text(each, "value") or (each.text or "").strip()
     problems.unread(fields, _KNOWN, path, place)
     is_crowd = any(fields.get(name, "").lower() in ("1", "true") for name in ("ignore", "iscrowd"))
-    return Shape(
-        _text(item, "name"), _box(item, box_format, fields.get("rotation", "")), place, is_crowd
-    )
+    figure = _figure(item, box_format, fields.get("rotation", ""))
+    return Shape.of(_text(item, "name"), figure, place, is_crowd)
 
 
 def _sheet(path: Path, box_format: str, problems: Problems) -> Sheet:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gal_det.data.formats.figures import tell_of_keypoints
 from gal_det.data.images.box_checks import checked
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image, pack_paths
+from gal_det.data.images.outline_column import Drawn
 from gal_det.data.layout import UNLISTED, Claim, Reader, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import split_named, subfolders, walk
@@ -183,15 +185,16 @@ def _look_like_poses(lines: Sequence[_Line]) -> bool:
     return bool(((np.abs(points - centres) <= sizes / 2 + 0.01) | (points == 0)).all())
 
 
-def _box(values: list[float], has_keypoints: bool) -> list[float]:
+def _figure(values: list[float], has_keypoints: bool) -> tuple[list[float], Drawn]:
+    """Return a line's centre and size, and its polygon if it has one."""
     if len(values) in (4, 5) or (has_keypoints and len(values) > 4):  # a fifth is a score
-        return values[:4]
+        return values[:4], None
     if len(values) < 6 or len(values) % 2:
-        return [np.nan] * 4
+        return [np.nan] * 4, None
     points = np.reshape(values, (-1, 2))  # a polygon or a turned box
     low = points.min(axis=0)
     high = points.max(axis=0)
-    return [*(low + high) / 2, *(high - low)]
+    return [*(low + high) / 2, *(high - low)], [values]
 
 
 def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
@@ -242,6 +245,7 @@ def read_yolo(
     lines = _lines(images, problems)
     kept = []
     boxes = []
+    outlines = []
     lines = _without_sixth(lines, problems)
     lines = _with_own_names(lines, images, names) if has_own_names and names else lines
     if lines and all(len(line.values) >= 5 and max(line.values[:4]) > 2 for line in lines):
@@ -251,8 +255,10 @@ def read_yolo(
     if has_keypoints is None and _look_like_poses(lines):
         problems.warn("Labels look like poses, so all after the box is left out", lines[0].place)
         has_keypoints = True
+    elif has_keypoints and lines:
+        tell_of_keypoints(lines[0].place)
     for line in lines:
-        box = _box(line.values, bool(has_keypoints))
+        box, outline = _figure(line.values, bool(has_keypoints))
         is_index = line.key.is_integer() and 0 <= line.key < 2**31
         if not is_index or (names is not None and line.key not in names):
             problems.fail("Labels whose class is not among the names; correct either", line.place)
@@ -261,6 +267,7 @@ def read_yolo(
         else:
             kept.append(line)
             boxes.append(box)
+            outlines.append(outline)
     keys = [int(line.key) for line in kept]
     names = dict(sorted((names or {key: str(key) for key in keys}).items()))
     ids = {name: key for key, name in reversed(names.items())}
@@ -278,7 +285,7 @@ def read_yolo(
         class_names=class_names,
         class_ids=[ids[name] for name in class_names],
     )
-    return checked(raw, lambda row: kept[row].place, "cxcywh_relative", options, problems)
+    return checked(raw, lambda row: kept[row].place, "cxcywh_relative", options, problems, outlines)
 
 
 def _no_labels(split: str, images: Sequence[str], where: Path) -> str:

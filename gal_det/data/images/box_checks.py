@@ -8,12 +8,17 @@ import numpy as np
 
 from gal_det.data.images.boxes import BoxSet, is_visible
 from gal_det.data.images.files import Header, inspect_images, same_shape
+from gal_det.data.images.outline_column import Drawn, OutlineColumn, packed
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.text import parse_number
+from gal_det.vision.geometry import from_xywh, ious
 
 log = logging.getLogger(__name__)
 
 BOX_FORMATS = ("auto", "xywh", "xyxy", "xywh_relative", "xyxy_relative", "cxcywh_relative")
+_COMPARED_OUTLINES = 2000  # of a split, with their boxes
+_LEAST_AGREEMENT = 0.2  # the IoU of an object's box and the box around its outline
+_MOST_SHARE = 2  # a larger coordinate is no share of the image
 
 
 def _ignores_exif(data: BoxSet, turned: dict[int, Header], box_format: str) -> bool:
@@ -114,16 +119,62 @@ def doubt_format(boxes: np.ndarray, sizes: np.ndarray) -> str | None:
     return None
 
 
+def _repeated_objects(data: BoxSet, boxes: np.ndarray) -> np.ndarray:
+    """Tell which are equal to an earlier one. Two outlines may share a box."""
+    rows = np.column_stack([data.images, data.labels, data.crowd, boxes])
+    again = repeated(rows)
+    if not data.outlines:
+        return again
+    doubtful = np.flatnonzero(np.isin(data.images, data.images[again]))
+    checksums = [data.outlines.checksum(row) for row in doubtful.tolist()]
+    again[doubtful] = repeated(np.column_stack([rows[doubtful], checksums]))
+    return again
+
+
+def _outline_column(
+    drawn: Sequence[Drawn], sizes: np.ndarray, box_format: str
+) -> OutlineColumn | None:
+    """Pack the outlines. Where the boxes are in shares of their images, polygons may be too."""
+    if not any(drawn):
+        return None
+    column = packed(drawn)
+    if box_format.endswith("relative") and column.is_drawn.any():
+        first = column[int(column.is_drawn.argmax())]
+        if first and first.box.max() <= _MOST_SHARE:
+            return packed(drawn, sizes)
+    return column
+
+
+def _strays(outlines: OutlineColumn, boxes: np.ndarray) -> np.ndarray:
+    """Tell which outlines, of a sample, lie elsewhere than their x, y, width, height boxes."""
+    strays = np.zeros(len(boxes), bool)
+    for row in range(0, len(boxes), len(boxes) // _COMPARED_OUTLINES + 1):
+        if outline := outlines[row]:
+            strays[row] = ious(outline.box[None], from_xywh(boxes[[row]]))[0, 0] < _LEAST_AGREEMENT
+    return strays
+
+
+def _areas(data: BoxSet, boxes: np.ndarray, is_stated: np.ndarray) -> np.ndarray:
+    """Return each area as stated, or else the outline's as in COCO, or else the box's."""
+    areas = np.where(is_stated, data.areas, boxes[:, 2] * boxes[:, 3])
+    if data.outlines:
+        for row in np.flatnonzero(data.is_outlined & ~is_stated).tolist():
+            areas[row] = data.outlines.area(row) or areas[row]
+    return areas
+
+
 def checked(
     data: BoxSet,
     where: Callable[[int], str],
     box_format: str,
     options: ReadOptions | None,
     problems: Problems,
+    outlines: Sequence[Drawn] = (),
 ) -> BoxSet:
     """Return a reader's raw columns, converted, cleaned and sorted by image.
 
-    `where` names the annotation behind a row. Without `options`, no image file is opened.
+    `where` names the annotation behind a row. Without `options`, no image file is opened. There
+    is one of the `outlines` for each row, or none at all.
     """
     usable = np.ones(len(data), dtype=bool)
     if options is not None:
@@ -131,6 +182,7 @@ def checked(
         data = replace(data, sizes=measured, as_stored=as_stored)
     sizes = data.sizes[data.images]
     keep = usable[data.images] & (data.labels >= 0)
+    data = replace(data, outlines=_outline_column(outlines, sizes, box_format))
 
     def report(tell: Callable[[str, str], None], what: str, rows: np.ndarray) -> None:
         for row in np.flatnonzero(rows & keep):
@@ -149,14 +201,18 @@ def checked(
         visible = is_visible(boxes, sizes)
         report(problems.warn, "Boxes wholly outside their image are dropped", ~visible)
         keep &= visible
-        again = repeated(np.column_stack([data.images, data.labels, data.crowd, boxes]))
+        again = _repeated_objects(data, boxes)
         report(problems.warn, "Boxes that stand twice are read once", again)
         keep &= ~again
         beyond = (boxes[:, :2] < -0.5) | ((boxes[:, :2] + boxes[:, 2:] > sizes + 0.5) & (sizes > 0))
         report(problems.warn, "Boxes partly outside are clipped for training", beyond.any(axis=1))
+        if data.outlines:
+            is_lost = np.array(list(map(bool, outlines))) & ~data.is_outlined
+            report(problems.warn, "Outlines that are malformed give way to their boxes", is_lost)
+            strays = _strays(data.outlines, boxes)
+            report(problems.warn, "Outlines lie apart from their boxes; check the samples", strays)
 
-    stated = (data.areas > 0) & (box_format in ("auto", "xywh"))
-    areas = np.where(stated, data.areas, boxes[:, 2] * boxes[:, 3])
+    areas = _areas(data, boxes, (data.areas > 0) & (box_format in ("auto", "xywh")))
     rows = np.flatnonzero(keep)
     rows = rows[np.argsort(data.images[rows], kind="stable")]
     data = replace(data, boxes=boxes, areas=areas).keep_boxes(rows)

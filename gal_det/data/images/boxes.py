@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from gal_det.data.images.files import read_image
+from gal_det.data.images.outline_column import OutlineColumn
 from gal_det.vision.geometry import Size, from_xywh
 from gal_det.vision.objects import Objects
 from gal_det.vision.preprocessing import Levels
@@ -37,6 +38,7 @@ class BoxSet:
     class_ids: list[Id]
     levels: Levels | None = None  # for images of more than 8 bits
     as_stored: bool = False  # the labelling tool ignored EXIF rotation
+    outlines: OutlineColumn | None = None  # (M,) if any object was labelled with more than a box
 
     def __len__(self) -> int:
         return len(self.files)
@@ -63,14 +65,26 @@ class BoxSet:
         """Return one image's objects, with its crowd regions."""
         rows = self.rows_of(index)
         boxes = from_xywh(self.boxes[rows])
-        return Objects(boxes, self.labels[rows], None, self.class_names, self.crowd[rows])
+        objects = Objects(boxes, self.labels[rows], None, self.class_names, self.crowd[rows])
+        if self.outlines is None:
+            return objects
+        return objects.with_outlines([self.outlines[row] for row in range(rows.start, rows.stop)])
+
+    @property
+    def is_outlined(self) -> np.ndarray:
+        """Tell which boxes have an outline."""
+        return self.outlines.is_drawn if self.outlines else np.zeros(len(self.labels), bool)
+
+    def without_outlines(self) -> "BoxSet":
+        return replace(self, outlines=None)
 
     def objects_per_image(self) -> np.ndarray:
         return np.bincount(self.images[~self.crowd], minlength=len(self))
 
     def keep_boxes(self, rows: np.ndarray) -> "BoxSet":
         columns = ("images", "boxes", "labels", "crowd", "areas")
-        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+        kept = {name: getattr(self, name)[rows] for name in columns}
+        return replace(self, **kept, outlines=self.outlines and self.outlines.at(rows))
 
     def subset(self, indices: np.ndarray) -> "BoxSet":
         """Return the images at ascending `indices`."""
@@ -110,6 +124,9 @@ class BoxSet:
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in columns
         }
+        if self.outlines or other.outlines:
+            both = [x.outlines or OutlineColumn.empty(len(x.labels)) for x in (self, other)]
+            joined["outlines"] = OutlineColumn.joined(both)
         return replace(
             self,
             **joined,

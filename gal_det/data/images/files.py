@@ -87,7 +87,7 @@ def pages(path: str) -> list[str]:
     if not path.lower().endswith((".tif", ".tiff")):
         return [path]
     found: list[str] = []
-    with _opened(path) as (image, _):
+    with opened(path) as (image, _):
         for number in range(getattr(image, "n_frames", 1)):
             image.seek(number)
             if not getattr(image, "tag_v2", {}).get(_SUBFILE_TYPE, 0) & 1:  # not a preview
@@ -111,7 +111,7 @@ def _orientation(image: Image.Image) -> int | None:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[tuple[Image.Image, Header]]:
+def opened(path: str) -> Iterator[tuple[Image.Image, Header]]:
     too_large = f"{path} has more than the limit of {limits.PIXELS:,} pixels. Shrink or tile it."
     try:
         with open_image(path) as image:
@@ -142,13 +142,13 @@ def to_rgb(image: Image.Image, levels: Levels | None = None) -> Image.Image:
 
 
 def read_header(path: str) -> Header:
-    with _opened(path) as (_, header):
+    with opened(path) as (_, header):
         return header
 
 
 def read_deep_values(path: str) -> np.ndarray | None:
     """Return the pixels of an image with more than 8 bits, or else None."""
-    with suppress(UserError), _opened(path) as (image, _):
+    with suppress(UserError), opened(path) as (image, _):
         return deep_values(image, colour=True)
     return None
 
@@ -165,7 +165,7 @@ def read_image(
     `labelled` is the size its annotations assume. It may show that they ignore the EXIF rotation.
     Where it cannot, as after a half turn, `as_stored` says so.
     """
-    with _opened(path) as (image, header):
+    with opened(path) as (image, header):
         turn = _UPRIGHT.get(header.orientation)
         if labelled and not same_shape(labelled, header.size):
             if not header.labelled_as_stored(labelled):
@@ -206,7 +206,7 @@ def _has_fourth_band(image: Image.Image) -> bool:
 
 def _inspect(path: str) -> _Inspected | UserError:
     try:
-        with _opened(path) as (image, header):
+        with opened(path) as (image, header):
             flaws = [_BAD_EXIF] if _orientation(image) is None else []
             if image.format != "MPO" and getattr(image, "is_animated", False):
                 flaws.append(_FRAMES)

@@ -13,11 +13,13 @@ from gal_det.data.images.decoding import used_levels
 from gal_det.data.images.files import read_deep_values
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Size, centres, whole
+from gal_det.vision.geometry import Affine, Size, centres, from_xywh, whole
 from gal_det.vision.preprocessing import Levels
 
 _THUMBNAIL = 12  # pixels: enough for the shape of a digit
 _THUMBNAILS = 400
+_SQUARE = 128  # pixels that an outline is measured in
+_FULL_BOX = 0.95  # an outline that fills this share of its box is no more than that
 _DECODED_PIXELS = 100e6  # a second or two
 _WINDOWS = tuple(round(2 ** (half / 2)) for half in range(10, 27))  # 32 to 8,192 pixels
 
@@ -60,6 +62,8 @@ class BoxMeasurements:
     most_objects: int  # in an image
     crowding: dict[int, int]  # by a square's side in pixels, the objects in the fullest ones
     looks: Looks
+    outlined: float = 0.0  # the share of the objects whose outline is more than their box
+    thickness: float = 1.0  # of a typical such outline, as a share of its box's side
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,21 @@ def _crowding(data: BoxSet) -> dict[int, int]:
     return dict(zip(_WINDOWS, np.ceil(fullest).astype(int).tolist(), strict=True))
 
 
+def _thicknesses(data: BoxSet) -> list[float | None]:
+    """Return, for a sample of the objects, twice the area over the rim's length, with the box as
+    the unit square. It is None for an object whose outline is no more than its box."""
+    found: list[float | None] = []
+    for row in _evenly(len(data.labels), _THUMBNAILS):
+        found.append(None)
+        if outline := data.outlines and data.outlines[row]:
+            into_square = Affine.between(from_xywh(data.boxes[[row]]), whole((_SQUARE, _SQUARE)))
+            pixels = np.pad(outline.moved(into_square).drawn((_SQUARE, _SQUARE)), 1)
+            rim = np.diff(pixels, axis=0).sum() + np.diff(pixels, axis=1).sum()
+            if 0 < pixels.sum() < _FULL_BOX * _SQUARE**2:
+                found[-1] = 2 * pixels.sum() / rim / _SQUARE
+    return found
+
+
 def measure_boxes(data: BoxSet) -> BoxMeasurements:
     data = data.keep_boxes(~data.crowd)
     if not len(data.labels):
@@ -154,6 +173,8 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
     sizes = shares if follow else pixels
     class_means = np.bincount(data.labels, np.log(sizes)) / np.bincount(data.labels).clip(min=1)
     longer = Spread.of(extents.max(axis=1) / pixels * sizes, weights)
+    sampled = _thicknesses(data)
+    thicknesses = [each for each in sampled if each is not None]
     return BoxMeasurements(
         images=len(data),
         classes=len(np.unique(data.labels)),
@@ -167,8 +188,10 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
         tall=float((oblong > 0).mean()) if len(oblong) >= 20 else 0.5,
         sizes_follow_image=follow,
         most_objects=int(data.objects_per_image().max()),
-        crowding=_crowding(data),
-        looks=_looks(_object_thumbnails(data)),
+        crowding=_crowding(data.without_outlines()),
+        looks=_looks(_object_thumbnails(data.without_outlines())),
+        outlined=len(thicknesses) / len(sampled),
+        thickness=float(np.median(thicknesses or [1])),
     )
 
 

@@ -1,15 +1,19 @@
 """COCO results files."""
 
+import zlib
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.data.formats.coco import as_id, look_up
+from gal_det.data.formats.coco import as_id, box_around, look_up, outline_in
 from gal_det.data.images.box_checks import doubt_format, float_column, repeated
 from gal_det.data.images.boxes import BoxSet, is_visible
+from gal_det.data.images.outline_column import packed
+from gal_det.data.images.outlines import Rle, Runs, rle_of, rles_of
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
@@ -35,7 +39,36 @@ class Results(NamedTuple):
         return cls(images, joined.labels, to_xywh(joined.boxes), joined.confidence)
 
 
-def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
+class Masks(NamedTuple):
+    """The masks of `Results`."""
+
+    rles: Sequence[Rle]
+    have_boxes: bool = True  # if so, COCO's scoring takes a detection's size from its box
+
+    @classmethod
+    def of(cls, found: Sequence[Objects]) -> "Masks":
+        return cls([rle for objects in found for rle in rles_of(objects)])
+
+
+def _masks(found: list[Document], sizes: np.ndarray, path: Path) -> list[Rle]:
+    """Return each detection's mask, if any of them has one."""
+    drawn = [outline_in(item.get("segmentation")) for item in found]
+    if not any(drawn):
+        return []
+    column = packed(drawn)
+    rles = []
+    for row, (width, height) in enumerate(sizes.tolist()):
+        outline = column[row]
+        if not outline or (isinstance(outline, Runs) and outline.size != (width, height)):
+            raise UserError(
+                f"{path}: detection {row + 1} needs a 'segmentation', as polygons or as run lengths"
+                f" for its image of {width}x{height}, since others have one."
+            )
+        rles.append(rle_of(outline, (width, height)))
+    return rles
+
+
+def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Results, Masks | None]:
     """Read a COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
     them, counts before the id, which differs from one annotation file to the next."""
     found = read_json(path)
@@ -57,7 +90,6 @@ def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
         if isinstance(item.get("file_name"), str):
             endings = _path_endings([item["file_name"]])
             images[row] = next((by_file[end] for end in endings if end in by_file), -1)
-    boxes = float_column([item.get("bbox") for item in found], 4)
     scores = float_column([item.get("score") for item in found])
 
     if (images < 0).any():
@@ -67,6 +99,11 @@ def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
             f"{path} has detections for images that the ground truth does not list: {some(names)}."
             " Are both files for the same split?"
         )
+    can_score_masks = truth.is_outlined.any() and truth.sizes.all()
+    rles = _masks(found, truth.sizes[images], path) if can_score_masks else []
+    have_boxes = not rles or any(item.get("bbox") for item in found)
+    stated = [item.get("bbox") for item in found]
+    boxes = float_column(stated if have_boxes else [box_around(Runs.of_rle(x)) for x in rles], 4)
     for row in np.flatnonzero(~np.isfinite(boxes).all(axis=1) | ~np.isfinite(scores)).tolist():
         raise UserError(
             f"{path}: detection {row + 1} needs a 'bbox' of four numbers and a 'score'."
@@ -77,13 +114,15 @@ def read_results(path: Path, truth: BoxSet, problems: Problems) -> Results:
             f"No category_id in {path} is one of the ground truth's: {some(truth.class_ids)}."
         )
     visible = is_visible(boxes, truth.sizes[images])
-    again = repeated(np.column_stack([images, labels, boxes, scores]))
+    checksums = [zlib.crc32(rle["counts"].encode()) for rle in rles] or np.zeros(len(found))
+    again = repeated(np.column_stack([images, labels, boxes, scores, checksums]))
     kinds = {"of unknown categories": labels < 0, "that cover no pixel": ~visible}
     for what, rows in (*kinds.items(), ("that repeat another", again)):
         for row in np.flatnonzero(rows).tolist():
             problems.warn(f"Detections {what} are dropped", f"{path} detection {row + 1}")
     keep = visible & (labels >= 0) & ~again
-    return Results(images[keep], labels[keep], boxes[keep], scores[keep])
+    masks = Masks(list(compress(rles, keep)), have_boxes) if rles else None
+    return Results(images[keep], labels[keep], boxes[keep], scores[keep]), masks
 
 
 def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list[int]:

@@ -7,6 +7,7 @@ import numpy as np
 from gal_det.data.facts import Facts
 from gal_det.vision.geometry import Size
 from gal_det.vision.looking import Look
+from gal_det.vision.outlining import Outliner
 from gal_det.vision.resizing import Resizing
 from gal_det.vision.running import Runner
 
@@ -25,5 +26,8 @@ class Backend(Protocol):
 
     def look(self, are_many: bool) -> Look:
         """Return the second look as a function, for a detector whose facts say that it has one."""
+
+    def outliner(self, are_many: bool) -> Outliner:
+        """Return the network for masks, for a detector whose facts say that it has one."""
 
     def resize(self, pixels: np.ndarray, size: Size, how: Resizing) -> np.ndarray: ...

@@ -3,6 +3,7 @@
 import json
 import sys
 from base64 import b64decode
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,11 +13,13 @@ from gal_det.data.facts import Facts
 from gal_det.engine.cores import chosen_threads, core_count
 from gal_det.errors import UserError
 from gal_det.vision.looking import Look
+from gal_det.vision.outlining import Outliner
 from gal_det.vision.resizing import resize_with_pillow
 from gal_det.vision.running import Runner
 
 IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
-LOOK_MODEL = "second_look_model"  # the metadata that holds a second ONNX model, in base 64
+# The metadata that holds further ONNX models, in base 64.
+LOOK_MODEL, MASK_MODEL = "second_look_model", "mask_model"
 _STORED = ("task", "reading", *Facts.__annotations__)
 _USUAL_READING = {"DATASETS.MISSING": (), "DATASETS.DECIMAL": "auto", "DATASETS.ENCODING": "auto"}
 
@@ -48,11 +51,13 @@ def _session(path: Path, content: bytes | None = None) -> Any:
         raise UserError(f"{path} is damaged, or is no ONNX model.") from error
 
 
-def _as_function(session: Any) -> Runner:
-    name = session.get_inputs()[0].name
+def _as_function(session: Any) -> Callable[..., list[np.ndarray]]:
+    """Return it as a function, whose first input is turned into floats."""
+    names = [each.name for each in session.get_inputs()]
 
-    def run(raw: np.ndarray) -> list[np.ndarray]:
-        return session.run(None, {name: np.ascontiguousarray(raw, np.float32)})
+    def run(raw: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
+        inputs = np.ascontiguousarray(raw, np.float32), *more
+        return session.run(None, dict(zip(names, inputs, strict=True)))
 
     return run
 
@@ -67,7 +72,8 @@ class OnnxBackend:
             raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
         if "standalone" in stored:
             raise UserError(f"{path} is for onnxruntime alone. Here, give the checkpoint instead.")
-        self._look = _session(path, b64decode(stored[LOOK_MODEL])) if LOOK_MODEL in stored else None
+        inner = stored.keys() & {LOOK_MODEL, MASK_MODEL}
+        self._inner = {key: _session(path, b64decode(stored[key])) for key in inner}
         stated = {name: json.loads(stored[name]) for name in _STORED if name in stored}
         stated["preprocessing"].pop(IN_GRAPH, None)
         self.facts = cast(Facts, stated)
@@ -78,4 +84,7 @@ class OnnxBackend:
         return _as_function(self._session)
 
     def look(self, are_many: bool) -> Look:
-        return _as_function(self._look)
+        return _as_function(self._inner[LOOK_MODEL])
+
+    def outliner(self, are_many: bool) -> Outliner:
+        return _as_function(self._inner[MASK_MODEL])

@@ -19,6 +19,7 @@ from gal_det.errors import UserError
 from gal_det.inference.backends import READING_KEYS
 from gal_det.memory import naming_lack_of_memory
 from gal_det.vision.looking import Look
+from gal_det.vision.outlining import Outliner
 from gal_det.vision.running import Runner
 from gal_det.weights import hub
 from gal_det.weights.fitting import load_exactly
@@ -79,3 +80,6 @@ class TorchBackend:
 
     def look(self, are_many: bool) -> Look:
         return cast("DetectionAdapter", self.adapter).look(self.model, are_many)
+
+    def outliner(self, are_many: bool) -> Outliner:
+        return cast("DetectionAdapter", self.adapter).outliner(self.model, are_many)

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
+from detr.masks import MaskTargets
 from detr.second_look import CropTargets
 from gal_det.adapters.detection.augment import Augmentation, Scene
 from gal_det.adapters.detection.feed import as_targets
@@ -27,13 +29,33 @@ _DETECTED_JITTER = 0.04
 _LEAST_JITTER, _MOST_JITTER = 0.03, 0.15
 # With these IoUs, a crop is about its nearest object, and shows enough to learn that object's box.
 _ABOUT_IOU, _FITTED_IOU = 0.25, 0.4
+_OUTLINED_IOU = 0.5  # from here on it teaches the mask too
+_SAMPLES = 2  # along each side of a pixel, from which a mask's share of it follows
 _BACKGROUND = -1
 _LEAST_CHANCE = 1e-12
 
 
 class _Example(NamedTuple):
     crop: Scene  # with the one object that it is about
-    is_fitted: bool
+    iou: float  # of the crop's box with that object's
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.iou > _FITTED_IOU
+
+    @property
+    def is_outlined(self) -> bool:
+        return self.iou > _OUTLINED_IOU and self.crop.objects.each_outline()[0] is not None
+
+    def mask(self) -> np.ndarray:
+        """Return the share of each pixel that the object covers."""
+        width, height = self.crop.size
+        (outline,) = self.crop.objects.each_outline()
+        if not (outline and self.is_outlined):
+            return np.zeros((height, width), np.float32)
+        finer = _SAMPLES * width, _SAMPLES * height
+        drawn = outline.moved(Affine.resizing(self.crop.size, finer)).drawn(finer)
+        return np.asarray(Image.fromarray(drawn.astype(np.float32)).reduce(_SAMPLES))
 
 
 def _jittered(boxes: np.ndarray, deviations: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -71,7 +93,7 @@ def _examples(
         if iou > _ABOUT_IOU:
             about = original.objects[own.argmax()]
         crop = Scene(image, about.moved(Affine.between(window, whole((size, size)))))
-        examples.append(_Example(augmentation.varied(crop, rng), iou > _FITTED_IOU))
+        examples.append(_Example(augmentation.varied(crop, rng), iou))
     return examples
 
 
@@ -81,6 +103,7 @@ def training_crops(
     count: int,
     size: int,
     augmentation: Augmentation,
+    with_masks: bool = False,
 ) -> tuple[Tensor, CropTargets]:
     """Return `count` crops of each original, and their targets."""
     examples = []
@@ -91,4 +114,8 @@ def training_crops(
     labels, boxes, _ = as_targets(scenes)
     fitted = sum(example.is_fitted for example in examples)
     targets = CropTargets(boxes[:, 0], labels[:, 0], fitted)
+    if with_masks:
+        masks = torch.from_numpy(np.stack([example.mask() for example in examples]))
+        is_outlined = torch.tensor([float(example.is_outlined) for example in examples])
+        targets = targets._replace(masks=MaskTargets(masks, is_outlined))
     return torch.stack([scene.image for scene in scenes]), targets

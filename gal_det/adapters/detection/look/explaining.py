@@ -1,13 +1,21 @@
-"""The second look's part of the run's report."""
+"""The parts of the run's report on the second look and on its masks."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK
+from gal_det.adapters.detection.scoring import MASK
+from gal_det.data.images.boxes import BoxSet
+from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
-from gal_det.reporting.pages import PageTable, Section
+from gal_det.reporting.pages import PageTable, Picture, Section
+from gal_det.vision.objects import Objects
 
 _NOTABLE_LOSS = 0.5  # points of AP
+_SHOWN_IMAGES, _PANEL, _MOST_CLASSES = 4, 500, 20
 
 
 def _decision(weight: float) -> str:
@@ -38,3 +46,31 @@ def with_look(findings: Findings, results: Mapping[str, float | None], weight: f
         )
     sections = [Section("The second look", text, table), *findings.sections]
     return replace(findings, advice=advice, sections=sections)
+
+
+def _outlines_side_by_side(truth: BoxSet, found: Objects, index: int) -> Picture:
+    image = pictures.fit(truth.image(index), _PANEL)
+    both = truth[index].without_crowds(), found
+    drawn = [pictures.draw_outlines(image, objects, truth.size(index)) for objects in both]
+    return Picture.of_image(pictures.beside(*drawn), os.path.basename(truth.file(index)))
+
+
+def with_outlines(
+    findings: Findings, truth: BoxSet, shown: Sequence[Objects], results: Mapping[str, float | None]
+) -> Findings:
+    """Add the masks' scores and some pictures of those `shown`, if masks were scored."""
+    if results.get(f"{MASK}AP") is None:
+        return findings
+    names = ["AP", "AP50", "AP75", *(f"AP-{name}" for name in truth.class_names[:_MOST_CLASSES])]
+    names = names if len(truth.class_names) > 1 else names[:-1]
+    rows = [
+        [name.replace("AP-", "AP of ", 1), f"{results[MASK + name]:.1f}", f"{results[name]:.1f}"]
+        for name in names
+        if results.get(MASK + name) is not None
+    ]
+    outlined = np.unique(truth.images[truth.is_outlined])
+    chosen = outlined[pictures.spread(len(outlined), _SHOWN_IMAGES)].tolist()
+    pairs = [_outlines_side_by_side(truth, shown[index], index) for index in chosen]
+    text = "In the pictures, the labels are on the left and the model's masks on the right."
+    section = Section("Masks", text, PageTable(["", "masks", "boxes"], rows), pictures=pairs)
+    return replace(findings, sections=[section, *findings.sections])

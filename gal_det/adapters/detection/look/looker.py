@@ -1,6 +1,6 @@
 """Building, training and running a model's second look."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -23,10 +23,12 @@ from gal_det.vision.crops import MARGIN
 from gal_det.vision.geometry import UNIT
 from gal_det.vision.looking import Look, Looking
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlining import Outliner, outlined
 from gal_det.weights.fitting import SECOND_LOOK
 from gal_det.weights.imagenet import OWN_NETWORKS, pixel_scale
 
 _FROZEN_STAGES = 2
+_LEAST_PEAK = 1e-6
 _TINY_WIDTHS, _TINY_DEPTH = (16, 48, 96, 128), 2
 _TINY_SCALE = (128.0,) * 3, (64.0,) * 3
 
@@ -43,8 +45,21 @@ class DeployedLook(nn.Module):
         self.look = look
 
     def forward(self, crops: Tensor) -> tuple[Tensor, Tensor]:
-        boxes, logits = self.look(crops)
+        boxes, logits, _ = self.look(crops)
         return corners(boxes), logits.sigmoid()
+
+
+class DeployedOutliner(nn.Module):
+    """Crops of 0..255 and their labels in; masks out. A mask's surest pixel is 1, so that none is
+    empty."""
+
+    def __init__(self, look: nn.Module) -> None:
+        super().__init__()
+        self.look = look
+
+    def forward(self, crops: Tensor, labels: Tensor) -> tuple[Tensor]:
+        shares = self.look(crops, labels).masks.sigmoid()
+        return (shares / shares.amax(dim=(1, 2), keepdim=True).clamp(min=_LEAST_PEAK),)
 
 
 @dataclass(frozen=True)
@@ -55,14 +70,15 @@ class Looker:
     size: int
     crops: int
     cache_mb: int
+    has_masks: bool = False
 
     def build_model(self, classes: int) -> SecondLook:
-        """Build it on the network's maps of strides 8 and 16."""
+        """Build it on the network's maps of strides 8 and 16, and for masks 4."""
         is_trained = self.network not in OWN_NETWORKS
         try:
             backbone = build_backbone(
                 self.network,
-                levels=2,
+                levels=3 if self.has_masks else 2,
                 skip=1,
                 freeze_at=_FROZEN_STAGES if is_trained else 0,
                 freeze_norm=is_trained,
@@ -92,28 +108,36 @@ class Looker:
         `samples` to a part."""
         look = look_of(model)
         device = device_of(look)
-        pixels, targets = training_crops(originals, found, self.crops, self.size, augmentation)
-        corrections = look(pixels.to(device))
-        return getattr(criterion, SECOND_LOOK)(
-            corrections, targets.to(device), samples * self.crops
+        pixels, targets = training_crops(
+            originals, found, self.crops, self.size, augmentation, self.has_masks
         )
+        targets = targets.to(device)
+        corrections = look(pixels.to(device), targets.labels.clamp(min=0))
+        return getattr(criterion, SECOND_LOOK)(corrections, targets, samples * self.crops)
+
+    def _examples(self) -> list[Tensor]:
+        return [torch.rand(count, 3, self.size, self.size) * 255 for count in (2, 1, 5)]
 
     def export(self, model: nn.Module) -> Export:
-        examples = [torch.rand(count, 3, self.size, self.size) * 255 for count in (2, 1, 5)]
         deployed = DeployedLook(look_of(model))
-        return Export(
-            deployed, examples, {0: "batch"}, "crops", ["boxes", "scores"], is_ranked=False
-        )
+        outputs = ["boxes", "scores"]
+        return Export(deployed, self._examples(), {0: "batch"}, "crops", outputs, is_ranked=False)
+
+    def export_outliner(self, model: nn.Module) -> Export:
+        look = look_of(model)
+        examples = self._examples()
+        labels = [torch.arange(len(crops)) % look.class_embed.out_features for crops in examples]
+        deployed = DeployedOutliner(look)
+        return Export(deployed, examples, {0: "batch"}, "crops", ["masks"], more={"labels": labels})
 
 
-def as_function(look: nn.Module, prefers_bfloat16: bool) -> Look:
-    deployed = DeployedLook(look)
-    device = device_of(look)
+def as_function(deployed: nn.Module, prefers_bfloat16: bool) -> Callable[..., list[np.ndarray]]:
+    device = device_of(deployed)
 
     @torch.no_grad()
-    def run(crops: np.ndarray) -> list[np.ndarray]:
+    def run(*inputs: np.ndarray) -> list[np.ndarray]:
         with in_bfloat16(prefers_bfloat16, device):
-            outputs = deployed(torch.from_numpy(crops).to(device))
+            outputs = deployed(*(torch.from_numpy(x).to(device) for x in inputs))
         return [x.cpu().numpy() for x in outputs]
 
     return run
@@ -126,3 +150,10 @@ def looked_again(
     found = detected.objects.resized(UNIT, size)
     opinions = how.opinions(original.image, found, look, original.inputs).resized(size, UNIT)
     return Detected(opinions.joined(weight), detected.loss, opinions)
+
+
+def with_masks(detected: Detected, original: Original, outliner: Outliner, size: int) -> Detected:
+    image = original.image
+    found = outlined(image, detected.objects.resized(UNIT, image.size), outliner, size)
+    outlines = found.resized(image.size, UNIT).each_outline()
+    return detected._replace(objects=detected.objects.with_outlines(outlines))

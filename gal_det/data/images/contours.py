@@ -1,0 +1,79 @@
+"""From an object's pixels to the lines around them."""
+
+import math
+from functools import reduce
+
+import numpy as np
+import shapely
+from contourpy import FillType, contour_generator
+
+from gal_det.data.images.outlines import Polygons, Runs
+from gal_det.vision.geometry import Size
+from gal_det.vision.outlines import Cutout, Outline
+
+_FAITHFUL = 0.2  # pixels by which a simplified line may stray, and still enclose the same pixels
+_EDITABLE = 0.005  # the same for a polygon that people will correct, as a share of its size
+
+
+def rotated_box(cutout: Cutout) -> list[float]:
+    """Return the smallest rectangle around the pixels: its centre, its longer and its shorter side,
+    and the degrees by which the longer one is turned clockwise from level, from -90 to 90."""
+    left, top, pixels = cutout
+    rows = np.flatnonzero(pixels.any(axis=1))
+    if not len(rows):
+        return [float(left), float(top), 0.0, 0.0, 0.0]
+    starts = pixels.argmax(axis=1)[rows]
+    ends = pixels.shape[1] - pixels[:, ::-1].argmax(axis=1)[rows]
+    corners = [np.column_stack([x, y]) for x in (starts, ends) for y in (rows, rows + 1)]
+    envelope = shapely.oriented_envelope(
+        shapely.linestrings(np.add(np.vstack(corners), (left, top)))
+    )
+    points = shapely.get_coordinates(envelope)[:4]
+    longer, shorter = sorted(np.diff(points[:3], axis=0), key=lambda side: -math.hypot(*side))
+    degrees = (math.degrees(math.atan2(longer[1], longer[0])) + 90) % 180 - 90
+    numbers = *points.mean(axis=0).tolist(), math.hypot(*longer), math.hypot(*shorter), degrees
+    return [round(number, 3) for number in numbers]
+
+
+def _simplified(ring: np.ndarray, tolerance: float) -> np.ndarray:
+    return shapely.get_coordinates(shapely.simplify(shapely.linearrings(ring), tolerance))[:-1]
+
+
+def traced_parts(cutout: Cutout, tolerance: float = _FAITHFUL) -> list[list[np.ndarray]]:
+    """Return for each part its outer ring, followed by those of its holes."""
+    if not cutout.pixels.any():
+        return []
+    padded = np.pad(cutout.pixels, 1).astype(np.float32)
+    tracer = contour_generator(z=padded, fill_type=FillType.OuterOffset)
+    corner = np.array([cutout.left, cutout.top]) - 0.5  # where the padding's first pixel is centred
+    return [
+        [_simplified(ring + corner, tolerance) for ring in np.split(points, offsets[1:-1])]
+        for points, offsets in zip(*tracer.filled(0.5, 2), strict=True)
+    ]
+
+
+def for_editing(outline: Outline, size: Size) -> Outline:
+    """Return a predicted mask as polygons of few points, which are quick to correct. One that has
+    holes stays a mask."""
+    cutout = outline.cutout(size)
+    tolerance = max(_EDITABLE * math.sqrt(cutout.pixels.sum()), _FAITHFUL)
+    parts = traced_parts(cutout, tolerance)
+    if not parts or any(len(rings) > 1 for rings in parts):
+        return Runs.of_cutout(cutout)
+    return Polygons([rings[0] for rings in parts])
+
+
+def _bridged(ring: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Join two rings where they are nearest, by a line that is walked both ways."""
+    distances = np.linalg.norm(ring[:, None] - other, axis=2)
+    here, there = np.unravel_index(distances.argmin(), distances.shape)
+    return np.concatenate([ring[: here + 1], other[there:], other[: there + 1], ring[here:]])
+
+
+def as_one_ring(outline: Outline, size: Size) -> np.ndarray | None:
+    """Return one polygon that covers the outline's pixels, with all its parts and holes. It is None
+    if there are no pixels."""
+    if isinstance(outline, Polygons) and len(outline.rings) == 1:
+        return outline.rings[0]
+    rings = [ring for part in traced_parts(outline.cutout(size)) for ring in part]
+    return reduce(_bridged, rings) if rings else None

@@ -6,6 +6,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import drawn
 import pytest
 import random_weights
 import torch
@@ -103,6 +104,11 @@ def scenes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data") / "scenes"
     digits.write_scenes(folder, train=24, test=7)
     return folder
+
+
+@pytest.fixture(scope="session")
+def shapes(tmp_path_factory):
+    return drawn.write_coco(tmp_path_factory.mktemp("shapes"))
 
 
 @pytest.fixture(scope="session")

@@ -211,3 +211,14 @@ SOLVER: {MAX_ITER: 2, IMS_PER_BATCH: 2}""")
     assert own.MODEL.DETR.PROPOSALS
     assert "AP" in gal_det.train(registered, "own.yaml", "a", engine="detectron2").results
     assert gal_det.train(registered, None, "b", {"SOLVER.MAX_ITER": 1}, engine="detectron2").results
+
+
+def test_mask_r_cnn_trains_from_a_path_and_reports_mask_ap(cli, shapes, scenes):
+    words = ["train", "--engine", "detectron2", "--config-file", upstream(FILES[1]), *SMALL]
+    cli(*words, "--data", shapes, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["mask_AP"] is not None
+    assert "loss_mask" in Path("out/metrics.json").read_text()
+    assert "labels are on the left and the model" in Path("out/report.html").read_text()
+    cli(*words, "--data", shapes, "--resume", "SOLVER.MAX_ITER", 4, "OUTPUT_DIR", "out")
+    said = cli(*words, "--data", scenes, "OUTPUT_DIR", "bare", status=2)
+    assert "MODEL.MASK_ON needs outlines" in said

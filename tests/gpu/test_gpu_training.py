@@ -21,6 +21,7 @@ PLAIN_DETR = """MODEL.BACKBONE.NAME resnet18 MODEL.DETR.PROPOSALS False
     MODEL.DETR.CLASS_LOSS softmax INPUT.MIN_SIZE_TRAIN 48,64,80 INPUT.MIN_SIZE_TEST 64
     MODEL.DETR.DEC_LAYERS 2"""
 LOOK = "MODEL.SECOND_LOOK.ENABLED True SOLVER.SECOND_LOOK.CROPS 2 SOLVER.SECOND_LOOK.LR 1e-6"
+MASKS = f"{LOOK} MODEL.MASK_ON True TEST.DETECTIONS_PER_IMAGE 4"
 
 
 def losses(folder, key="total_loss"):
@@ -35,11 +36,13 @@ def train(cli, words, folder, device="cuda", status=0):
 
 @pytest.mark.parametrize(
     ("task", "keys"),
-    [*((task, "") for task in TASKS), ("detection", PLAIN_DETR), ("detection", LOOK)],
-    ids=[*TASKS, "plain", "look"],
+    [*((task, "") for task in TASKS), ("detection", PLAIN_DETR), ("detection", MASKS)],
+    ids=[*TASKS, "plain", "look and masks"],
 )
-def test_float32_agrees_with_the_cpu(cli, tasks, exact, task, keys):
+def test_float32_agrees_with_the_cpu(cli, tasks, shapes, exact, task, keys):
     words = [*tasks[task], *EACH_STEP, *STEADY, *keys.split()]
+    if keys == MASKS:
+        words += ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes]
     train(cli, words, "cpu", "cpu")
     train(cli, words, "cuda")
     assert losses("cuda") == pytest.approx(losses("cpu"), rel=1e-3)

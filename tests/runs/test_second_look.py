@@ -1,5 +1,6 @@
 """Whole runs with a second look."""
 
+import re
 from copy import deepcopy
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import torch
 from interrupting import interrupt_at
 from PIL import Image
 from safetensors.torch import load_file
-from support import assert_onnx_needs_no_torch, assert_same_run, checkpoint, read_json
+from support import ROOT, assert_onnx_needs_no_torch, assert_same_run, checkpoint, read_json
 
 from gal_det import Predictor
 from gal_det.adapters.detection.adapter import DetectionAdapter
@@ -171,13 +172,16 @@ def test_where_it_cannot_go_is_said(cli, words, tasks, trained):
     assert "MODEL.SECOND_LOOK.NETWORK: 'nonesuch' is not" in said
 
 
-def test_both_onnx_files_look_again(cli, scenes, looking, monkeypatch):
-    traced = {}
+def test_both_onnx_files_look_again_and_give_masks(cli, words, scenes, shapes, monkeypatch):
+    data = ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes, "TEST.DETECTIONS_PER_IMAGE", 6]
+    cli(*words, *data, "MODEL.MASK_ON", True, "SOLVER.MAX_ITER", 2, "OUTPUT_DIR", "run")
+    looking, traced = "looking.pth", {}
+    torch.save(checkpoint("run") | {"second_look_weight": 1.0, "threshold": 0.0}, looking)
 
     def traced_once(spec):
-        if spec.input_name not in traced:
-            traced[spec.input_name] = checked_model(spec)
-        return deepcopy(traced[spec.input_name])
+        if (key := tuple(spec.output_names)) not in traced:
+            traced[key] = checked_model(spec)
+        return deepcopy(traced[key])
 
     monkeypatch.setattr("gal_det.inference.export.checked_model", traced_once)
     Image.open(scenes / "test/00001.png").convert("RGB").resize((190, 150)).save("photo.png")
@@ -185,8 +189,13 @@ def test_both_onnx_files_look_again(cli, scenes, looking, monkeypatch):
     assert_onnx_needs_no_torch(looking, "m.onnx", "photo.png")
     cli("export", looking, "--standalone", "--output", "s.onnx")
     session = onnxruntime.InferenceSession("s.onnx")
-    boxes, scores, labels = session.run(None, {"image": np.array(Image.open("photo.png"))})
+    image = np.array(Image.open("photo.png"))
+    boxes, scores, labels, masks, windows = session.run(None, {"image": image})
     ours = Predictor(looking).objects("photo.png")
     assert scores == pytest.approx(ours.scores, abs=2e-3)
     for box, label in zip(ours.boxes[:3], ours.labels[:3], strict=True):
         assert (pytest.approx(box, abs=1), label) in [*zip(boxes, labels, strict=True)]
+    page = (ROOT / "docs/masks.md").read_text()
+    names = {"image": image, "masks": masks, "windows": windows}
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[-1], names)
+    assert (names["pasted"][0] != ours.masks()[0]).sum() < 0.2 * ours.masks()[0].sum()

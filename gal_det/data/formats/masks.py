@@ -14,7 +14,7 @@ from gal_det.data.formats.class_folders import is_class_folder
 from gal_det.data.formats.figures import painted
 from gal_det.data.formats.mask_legends import Legend, legend_files, read_legend
 from gal_det.data.formats.sheets import UNNAMED_CLASS, Shape, Sheet, box_readers
-from gal_det.data.images.mask_files import read_mask
+from gal_det.data.images.mask_files import read_mask, values_in
 from gal_det.data.images.outlines import Runs
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.mask_pairs import MASK_FOLDER
@@ -73,14 +73,18 @@ def _cutouts(numbered: np.ndarray, left: int = 0, top: int = 0) -> Iterator[tupl
 
 def _read(path: str, legend: Legend) -> _Mask:
     pixels = read_mask(path, as_colours=legend.has_colours)
-    is_first = np.diff(pixels.ravel(), prepend=-1) != 0  # of a run; those are far fewer to sort
-    values = np.unique(pixels.ravel()[is_first])
-    regions = [
-        _Region(int(values[number - 1]), Runs.of_cutout(cutout))
-        for number, cutout in _cutouts(np.searchsorted(values, pixels) + 1)
-        if legend.is_object(int(values[number - 1]))
-    ]
-    return _Mask(path, (pixels.shape[1], pixels.shape[0]), regions)
+    size = pixels.shape[1], pixels.shape[0]
+    used = Cutout(0, 0, (pixels != 0) | legend.is_object(0)).trimmed()  # often a small part
+    if not used.pixels.any():
+        return _Mask(path, size, [])
+    values = values_in(pixels[used.window])
+    numbered = np.searchsorted(values, pixels[used.window]) + 1
+    regions = []
+    for number, cutout in _cutouts(numbered, used.left, used.top):
+        value = int(values[number - 1])
+        if legend.is_object(value):
+            regions.append(_Region(value, Runs.of_cutout(cutout)))
+    return _Mask(path, size, regions)
 
 
 def _without_void(masks: dict[str, _Mask], legend: Legend) -> dict[str, _Mask]:

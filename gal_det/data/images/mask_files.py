@@ -28,11 +28,18 @@ def _colour_values(image: Image.Image) -> np.ndarray:
     return np.where(is_painted, values if values[is_painted].all() else INSIDE, 0)
 
 
+def values_in(mask: np.ndarray) -> np.ndarray:
+    """Return a mask's distinct values in order. Only the first pixel of each run is sorted."""
+    flat = mask.ravel()
+    changes = np.flatnonzero(flat[1:] != flat[:-1]) + 1
+    return np.union1d(flat[:1], flat[changes])
+
+
 def _without_blur(values: np.ndarray) -> np.ndarray:
     """Make a black and white mask sharp again, after JPEG or smooth resizing."""
     if not INSIDE - _BLUR <= values.max() <= INSIDE:
         return values
-    if np.count_nonzero(np.bincount(values.clip(min=0).ravel())) <= _SHADES_OF_BLUR:
+    if len(values_in(values)) <= _SHADES_OF_BLUR:
         return values
     is_between = (values > _BLUR) & (values < INSIDE - _BLUR)
     is_flat = (values[1:, 1:] == values[:-1, 1:]) & (values[1:, 1:] == values[1:, :-1])
@@ -51,7 +58,9 @@ def read_mask(path: str, *, as_colours: bool = False) -> np.ndarray:
         if len(image.getbands()) > 1 or (as_colours and image.mode == "P"):
             return _without_blur(_colour_values(image))
         values = np.asarray(image.convert("L") if image.mode == "1" else image)
-    return _without_blur(np.nan_to_num(values).round().astype(np.int32))
+    if values.dtype != np.uint8:
+        values = np.nan_to_num(values).round().astype(np.int32)
+    return _without_blur(values)
 
 
 def looks_like_mask(path: str) -> bool:

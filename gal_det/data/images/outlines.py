@@ -15,6 +15,7 @@ from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import INSIDE, Cutout, Outline, Raster
 
 _FARTHEST = 8  # image sides from the image, for a point; the rasteriser walks along every edge
+_HAIR = 1e-9  # pixels, so that a point that was shifted rounds as it did before
 
 
 class Rle(TypedDict):
@@ -93,7 +94,8 @@ class Polygons(Outline):
         return _as_text(coco_masks.merge(parts), size)
 
     def drawn(self, size: Size) -> np.ndarray:
-        return coco_masks.decode(self.rle(size)).astype(bool)
+        nudged = Polygons([ring + _HAIR for ring in self.rings])
+        return coco_masks.decode(nudged.rle(size)).astype(bool)
 
 
 class Runs(Raster):

@@ -1,0 +1,189 @@
+"""Learning, scoring and predicting masks."""
+
+import contextlib
+import io
+import random
+
+import drawn
+import numpy as np
+import pytest
+import torch
+from interrupting import interrupt_at
+from PIL import Image
+from pycocotools import mask as coco_masks
+from pycocotools.coco import COCO
+from pycocotools.cocoeval import COCOeval
+from support import assert_same_run, checkpoint, evaluate, read_json
+from torchvision.transforms import v2
+
+from gal_det import Objects, Predictor
+from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.augment import Augmentation, Scene
+from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.look.feed import Original
+from gal_det.adapters.own_augmentation import with_objects
+from gal_det.cli import main
+from gal_det.data.images.outlines import Polygons, Runs
+from gal_det.errors import UserError
+from gal_det.vision.geometry import UNIT, Affine
+from gal_det.vision.outlines import Cutout
+from gal_det.vision.tiles import Tiling
+
+pytestmark = pytest.mark.no_curves
+KEYS = """MODEL.MASK_ON True SOLVER.SECOND_LOOK.CROPS 2 TEST.DETECTIONS_PER_IMAGE 4
+SOLVER.MAX_ITER 3 SOLVER.IMS_PER_BATCH 2"""
+
+
+@pytest.fixture(scope="module")
+def words(tasks, shapes):
+    data = ["DATASETS.TRAIN", str(shapes), "DATASETS.TEST", str(shapes)]
+    return ["train", *tasks["detection"], *data, *KEYS.split()]
+
+
+@pytest.fixture(scope="module")
+def run(words, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("masks")
+    assert main([*words, "OUTPUT_DIR", str(folder)]) == 0
+    return folder
+
+
+def white_object(kind):
+    """A scene whose only bright pixels are those of its object."""
+    ring = np.array([[60.0, 40], [230, 70], [120, 100], [90, 170]])
+    mask = Polygons([ring]).drawn((300, 200))
+    outline = Polygons([ring]) if kind == "polygon" else Runs.of_cutout(Cutout(0, 0, mask))
+    objects = Objects(outline.box[None], np.zeros(1, int)).with_outlines([outline])
+    return Scene(torch.from_numpy(mask).byte().mul(255).expand(3, -1, -1).clone(), objects)
+
+
+def assert_covers_the_bright_pixels(scene):
+    bright = scene.image[0].numpy() > 127
+    for mask in scene.objects.masks(scene.size):
+        assert (mask != bright).sum() <= 0.07 * bright.sum() + 10
+
+
+@pytest.mark.parametrize("kind", ["polygon", "runs"])
+def test_a_mask_that_is_moved_with_its_image_covers_the_same_pixels(kind):
+    usual = {"flip": "both", "transpose": True, "zoom": (0.6, 1.5)}
+    ways = [
+        Augmentation((150, 260), 500, **usual, crop_sides=(100, 180), crop_resize=(200,)),
+        Augmentation((), 0, **usual, frame=(160, 224)),
+        Augmentation((), 0, **usual, tiling=Tiling(128, 32)),
+    ]
+    scenes = [ways[seed % 3].apply(white_object(kind), random.Random(seed)) for seed in range(45)]
+    assert sum(len(scene.objects) for scene in scenes) > 35
+    for scene in scenes:
+        assert_covers_the_bright_pixels(scene)
+
+
+def test_outlines_follow_the_users_augmentation_unless_it_bends():
+    turning = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomRotation(40), v2.RandomCrop(170)])
+    for seed in range(8):
+        assert_covers_the_bright_pixels(Scene(*with_objects(turning, *white_object("runs"), seed)))
+    with pytest.raises(UserError, match="bends"):
+        with_objects(v2.RandomPerspective(0.6, p=1), *white_object("runs"), 0)
+
+
+def test_a_crops_target_is_its_object_and_a_bare_box_teaches_no_mask():
+    pixels, objects = white_object("polygon")
+    image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
+    mirroring = Augmentation((), 0, "both", transpose=True)
+    for own in (objects, objects.with_outlines([None])):
+        original = Original(image, own, Affine.resizing(UNIT, image.size))
+        crops, targets = training_crops([original], [own[:0]], 24, 64, mirroring, True)
+        shares, is_outlined = targets.masks
+        assert (is_outlined.sum() > 5) if own is objects else not is_outlined.any()
+        errors = (crops[:, 0] / 255 - shares).abs().mean(dim=(1, 2))
+        assert (errors * is_outlined).max() < 0.015
+
+
+def by_pycocotools(truth, found):
+    with contextlib.redirect_stdout(io.StringIO()):
+        true = COCO(str(truth))
+        scorer = COCOeval(true, true.loadRes(str(found)), "segm")
+        scorer.evaluate()
+        scorer.accumulate()
+        scorer.summarize()
+    return [None if x < 0 else pytest.approx(100 * x) for x in scorer.stats]
+
+
+def mask_figures(results):
+    return [x for key, x in read_json(results).items() if key.startswith("mask_")][:12]
+
+
+@pytest.mark.parametrize("with_boxes", [True, False])
+def test_evaluate_scores_masks_as_pycocotools_does(cli, shapes, with_boxes):
+    truth, rng, found = read_json(shapes / "labels.json"), np.random.default_rng(0), []
+    truth["annotations"][2]["iscrowd"] = 1
+    for note in truth["annotations"] * 2:
+        mask = drawn.masks(note["image_id"] - 1)[drawn.NAMES[note["category_id"] - 1]]
+        rle = drawn.encoded(np.roll(mask, rng.integers(0, 3, 2), (0, 1)))
+        record = {key: note[key] for key in ("image_id", "category_id")}
+        record |= {"bbox": coco_masks.toBbox(rle).tolist()} if with_boxes else {}
+        found.append(record | {"segmentation": rle, "score": rng.random()})
+    assert "Masks:" in evaluate(cli, truth, found)
+    assert 20 < read_json("out/results.json")["mask_AP"] < 90
+    assert mask_figures("out/results.json") == by_pycocotools("truth.json", "found.json")
+
+
+def test_a_run_scores_its_masks_as_pycocotools_does_and_reports_them(
+    cli, words, run, shapes, monkeypatch
+):
+    assert "labels are on the left and the model" in (run / "report.html").read_text()
+    assert checkpoint(run)["model"]["second_look.masks.class_embed.weight"].any()
+
+    def perfect(self, model, batch):
+        (original,) = batch.targets.originals
+        true = original.objects.resized(original.image.size, UNIT)._with(crowd=None)
+        return [first_look(self, model, batch)[0]._replace(objects=true._with(scores=np.ones(3)))]
+
+    def by_colour(crops, _):
+        return [(crops.max(axis=1) > 80).astype(float)]
+
+    first_look = DetectionAdapter._first_look
+    monkeypatch.setattr(DetectionAdapter, "_first_look", perfect)
+    monkeypatch.setattr(DetectionAdapter, "outliner", lambda *_, **__: by_colour)
+    keys = ["MODEL.WEIGHTS", run / "model_final.pth", "TEST.SECOND_LOOK.PASSES", 0]
+    cli(*words, "--eval-only", *keys, "TEST.DETECTIONS_PER_IMAGE", 100, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["mask_AP"] > 90
+    theirs = by_pycocotools(shapes / "labels.json", "out/detections.json")
+    assert mask_figures("out/results.json") == theirs
+
+
+def test_it_resumes_exactly(cli, words, run, monkeypatch):
+    interrupt_at(monkeypatch, 2)
+    cli(*words, "OUTPUT_DIR", "parts", status=143)
+    cli(*words, "--resume", "OUTPUT_DIR", "parts")
+    assert_same_run("parts", run)
+
+
+@pytest.mark.parametrize("keys", ["INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16", "--folds 2"])
+def test_it_goes_with(cli, words, keys):
+    cli(*words, *keys.split(), "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out")
+    assert read_json("out/results.json")["mask_AP"] is not None
+
+
+def test_the_plan_turns_masks_on_for_outlines_and_asking_without_is_an_error(
+    cli, words, tasks, shapes, scenes, trained
+):
+    assert "100% of the objects have an outline" in cli("check-data", shapes)
+    assert "have an outline" not in cli("check-data", shapes, "MODEL.MASK_ON", False)
+    assert "have an outline" not in cli("check-data", scenes)
+    said = cli("train", *tasks["detection"], "MODEL.MASK_ON", True, status=2)
+    assert "MODEL.MASK_ON needs outlines" in said
+    assert "needs the second look" in cli(*words, "MODEL.SECOND_LOOK.ENABLED", False, status=2)
+    without = ["--eval-only", "MODEL.WEIGHTS", trained("detection") / "model_final.pth"]
+    assert "has not learned masks" in cli(*words, *without, status=2)
+
+
+def test_records_and_prelabels_have_the_masks(cli, run, shapes):
+    model, image = run / "model_final.pth", shapes / "0.png"
+    masks = Predictor(model).objects(image, threshold=0).masks()
+    cli("predict", model, image, "--threshold", 0, "--labels", "coco", "--output", "out")
+    records = read_json("out/predictions.json")
+    assert (np.array([coco_masks.decode(x["segmentation"]) for x in records]) == masks).all()
+    assert [record["area"] for record in records] == masks.sum(axis=(1, 2)).tolist()
+    with contextlib.redirect_stdout(io.StringIO()):
+        written = COCO("out/labels/annotations/instances_train.json")
+    for note, mask in zip(written.anns.values(), masks, strict=True):
+        assert (written.annToMask(note) != mask).sum() <= 0.05 * mask.sum()

@@ -13,8 +13,8 @@ from detr.layers import Linear, Residual, conv_block, linear
 from detr.published import substituted
 
 NAME, TIMM_NAME = "dinov2", "vit_small_patch14_dinov2"
-WIDTH, BLOCKS, CELL = 384, 12, 16
-_PATCH, _HEADS, _LEARNED_CELLS = 14, 6, 37
+WIDTH, BLOCKS, HEADS, CELL = 384, 12, 6, 16
+_PATCH, _LEARNED_CELLS = 14, 37
 _DILATIONS = (1, 2, 4)  # of the convolutions in turn, so that a cell sees all of a large object
 
 _FROM_TRANSFORMERS = (
@@ -50,7 +50,7 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         q, k, v = (
-            self.attn["qkv"](self.norm1(x)).unflatten(2, (3, _HEADS, -1)).transpose(1, 3).unbind(2)
+            self.attn["qkv"](self.norm1(x)).unflatten(2, (3, HEADS, -1)).transpose(1, 3).unbind(2)
         )
         if q.is_cpu and q.dtype == torch.bfloat16:  # twice as fast as the fused kernel there
             mixed = ((q * q.shape[-1] ** -0.5) @ k.mT).softmax(-1) @ v

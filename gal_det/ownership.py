@@ -1,10 +1,15 @@
 """Which files in a folder gal-det wrote. It removes or replaces those alone, and never reads them
-as data. The record is a hidden file in that folder, with a line for each file as it was written."""
+as data. The record is a hidden file in that folder, with a line for each file as it was written.
+
+A run's files are replaced only by a run, which holds its folder meanwhile. What the other commands
+write is marked as a guest's, and only they replace it.
+"""
 
 import json
 import logging
+import shutil
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -12,18 +17,53 @@ from pathlib import Path
 log = logging.getLogger(__name__)
 
 RECORD = ".gal-det-files"
-GROWING = ""  # the signature of a file that is added to, and so is known by its name alone
+GROWING = ""  # the signature of a file that is being added to, and so is known by its name alone
+_GUEST = "guest "  # before a signature
+_MOST_KNOWN = 200
+_CHUNK = 1 << 20
 _ENDS = 1 << 16
+_EDITABLE = (".json", ".csv", ".html", ".txt", ".yaml")
 
-_known: dict[Path, tuple[tuple[int, int], dict[str, set[str]]]] = {}  # the last record read
+_known: dict[Path, tuple[tuple[int, int], dict[str, set[str]]]] = {}  # the last records read
+_held: set[Path] = set()  # the folders of this process's runs
 
 
 def signature(path: Path) -> str:
+    checksum = 0
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK):
+            checksum = zlib.crc32(chunk, checksum)
+        return f"{file.tell()}={checksum:x}"
+
+
+def _has_earlier_mark(path: Path, marks: Collection[str]) -> bool:
+    """Tell whether a file is as a release recorded it that looked only at its ends. That proves
+    nothing of a long text."""
     with path.open("rb") as file:
         head = file.read(_ENDS)
         size = file.seek(0, 2)
         file.seek(max(size - _ENDS, 0))
-        return f"{size}:{zlib.crc32(head + file.read()):x}"
+        mark = f"{size}:{zlib.crc32(head + file.read()):x}"
+    return mark in marks and (size <= 2 * _ENDS or path.suffix not in _EDITABLE)
+
+
+def hold(folder: Path) -> None:
+    _held.add(folder.resolve())
+
+
+def release(folder: Path) -> None:
+    _held.discard(folder.resolve())
+
+
+def _writer_of(path: Path) -> str:
+    folder = path.parent.resolve()
+    return _GUEST if _held.isdisjoint([folder, *folder.parents]) else ""
+
+
+def _add(marks: set[str], mark: str) -> None:
+    """Add a mark to a file's. A signature ends the time in which the file was growing."""
+    marks.discard(GROWING)
+    marks.add(mark)
 
 
 def _state(record: Path) -> tuple[int, int]:
@@ -41,8 +81,9 @@ def written_in(folder: Path) -> dict[str, set[str]]:
         for line in record.read_bytes().splitlines():
             with suppress(ValueError, TypeError):  # a line that a crash cut short
                 name, mark = json.loads(line)
-                names.setdefault(name, set()).add(mark)
-        _known.clear()
+                _add(names.setdefault(name, set()), mark)
+        if len(_known) > _MOST_KNOWN:
+            _known.clear()
         _known[record] = _state(record), names
     return names
 
@@ -50,10 +91,13 @@ def written_in(folder: Path) -> dict[str, set[str]]:
 def note(path: Path, mark: str) -> None:
     record = path.parent.absolute() / RECORD
     names = written_in(path.parent)
-    if mark not in names.setdefault(path.name, set()):
+    marks = names.setdefault(path.name, set())
+    if mark != GROWING:
+        mark = _writer_of(path) + mark
+    if mark not in marks or (GROWING in marks and mark != GROWING):
         with record.open("a") as file:
             file.write("\n" + json.dumps([path.name, mark]))
-        names[path.name].add(mark)
+        _add(marks, mark)
         _known[record] = _state(record), names
 
 
@@ -63,10 +107,24 @@ def adopt(paths: Iterable[Path]) -> None:
         note(path, signature(path))
 
 
+def seal(paths: Iterable[Path]) -> None:
+    """Record growing files as they are now, so that a later change to them is noticed."""
+    adopt(path for path in paths if GROWING in written_in(path.parent).get(path.name, ()))
+
+
+def holds_run(folder: Path) -> bool:
+    return "config.yaml" in written_in(folder) and (folder / "config.yaml").exists()
+
+
 def is_ours(path: Path) -> bool:
+    """Tell whether a file is as we wrote it, and is ours to replace now."""
     marks = written_in(path.parent).get(path.name, ())
-    is_plain = path.is_file() and not path.is_symlink()
-    return bool(marks) and is_plain and (GROWING in marks or signature(path) in marks)
+    if not marks or not path.is_file() or path.is_symlink():
+        return False
+    writer = _writer_of(path)
+    if GROWING in marks or writer + signature(path) in marks:
+        return True
+    return not (writer and holds_run(path.parent)) and _has_earlier_mark(path, marks)
 
 
 def _exists(path: Path) -> bool:
@@ -82,7 +140,13 @@ def make_room(path: Path) -> None:
     """Move what is there aside, unless it is ours to replace."""
     if _exists(path) and not is_ours(path):
         aside = path.rename(name_aside(path))
-        log.warning("%s is not as gal-det wrote it, so it is kept as %s", path, aside.name)
+        is_runs = _writer_of(path) and holds_run(path.parent)
+        why = "may be the run's" if is_runs else "is not as gal-det wrote it"
+        log.warning("%s %s, so it is kept as %s", path, why, aside.name)
+
+
+def copy_aside(path: Path) -> Path:
+    return Path(shutil.copy(path, name_aside(path)))
 
 
 def discard(path: Path) -> None:

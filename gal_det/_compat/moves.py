@@ -89,6 +89,7 @@ MOVES: dict[str, dict[str, str]] = {
     "data.formats.sheets": {"data.formats.figures": "NO_BOX around turned united"},
     "data.images.results": {"_compat.data": "read_results"},
     "data.code_pages": {"data.reading.code_pages": "*"},
+    "data.convert": {"files": "require_empty"},
     "data.columns": {"data.tables.columns": "*"},
     "data.dates": {"data.tables.dates": "*"},
     "data.decoding": {"data.images.decoding": "*"},

@@ -4,6 +4,7 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 
 from gal_det.cli.arguments import parse
 from gal_det.errors import RankError, StoppedError, UserError, printable
@@ -27,6 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.filename is None:
             raise
         print(f"gal-det: error: {printable(error.filename)}: {error.strerror}.", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        if find_spec("torch"):
+            raise
+        print(
+            f"gal-det: error: this needs {error.name}, and the install for prediction runs only"
+            " ONNX files of images. In a gal-det checkout, install all with: pip install .",
+            file=sys.stderr,
+        )
         return 2
     except StoppedError as stop:
         return 128 + int(stop.args[0])

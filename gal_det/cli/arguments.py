@@ -1,7 +1,7 @@
 """The command line."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from gal_det import __version__
@@ -31,7 +31,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_checkpoint(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", metavar="CHECKPOINT")
+    parser.add_argument("checkpoint", metavar="MODEL", help="a run's folder, or a model's file")
     parser.add_argument(
         "--config-file", metavar="C", help="changes the input size, or describes others' DETR"
     )
@@ -48,7 +48,7 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def parse(argv: Sequence[str]) -> argparse.Namespace:
+def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="gal-det",
         description="Detection, classification and regression with Gradient Adjustment Learning.",
@@ -79,7 +79,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     predict = command("predict", "run a checkpoint or ONNX file on images, videos or tables")
     _add_checkpoint(predict)
-    predict.add_argument("inputs", nargs="+", metavar="INPUT")
+    predict.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="a file, a folder, a camera's number or an address",
+    )
     predict.add_argument(
         "--output",
         type=Path,
@@ -94,7 +99,20 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         help="a detection's least score (default: the checkpoint's own, else 0.3)",
     )
     predict.add_argument("--stride", type=int, default=1, metavar="N", help="every Nth video frame")
-
+    predict.add_argument("--classes", metavar="A,B", help="keep only these classes")
+    predict.add_argument(
+        "--one-box", action="store_true", help="give an object only its best box, of any class"
+    )
+    predict.add_argument("--no-draw", action="store_true", help="write no pictures or videos")
+    predict.add_argument(
+        "--crops", action="store_true", help="save each object in DIR/crops/CLASS/"
+    )
+    predict.add_argument(
+        "--track", action="store_true", help="follow objects, and write DIR/tracks.csv"
+    )
+    predict.add_argument(
+        "--line", metavar="X1,Y1,X2,Y2", help="track, and count crossings into DIR/crossings.csv"
+    )
     predict.add_argument(
         "--labels",
         choices=_WRITTEN,
@@ -139,7 +157,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     compare.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per run")
 
     check = command("check-data", "count, check and draw a data set")
-    check.add_argument("path", metavar="PATH")
+    check.add_argument("path", metavar="PATH", help="a data set; or set DATASETS.TRAIN instead")
     check.add_argument(
         "--output",
         type=Path,
@@ -170,6 +188,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         action="store_true",
         help="an ONNX file that takes an image of any size, and gives the final answer",
     )
+    export.add_argument(
+        "--int8", action="store_true", help="a smaller and quicker ONNX file, in 8 bits"
+    )
+    export.add_argument(
+        "--data", metavar="PATH", help="with --int8: to measure on, in place of the run's own"
+    )
 
     doctor = command("doctor", "check versions, devices, and that processes reach each other")
     _add_cluster(doctor)
@@ -181,10 +205,16 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     toy = command("toy", "draw optimizers' paths on the paper's toy surface")
     _add_output(toy)
     toy.add_argument("--seeds", type=int, default=5, metavar="N")
+    return parser, commands.choices
 
-    if not argv or argv[0] not in commands.choices:
+
+def command_parsers() -> Mapping[str, argparse.ArgumentParser]:
+    return _parsers()[1]
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, commands = _parsers()
+    if not argv or argv[0] not in commands:
         return parser.parse_args(argv)
     # Unlike parse_args, this lets overrides stand on both sides of a flag.
-    return commands.choices[argv[0]].parse_intermixed_args(
-        argv[1:], argparse.Namespace(command=argv[0])
-    )
+    return commands[argv[0]].parse_intermixed_args(argv[1:], argparse.Namespace(command=argv[0]))

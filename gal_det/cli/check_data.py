@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,20 +18,20 @@ from tabulate import tabulate
 
 from gal_det.adapters.task import task_named
 from gal_det.config.data_options import read_options, sources
-from gal_det.config.layers import Layer, layered
+from gal_det.config.layers import Layer, get_cfg, layered
 from gal_det.config.written import pairs
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.layout import Data
 from gal_det.data.problems import Problems
 from gal_det.data.renaming import report_untidy
-from gal_det.data.splits import Splits, hold_out_missing, read_whole
+from gal_det.data.splits import Splits, by_name, hold_out_missing, read_given
+from gal_det.data.tables.columns import class_words
 from gal_det.data.tables.table import Table
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError, printable, some
 from gal_det.files import write_text
-from gal_det.ownership import is_ours
+from gal_det.ownership import discard, is_ours
 from gal_det.reporting import fonts, pictures
 from gal_det.runs.building import prepare
 from gal_det.runs.drafting import Machine
@@ -128,11 +129,15 @@ def _check_labels(splits: dict[str, LabelledImages], problems: Problems) -> _Til
     ]
 
 
-def _check_table(splits: dict[str, Table], problems: Problems) -> _Tiles:
+def _check_table(cfg: CfgNode, splits: dict[str, Table], problems: Problems) -> _Tiles:
     for split, table in splits.items():
+        targets = [name.casefold() for name in cfg.DATASETS.TARGET]
         rows = []
         for name in table.columns:
-            words = table.words(name).value_counts().index
+            is_exact = name.casefold() in targets and not table.is_numeric(name)
+            is_exact &= cfg.DATASETS.EXACT_CLASSES
+            cells = class_words(table, name, is_exact, cfg.DATASETS.MISSING)
+            words = cells.value_counts().index
             kind = "text"
             about = some((w if len(w) <= 20 else f"{w[:19]}…" for w in words), 4)
             if table.frame[name].isna().all():
@@ -143,16 +148,9 @@ def _check_table(splits: dict[str, Table], problems: Problems) -> _Tiles:
                     kind, about = "number", f"{low:g} to {high:g}, median {middle:g}"
                 except UserError as error:
                     problems.fail("Words in a column of numbers", error)
-            rows.append([name, kind, int(table.frame[name].isna().sum()), about])
+            rows.append([name, kind, int(cells.isna().sum()), about])
         _print_rows(rows, [f"{split} column", "kind", "missing", "values"])
     return []
-
-
-_CHECKS: dict[type, Callable[..., _Tiles]] = {
-    BoxSet: _check_boxes,
-    LabelledImages: _check_labels,
-    Table: _check_table,
-}
 
 
 @contextmanager
@@ -168,32 +166,32 @@ def _logged_warnings() -> Iterator[list[logging.LogRecord]]:
         logging.getLogger("gal_det").removeHandler(handler)
 
 
-def _try_preparing(cfg: CfgNode, splits: dict[str, Data]) -> None:
-    """Prepare as training would, so that the plan and the warnings are the same."""
-    if isinstance(splits["train"], Table):
-        if cfg.DATASETS.TARGET:
-            task_named(cfg.TASK).learn_facts(cfg, splits["train"])
+def _try_preparing(cfg: CfgNode, given: Splits) -> None:
+    """Prepare as training would, so that the plan, the warnings and the refusals are the same."""
+    is_table = isinstance(given.train, Table)
+    if is_table and not cfg.DATASETS.TARGET:
         return
     print()
-    val, test = (
-        (splits.get("val"), splits["test"]) if "test" in splits else (None, splits.get("val"))
-    )
-    found = Splits(
-        splits["train"], val, splits["train"] if len(splits["train"]) < 2 and not test else test
-    )
-    found = hold_out_missing(found, sources(cfg))
+    if len(given.train) < 2 and given.test is None:
+        given = replace(given, test=given.train)
+    found = hold_out_missing(given, sources(cfg))
     cfg = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 0.0})
-    weights = read_named(cfg)
-    world = World(choose_device(cfg.MODEL.DEVICE))
-    cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
-    cfg, _ = settled(cfg, found, weights, Machine(world, ranks=1, may_work=False), started=0.0)
+    if not is_table:
+        weights = read_named(cfg)
+        world = World(choose_device(cfg.MODEL.DEVICE))
+        cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
+        cfg, _ = settled(cfg, found, weights, Machine(world, ranks=1, may_work=False), started=0.0)
     prepare(cfg, found)
 
 
 def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
     options = replace(read_options(cfg), check_images=sys.maxsize)
-    layout, splits = read_whole(args.path, options, problems)
-    print(printable(f"{args.path}: {layout.task} data, read as {layout.format}"))
+    given = read_given(sources(cfg), cfg.TASK, options, problems)
+    for name, layout in given.layouts.items():
+        print(printable(f"{name}: {layout.task} data, read as {layout.format}"))
+    splits = by_name(given.splits)
+    if given.tests_on_val and "test" in splits:
+        splits["val"] = splits.pop("test")
     if len(splits) == 1:
         print("It has no splits, so training will hold out a seeded test split.")
         if len(splits["train"]) == 1:
@@ -205,12 +203,17 @@ def _check(cfg: CfgNode, args: Namespace, problems: Problems) -> None:
             for split, data in splits.items()
             if not isinstance(data, Table)
         } or splits
-    if tiles := _CHECKS[type(splits["train"])](splits, problems):
+    checks: dict[type, Callable[..., _Tiles]] = {
+        BoxSet: _check_boxes,
+        LabelledImages: _check_labels,
+        Table: partial(_check_table, cfg),
+    }
+    if tiles := checks[type(splits["train"])](splits, problems):
         sheet = Path(args.output, "samples.png")
-        pictures.save_sheet(tiles, 4 if layout.task == "detection" else 8, sheet)
+        pictures.save_sheet(tiles, 4 if cfg.TASK == "detection" else 8, sheet)
         print(f"\nSamples are drawn in {sheet}")
     if not problems.errors:
-        _try_preparing(cfg, splits)
+        _try_preparing(cfg, given.splits)
 
 
 def _tell(problems: Problems, file: Path) -> None:
@@ -226,13 +229,17 @@ def _tell(problems: Problems, file: Path) -> None:
         whole = ("\n  ".join([title, *places]) for title, places in lists.items())
         write_text(file, printable("\n".join(whole)).lstrip() + "\n")
     elif is_ours(file):  # of an earlier check
-        file.unlink()
+        discard(file)
 
 
 def run(args: Namespace) -> None:
+    has_path = args.path != "DATASETS.TRAIN"
+    given = pairs(args.overrides if has_path else [args.path, *args.overrides])
+    named = layered(get_cfg(), Layer.USER, {"DATASETS.TRAIN": given.get("DATASETS.TRAIN", ())})
+    (args.path, *_) = named.DATASETS.TRAIN or [args.path]
     problems = Problems()
     with _logged_warnings() as logged:
-        _check(Request(None, args.path, pairs(args.overrides)).config(), args, problems)
+        _check(Request(None, args.path, given).config(), args, problems)
     _tell(problems, Path(args.output, "problems.txt"))
     if problems.errors:
         raise UserError(f"{args.path} cannot be trained on until the errors above are mended.")

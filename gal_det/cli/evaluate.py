@@ -7,7 +7,8 @@ from gal_det.data.formats.coco import read_coco
 from gal_det.data.images.results import read_detections
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.errors import UserError
-from gal_det.files import write_json
+from gal_det.files import new_evaluation_folder, write_json
+from gal_det.ownership import holds_run
 
 
 def run(args: Namespace) -> None:
@@ -23,5 +24,9 @@ def run(args: Namespace) -> None:
     scores = average_precision(truth, found, args.max_detections)
     if masks:
         scores |= mask_precision(truth, found, masks, args.max_detections)
-    write_json(args.output / "results.json", scores)
+    folder = args.output
+    if holds_run(folder):
+        folder = new_evaluation_folder(folder)
+        print(f"{args.output} keeps its own results. These go to {folder}")
+    write_json(folder / "results.json", scores)
     print(as_text(scores))

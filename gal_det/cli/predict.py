@@ -4,23 +4,20 @@ import atexit
 import gc
 import logging
 from argparse import Namespace
-from contextlib import closing
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
-from gal_det.data.records import Record
+from gal_det.data.images.live import is_live
 from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.signals import on_stop_signal
 from gal_det.errors import StoppedError, UserError
-from gal_det.files import write_json
-from gal_det.inference.predictor import Predictor
+from gal_det.inference.answer_files import AnswerFiles, ClassFiles, DetectionFiles
+from gal_det.inference.predictor import Options, Predictor
 from gal_det.inference.prelabels import Prelabels
+from gal_det.inference.thresholds import threshold_for
+from gal_det.inference.tracks import Line
 
 log = logging.getLogger(__name__)
-
-
-def _write(records: list[Record], folder: Path) -> None:
-    write_json(folder / "predictions.json", records)
-    print(f"Wrote {len(records):,} predictions to {folder / 'predictions.json'}")
 
 
 def _stop(number: int) -> None:
@@ -32,15 +29,59 @@ def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
         return None
     if predictor.task != "detection":
         raise UserError(f"--labels writes boxes, and this is a {predictor.task} model.")
-    threshold = predictor.threshold if args.threshold is None else args.threshold
+    threshold = threshold_for(predictor.facts, args.threshold)
     return Prelabels(args.labels, args.output, predictor.class_names, threshold)
+
+
+def _classes(text: str | None, predictor: Predictor) -> list[str] | None:
+    if text is None:
+        return None
+    is_one = text in predictor.facts.get("class_names", ())  # a name may have a comma
+    return [text] if is_one else [name.strip() for name in text.split(",")]
+
+
+def _options(args: Namespace, predictor: Predictor) -> Options:
+    given = vars(args)  # a program written for an earlier release gives fewer
+    return Options(
+        classes=_classes(given.get("classes"), predictor),
+        one_box=given.get("one_box", False),
+        track=given.get("track", False) or given.get("line") is not None,
+        draw=not given.get("no_draw"),
+        crops=given.get("crops", False),
+    )
+
+
+def _answer_files(args: Namespace, predictor: Predictor, options: Options) -> AnswerFiles:
+    has_live = any(map(is_live, args.inputs))
+    if predictor.task != "detection":
+        return (ClassFiles if predictor.takes_images else AnswerFiles)(args.output, has_live)
+    line = getattr(args, "line", None)
+    return DetectionFiles(
+        args.output,
+        has_live,
+        options["classes"] or list(predictor.thresholds),
+        has_masks="mask_size" in predictor.facts["preprocessing"],
+        is_tracked=options["track"],
+        line=None if line is None else Line.parsed(line),
+    )
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off a signal, so that no file is left with half an answer."""
+    received: list[int] = []
+    with on_stop_signal(received.append):
+        yield
+    if received:
+        _stop(received[0])
 
 
 def run(args: Namespace) -> None:
     keep_freed_memory()
     atexit.register(gc.freeze)  # else Python searches all of PyTorch for garbage as it ends
     predictor = Predictor(args.checkpoint, args.config_file)
-    records: list[Record] = []
+    options = _options(args, predictor)
+    files = _answer_files(args, predictor, options)
     failures: list[UserError] = []
 
     def pass_over(failure: UserError) -> None:
@@ -55,18 +96,19 @@ def run(args: Namespace) -> None:
         stride=getattr(args, "stride", 1),
         on_failure=pass_over,
         on_objects=labels.add_objects if labels else None,
+        **options,
     )
-    answered = 0
     try:
         with on_stop_signal(_stop), closing(found):
             for each in found:
-                records += each.records
-                answered += 1
+                with _uninterrupted():
+                    files.add(each)
     finally:
-        if answered:  # whatever ended it, an hour's frames are worth keeping
-            _write(records, args.output)
+        files.close()  # whatever ended it, an hour's frames are worth keeping
+        if files.answers:
+            print(f"Wrote {files.records:,} predictions to {args.output / 'predictions.json'}")
         if labels:
             labels.finish()
     if failures:
-        rest = " The rest is done." if answered else ""
+        rest = " The rest is done." if files.answers else ""
         raise UserError(f"{len(failures):,} of the inputs failed, as the warnings say.{rest}")

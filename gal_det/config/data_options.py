@@ -6,6 +6,7 @@ from gal_det.data.identity import Learned
 from gal_det.data.problems import ReadOptions
 from gal_det.data.renaming import split_rules
 from gal_det.data.splits import Sources, Splits, load_splits
+from gal_det.errors import UserError
 
 
 def read_options(cfg: CfgNode) -> ReadOptions:
@@ -27,9 +28,19 @@ def read_options(cfg: CfgNode) -> ReadOptions:
 
 def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
     data = cfg.DATASETS
+    if data.GROUP and data.SPLIT_BY != "group":
+        raise UserError(f"DATASETS.GROUP needs DATASETS.SPLIT_BY group, not {data.SPLIT_BY}.")
     return Sources(
-        *(data.TRAIN, data.VAL, data.TEST, data.VAL_FRACTION, data.TEST_FRACTION, data.SPLIT_SEED),
-        by_content=data.SPLIT_BY == "content",
+        train=data.TRAIN,
+        val=data.VAL,
+        test=data.TEST,
+        val_fraction=data.VAL_FRACTION,
+        test_fraction=data.TEST_FRACTION,
+        seed=data.SPLIT_SEED,
+        by_content=data.SPLIT_BY != "position",
+        by_group=data.SPLIT_BY == "group",
+        group=data.GROUP,
+        targets=data.TARGET,
         ignored=data.IGNORE,
         learned=learned or Learned(),
         folds=data.FOLDS,

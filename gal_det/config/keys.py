@@ -194,8 +194,12 @@ class DATASETS:
     VAL_FRACTION = Key(0.0, BELOW_ONE)
     # Seeds which samples are held out, and the folds.
     SPLIT_SEED = Key(0)
-    # What decides whether a sample is held out. By position, that changes when others come or go.
-    SPLIT_BY = Key("content", one_of("content", "position"))
+    # What decides whether a sample is held out: its group of related samples, its own content, or
+    # its position, which changes when others come or go.
+    SPLIT_BY = Key("group", one_of("group", "content", "position"))
+    # What says which samples belong together: a table's column, or a regular expression whose match
+    # in a file's name is its group. Without it, copies and a video's frames are found.
+    GROUP = Key("")
     # Above 0, all splits are pooled, each sample is scored by one of this many models that did not
     # see it, and the final model is trained on all.
     FOLDS = Key(0, Rule("0, or at least 2", lambda x: x == 0 or x >= 2))
@@ -224,6 +228,9 @@ class DATASETS:
     CATEGORICAL = Key(())
     # Tables: a target of words, or in CATEGORICAL, is classified.
     CLASS_TARGET = Key(True)
+    # Tables: a target's classes are its words as typed. Otherwise case does not count, and words
+    # such as NA mean that the class is missing.
+    EXACT_CLASSES = Key(True)
     # Tables: more markers for a missing value, such as -999.
     MISSING = Key(())
     # Tables: the decimal mark.
@@ -441,6 +448,8 @@ class TEST:
     DETECTIONS_PER_IMAGE = Key(100, POSITIVE)
     # False: a model that has learned masks gives only boxes, which is quicker.
     MASKS = Key(True)
+    # With masks: a detection's box is the one around its mask.
+    BOXES_FROM_MASKS = Key(False)
 
     class SECOND_LOOK:
         # How often it looks at a box, each time from its last result. 0 leaves it out.

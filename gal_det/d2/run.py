@@ -38,7 +38,13 @@ from gal_det.runs.output import (
     sparing_the_start,
 )
 from gal_det.runs.report import write_report
-from gal_det.runs.resume import as_earlier, check_data, checkpoint_to_resume, resumed_config
+from gal_det.runs.resume import (
+    as_earlier,
+    check_data,
+    checkpoint_to_resume,
+    is_scored_on_other_data,
+    resumed_config,
+)
 from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.fitting import load_exactly, without_look
@@ -254,6 +260,7 @@ def run_on_detectron2(
             resumed_config(native, checkpoint)
             check_data(header, checkpoint)
             is_finished = checkpoint["training"].get("finished", True)
+            is_finished &= not is_scored_on_other_data(header, checkpoint)
             if is_finished and checkpoint["step"] >= trainer.max_iter:
                 return log.info("The run in %s is finished already.", cfg.OUTPUT_DIR)
             keeper.resume(checkpoint)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,7 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits import read_whole
 from gal_det.data.writers import Part, image_folder, label_files
 from gal_det.errors import UserError
-from gal_det.files import free_stem, replacing, write_text
+from gal_det.files import copy_file, filling, free_stem, link_folder, replacing, write_text
 
 log = logging.getLogger(__name__)
 
@@ -35,19 +34,14 @@ def _file_names(data: BoxSet) -> list[str]:
 
 def _with_own_stems(names: list[str]) -> list[str]:
     """Give each image a stem of its own. Formats with a file for each image cannot tell `a.png`
-    from `a.jpg`."""
+    from `a.jpg`, and readers drop the spaces around a name."""
     taken = set[str]()
     own = []
     for stem, suffix in map(os.path.splitext, names):
-        stem = free_stem(stem, taken)
+        stem = free_stem("/".join(part.strip() or "_" for part in stem.split("/")), taken)
         taken.add(stem.casefold())
         own.append(stem + suffix)
     return own
-
-
-def require_empty(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise UserError(f"{folder} is not an empty folder. Choose a new --output.")
 
 
 def is_plain_picture(file: str) -> bool:
@@ -79,6 +73,8 @@ def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
     for name, text in label_files(format, parts).items():
         write_text(output / name, text, own=False)
     for split, (data, *_) in parts.items():
+        if format == "coco":  # Datumaro, which CVAT imports with, looks for the images there
+            link_folder(output / "images" / split, os.path.join(os.pardir, split))
         if format in ("voc", "yolo"):
             _tell_of_losses(format, data)
         log.info("Wrote %s: %d images, %d boxes in %s", output, len(data), len(data.labels), split)
@@ -94,9 +90,7 @@ def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
     return {s: replace(data.with_classes(names, ids), class_ids=ids) for s, data in splits.items()}
 
 
-def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco") -> None:
-    """Write the set in another format, with copies of the images."""
-    require_empty(output)
+def _convert(entry: str, options: ReadOptions, output: Path, format: str) -> None:
     problems = Problems()
     layout, found = read_whole(entry, options, problems)
     splits = {split: data for split, data in found.items() if isinstance(data, BoxSet)}
@@ -112,9 +106,14 @@ def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco"
         for index, name in enumerate(names):
             place = output / image_folder(format, split) / name
             if format == "coco" and not data.as_stored:  # it keeps the size that the boxes assume
-                place.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(data.file(index), place)
+                copy_file(data.file(index), place)
             else:
                 write_picture(data.file(index), partial(data.image, index), place)
         parts[split] = Part(data, names)
     write_labels(format, parts, output)
+
+
+def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco") -> None:
+    """Write the set in another format, with copies of the images."""
+    with filling(output):
+        _convert(entry, options, output, format)

@@ -25,6 +25,7 @@ class InputFacts(TypedDict, total=False):
     resizing: Document
     second_look: Document
     mask_size: int
+    boxes_from_masks: bool
     size: int  # a classifier's
     centre_crop: float
     features: list["Column"]  # a table's
@@ -39,4 +40,5 @@ class Facts(TypedDict, total=False):
     class_counts: list[int]  # in the training split; not stored
     preprocessing: InputFacts
     threshold: float
+    class_thresholds: dict[str, float]  # of the classes that have their own
     second_look_weight: float  # the share of its corrections that is taken

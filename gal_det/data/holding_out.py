@@ -25,18 +25,23 @@ def by_position(count: int, fraction: float, seed: int) -> np.ndarray:
     return held
 
 
+def _marks(data: Data, columns: Columns) -> np.ndarray:
+    """Return what each sample's lot is drawn from: its group, if the set has groups."""
+    return marks_of(data, columns) if data.group_ids is None else data.group_ids
+
+
 def by_content(
     data: Data, columns: Columns, is_free: np.ndarray, fraction: float, seed: int, role: str
 ) -> np.ndarray:
     """Tell which are held out: the free ones whose own lot is under the `fraction`. The exceptions
     keep every class in training, and at least one sample out of it."""
-    drawn = lots(marks_of(data, columns), seed, role)
+    drawn = lots(_marks(data, columns), seed, role)
     held = (drawn < fraction) & is_free
     samples, labels = _classes(data)
     for label in np.setdiff1d(labels, labels[~held[samples]]):
         own = samples[labels == label]
         if held[own].all():
-            held &= drawn != drawn[own].max()  # with its copies
+            held &= drawn != drawn[own].max()  # with its group
     if not held.any() and is_free.any():
         lowest = np.unique(drawn[is_free])
         # The first whose classes stay in training, or else the first.
@@ -48,12 +53,14 @@ def by_content(
 
 
 def fold_of(data: Data, columns: Columns, folds: int, seed: int) -> np.ndarray:
-    """Return each sample's fold, from 1. Copies share one, and each class is dealt out evenly."""
+    """Return each sample's fold, from 1. A group shares one, and each class is dealt out evenly."""
     drawn, first, group = np.unique(
-        lots(marks_of(data, columns), seed, "fold"), return_index=True, return_inverse=True
+        lots(_marks(data, columns), seed, "fold"), return_index=True, return_inverse=True
     )
     if len(drawn) < folds:
-        raise UserError(f"--folds {folds} needs as many different samples, not {len(drawn)}.")
+        raise UserError(
+            f"--folds {folds} needs as many unrelated samples or groups, not {len(drawn)}."
+        )
     samples, labels = _classes(data)
     rarest = np.full(len(data), -1)
     order = np.argsort(-np.bincount(labels)[labels], kind="stable")

@@ -3,9 +3,9 @@
 import hashlib
 import logging
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,9 +18,13 @@ from gal_det.errors import UserError
 log = logging.getLogger(__name__)
 
 Columns = tuple[str, ...]  # those that identify a table's row; none for images
+Marks = Mapping[Columns, np.ndarray]
 
 _COMPRESSED = (b"\xff\xd8", b"\x89P")  # JPEG and PNG, in which any change shifts all that follows
 _PART = 4096
+# Boxes count in quarters of a pixel. The offset keeps round values, which formats store a hair
+# higher or lower, away from the steps.
+_BOX_STEPS, _OFF_ROUND = 4, 0.4321
 _SLOW_FILES = 20_000  # so many take seconds to read
 
 
@@ -79,6 +83,36 @@ def marks_of(data: Data, columns: Columns) -> np.ndarray:
     return np.frombuffer(b"".join(marks), "<i8")
 
 
+def marks_of_names(names: Iterable[str]) -> np.ndarray:
+    marks = (_mark(name.encode(errors="backslashreplace")) for name in names)
+    return np.frombuffer(b"".join(marks), "<i8")
+
+
+def _mixed(values: np.ndarray) -> np.ndarray:
+    """Hash each row of whole numbers into one, with splitmix64's finaliser."""
+    hashed = np.zeros(len(values), np.uint64)
+    for column in values.astype(np.int64).view(np.uint64).T:
+        hashed ^= column
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            hashed = (hashed ^ (hashed >> np.uint64(shift))) * np.uint64(factor)
+    return hashed.view(np.int64)
+
+
+def label_digest(data: Data, marks: np.ndarray) -> str:
+    """Hash a set's samples together with their labels, in any order. A row's mark covers its
+    target already."""
+    if not isinstance(data, BoxSet | LabelledImages):
+        return digest_of(marks)
+    classes = marks_of_names(data.class_names)[data.labels]
+    if isinstance(data, LabelledImages):
+        return digest_of(_mixed(np.column_stack([marks, classes])))
+    steps = np.floor(data.boxes * _BOX_STEPS + _OFF_ROUND).astype(np.int64)
+    columns = [marks[data.images], classes, steps, data.crowd]
+    if data.outlines:
+        columns.append(np.array([*map(data.outlines.checksum, range(len(classes)))], np.int64))
+    return digest_of(np.concatenate([marks, _mixed(np.column_stack(columns))]))
+
+
 def lots(marks: np.ndarray, seed: int, role: str) -> np.ndarray:
     """Return a random number from 0 to 1 for each sample, which follows from the sample alone."""
     salt = f"{seed} {role}".encode()
@@ -95,7 +129,8 @@ def digest_of(marks: np.ndarray) -> str:
 class Learned:
     """The samples that a model and its ancestors were trained on, in 8 bytes each."""
 
-    marks: Mapping[Columns, np.ndarray] = field(default_factory=dict)
+    marks: Marks = field(default_factory=dict)
+    relatives: Marks = field(default_factory=dict)  # known samples of the same groups
 
     def among(self, data: Data) -> np.ndarray:
         """Tell which samples it has. Rows that lack one of its columns cannot be told."""
@@ -108,6 +143,17 @@ class Learned:
                 log.warning("Rows that the model was trained on cannot be recognised: %s", error)
         return found
 
+    def related_among(self, data: Data) -> np.ndarray:
+        return Learned(self.relatives).among(data)
+
     def and_also(self, marks: np.ndarray, columns: Columns) -> "Learned":
-        joined = np.union1d(self.marks.get(columns, marks[:0]), marks)
-        return Learned({**self.marks, columns: joined})
+        return replace(self, marks=_joined(self.marks, marks, columns))
+
+    def related_to(self, marks: np.ndarray, columns: Columns) -> "Learned":
+        if not len(marks):
+            return self
+        return replace(self, relatives=_joined(self.relatives, marks, columns))
+
+
+def _joined(known: Marks, marks: np.ndarray, columns: Columns) -> Marks:
+    return {**known, columns: np.union1d(known.get(columns, marks[:0]), marks)}

@@ -118,5 +118,8 @@ def find_masks(files: Sequence[str], root: Path) -> dict[str, str | None]:
     masks = {each.path: each for own in chosen for each in own}
     images = _by_stem([each for each in pictures if each.path not in masks])
     owners = {path: _owner(mask, images) for path, mask in masks.items()}
-    has_owners = sum(map(bool, owners.values())) > len(owners) / 2
-    return owners if has_owners else {}
+    found = [owner for owner in owners.values() if owner]
+    if len(found) <= len(owners) / 2:
+        return {}
+    look_the_same = not named and _are_masks([_picture(owner, root) for owner in found])
+    return {} if look_the_same else owners

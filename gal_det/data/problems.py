@@ -25,6 +25,7 @@ class Problems:
     warnings: dict[str, list[str]] = field(default_factory=dict)
     errors: dict[str, list[str]] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)  # images whose absence is told of already
+    doubted: set[str] = field(default_factory=set)  # the warnings that undermine a score
 
     def include(self, other: "Problems") -> None:
         for ours, theirs in ((self.warnings, other.warnings), (self.errors, other.errors)):
@@ -34,6 +35,16 @@ class Problems:
 
     def warn(self, what: str, where: object) -> None:
         self.warnings.setdefault(what, []).append(str(where))
+
+    def doubt(self, what: str, where: object) -> None:
+        """Warn of something that a run's report must repeat."""
+        self.warn(what, where)
+        self.doubted.add(what)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        found = ((what, at) for what, at in self.warnings.items() if what in self.doubted)
+        return tuple(f"{what} ({len(at)}): {some(at, 2)}." for what, at in found)
 
     def unread(self, fields: Mapping[str, object], known: Collection[str], *where: object) -> None:
         """Warn of unread fields. Of an object's fields, those that its format neither reads nor

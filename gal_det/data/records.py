@@ -7,7 +7,7 @@ from gal_det.data.images.boxes import Id
 from gal_det.data.images.contours import rotated_box
 from gal_det.data.images.outlines import Rle, rle_of_cutout
 from gal_det.vision.geometry import Size, to_xywh
-from gal_det.vision.objects import Objects
+from gal_det.vision.objects import NO_TRACK, Objects
 from gal_det.vision.outlines import Outline
 
 
@@ -15,7 +15,7 @@ class Origin(TypedDict):
     file_name: str | None  # None for an image in memory
     page: NotRequired[int]  # of a TIFF file that has several
     frame: NotRequired[int]  # of a video, from 0
-    time: NotRequired[float]  # in seconds
+    time: NotRequired[float]  # in seconds, where the frame has one
 
 
 class DetectionRecord(Origin):
@@ -27,6 +27,7 @@ class DetectionRecord(Origin):
     segmentation: NotRequired[Rle]  # this and the next two are of a model that gives masks
     area: NotRequired[int]  # the mask's pixels
     rotated_box: NotRequired[list[float]]  # centre, longer and shorter side, clockwise degrees
+    track_id: NotRequired[int | None]  # when tracking; None until the object was seen again
 
 
 class ClassRecord(Origin):
@@ -67,4 +68,7 @@ def detection_records(
     for record, outline in zip(records, found.each_outline(), strict=True):
         if outline and found.image_size:
             record |= _of_mask(outline, found.image_size)
+    if found.track_ids is not None:
+        for record, key in zip(records, found.track_ids.tolist(), strict=True):
+            record["track_id"] = None if key == NO_TRACK else key
     return cast(list[DetectionRecord], records)

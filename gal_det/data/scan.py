@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 HEAD_BYTES = 1 << 16
 _JSON_KEY = re.compile(r'"(\w{1,24})"\s*:')
+_UPLOAD_PREFIX = re.compile(r"(?<![^/])[0-9a-f]{8}(-[0-9a-f]{4}){0,3}(-[0-9a-f]{12})?-(?=[^/]+$)")
 _XML_ROOT = re.compile(r"<(?:[\w.-]+:)?([A-Za-z_][\w.-]*)")
 
 
@@ -25,6 +26,11 @@ def stem_of(path: str | Path) -> str:
     """Return a file's name without folders, suffix and case, whichever system wrote the path."""
     name = os.fspath(path).replace("\\", "/").rpartition("/")[2]
     return os.path.splitext(name)[0].casefold()
+
+
+def as_before_upload(name: str) -> str:
+    """Return a name without the prefix that Label Studio gives an uploaded file."""
+    return _UPLOAD_PREFIX.sub("", name)
 
 
 def sample_of(items: Sequence[T], most: int) -> Sequence[T]:
@@ -74,6 +80,14 @@ class Scan:
     def stems(self) -> frozenset[str]:
         """Return the images' stems."""
         return frozenset(map(stem_of, self.images))
+
+    def has_image(self, name: str) -> bool:
+        return stem_of(name) in self.stems or stem_of(as_before_upload(name)) in self.stems
+
+    @property
+    def others(self) -> list[Path]:
+        """Return the files that are no images."""
+        return self.having(*self._found[1])
 
     def named_like_images(self, files: Iterable[Path]) -> list[Path]:
         """Return the files such as `a.json` or `a.jpg.json`, for `a.jpg`."""

@@ -85,7 +85,7 @@ def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
             told = {place.partition(" is ")[0] for place in copies}
             copies += [f"{a} looks like {b}" for a, b in alikes.among(files) if a not in told]
         for place in copies:
-            problems.warn(
+            problems.doubt(
                 f"Images in both train and {split}, or copies of them, flatter the score", place
             )
 
@@ -99,7 +99,7 @@ def _report_two_classes(data: LabelledImages, problems: Problems) -> None:
             with suppress(OSError):
                 other = first.setdefault((size, _fingerprint(file, size)), file)
                 if label_of[other] != label_of[file] and filecmp.cmp(other, file, False):
-                    problems.warn("One image is under two classes", f"{file} is {other}")
+                    problems.doubt("One image is under two classes", f"{file} is {other}")
 
 
 def with_one_orientation(splits: list[D]) -> list[D]:
@@ -110,9 +110,12 @@ def with_one_orientation(splits: list[D]) -> list[D]:
     return [cast(D, replace(x, as_stored=True)) if isinstance(x, BoxSet) else x for x in splits]
 
 
-def check_splits(splits: Mapping[str, object], problems: Problems) -> None:
+def check_splits(
+    splits: Mapping[str, object], problems: Problems, *, are_grouped: bool = False
+) -> None:
     """Warn of what the splits show together. A split may be None."""
-    _report_copies(splits, problems)
+    if not are_grouped:
+        _report_copies(splits, problems)
     for split, data in splits.items():
         if isinstance(data, LabelledImages) and len(data) <= _MOST_CLASSED:
             _report_two_classes(data, problems)
@@ -122,7 +125,7 @@ def check_splits(splits: Mapping[str, object], problems: Problems) -> None:
                 problems.warn(what, data.class_names[label])
         if split != "train" and isinstance(data, BoxSet) and len(data) and data.crowd.all():
             what = f"The {split} split has no box, so its AP is n/a and cannot tell the best model"
-            problems.warn(what, os.path.dirname(data.file(0)))
+            problems.doubt(what, os.path.dirname(data.file(0)))
 
 
 def report_unused(images: Sequence[str], splits: Iterable[object], problems: Problems) -> None:

@@ -1,18 +1,25 @@
 """From the names and paths in a config to training, validation and test data."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gal_det.data import holding_out
 from gal_det.data.discover import discover_named
-from gal_det.data.identity import Learned, digest_of, identifying, marks_of
+from gal_det.data.grouping import Kinship, kinship_of, with_groups
+from gal_det.data.identity import Learned, digest_of, identifying, label_digest, marks_of
 from gal_det.data.layout import Data, Layout, Reader
+from gal_det.data.leaks import (
+    doubt_few_groups,
+    doubt_given_splits,
+    doubt_repeated_ids,
+    related_to_training,
+)
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.code_pages import reading_as
 from gal_det.data.renaming import renamed, report_unused_rules
@@ -41,6 +48,9 @@ class Sources:
     learned: Learned = field(default_factory=Learned)  # by the model already; never held out
     folds: int = 0
     fold: int = 0  # the one that is tested on; 0 trains on all
+    by_group: bool = False  # related samples stay on one side
+    group: str = ""  # a table's column, or a pattern on file names
+    targets: Sequence[str] = ()  # a table's
 
 
 @dataclass(frozen=True)
@@ -55,16 +65,25 @@ class Splits(Generic[D]):
     learned: Learned = field(default_factory=Learned)  # with the training split, once `remembered`
     digest: str = ""  # of the training split, likewise
     doubts: tuple[str, ...] = ()  # of the test score
+    label_digests: Mapping[str, str] = field(default_factory=dict)  # by split, once `remembered`
 
 
 def _parted(data: Data, held: np.ndarray) -> tuple[Data, Data]:
     return data.subset(np.flatnonzero(~held)), data.subset(np.flatnonzero(held))
 
 
+def _is_free(data: Data, sources: Sources) -> np.ndarray:
+    """Tell which samples may be held out: those of groups that the model has learned none of."""
+    is_learned = sources.learned.among(data)
+    if data.group_ids is None:
+        return ~is_learned
+    return ~np.isin(data.group_ids, data.group_ids[is_learned])
+
+
 def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple[Data, Data]:
     if len(data) < 2:
         raise UserError(f"One sample cannot be split into training and {role} data. Add more.")
-    is_free = ~sources.learned.among(data)
+    is_free = _is_free(data, sources)
     if sources.by_content:
         columns = identifying(data, sources.ignored)
         held = holding_out.by_content(data, columns, is_free, fraction, sources.seed, role)
@@ -75,9 +94,11 @@ def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple
             f"The model was trained on every sample that could be held out as {role} data. Give"
             " others as DATASETS.TEST, or add new ones."
         )
+    groups = len(data) if data.group_ids is None else len(np.unique(data.group_ids))
+    how = f" by their {groups:,} groups" if groups < len(data) else ""
     log.info(
-        "No %s split: holding out %d of %d samples at random, with DATASETS.SPLIT_SEED %d",
-        *(role, held.sum(), len(data), sources.seed),
+        "No %s split: holding out %d of %d samples at random%s, with DATASETS.SPLIT_SEED %d",
+        *(role, held.sum(), len(data), how, sources.seed),
     )
     return _parted(data, held)
 
@@ -88,7 +109,7 @@ def _folded(splits: Splits, sources: Sources) -> Splits:
     whole = reduce(lambda a, b: a.join(b), given)
     columns = identifying(whole, sources.ignored)
     folds = holding_out.fold_of(whole, columns, sources.folds, sources.seed)
-    held = (folds == sources.fold) & ~sources.learned.among(whole)
+    held = (folds == sources.fold) & _is_free(whole, sources)
     fold = digest_of(marks_of(whole, columns)), np.flatnonzero(held)
     if sources.fold and not held.any():
         raise UserError(f"The starting weights were trained on all of fold {sources.fold}.")
@@ -116,11 +137,11 @@ class _Library:
     def __init__(self, task: str, options: ReadOptions, problems: Problems) -> None:
         self.task, self.options, self.problems = task, options, problems
         self._rules_used: set[str] = set()
-        self._layouts: dict[str, Layout] = {}
+        self.layouts: dict[str, Layout] = {}
         self._read: dict[str, dict[str, Data]] = {}
 
     def _layout(self, name: str) -> Layout:
-        if name not in self._layouts:
+        if name not in self.layouts:
             layout = discover_named(name, self.options)
             if layout.task != self.task:
                 raise UserError(
@@ -131,8 +152,8 @@ class _Library:
             splits = f", with the splits {some(layout.splits)}" if len(layout.splits) > 1 else ""
             log.info("%s: read as %s%s", name, layout.format, splits)
             self.problems.include(layout.problems)
-            self._layouts[name] = layout
-        return self._layouts[name]
+            self.layouts[name] = layout
+        return self.layouts[name]
 
     def read(self, entries: Sequence[str], *preferred: str) -> "Data | None":
         """Return all of them joined, or None. An entry that names no split gives a `preferred`
@@ -154,8 +175,8 @@ class _Library:
     def report_unused(self) -> None:
         report_unused_rules(self.options.rename, self._rules_used, self.problems)
         for name, read in self._read.items():
-            if len(read) == len(self._layouts[name].splits):
-                report_unused(self._layouts[name].images, read.values(), self.problems)
+            if len(read) == len(self.layouts[name].splits):
+                report_unused(self.layouts[name].images, read.values(), self.problems)
 
 
 def _evaluation_entries(sources: Sources, library: _Library) -> tuple[Sequence[str], Sequence[str]]:
@@ -166,16 +187,27 @@ def _evaluation_entries(sources: Sources, library: _Library) -> tuple[Sequence[s
     return (sources.val or val, test) if test else (sources.val, val)
 
 
-def load_splits(
-    sources: Sources, task: str, options: ReadOptions, *, test_only: bool = False
-) -> Splits:
-    """Read the splits. Splits that are not named come from the training set's own, or else are held
-    out of it. A set with only `train` and `val` is tested on `val`."""
+class Given(NamedTuple):
+    """The splits that a config names, before any is held out."""
+
+    splits: Splits
+    layouts: Mapping[str, Layout]  # by the sets' names
+    tests_on_val: bool
+
+
+def read_given(
+    sources: Sources,
+    task: str,
+    options: ReadOptions,
+    problems: Problems,
+    *,
+    test_only: bool = False,
+) -> Given:
+    """Read and check the splits that there are. Problems are left to tell."""
     if not sources.train and not (test_only and sources.test):
         raise UserError("No data set was given. Add --data PATH, or set DATASETS.TRAIN.")
     if task == "regression" and options.format == "auto":
         options = replace(options, wants_table=True)
-    problems = Problems()
     library = _Library(task, options, problems)
     with reading_as(options.encoding):
         val_entries, test_entries = _evaluation_entries(sources, library)
@@ -183,49 +215,133 @@ def load_splits(
         train = None if test_only and test is not None else library.read(sources.train, "train")
         val = None if test_only else library.read(val_entries, "val")
     library.report_unused()
-    if not sources.folds or test_only:
+    tests_on_val = val is None and all(entry.endswith("#val") for entry in test_entries)
+    if test_only or not sources.folds:
         check_splits({"train": train, "val": val, "test": test}, problems)
     train, val, test = with_one_orientation([train, val, test])
-    problems.settle()
     for role, data in (("training", train), ("validation", val), ("test", test)):
-        if data is not None and not len(data):
+        if data is not None and not len(data) and not problems.errors:
+            problems.settle()
             raise UserError(f"The {role} split is empty.")
-    return hold_out_missing(Splits(train, val, test), sources, test_only=test_only)
+    return Given(Splits(train, val, test, doubts=problems.doubts), library.layouts, tests_on_val)
+
+
+def load_splits(
+    sources: Sources, task: str, options: ReadOptions, *, test_only: bool = False
+) -> Splits:
+    """Read the splits. Splits that are not named come from the training set's own, or else are held
+    out of it. A set with only `train` and `val` is tested on `val`."""
+    problems = Problems()
+    given = read_given(sources, task, options, problems, test_only=test_only)
+    problems.settle()
+    return hold_out_missing(given.splits, sources, test_only=test_only)
+
+
+def by_name(splits: Splits) -> dict[str, Data]:
+    return {name: data for name in _SPLITS if (data := getattr(splits, name)) is not None}
+
+
+def _group_ids(kinship: Kinship, sources: Sources, parts: int, problems: Problems) -> np.ndarray:
+    """Return groups that can be split into so many parts, or say why there are none."""
+    if sources.group:
+        ids = kinship.group_ids()
+        if (count := len(np.unique(ids))) < parts:
+            raise UserError(
+                f"DATASETS.GROUP {sources.group} gives too few groups to split: {count}, where"
+                f" {parts} are needed. Add data of other groups, or give DATASETS.TEST."
+            )
+        return ids
+    ids, given_up = kinship.splittable_ids(parts)
+    if given_up:
+        what = "There are too few groups to split, so related samples lie on both sides"
+        problems.doubt(f"{what}, which flatters the score. Add unrelated ones", given_up)
+    return ids
+
+
+def _grouped(splits: Splits, sources: Sources, parts: int, problems: Problems) -> Splits:
+    """Give each sample its group, for a training set that is to be split into so many parts."""
+    named = by_name(splits)
+    kinship = kinship_of([*named.values()], sources.group, sources.ignored, is_parted=parts > 1)
+    if not sources.folds:
+        doubt_given_splits(named, kinship, problems)
+    ids = _group_ids(kinship, sources, parts, problems) if parts > 1 else kinship.group_ids()
+    grouped = dict(zip(named, with_groups([*named.values()], ids), strict=True))
+    return Splits(grouped["train"], grouped.get("val"), grouped.get("test"))
+
+
+def _with_held_out(splits: Splits, sources: Sources, test_only: bool) -> Splits:
+    train, val, test, held = splits.train, splits.val, splits.test, []
+    if test is None:
+        train, test = _hold_out(train, sources.test_fraction, "test", sources)
+        held.append("test")
+    if val is None and sources.val_fraction and not test_only:
+        train, val = _hold_out(train, sources.val_fraction, "validation", sources)
+        held.append("val")
+    return Splits(train, val, test, tuple(held))
 
 
 def hold_out_missing(splits: Splits, sources: Sources, *, test_only: bool = False) -> Splits:
-    if sources.folds and not test_only:
-        return _folded(splits, sources)
-    train, val, test, held = splits.train, splits.val, splits.test, {}
-    if test is None:
-        train, test = _hold_out(train, sources.test_fraction, "test", sources)
-        held["test"] = test
-    if val is None and sources.val_fraction and not test_only:
-        train, val = _hold_out(train, sources.val_fraction, "validation", sources)
-        held["val"] = val
-    check_splits({"train": train, **held}, problems := Problems())
+    """Group the samples, take the splits that are missing out of the training set, and note every
+    doubt about the result."""
+    problems = Problems()
+    doubts = splits.doubts
+    has_folds = bool(sources.folds) and not test_only
+    if splits.train is not None and sources.by_group:
+        wants_val = splits.val is None and bool(sources.val_fraction)
+        parts = sources.folds if has_folds else 1 + (splits.test is None) + wants_val
+        splits = _grouped(splits, sources, parts, problems)
+    if has_folds:
+        splits = _folded(splits, sources)
+    else:
+        splits = _with_held_out(splits, sources, test_only)
+        held = {name: getattr(splits, name) for name in splits.held_out}
+        check_splits({"train": splits.train, **held}, problems, are_grouped=sources.by_group)
+        for name, data in held.items():
+            doubt_few_groups(data, name, problems)
+    if splits.train is not None:
+        spared = [*sources.targets, *filter(None, [sources.group])]
+        doubt_repeated_ids(splits.train, splits.test, spared, problems)
     problems.settle()
-    return Splits(train, val, test, tuple(held))
+    return replace(splits, doubts=(*doubts, *problems.doubts))
+
+
+def _doubts_of_learned(splits: Splits, learned: Learned) -> Iterator[str]:
+    for name, data in by_name(splits).items():
+        if name == "train":
+            continue
+        is_learned = learned.among(data) & (name not in splits.held_out)
+        if is_learned.any():
+            yield (
+                f"The model was trained on {is_learned.sum():,} of the {len(data):,} {name}"
+                " samples, which flatters its score."
+            )
+        is_related = learned.related_among(data) & ~is_learned
+        if splits.train is None and is_related.any():
+            yield (
+                f"{is_related.sum():,} of the {len(data):,} {name} samples are related to samples"
+                " that the model was trained on, which flatters its score."
+            )
 
 
 def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Splits:
     """Add what a model will have learned after training. It `tells` of samples in the set's own
     splits that the model has learned already."""
-    doubts = []
-    for name in {"val", "test"} - {*splits.held_out} if tells else ():
-        data = getattr(splits, name)
-        if data is not None and (count := sources.learned.among(data).sum()):
-            doubts.append(
-                f"The model was trained on {count:,} of the {len(data):,} {name} samples, which"
-                " flatters its score."
-            )
-            log.warning("%s", doubts[-1])
+    learned = sources.learned
+    doubts = list(_doubts_of_learned(splits, learned)) if tells else []
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    splits = replace(splits, doubts=(*doubts, *splits.doubts))
     if splits.train is None:
-        return replace(splits, doubts=tuple(doubts))
+        return replace(splits, learned=learned)
     columns = identifying(splits.train, sources.ignored)
-    marks = marks_of(splits.train, columns)
-    learned = sources.learned.and_also(marks, columns)
-    return replace(splits, learned=learned, digest=digest_of(marks), doubts=tuple(doubts))
+    named = by_name(splits)
+    marks = {name: marks_of(data, columns) for name, data in named.items()}
+    learned = learned.and_also(marks["train"], columns)
+    for name in () if splits.fold else named.keys() - {"train"}:
+        is_related = related_to_training(named[name], splits.train)
+        learned = learned.related_to(marks[name][is_related], columns)
+    digests = {name: label_digest(data, marks[name]) for name, data in named.items()}
+    return replace(splits, learned=learned, digest=digest_of(marks["train"]), label_digests=digests)
 
 
 def read_whole(

@@ -7,13 +7,15 @@ import os
 import re
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from torch.utils.tensorboard import SummaryWriter
 
 from gal_det import ownership
+from gal_det.data.reading.text import read_json, read_yaml
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.weights import checkpoints
@@ -23,10 +25,14 @@ log = logging.getLogger(__name__)
 
 BEST, FINAL = "model_best.pth", "model_final.pth"
 REPORT, BASELINES = "report.html", "baselines.json"
-_OUTPUTS = re.compile(
-    r"model_(\d{7,}|best|final)\.pth|last_checkpoint|config\.yaml|report\.html"
-    r"|(results|baselines|detections|confusion_matrix)\.json"
+LOCK = ".lock"
+STARTING = ".starting"  # is there while a new run has not stored its config yet
+_FINDINGS = re.compile(
+    r"report\.html|(results|baselines|detections|confusion_matrix)\.json"
     r"|(curves|samples|confusion_matrix|predicted_against_true)\.png"
+)
+_OUTPUTS = re.compile(
+    rf"model_(\d{{7,}}|best|final)\.pth|last_checkpoint|config\.yaml|{_FINDINGS.pattern}"
 )
 
 MetricsRow = dict[str, float]  # a line of metrics.json
@@ -35,6 +41,25 @@ MetricsRow = dict[str, float]  # a line of metrics.json
 def read_metrics(folder: Path) -> list[MetricsRow]:
     path = folder / "metrics.json"
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def _stored_run(path: Path) -> tuple[object, object] | None:
+    """Return the config and the results in a checkpoint, if it is one that a run stored."""
+    with suppress(UserError, KeyError):
+        content = checkpoints.load(path)
+        return content["config"], content["training"].get("progress", {}).get("results")
+    return None
+
+
+def _reads_as(path: Path, read: Callable[[Path], object], content: object) -> bool:
+    with suppress(UserError, OSError):
+        return read(path) == content
+    return False
+
+
+def _is_report(path: Path) -> bool:
+    """Tell whether a page is a run's report, which shows the run's config."""
+    return path.is_file() and b"CHECKPOINTS_KEPT" in path.read_bytes()
 
 
 class RunFolder:
@@ -85,11 +110,12 @@ class RunFolder:
         """Keep other runs out until `close`, or until this process ends, however it does."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / ".lock").open("a")
+            self._lock = (self.path / LOCK).open("a")
         except OSError as error:
             raise UserError(
                 f"OUTPUT_DIR: cannot write in {self.path}: {error.strerror}."
             ) from error
+        ownership.hold(self.path)
         if sys.platform == "win32":
             return
         import fcntl
@@ -101,19 +127,48 @@ class RunFolder:
                 time.sleep(0.1)
             except OSError:  # a network file system without locks
                 return
+        self._lock.close()
+        self._lock = None
+        ownership.release(self.path)
         raise UserError(f"Another run is using {self.path}. Choose another OUTPUT_DIR.")
 
     def _board_files(self) -> list[Path]:
         return [*self.path.glob("tensorboard/events.out.tfevents.*")]
 
     def adopt_earlier(self) -> None:
-        """Adopt the files of a run that has no record of them, as from an earlier release. Call it
-        only for a folder whose config.yaml a run stored."""
-        if (self.path / ownership.RECORD).exists() or not any(map(Path.exists, self._logs)):
+        """Adopt the files of a run that has no record of them, as from an earlier release. Only
+        those count that one of its checkpoints vouches for."""
+        if (self.path / ownership.RECORD).exists():
             return
-        ownership.adopt(path for path in self.path.iterdir() if _OUTPUTS.fullmatch(path.name))
+        own = {path: run for path in self.checkpoint_files() if (run := _stored_run(path))}
+        if not own:
+            return
+        ownership.adopt([*own, self.path / "last_checkpoint"])
         for path in filter(Path.is_file, (*self._logs, *self._board_files())):
             ownership.note(path, ownership.GROWING)
+        config, results = [*own.values()][-1]
+        if _reads_as(self.path / "config.yaml", read_yaml, config):
+            ownership.adopt([self.path / "config.yaml"])
+        if results and _reads_as(self.path / "results.json", read_json, results):
+            named = (path for path in self.path.iterdir() if _FINDINGS.fullmatch(path.name))
+            ownership.adopt(path for path in named if path.name != REPORT or _is_report(path))
+
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Leave a sign in the folder if a new run is stopped or killed meanwhile."""
+        (self.path / STARTING).touch()
+        try:
+            yield
+        except UserError:
+            self.has_started()
+            raise
+        self.has_started()
+
+    def has_started(self) -> None:
+        (self.path / STARTING).unlink(missing_ok=True)
+
+    def folds(self) -> list["RunFolder"]:
+        return [RunFolder(path) for path in sorted(self.path.glob("folds/*/")) if path.is_dir()]
 
     def remove_checkpoints(self) -> None:
         for path in (*self.checkpoint_files(), self.path / "last_checkpoint"):
@@ -129,6 +184,9 @@ class RunFolder:
         """Forget what was logged after the checkpoint that the run goes on from."""
         if not metrics_size:
             ownership.make_room(self._metrics)
+        elif self.metrics_size() > metrics_size and not ownership.is_ours(self._metrics):
+            aside = ownership.copy_aside(self._metrics)
+            log.warning("%s was changed, so it is kept as %s", self._metrics, aside.name)
         ownership.note(self._metrics, ownership.GROWING)
         if self.metrics_size() > metrics_size:
             os.truncate(self._metrics, metrics_size)
@@ -176,12 +234,16 @@ class RunFolder:
     def restore_finished(self, results: dict[str, float | None]) -> None:
         """Write what a finished run's folder lacks, as after a kill in its last moment."""
         last = self.path / "last_checkpoint"
-        if not last.exists() or last.read_text() != FINAL:
+        if not last.exists() or last.read_bytes() != FINAL.encode():
             write_text(last, FINAL)
         if not (self.path / "results.json").exists():
             write_json(self.path / "results.json", results)
 
     def close(self) -> None:
-        for handle in (self._board, self._lock):
-            if handle is not None:
-                handle.close()
+        if self._board is not None:
+            self._board.close()
+        if self._lock is not None:
+            with suppress(OSError):  # a full disk has been told of
+                ownership.seal([self._metrics, *self._board_files()])
+            ownership.release(self.path)
+            self._lock.close()

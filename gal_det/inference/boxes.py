@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from gal_det.data.images.boxes import Id
 from gal_det.data.records import detection_records
 from gal_det.inference.backends import Backend
-from gal_det.inference.drawings import Drawings
+from gal_det.inference.drawings import Crops, Drawings
 from gal_det.inference.inputs import Inputs, batched
 from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
+from gal_det.inference.tracking import Tracking
 from gal_det.reporting.pictures import draw_objects
+from gal_det.vision.geometry import ious
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlining import outlined
 from gal_det.vision.preprocessing import Preprocessing
@@ -24,6 +27,8 @@ from gal_det.vision.tiles import Tiling
 
 log = logging.getLogger(__name__)
 
+_SAME_OBJECT = 0.7  # the IoU above which two boxes lie on one object
+_MUCH_LARGER = 4  # times the input's side
 _Results = Iterator[tuple[Source, Objects]]
 
 
@@ -61,19 +66,45 @@ class _Finishing:
         self._look = backend.look(are_many) if how.looking and self._weight else None
         self._outliner = backend.outliner(are_many) if how.mask_size else None
 
-    def __call__(self, source: Source, found: Objects, threshold: float) -> Objects:
+    def __call__(self, source: Source, found: Objects, query: Query) -> Objects:
         how = self._how
         if not (self._look or self._outliner):
-            return found
+            return _wanted(found, query)
         image = source.read(how.look_size(source.size))
         found = found.resized(source.size, image.size)
         if how.looking and self._look:
             opinions = how.looking.opinions(image, found, self._look, how.inputs_of(source.size))
             found = opinions.joined(self._weight)
+        found = _wanted(found, query)
         if self._outliner:
-            shown = outlined(image, found.above(threshold), self._outliner, how.mask_size)
-            found = found.with_outlines(shown.each_outline() + [None] * (len(found) - len(shown)))
+            is_shown = found.reach(query.threshold)
+            shown = found[is_shown]
+            shown = outlined(image, shown, self._outliner, how.mask_size, how.boxes_from_masks)
+            rest = found[~is_shown]
+            found = Objects.joined([shown, rest.with_outlines([None] * len(rest))]).best_first()
         return found.resized(image.size, source.size)
+
+
+def _wanted(found: Objects, query: Query) -> Objects:
+    """Keep one box for each object, and only some classes, where the query asks for that."""
+    if query.one_box or query.track:
+        is_shown = found.reach(query.threshold)
+        shown = found[is_shown].without_rivals(_SAME_OBJECT)
+        rest = found[~is_shown]
+        is_free = ious(rest.boxes, shown.boxes).max(axis=1, initial=0) <= _SAME_OBJECT
+        found = Objects.joined([shown, rest[is_free]]).best_first()
+    return found if query.labels is None else found[np.isin(found.labels, query.labels)]
+
+
+def _tell_of_shrinking(source: Source, how: Preprocessing) -> None:
+    seen = source.size if how.tiling else how.input_size(source.size)
+    if max(source.size) >= _MUCH_LARGER * max(seen):
+        log.warning(
+            "%s has %dx%d pixels, and the model sees it at %dx%d. If it shows much more than the"
+            " training images did, its objects are too small there: give a --config-file with"
+            " INPUT.TILE.SIZE, or cut it up.",
+            *(source.origin["file_name"] or "The image", *source.size, *seen),
+        )
 
 
 def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
@@ -82,34 +113,48 @@ def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
     """
     how = Preprocessing.of(backend.facts["preprocessing"])
     finished = _Finishing(backend, how, sources.are_many)
-    for source, found in _first_looks(sources, backend, how, query):
+    for number, (source, first) in enumerate(_first_looks(sources, backend, how, query)):
         with query.about(source.origin["file_name"]):
-            yield source, replace(finished(source, found, query.threshold), image_size=source.size)
+            found = finished(source, first, query)
+            if number == 0 and not len(found.above(query.threshold)):
+                _tell_of_shrinking(source, how)
+            yield source, replace(found, image_size=source.size)
 
 
 def answers(
     results: Iterable[tuple[Source, Objects]], class_ids: Sequence[Id], query: Query
 ) -> Iterator[Prediction]:
-    """Give the records of each image or frame, and draw them if the query has a folder."""
-    best = 0.0
+    """Give the records of each image or frame. If the query has a folder, draw and crop them."""
+    best = None
+    has_found = False
+    tracking = Tracking(query.threshold) if query.track else None
+    crops = None
     with Drawings(query.folder or Path(), "detections") as drawings:
         for number, (source, everything) in enumerate(results, 1):
-            best = max(best, everything.confidence.max(initial=0))
+            if tracking:
+                everything = tracking.followed(source.origin, everything)
+            best = max(best or 0.0, everything.confidence.max(initial=0))
             found = everything.above(query.threshold)
+            has_found |= bool(len(found))
+            about = partial(query.about, source.origin["file_name"])
             if query.on_objects:
-                with query.about(source.origin["file_name"]):
+                with about():
                     query.on_objects(source, everything)
-            if query.folder is not None:
-                with query.about(source.origin["file_name"]):
+            if query.folder is not None and query.crops:
+                with about():
+                    crops = crops or Crops(query.folder / "crops", found.class_names)
+                    crops.add(source, number, found)
+            if query.folder is not None and query.draws:
+                with about():
                     picture = draw_objects(drawings.canvas(source), found, source.size)
                     drawings.add(source, number, picture)
             records = detection_records(found, class_ids, image_id=number, **source.origin)
             yield prediction_for(source, records)
-    if best < query.threshold:
+    if best is not None and not has_found:
         log.info(
             "Nothing was found: the best score is %.3g, and the threshold %.3g. See --threshold.",
             best,
-            query.threshold,
+            np.median(query.threshold),
         )
 
 

@@ -35,7 +35,7 @@ def answers(
     results: Iterable[tuple[Source, np.ndarray]], names: Sequence[str], query: Query
 ) -> Iterator[Prediction]:
     """Give the record of each image or frame, and draw them if the query has a folder."""
-    folder = query.folder
+    folder = query.folder if query.draws else None
     tiles: list[tuple[Image.Image, str]] = []
     with Drawings(folder or Path(), "predictions") as drawings:
         for number, (source, scores) in enumerate(results, 1):

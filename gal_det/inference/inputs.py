@@ -4,20 +4,21 @@ import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import groupby, islice
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from PIL import Image
 
 from gal_det.data.facts import Facts
-from gal_det.data.images import video
+from gal_det.data.images import live, video
 from gal_det.data.images.files import is_image, read_deep_values
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
+from gal_det.data.records import Origin
 from gal_det.errors import some
 from gal_det.inference.query import Query
 from gal_det.inference.source import Source, image_inputs, origin
@@ -28,12 +29,23 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _BATCH, _BATCH_PIXELS = 8, 1_000_000
+_STACK_AXES = 4  # of an array of frames
 _STRICT = Query((), 0.0)
 _TELL_EVERY = 5.0  # seconds
 
 
 def _is_deep(path: str) -> bool:
     return read_deep_values(path) is not None
+
+
+def is_iterable_of_frames(item: object) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.ndim == _STACK_AXES
+    return (
+        isinstance(item, Iterable)
+        and not isinstance(item, str | bytes | Mapping)
+        and not hasattr(item, "shape")
+    )
 
 
 def _clips(path: str) -> list[str]:
@@ -58,12 +70,16 @@ class Inputs:
         stride: int = 1,
         query: Query = _STRICT,
     ) -> None:
-        self._parts: list[Source | str] = []  # a string is a video
+        self._parts: list[Source | Iterator[Source]] = []  # images, and videos' frames
+        self.is_live = False  # some frames are yet to be made, so none is waited for early
         self._stride, self._query, self.count = stride, query, 0
         for given in inputs:
             path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
             with query.about(path):
-                if clips := path and _clips(path):
+                if live.is_live(given) or is_iterable_of_frames(given):
+                    self.is_live = True
+                    self._parts.append(self._arriving(given, levels))
+                elif clips := path and _clips(path):
                     self._add_clips(clips)
                 elif path.lower().endswith(".npz"):
                     arrays = enumerate(unlabelled_arrays(Path(path), levels))
@@ -92,7 +108,28 @@ class Inputs:
         for clip in clips:
             with self._query.about(clip):
                 self.count += len(range(0, video.count_frames(clip), self._stride))
-                self._parts.append(clip)
+                self._parts.append(self._frames_of(clip))
+
+    def _frames_of(self, clip: str) -> Iterator[Source]:
+        with self._query.about(clip):
+            for number, seconds, image in video.read_frames(clip, self._stride):
+                yield Source(image, {"file_name": clip, "frame": number, "time": seconds})
+
+    def _arriving(self, given: object, levels: Levels | None) -> Iterator[Source]:
+        if live.is_live(given):
+            name = live.name_of(given)
+            with self._query.about(name):
+                for number, seconds, image in live.live_frames(given, self._stride):
+                    moment = Origin(file_name=name, frame=number, time=seconds)
+                    yield Source(image, Origin(file_name=name) if number == live.STILL else moment)
+            return
+        frames = islice(enumerate(cast(Iterable[object], given)), 0, None, self._stride)
+        for number, frame in frames:
+            for item in image_inputs([frame], levels):
+                is_file = isinstance(item, str)
+                yield Source(
+                    item, origin(item) if is_file else Origin(file_name=None, frame=number), levels
+                )
 
     def _add(self, sources: Iterable[Source]) -> None:
         for source in sources:
@@ -102,16 +139,14 @@ class Inputs:
     @property
     def are_many(self) -> bool:
         """Tell whether there are enough inputs to repay preparing a faster model."""
-        return self.count >= 32 or any(isinstance(part, str) for part in self._parts)
+        return self.count >= 32 or not all(isinstance(part, Source) for part in self._parts)
 
     def _all(self) -> Iterator[Source]:
         for part in self._parts:
             if isinstance(part, Source):
                 yield part
-                continue
-            with self._query.about(part):
-                for number, seconds, image in video.read_frames(part, self._stride):
-                    yield Source(image, {"file_name": part, "frame": number, "time": seconds})
+            else:
+                yield from part
 
     def __iter__(self) -> Iterator[Source]:
         started = told = time.monotonic()
@@ -147,7 +182,12 @@ def batched(
     query: Query = _STRICT,
 ) -> Iterator[tuple[Source, T]]:
     """Give each source's result. `prepare` gives its (H, W, 3) pixels, and neighbours of one size
-    share a batch, so that nothing is padded."""
+    share a batch, so that nothing is padded. A live source's frames are answered one by one."""
+    if isinstance(sources, Inputs) and sources.is_live:
+        for source in sources:
+            with query.about(source.origin["file_name"]):
+                yield source, infer(prepare(source)[None])[0]
+        return
     for shape, alike in groupby(_ahead(sources, prepare, query), key=lambda pair: pair[1].shape):
         most = min(max(_BATCH_PIXELS // (shape[0] * shape[1]), 1), _BATCH)
         while batch := list(islice(alike, most)):

@@ -2,9 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypedDict, Unpack, cast
 
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
 from gal_det.data.records import Record
@@ -15,7 +15,8 @@ from gal_det.inference.backends.onnx_runtime import OnnxBackend
 from gal_det.inference.inputs import Inputs
 from gal_det.inference.query import Prediction, Query
 from gal_det.inference.source import Source
-from gal_det.vision.objects import Objects
+from gal_det.inference.thresholds import Asked, labels_of, threshold_for
+from gal_det.vision.objects import UNUSED_CLASS, Objects
 
 if TYPE_CHECKING:
     from torch import nn
@@ -25,10 +26,34 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_FINAL = "model_final.pth"
 _FOR_IMAGES = {"detection": boxes.predict, "classification": classes.predict}
 
 
+class Options(TypedDict, total=False):
+    """What else a prediction may be asked for. All but `draw` need a detector."""
+
+    classes: Sequence[str] | None  # the names of the only ones to keep
+    one_box: bool  # of boxes that lie on one object, only the best is kept, whatever its class
+    track: bool  # records get a `track_id`; this implies `one_box`
+    draw: bool
+    crops: bool  # each object's pixels are saved under its class
+
+
+def model_in(source: str | Path) -> str | Path:
+    """Return the final model, if the source is a run's folder, and else the source itself."""
+    folder = Path(source).expanduser()
+    if not (folder / "config.yaml").is_file() or (folder / "config.json").exists():
+        return source
+    if not (folder / _FINAL).is_file():
+        raise UserError(
+            f"The run in {source} has no {_FINAL}. Finish it with --resume, or name a checkpoint."
+        )
+    return folder / _FINAL
+
+
 def _backend(checkpoint: str | Path, config_file: str | Path | None, device: str) -> Backend:
+    checkpoint = model_in(checkpoint)
     if Path(checkpoint).suffix.lower() != ".onnx":
         from gal_det.inference.backends.pytorch import TorchBackend
 
@@ -41,8 +66,8 @@ def _backend(checkpoint: str | Path, config_file: str | Path | None, device: str
 
 
 class Predictor:
-    """A checkpoint or exported `.onnx` file of any task, or a transformers detector's folder or
-    hub id, ready for new data.
+    """A run's folder, a checkpoint or an exported `.onnx` file of any task, or a transformers
+    detector's folder or hub id, ready for new data.
 
         predictor = Predictor("output/demo/model_final.pth")
         for found in predictor("photo.jpg"):
@@ -85,33 +110,67 @@ class Predictor:
         """Return the least score of a detection: the one chosen after training, else 0.3."""
         return self.facts.get("threshold", DEFAULT_THRESHOLD)
 
-    def _checked_threshold(self, threshold: float | None) -> float:
-        threshold = self.threshold if threshold is None else threshold
-        if not 0 <= threshold <= 1:
-            raise UserError(f"The threshold must be from 0 to 1, not {threshold}.")
-        return threshold
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """Return each class's least score. It is `threshold` for one without its own."""
+        own = self.facts.get("class_thresholds", {})
+        real = (name for name in self.class_names if name != UNUSED_CLASS)
+        return {name: own.get(name, self.threshold) for name in real}
+
+    def _query(
+        self,
+        inputs: Sequence[object],
+        threshold: Asked,
+        *,
+        classes: Sequence[str] | None = None,
+        one_box: bool = False,
+        track: bool = False,
+        draw: bool = True,
+        crops: bool = False,
+    ) -> Query:
+        if self.task != "detection" and (classes is not None or one_box or track or crops):
+            raise UserError(
+                "Choosing classes, tracking, crops and one box for an object need a detector, and"
+                f" this is a {self.task} model."
+            )
+        wanted = [classes] if isinstance(classes, str) else classes
+        return Query(
+            inputs,
+            threshold_for(self.facts, threshold),
+            labels=None if wanted is None else labels_of(wanted, self.class_names),
+            one_box=one_box,
+            track=track,
+            draws=draw,
+            crops=crops,
+        )
 
     def predictions(
         self,
         inputs: object,
-        threshold: float | None = None,
+        threshold: Asked = None,
         output: str | Path | None = None,
         *,
         stride: int = 1,
         on_failure: Callable[[UserError], None] | None = None,
         on_objects: Callable[[Source, Objects], None] | None = None,
+        **options: Unpack[Options],
     ) -> Generator[Prediction, None, None]:
         """Give the answers of any task. With `on_failure`, a file that fails is passed over."""
         if stride != 1 and not self.takes_images:
             raise UserError(f"A {self.task} model takes no images or videos.")
-        threshold = self._checked_threshold(threshold)
         if not isinstance(stride, int) or stride < 1:
             raise UserError(f"The stride must be a whole number of at least 1, not {stride!r}.")
+        if options.get("crops") and output is None:
+            raise UserError("Crops are saved in the output folder. Give one.")
         items = inputs if isinstance(inputs, list | tuple) else [inputs]
+        query = self._query(items, threshold, **options)._replace(
+            folder=None if output is None else Path(output),
+            stride=stride,
+            on_failure=on_failure,
+            on_objects=on_objects,
+        )
         if not items:
             return
-        folder = None if output is None else Path(output)
-        query = Query(items, threshold, folder, stride, on_failure, on_objects)
         if self.takes_images:
             yield from _FOR_IMAGES[self.task](self.backend, query)
         else:
@@ -122,38 +181,49 @@ class Predictor:
     def __call__(
         self,
         inputs: object,
-        threshold: float | None = None,
+        threshold: Asked = None,
         output: str | Path | None = None,
         *,
         stride: int = 1,
+        **options: Unpack[Options],
     ) -> list[Record]:
         """Return the records of `predictions.json`: one per detection, classified image or row.
 
         `inputs` is a path (an image, a video, a folder or a table), a Pillow image, an (H, W, 3)
-        uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own.
-        Drawn images and videos, or a CSV file, go to `output`. `stride` takes every nth frame.
+        uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own:
+        a number for all classes, or a dict for some. Drawn images and videos, or a CSV file, go to
+        `output`. `stride` takes every nth frame.
         """
-        predictions = self.predictions(inputs, threshold, output, stride=stride)
+        predictions = self.predictions(inputs, threshold, output, stride=stride, **options)
         return [record for prediction in predictions for record in prediction.records]
 
     def stream(
         self,
         inputs: object,
-        threshold: float | None = None,
+        threshold: Asked = None,
         output: str | Path | None = None,
         *,
         stride: int = 1,
+        **options: Unpack[Options],
     ) -> Iterator[Prediction]:
-        """Give the same an image or frame at a time, with its `file_name`, `frame` and `time`."""
+        """Give the same an image or frame at a time, with its `file_name`, `frame` and `time`.
+        `inputs` may also be any iterable of frames, a camera's number or a stream's address."""
         if not self.takes_images:
             raise UserError(f"A {self.task} model takes no images or videos.")
-        yield from self.predictions(inputs, threshold, output, stride=stride)
+        yield from self.predictions(inputs, threshold, output, stride=stride, **options)
 
-    def objects(self, image: object, threshold: float | None = None) -> Objects:
+    def objects(
+        self,
+        image: object,
+        threshold: Asked = None,
+        *,
+        classes: Sequence[str] | None = None,
+        one_box: bool = False,
+    ) -> Objects:
         """Return a detector's objects in one image: a path, a Pillow image or an RGB array."""
         if self.task != "detection":
             raise UserError(f"Only a detector finds objects, and this is a {self.task} model.")
-        query = Query([image], self._checked_threshold(threshold))
+        query = self._query([image], threshold, classes=classes, one_box=one_box)
         sources = Inputs.of(query, self.facts)
         if sources.count != 1 or sources.are_many:
             raise UserError(f"{image} is not one image. For a folder or a video, use stream().")

@@ -1,25 +1,24 @@
 """`predict --labels`: detections as a data set to correct, and the order to review it in."""
 
-import csv
-import io
 import os
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.data.convert import is_plain_picture, require_empty, write_labels, write_picture
+from gal_det.data.convert import is_plain_picture, write_labels, write_picture
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.contours import for_editing
 from gal_det.data.images.files import pack_paths
 from gal_det.data.images.outline_column import packed
 from gal_det.data.images.results import Results
 from gal_det.data.writers import Part, image_folder
-from gal_det.files import as_cell, free_stem, write_text
+from gal_det.files import csv_text, filling, free_stem, write_text
 from gal_det.inference.source import Source
 from gal_det.vision.geometry import Size, ious
-from gal_det.vision.objects import UNUSED_CLASS, Objects
+from gal_det.vision.objects import UNUSED_CLASS, Objects, Threshold
 
 
 class Doubt(NamedTuple):
@@ -27,13 +26,14 @@ class Doubt(NamedTuple):
     reason: str
 
 
-def doubt_about(found: Objects, threshold: float) -> Doubt:
+def doubt_about(found: Objects, threshold: Threshold) -> Doubt:
     """Weigh an image's boxes: 1 at the threshold, and 0 where the model is sure either way."""
     found = found.above(threshold / 2)
-    below = found.confidence / max(threshold, 1e-6)
-    above = (1 - found.confidence) / max(1 - threshold, 1e-6)
+    least = threshold[found.labels] if isinstance(threshold, np.ndarray) else threshold
+    below = found.confidence / np.maximum(least, 1e-6)
+    above = (1 - found.confidence) / np.maximum(1 - least, 1e-6)
     closeness = np.minimum(below, above) ** 2
-    is_shown = found.confidence >= threshold
+    is_shown = found.reach(threshold)
     rivals = (ious(found.boxes, found.boxes) > 0.7) & (found.labels[:, None] != found.labels)
     is_mixed = np.tril(rivals).any(axis=1)
     is_close = (closeness > 0.5) & ~is_mixed
@@ -62,12 +62,13 @@ class Prelabels:
     format: str
     folder: Path
     class_names: list[str]
-    threshold: float
+    threshold: Threshold
     _entries: dict[str, _Entry] = field(default_factory=dict)
     _stems: set[str] = field(default_factory=set)
+    _claim: ExitStack = field(default_factory=ExitStack)
 
     def __post_init__(self) -> None:
-        require_empty(self.folder / "labels")
+        self._claim.enter_context(filling(self.folder / "labels"))
 
     def add_objects(self, source: Source, found: Objects) -> None:
         stem, suffix = os.path.splitext(os.path.basename(source.origin["file_name"] or "image"))
@@ -75,7 +76,7 @@ class Prelabels:
         stem = os.fsencode(stem)[:200].decode(errors="ignore") + (
             "" if part is None else f"_{part}"
         )
-        stem = free_stem(stem, self._stems)
+        stem = free_stem(stem.strip() or "image", self._stems)  # readers strip names
         file = source.item if isinstance(source.item, str) and part is None else None
         name = stem + (suffix if file and is_plain_picture(file) else ".jpg")
         place = self.folder / "labels" / image_folder(self.format, "train") / name
@@ -110,12 +111,14 @@ class Prelabels:
         return Part(data, [*self._entries], found.scores.astype(float))
 
     def finish(self) -> None:
-        if not self._entries:
-            return
+        with self._claim:
+            if self._entries:
+                self._write()
+
+    def _write(self) -> None:
         write_labels(self.format, {"train": self._part()}, self.folder / "labels")
         rows: list[tuple[object, ...]] = [("image", "source", "boxes", "doubt", "reason")]
         for name, each in sorted(self._entries.items(), key=lambda pair: -pair[1].doubt.weight):
             weight, reason = each.doubt
             rows.append((name, each.origin, len(each.found), round(weight, 2), reason))
-        csv.writer(text := io.StringIO()).writerows(map(as_cell, row) for row in rows)
-        write_text(self.folder / "review.csv", text.getvalue())
+        write_text(self.folder / "review.csv", csv_text(rows))

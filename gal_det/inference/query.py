@@ -9,7 +9,7 @@ from gal_det.data.records import ClassRecord, DetectionRecord, RowRecord
 from gal_det.errors import UserError
 from gal_det.inference.source import Source
 from gal_det.memory import is_out_of_memory
-from gal_det.vision.objects import Objects
+from gal_det.vision.objects import Objects, Threshold
 
 
 class Prediction(NamedTuple):
@@ -25,11 +25,16 @@ class Query(NamedTuple):
     """What a trained model is asked."""
 
     inputs: Sequence[object]
-    threshold: float
+    threshold: Threshold
     folder: Path | None = None  # for pictures or tables of the predictions
     stride: int = 1  # of a video's frames
     on_failure: Callable[[UserError], None] | None = None  # with it, a bad file is passed over
     on_objects: Callable[[Source, Objects], None] | None = None  # gets those of any score
+    labels: Sequence[int] | None = None  # of the only classes that are wanted
+    one_box: bool = False  # of boxes that lie on one object, only the best is kept
+    track: bool = False
+    draws: bool = True  # if there is a folder
+    crops: bool = False
 
     @contextmanager
     def about(self, item: object) -> Iterator[None]:

@@ -1,7 +1,5 @@
 """Predicted rows as users get them: records, and their table with the predictions added."""
 
-import csv
-import io
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +14,7 @@ from gal_det.data.records import RowRecord
 from gal_det.data.tables.columns import Column, encode
 from gal_det.data.tables.table import Table, from_frame, read_table, without_missing
 from gal_det.errors import UserError
-from gal_det.files import as_cell, write_text
+from gal_det.files import csv_text, write_text
 from gal_det.inference.backends import Backend
 from gal_det.inference.query import Prediction, Query
 from gal_det.vision.running import Runner
@@ -57,10 +55,7 @@ def _outputs(run: Runner, table: Table, features: list[Column]) -> list[list[flo
 
 def _write_table(frames: list[pd.DataFrame], path: Path) -> None:
     frame = pd.concat(frames).astype(object).fillna("")
-    text = io.StringIO()
-    rows = [frame.columns, *frame.itertuples(index=False)]
-    csv.writer(text).writerows(map(as_cell, row) for row in rows)
-    write_text(path, text.getvalue())
+    write_text(path, csv_text([frame.columns, *frame.itertuples(index=False)]))
 
 
 def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
@@ -87,6 +82,6 @@ def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
         ]
         yield Prediction(table.source, None, None, records)
         added = pd.DataFrame(answers, table.frame.index, [f"predicted_{name}" for name in names])
-        frames.append(table.frame.assign(**added))
+        frames.append(table.as_typed.assign(**added))
     if query.folder is not None and frames:
         _write_table(frames, query.folder / "predictions.csv")

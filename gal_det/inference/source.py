@@ -42,6 +42,11 @@ def origin(item: str | Image.Image) -> Origin:
     return {"file_name": item if isinstance(item, str) else None}
 
 
+def _check_size(size: Size) -> None:
+    if not min(size):
+        raise UserError(f"The image is empty: it has {size[0]}x{size[1]} pixels. Check its crop.")
+
+
 def image_inputs(
     inputs: Sequence[object],
     levels: Levels | None = None,
@@ -53,12 +58,14 @@ def image_inputs(
         if isinstance(item, str | os.PathLike):
             found += expand_inputs([os.fspath(item)], on_failure)
         elif isinstance(item, Image.Image):
+            _check_size(item.size)
             found.append(to_rgb(ImageOps.exif_transpose(item), levels))
         elif (
             isinstance(item, np.ndarray)
             and item.dtype in (np.uint8, np.uint16)
             and (item.ndim == 2 or item.shape[2:] in ((3,), (4,)))
         ):
+            _check_size((item.shape[1], item.shape[0]))
             pixels = item if item.dtype == np.uint8 else as_eight_bits(item, levels)
             found.append(to_rgb(Image.fromarray(pixels)))
         else:

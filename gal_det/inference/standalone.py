@@ -1,13 +1,18 @@
 """An exported graph that resizes an image and applies the threshold itself."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from detr.published import UNUSED_CLASS
 from gal_det.data.facts import Facts
 from gal_det.errors import UserError
+from gal_det.inference.tracing import session_of
+from gal_det.vision.objects import Threshold
 from gal_det.vision.preprocessing import Preprocessing
+from gal_det.vision.resizing import Resizing, centre_crop, resize_with_pillow
 
 _SHAPE = """
     shape = Shape <end = 2> (image)
@@ -21,9 +26,17 @@ _RESIZE = """
     floats = Cast <to = 1> (batch)
     leading = Constant <value_ints = [1, 3]> ()
     sizes = Concat <axis = 0> (leading, size)
-    resized = Resize <mode = "linear", antialias = 1, exclude_outside = 1> (floats, , , sizes)
-    net_images = Round(resized)
+    resized = Resize <{filter}> (floats, , , sizes)
+    net_images = {rounding}(resized)
 """
+_FILTERS = {
+    "nearest-exact": 'mode = "nearest", nearest_mode = "round_prefer_ceil"',
+    "bilinear": 'mode = "linear"',
+    "bicubic": 'mode = "cubic"',
+}
+_ANTIALIAS = ", antialias = 1, exclude_outside = 1, cubic_coeff_a = -0.5"
+_TEST_SIZES = (150, 99), (701, 1003)
+_MOST_LEVELS = 1.5  # by which a pixel may differ from the package's own, on average
 # As `fitted_size`.
 _FIT = """
     high = ReduceMax(own)
@@ -36,6 +49,22 @@ _FIT = """
     floored = Floor(exact)
     twice = Add(longest, longest)
     wanted = Min(floored, twice)
+"""
+# As `Resizing.fitted`.
+_FIT_AS_TRANSFORMERS = """
+    high = ReduceMax(own)
+    longest_times_low = Mul(longest, low)
+    most = Div(longest_times_low, high)
+    exact_short = Min(most, shorter)
+    rounded = Round(exact_short)
+    short = Max(rounded, one)
+    scaled = Mul(own, exact_short)
+    exact = Div(scaled, low)
+    floored = Floor(exact)
+    is_short = Equal(own, low)
+    fitted = Where(is_short, short, floored)
+    fits_already = Equal(rounded, low)
+    wanted = Where(fits_already, own, fitted)
 """
 _CROP = """
     side = Mul(low, share)
@@ -92,23 +121,26 @@ _JOIN = """
     ranked_valid = Gather(all_valid, ranking)
 """
 _SELECT = """
+    threshold = Gather(thresholds, {source}_labels)
     is_sure = GreaterOrEqual({source}_scores, threshold)
     keep = And({source}_valid, is_sure)
-    boxes = Compress <axis = 0> ({source}_boxes, keep)
+    {boxes} = Compress <axis = 0> ({source}_boxes, keep)
     scores = Compress <axis = 0> ({source}_scores, keep)
     labels = Compress <axis = 0> ({source}_labels, keep)
 """
 # The masks' own graph comes between these two. It takes no empty list, so it gets one box more.
 _OUTLINE = """
     spare_box = Constant <value = float[1, 4] {0, 0, 1, 1}> ()
-    mask_boxes = Concat <axis = 0> (boxes, spare_box)
+    mask_boxes = Concat <axis = 0> (kept_boxes, spare_box)
     mask_labels = Concat <axis = 0> (labels, zero)
     mask_image = Identity(floats)
+    mask_limits = Identity(limits)
 """
 _MASKS = """
     kept = Shape(labels)
     masks = Slice(mask_masks, zero, kept)
     windows = Slice(mask_windows, zero, kept)
+    boxes = Slice(mask_new_boxes, zero, kept)
 """
 
 
@@ -134,28 +166,40 @@ class _Parts(NamedTuple):
     constants: dict[str, object]
 
 
+def _resize(source: str, how: Resizing | None) -> str:
+    how = how or Resizing()
+    is_smooth = how.antialias and how.interpolation != "nearest-exact"
+    filter = _FILTERS[how.interpolation] + (_ANTIALIAS if is_smooth else "")
+    return _RESIZE.format(
+        source=source, filter=filter, rounding="Round" if how.antialias else "Identity"
+    )
+
+
 def _classifier_parts(facts: Facts) -> _Parts:
     own = facts["preprocessing"]
     constants = {"wanted": [float(own["size"])] * 2, "share": own["centre_crop"], "half": 0.5}
-    nodes = [_SHAPE + _CROP + _RESIZE.format(source="centre"), "scores = Squeeze(net_scores, zero)"]
+    nodes = [_SHAPE + _CROP + _resize("centre", None), "scores = Squeeze(net_scores, zero)"]
     return _Parts(nodes, "float[classes] scores", constants)
 
 
-def _detector_parts(facts: Facts, threshold: float, has_look: bool, has_masks: bool) -> _Parts:
+def _detector_parts(facts: Facts, threshold: Threshold, has_look: bool, has_masks: bool) -> _Parts:
     how = Preprocessing.of(facts["preprocessing"])
-    constants: dict[str, object] = {"threshold": np.float32(threshold)}
+    thresholds = np.broadcast_to(threshold, len(facts["class_names"])).astype(np.float32)
+    constants: dict[str, object] = {"thresholds": thresholds}
     constants["real"] = [name != UNUSED_CLASS for name in facts["class_names"]]
     if how.frame:
         constants["wanted"] = [float(side) for side in how.frame[::-1]]
     else:
         constants |= {"shorter": float(how.sides[0]), "longest": float(how.sides[1]), "one": 1.0}
-    nodes = [_SHAPE + ("" if how.frame else _FIT) + _RESIZE.format(source="image")]
+    fit = _FIT_AS_TRANSFORMERS if how.resizing else _FIT
+    nodes = [_SHAPE + ("" if how.frame else fit) + _resize("image", how.resizing)]
+    boxes = "kept_boxes" if has_masks else "boxes"
     if has_look and how.looking:
         constants["min_score"] = np.float32(how.looking.min_score)
         constants |= {"fewest_boxes": 1, "max_boxes": how.looking.max_boxes}
-        nodes += [_DETECTIONS + _CHOOSE, _JOIN + _SELECT.format(source="ranked")]
+        nodes += [_DETECTIONS + _CHOOSE, _JOIN + _SELECT.format(source="ranked", boxes=boxes)]
     else:
-        nodes += [_DETECTIONS + _SELECT.format(source="all")]
+        nodes += [_DETECTIONS + _SELECT.format(source="all", boxes=boxes)]
     outputs = "float[n, 4] boxes, float[n] scores, int64[n] labels"
     if has_masks:
         nodes = [*nodes[:-1], nodes[-1] + _OUTLINE, _MASKS]
@@ -164,7 +208,7 @@ def _detector_parts(facts: Facts, threshold: float, has_look: bool, has_masks: b
 
 
 def around(
-    network: Any, task: str, facts: Facts, threshold: float, look: Any = None, masks: Any = None
+    network: Any, task: str, facts: Facts, threshold: Threshold, look: Any = None, masks: Any = None
 ) -> Any:
     """Return the usual export, an ONNX model, with the resizing and the threshold around it. `look`
     and `masks` are what `looking_graph` and `outlining_graph` give."""
@@ -195,3 +239,32 @@ def around(
     for name, value in {"zero": [0], **parts.constants}.items():
         graph.initializer.append(numpy_helper.from_array(np.array(value), name))
     return model
+
+
+def _as_we_resize(image: Image.Image, facts: Facts) -> np.ndarray:
+    own = facts["preprocessing"]
+    if "centre_crop" in own:
+        return centre_crop(image, own["size"], own["centre_crop"])
+    how = Preprocessing.of(own)
+    return resize_with_pillow(
+        np.array(image), how.input_size(image.size), how.resizing or Resizing()
+    )
+
+
+def check_resizing(model: Any, facts: Facts) -> None:
+    """Run the graph on pictures, and raise unless its network gets what `predict` would give it."""
+    from onnx import TensorProto, helper
+
+    probed = copy.deepcopy(model)
+    probed.graph.output.append(helper.make_tensor_value_info("net_images", TensorProto.FLOAT, None))
+    session = session_of(probed)
+    blocks = Image.fromarray(np.random.default_rng(0).integers(256, size=(5, 5, 3), dtype=np.uint8))
+    for size in _TEST_SIZES:
+        image = blocks.resize(size, Image.Resampling.BILINEAR)
+        given = session.run(None, {"image": np.asarray(image)})[-1][0].transpose(1, 2, 0)
+        wanted = _as_we_resize(image, facts)
+        if given.shape != wanted.shape or np.abs(given - wanted).mean() > _MOST_LEVELS:
+            raise UserError(
+                f"The graph resizes an image of {size[0]}x{size[1]} in another way than the model"
+                " needs, so it was not written. Export it without --standalone."
+            )

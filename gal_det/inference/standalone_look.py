@@ -16,6 +16,8 @@ from gal_det.vision.looking import (
     SCORE_SHARE,
     Looking,
 )
+from gal_det.vision.outlining import EDGE_HIGH, EDGE_LOW
+from gal_det.vision.preprocessing import Preprocessing
 
 
 def _sides(boxes: Tensor) -> Tensor:
@@ -46,14 +48,31 @@ def _crops(image: Tensor, boxes: Tensor, size: int) -> tuple[Tensor, Tensor]:
     return roi_align(image, regions, size, aligned=True), windows
 
 
-class _Outlining(nn.Module):
-    def __init__(self, outliner: nn.Module, size: int) -> None:
-        super().__init__()
-        self.outliner, self.size = outliner, size
+def _empty_shares(profiles: Tensor, reaches: Tensor) -> Tensor:
+    """Return the share of each (n, 2, size) row that lies outside the object, on one side."""
+    inside = ((profiles - EDGE_LOW) / (EDGE_HIGH - EDGE_LOW)).clamp(0, 1)
+    return 1 - (inside[:, :, None] * reaches).amax(dim=3).mean(dim=2)
 
-    def forward(self, image: Tensor, boxes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        crops, windows = _crops(image, boxes, self.size)
-        return self.outliner(crops, labels)[0], windows
+
+class _Outlining(nn.Module):
+    def __init__(self, outliner: nn.Module, how: Preprocessing) -> None:
+        super().__init__()
+        self.outliner, self.how = outliner, how
+
+    def forward(
+        self, image: Tensor, limits: Tensor, boxes: Tensor, labels: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        size = self.how.mask_size
+        crops, windows = _crops(image, boxes, size)
+        (masks,) = self.outliner(crops, labels)
+        profiles = torch.stack([masks.amax(dim=1), masks.amax(dim=2)], dim=1)
+        earlier = torch.ones(size, size).tril()
+        empty = torch.cat(
+            [_empty_shares(profiles, earlier), -_empty_shares(profiles, earlier.T)], 1
+        )
+        fitted = torch.minimum(windows + empty * _sides(windows).repeat(1, 2), limits).relu()
+        is_used = (_sides(fitted).amin(dim=1, keepdim=True) > 0) & self.how.boxes_from_masks
+        return masks, windows, torch.where(is_used, fitted, boxes)
 
 
 class _Looking(nn.Module):
@@ -92,11 +111,11 @@ def _example() -> dict[str, Tensor]:
 
 
 def outlining_graph(outliner: nn.Module, facts: Facts) -> Any:
-    """Return the ONNX model that gives `masks` and their `windows`, for an `image` and at least one
-    of its `boxes` with their `labels`."""
-    inputs = {name: _example()[name] for name in ("image", "boxes", "labels")}
-    module = _Outlining(outliner, facts["preprocessing"]["mask_size"])
-    return traced(module, inputs, [(2, 3), (0,), (0,)], ["masks", "windows"])
+    """Return the ONNX model that gives `masks`, their `windows` and `new_boxes`, for an `image` and
+    at least one of its `boxes` with their `labels`."""
+    inputs = {name: _example()[name] for name in ("image", "limits", "boxes", "labels")}
+    module = _Outlining(outliner, Preprocessing.of(facts["preprocessing"]))
+    return traced(module, inputs, [(2, 3), (), (0,), (0,)], ["masks", "windows", "new_boxes"])
 
 
 def looking_graph(look: nn.Module, facts: Facts) -> Any:

@@ -49,11 +49,14 @@ class Trial(NamedTuple):
     scored: int  # others, that it is scored on
     steps: int
     enough: float = math.inf  # with this figure, no other start need be tried
-    lead: float = 0.0  # points by which a whole run adds more to it than to `imagenet`
+    lead: float = 0.0  # points that are added to its figure before it is compared
 
     def work(self, of: Work) -> float:
         """Return the milliseconds that the trial takes, where a step and a view take so many."""
         return self.steps * of.step + (self.learned + self.scored) * of.view
+
+
+UNTRIED = Trial(learned=0, scored=0, steps=0)  # of a start that is taken when its turn comes
 
 
 @dataclass(frozen=True)

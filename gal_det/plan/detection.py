@@ -286,12 +286,13 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     if (enough := enough_steps(m, view, plan)) < steps:
         steps = enough
         why = f"as {m.images} images have no more to teach"
-    reviews_ms = _REVIEWED_SHARE * m.images * scoring_ms
+    predicting_ms = scoring_ms + looking_ms(m, plan, view.tiles)
+    reviews_ms = _REVIEWED_SHARE * m.images * predicting_ms
     reviews = plan.situation.gpu or reviews_ms < _MOST_REVIEW_SHARE * training_ms
     choose_length(plan, m.images, steps, why, reviews)
     plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
     plan.useful_steps = FEWEST_STEPS
-    tell_cost(plan, scoring_ms + looking_ms(m, plan, view.tiles), is_quick=True)
+    tell_cost(plan, predicting_ms, is_quick=True)
 
 
 def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:

@@ -10,6 +10,7 @@ _FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
 _FEWEST_LARGE_CROPS = 16
 _USUAL_BOXES = 100  # that the look sees of an image
 _MOST = 0.5  # of the objects
+_NEARLY_ALL = 0.95
 _SIZES = (64, 96, 128)
 _LEAST_THICKNESS = 6  # pixels of a crop, across a typical object
 _MASK_PASS = 1.5  # times the time of a look at the box
@@ -35,6 +36,9 @@ def _choose_masks(m: BoxMeasurements, plan: Choices) -> None:
         f"learned in crops of {size}x{size}, as {m.outlined:.0%} of the objects have an outline",
         {"MODEL.MASK_ON": True, "MODEL.SECOND_LOOK.SIZE": size},
     )
+    if m.hugging >= _NEARLY_ALL:
+        why = "drawn around the masks, as the labelled ones are; that fits them more tightly"
+        plan.add("boxes", why, {"TEST.BOXES_FROM_MASKS": True})
 
 
 def choose_second_look(

@@ -6,6 +6,7 @@ from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from gal_det.data.group_ids import GroupIds, numbered
 from gal_det.reporting.pages import PageTable, Section
 
 F = TypeVar("F", contravariant=True)
@@ -42,12 +43,15 @@ def _resamples(samples: int) -> Iterator[np.ndarray]:
 
 
 def bootstrap(
-    samples: int, score: Callable[[np.ndarray], np.ndarray]
+    samples: int, score: Callable[[np.ndarray], np.ndarray], groups: GroupIds = None
 ) -> tuple[float, float] | None:
-    """Return the middle 95% of the scores of resampled test sets; `score` takes rows of weights."""
-    scores = np.concatenate([score(weights) for weights in _resamples(samples)])
+    """Return the middle 95% of the scores of resampled test sets; `score` takes rows of weights.
+    A group's samples are drawn together."""
+    group_of = numbered(groups, samples)
+    count = int(group_of.max(initial=0)) + 1
+    scores = np.concatenate([score(weights[:, group_of]) for weights in _resamples(count)])
     scores = scores[np.isfinite(scores)]
-    if samples < 2 or not len(scores):
+    if count < 2 or not len(scores):
         return None
     low, high = np.percentile(scores, [2.5, 97.5]).tolist()
     return low, high

@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw, ImageFilter
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
 from gal_det.vision.geometry import UNIT, Size, whole
-from gal_det.vision.objects import Objects
+from gal_det.vision.objects import NO_TRACK, Objects
 
 COLOURS = (
     "#1f77b4",
@@ -201,6 +201,20 @@ def draw_outlines(image: Image.Image, objects: Objects, size: Size) -> Image.Ima
     return image
 
 
+def _with_track_ids(image: Image.Image, shares: np.ndarray, objects: Objects) -> Image.Image:
+    """Write each track's number inside its box, where it fits even if the captions do not."""
+    assert objects.track_ids is not None
+    pen = ImageDraw.Draw(image)
+    height = max(11, max(image.size) // 60) + 3
+    corners = (shares[:, :2] * image.size).tolist()
+    for (x, y), key, label in zip(corners, objects.track_ids, objects.labels, strict=True):
+        if key != NO_TRACK:
+            text = f"#{key}"
+            width = font_for(text, height - 3).getlength(text) + 4
+            _write(pen, (x, y, x + width, y + height), text, label)
+    return image
+
+
 def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Image:
     """Return a copy with the objects, whose boxes are for the image at `size`."""
     labels = objects.labels.tolist()
@@ -210,4 +224,5 @@ def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Imag
     shares = objects.clipped(whole(size)).resized(size, UNIT).boxes
     if objects.outlines is not None:
         image = draw_outlines(image, objects, size)
-    return draw_boxes(image, shares, labels, texts, objects.class_names)
+    image = draw_boxes(image, shares, labels, texts, objects.class_names)
+    return image if objects.track_ids is None else _with_track_ids(image, shares, objects)

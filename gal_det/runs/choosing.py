@@ -6,9 +6,8 @@ import time
 from typing import NamedTuple
 
 from gal_det.config.layers import Layer, layered
-from gal_det.errors import some
 from gal_det.memory import NoMemoryError
-from gal_det.plan.choices import Trial
+from gal_det.plan.choices import UNTRIED, Trial
 from gal_det.plan.starts import QUICK, STARTS
 from gal_det.plan.starts.imagenet import LITE0
 from gal_det.runs.candidates import Candidate, network_of, obtain
@@ -63,6 +62,10 @@ class _Contest:
         self.results.append(_Result(candidate, figure, trial, text))
         return self.results[-1]
 
+    def give_way_to(self, name: str) -> None:
+        tried = "".join(f"{result.text}, which is too little; " for result in self.results)
+        self._drafting.note("start", f"{tried}{name} does best on most such sets")
+
     def winner(self) -> Candidate:
         if not self.results:
             return Candidate()
@@ -104,8 +107,12 @@ def best_start(drafting: Drafting) -> Candidate:
         rivals = [other for other in waiting if _can_be_had(other, machine.has_gpu)]
         if not (rivals or contest.results):
             return candidate
+        if trials[name] == UNTRIED:
+            contest.give_way_to(name)
+            return candidate
         if not machine.may_work:
-            drafting.note("start", f"training will try {some([name, *rivals])}, and take the best")
+            text = f"training will try {name}, and may take {' or '.join(rivals)} instead"
+            drafting.note("start", text)
             return candidate
         try:
             if contest.enter(name, candidate, trials[name]).figure >= trials[name].enough:

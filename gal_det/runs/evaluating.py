@@ -1,9 +1,7 @@
 """`--eval-only`."""
 
 import logging
-import shutil
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
@@ -16,9 +14,9 @@ from gal_det.engine.evaluation import evaluate
 from gal_det.engine.folder import FINAL, REPORT
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.files import write_json, write_text
+from gal_det.files import new_evaluation_folder, write_json, write_text
 from gal_det.inference.backends.pytorch import restore
-from gal_det.ownership import is_ours, name_aside
+from gal_det.ownership import copy_aside, is_ours
 from gal_det.runs.output import run_folder
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import as_earlier
@@ -64,11 +62,10 @@ def beside_the_run(cfg: CfgNode, resume: bool, is_named: bool) -> CfgNode:
         if source.samefile(final) and all(then[key] == now[key] for key in keys):
             return cfg
     if is_named:
-        for path in filter(is_ours, (folder / "results.json", folder / REPORT)):
-            log.info("%s is kept as %s", path, shutil.copy(path, name_aside(path)))
+        for path in filter(Path.is_file, (folder / "results.json", folder / REPORT)):
+            log.info("%s is kept as %s", path, copy_aside(path))
         return cfg
-    places = (folder / "evaluations" / str(number) for number in count(1))
-    place = next(each for each in places if not each.exists())
+    place = new_evaluation_folder(folder)
     log.info("%s keeps its own results. These go to %s", folder, place)
     weights = weights_to_evaluate(cfg, resume)
     return layered(cfg, Layer.REQUIRED, {"OUTPUT_DIR": place, "MODEL.WEIGHTS": weights})

@@ -3,6 +3,7 @@
 import logging
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -13,18 +14,21 @@ from gal_det.adapters.detection.detected import STORED_CLASSES
 from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
+from gal_det.data.reading.text import read_json
 from gal_det.data.splits import Splits
+from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.files import replacing
+from gal_det.files import replacing, write_json
 from gal_det.ownership import discard
 from gal_det.runs.building import Prepared
-from gal_det.runs.resume import changed_keys
+from gal_det.runs.provenance import Provenance, differs, start_digest
+from gal_det.runs.resume import INCIDENTAL, changed_keys
 from gal_det.weights.unpickling import read_records
 
 log = logging.getLogger(__name__)
 
-_HELD_OUT = "held_out.pkl"
+_HELD_OUT, _PROVENANCE = "held_out.pkl", "provenance.json"
 
 
 def save_fold(folder: Path, splits: Splits, tested: Evaluation) -> None:
@@ -33,17 +37,48 @@ def save_fold(folder: Path, splits: Splits, tested: Evaluation) -> None:
         pickle.dump((splits.fold, tested.predictions), file)
 
 
-def _state(cfg: CfgNode, splits: Splits, resume: bool) -> str:
-    """Tell whether a fold's folder is "done", "begun", or "new" because it is of no use to this
-    run."""
+def forget_folds(folder: RunFolder) -> None:
+    """Remove what the folds of an earlier run left."""
+    for fold in folder.folds():
+        _forget(fold)
+
+
+def _forget(fold: RunFolder) -> None:
+    fold.adopt_earlier()
+    fold.clear()
+    for name in (_HELD_OUT, _PROVENANCE, "config.yaml", "results.json"):
+        discard(fold.path / name)
+
+
+def _is_of_this_run(cfg: CfgNode, provenance: Provenance) -> bool:
+    """Tell whether the fold in the config's folder has the same recipe, labels and start."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
-    stored, file = folder / "config.yaml", folder / _HELD_OUT
-    if resume and stored.exists() and not changed_keys(cfg, load_config(stored)):
-        if not file.exists():
+    with suppress(UserError, OSError):
+        then = read_json(folder / _PROVENANCE) if (folder / _PROVENANCE).exists() else {}
+        changed = changed_keys(cfg, load_config(folder / "config.yaml"), INCIDENTAL)
+        changed += [f"its {name} differs" for name in then if differs(name, provenance, then)]
+        if changed:
+            log.info("Fold %d is trained again: %s", cfg.DATASETS.FOLD, changed[0])
+        return not changed
+    return False
+
+
+def _prepared_state(cfg: CfgNode, splits: Splits, provenance: Provenance) -> str:
+    """Tell whether a fold is "done" or "begun". Else clear its folder for a "new" one."""
+    folder = Path(cfg.OUTPUT_DIR).expanduser()
+    if _is_of_this_run(cfg, provenance):
+        if not (folder / _HELD_OUT).exists():
             return "begun"
-        if splits.fold and read_records(file, STORED_CLASSES)[0][0] == splits.fold[0]:
+        if splits.fold and read_records(folder / _HELD_OUT, STORED_CLASSES)[0][0] == splits.fold[0]:
             return "done"
-    discard(file)
+    if provenance.get("start") and start_digest(cfg) != provenance["start"]:
+        raise UserError(
+            f"The folds must be trained again, and the weights that they start from,"
+            f" {cfg.MODEL.WEIGHTS or cfg.MODEL.PRETRAINED}, have changed. Restore them, or start a"
+            " new run."
+        )
+    _forget(RunFolder(folder))
+    write_json(folder / _PROVENANCE, provenance)
     return "new"
 
 
@@ -54,6 +89,7 @@ def cross_validated(
     world: World,
     resume: bool,
     train: Callable[..., object],
+    provenance: Provenance | None = None,
 ) -> tuple[Feed, Evaluation]:
     """Train the folds that are not done. Return all their test samples, and the score on them."""
     if cfg.SOLVER.PATIENCE:
@@ -62,7 +98,10 @@ def cross_validated(
     for fold in range(1, cfg.DATASETS.FOLDS + 1):
         folders.append(Path(cfg.OUTPUT_DIR, "folds", str(fold)).expanduser())
         own = layered(cfg, Layer.REQUIRED, {"DATASETS.FOLD": fold, "OUTPUT_DIR": folders[-1]})
-        state = world.from_main(_state(own, splits, resume) if world.is_main else "")
+        if world.is_main and not resume:
+            _forget(RunFolder(folders[-1]))
+        state = _prepared_state(own, splits, provenance or {}) if world.is_main else ""
+        state = world.from_main(state)
         log.info("Fold %d of %d%s", fold, cfg.DATASETS.FOLDS, " is done" if state == "done" else "")
         if state != "done":
             flags = {"resume": state == "begun", "overwrite": state == "new"}

@@ -2,31 +2,24 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Adapter
-from gal_det.config.layers import Layer, flatten, layered
-from gal_det.config.stored import as_plain, is_stored
-from gal_det.data.reading.text import read_yaml
+from gal_det.config.layers import Layer, layered
+from gal_det.config.stored import as_plain
+from gal_det.data.identity import Learned
 from gal_det.data.splits import Splits
 from gal_det.engine import console
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
-from gal_det.errors import UserError
 from gal_det.ownership import name_aside
+from gal_det.runs.provenance import provenance_of
 from gal_det.weights.checkpoints import Checkpoint, as_stored
 
 log = logging.getLogger(__name__)
-
-
-def _holds_stored_config(folder: Path) -> bool:
-    with suppress(UserError, OSError):
-        found = read_yaml(folder / "config.yaml")
-        return isinstance(found, dict) and is_stored(flatten(found))
-    return False
 
 
 @contextmanager
@@ -42,8 +35,7 @@ def run_folder(
     ):
         if world.is_main:
             folder.lock()
-            if _holds_stored_config(folder.path):
-                folder.adopt_earlier()
+            folder.adopt_earlier()
         yield folder if world.is_main else None, start_log
 
 
@@ -54,10 +46,17 @@ def checkpoint_header(
     return {**run, **adapter.facts}
 
 
-def header_for(cfg: CfgNode, adapter: Adapter, splits: Splits, engine: str) -> Checkpoint:
-    """Return the header, with what identifies the training data."""
+def header_for(
+    cfg: CfgNode, adapter: Adapter, splits: Splits, engine: str, augment: object = None
+) -> Checkpoint:
+    """Return the header, with what identifies the data and its labels."""
     header = checkpoint_header(cfg, adapter, len(splits.train), engine)
-    return {**header, "train_digest": splits.digest, "trained_on": as_stored(splits.learned)}
+    return header | Checkpoint(
+        train_digest=splits.digest,
+        trained_on=as_stored(splits.learned),
+        related=as_stored(Learned(splits.learned.relatives)),
+        provenance=provenance_of(splits, augment),
+    )
 
 
 def sparing_the_start(

@@ -4,6 +4,7 @@ import logging
 import math
 import shlex
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from fvcore.common.config import CfgNode
@@ -13,6 +14,7 @@ from gal_det.adapters.protocol import Adapter, Evaluation, Feed
 from gal_det.config.stored import as_yaml
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.layout import Data
 from gal_det.data.splits import Splits
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
 from gal_det.engine.sampling import steps_per_epoch
@@ -36,16 +38,38 @@ _GAL = {
 }
 
 
+def _figure(metric: str, score: float) -> str:
+    return f"{score:.3f}" if metric == "R2" else f"{score:.1f}"
+
+
 def _verdict(findings: Findings, score: float | None) -> str:
     name = _NAMES.get(findings.metric, findings.metric)
-    digits = 3 if findings.metric == "R2" else 1
     if score is None:
         return f"{name} is not defined on these {findings.samples}."
-    line = f"{name} {score:.{digits}f} on {findings.samples}."
+    line = f"{name} {_figure(findings.metric, score)} on {findings.samples}."
     if findings.interval:
-        low, high = (f"{end:.{digits}f}" for end in findings.interval)
+        low, high = (_figure(findings.metric, end) for end in findings.interval)
         line += f" The 95% interval is {low} to {high}."
     return line
+
+
+def _unrelated(adapter: Adapter, feed: Feed, evaluation: Evaluation, splits: Splits | None) -> str:
+    """Give the score on the test samples that have no relative in training, if some have one."""
+    if not splits or splits.fold:  # there each sample is scored by a model without its group
+        return ""
+    data = cast(Data, feed.data)
+    is_related = splits.learned.among(data) | splits.learned.related_among(data)
+    if not is_related.any():
+        return ""
+    rows = np.flatnonzero(~is_related)
+    if not len(rows):
+        return " Every one of them is related to a training sample."
+    own = adapter.feed(data.subset(rows))
+    score = adapter.score(own, [evaluation.predictions[row] for row in rows]).results[
+        adapter.metric
+    ]
+    figure = "not defined" if score is None else _figure(adapter.metric, score)
+    return f" On the {len(rows):,} that are unrelated to any training sample, it is {figure}."
 
 
 def _still_improving(rows: list[MetricsRow], adapter: Adapter) -> list[str]:
@@ -96,7 +120,7 @@ def _classes_in(data: object) -> set[str]:
 def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -> list[str]:
     """Return what undermines the score, the worst first."""
     data = feed.data
-    doubts = list(splits.doubts if splits else ())
+    doubts = []
     is_boxes = isinstance(data, BoxSet)
     count = int(data.objects_per_image().sum()) if isinstance(data, BoxSet) else len(data)
     if 0 < count < _FEW:
@@ -151,12 +175,16 @@ def _page(
     how = f" Each was scored by one of {folds} models that did not see it." if folds else ""
     mask_ap = evaluation.results.get("mask_AP")
     of_masks = "" if mask_ap is None else f" The masks' AP is {mask_ap:.1f}."
+    unrelated = _unrelated(adapter, feed, evaluation, splits)
+    if unrelated:
+        log.warning("The score is of all %s.%s", findings.samples, unrelated)
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
-        _verdict(findings, evaluation.results[findings.metric]) + of_masks + how,
+        _verdict(findings, evaluation.results[findings.metric]) + unrelated + of_masks + how,
         [
+            *(splits.doubts if splits else ()),
             *_unseen_samples(cfg, rows, splits),
             *_doubts(cfg, adapter, feed, splits),
             *findings.advice,

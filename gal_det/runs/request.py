@@ -17,6 +17,7 @@ from gal_det.data.discover import NAMES, resolve, task_of
 from gal_det.data.splits import split_entry
 from gal_det.engine.events import Callback
 from gal_det.errors import UserError
+from gal_det.runs.resume import refuse_lost_request
 from gal_det.weights.sources import StartingWeights, location, read_weights
 
 log = logging.getLogger(__name__)
@@ -94,6 +95,8 @@ class Request:
             return flatten(weights.usual_config)
         saved = Path(str(self.given.get("OUTPUT_DIR", "")), "config.yaml").expanduser()
         goes_on = (self.resume or self.eval_only) and not self._scores_as_published
+        if self.resume and not (self.data or self.eval_only or "DATASETS.TRAIN" in self.given):
+            refuse_lost_request(saved.parent)
         if goes_on and "OUTPUT_DIR" in self.given and saved.is_file():
             return flatten(load_config(saved)) | ({"MODEL.WEIGHTS": ""} if self.eval_only else {})
         if self.data:

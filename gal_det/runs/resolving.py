@@ -21,7 +21,8 @@ from gal_det.runs.building import Prepared, build_learner, build_timetable
 from gal_det.runs.drafting import Machine
 from gal_det.runs.first_model import first_model
 from gal_det.runs.output import header_for, sparing_the_start
-from gal_det.runs.resume import check_data, resumed_config
+from gal_det.runs.provenance import start_digest
+from gal_det.runs.resume import check_data, is_scored_on_other_data, resumed_config
 from gal_det.runs.settling import named_start, settled, with_input_scale
 from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint
@@ -113,11 +114,13 @@ def new_run(
     machine = Machine(world, world.size)
     cfg, weights = settled(cfg, splits, weights, machine, started, options.augment)
     cfg, weights = with_imagenet(cfg, weights, supplies)
+    start = start_digest(cfg) if cfg.DATASETS.FOLDS else ""
     cfg, replaced_start = sparing_the_start(cfg, folder, world)
 
     prepared = supplies.prepared(cfg, splits, options.augment)
     timetable = _timetable(cfg, splits, world, options)
-    header = header_for(cfg, prepared.adapter, splits, "native")
+    header = header_for(cfg, prepared.adapter, splits, "native", options.augment)
+    header["provenance"]["start"] = start
     mixes = supplies.class_mixes(cfg, prepared, weights, world.device)
     model = first_model(cfg, prepared, weights, mixes)
     learner = build_learner(cfg, prepared.adapter, model, world)
@@ -135,9 +138,12 @@ def resumed_run(
 
     prepared = options.supplies.prepared(cfg, splits, options.augment)
     timetable = _timetable(cfg, splits, world, options)
-    header = header_for(cfg, prepared.adapter, splits, "native")
+    header = header_for(cfg, prepared.adapter, splits, "native", options.augment)
     check_data(header, earlier)
+    if start := earlier.get("provenance", {}).get("start"):
+        header["provenance"]["start"] = start
     learner = build_learner(cfg, prepared.adapter, prepared.adapter.build_model(), world)
-    return ResolvedRun(
-        cfg, splits, prepared, timetable, header, learner, restored(learner, earlier)
-    )
+    progress = restored(learner, earlier)
+    if is_scored_on_other_data(header, earlier):
+        progress = replace(progress, best=None, stale=0, results=None)
+    return ResolvedRun(cfg, splits, prepared, timetable, header, learner, progress)

@@ -1,6 +1,7 @@
 """Deciding whether, and from what, a run goes on."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from fvcore.common.config import CfgNode
@@ -8,26 +9,33 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.task import task_named
 from gal_det.config.layers import Layer, as_users, flatten, layered, users_keys
 from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
-from gal_det.engine.folder import RunFolder
+from gal_det.engine.folder import LOCK, STARTING, RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.runs.look_start import NETWORK_KEY, with_look_for_masks
 from gal_det.runs.minutes import FITTED_KEYS
+from gal_det.runs.provenance import check_training, differs
 from gal_det.weights import checkpoints
 from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.needs import open_keys, with_pretrained
 
 log = logging.getLogger(__name__)
 
-# These may change on resuming. Data may move, so it is checked by its content instead.
-_FREE = (
-    *("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.WEIGHTS", "TEST.", "COMPARE.", "PLAN."),
-    *("DATALOADER.NUM_WORKERS", "DATALOADER.CACHE_MB"),
+# These do not change what a model learns, or its score. Data may move, so it is checked by its
+# content instead.
+INCIDENTAL = (
+    *("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.", "TEST.EVAL_PERIOD", "TEST.EVAL_EPOCHS"),
+    *("DATALOADER.NUM_WORKERS", "DATALOADER.CACHE_MB", "TEST.IMS_PER_BATCH"),
     *("DATASETS.TRAIN", "DATASETS.VAL", "DATASETS.TEST", "DATASETS.IMAGE_ROOT"),
-    *("DATASETS.FORMAT", "DATASETS.ENCODING"),
-    *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
+    *("DATASETS.FORMAT", "DATASETS.ENCODING", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
-    *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN", "MODEL.REVISION"),
+    *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN"),
+)
+# These may change on resuming too.
+_FREE = (
+    *INCIDENTAL,
+    *("MODEL.WEIGHTS", "MODEL.REVISION", "TEST."),
+    *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE"),
 )
 # The defaults or the shipped configs of earlier releases had other values for these.
 _AS_THEN_UNLESS_GIVEN = {"DATASETS.SPLIT_BY", "MODEL.REVISION", "DATALOADER.ASPECT_RATIO_GROUPING"}
@@ -96,11 +104,11 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
     return layered(cfg, Layer.REQUIRED, {key: then[key] for key in keys})
 
 
-def changed_keys(cfg: CfgNode, stored: CfgNode) -> list[str]:
-    """Describe the keys that differ, and may not."""
+def changed_keys(cfg: CfgNode, stored: CfgNode, free: Sequence[str] = _FREE) -> list[str]:
+    """Describe the keys that differ, and are not `free` to."""
 
     def is_free(key: str) -> bool:
-        return any(key.startswith(free) if free.endswith(".") else key == free for free in _FREE)
+        return any(key.startswith(each) if each.endswith(".") else key == each for each in free)
 
     then = flatten(stored)
     now = flatten(cfg)
@@ -139,3 +147,24 @@ def check_data(header: Checkpoint, checkpoint: Checkpoint) -> None:
                 f" {what} differ). Start a new run from its weights with"
                 " MODEL.WEIGHTS."
             )
+    check_training(header.get("provenance", {}), checkpoint.get("provenance", {}))
+
+
+def is_scored_on_other_data(header: Checkpoint, checkpoint: Checkpoint) -> bool:
+    """Tell whether the validation or test data has changed, so that earlier scores are void."""
+    now, then = header.get("provenance", {}), checkpoint.get("provenance", {})
+    changed = [split for split in ("val", "test") if differs(split, now, then)]
+    if changed:
+        log.warning("The %s data has changed, so the model is scored anew.", " and ".join(changed))
+    return bool(changed)
+
+
+def refuse_lost_request(folder: Path) -> None:
+    """Refuse to resume from a folder alone, if its run was stopped before it stored its config."""
+    has_begun = (folder / LOCK).exists() and not (folder / "config.yaml").exists()
+    if has_begun or (folder / STARTING).exists():
+        raise UserError(
+            f"The last run in {folder} was stopped before its first step, so the folder does not"
+            " say what it was to do. Give that run's whole command again. An earlier run there"
+            f" goes on with --config-file {folder / 'config.yaml'}."
+        )

@@ -31,8 +31,9 @@ def named_start(cfg: CfgNode, supplies: Supplies) -> tuple[CfgNode, StartingWeig
     A checkpoint that split its data by position hands that on, since it does not know its samples.
     """
     weights = None if cfg.MODEL.DETECTRON2 else supplies.named_weights(cfg)
-    if weights and weights.kind == "checkpoint" and weights.config:
-        cfg = layered(cfg, Layer.WEIGHTS, {"DATASETS.SPLIT_BY": weights.config.DATASETS.SPLIT_BY})
+    earlier = weights.config if weights and weights.kind == "checkpoint" else None
+    if earlier and earlier.DATASETS.SPLIT_BY == "position" and not cfg.DATASETS.GROUP:
+        cfg = layered(cfg, Layer.WEIGHTS, {"DATASETS.SPLIT_BY": "position"})
     return cfg, weights
 
 
@@ -60,7 +61,7 @@ def _planned(
 
 def _hurried(cfg: CfgNode, splits: Splits, machine: Machine, steps: int) -> Planned:
     planned = _planned(cfg, splits, None, replace(machine, is_hurried=True))
-    text = f"the quick one, as --minutes leaves the best in the trials only {max(steps, 0)} steps"
+    text = f"the quick one, as --minutes leaves the best start only {max(steps, 0)} steps"
     reasons = amended(planned.cfg.PLAN.REASONS, Reason("start", text))
     return planned._replace(cfg=layered(planned.cfg, Layer.REQUIRED, {"PLAN.REASONS": reasons}))
 

@@ -1,6 +1,7 @@
 """One process's part in a training run on the native engine."""
 
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.protocol import Evaluation, Feed, Scores
 from gal_det.config.layers import refuse_stock_detector
 from gal_det.config.stored import as_yaml
+from gal_det.engine.events import FoldRelay, StopAskedError
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.loop import Trainer
 from gal_det.engine.world import World
@@ -16,7 +18,7 @@ from gal_det.errors import some
 from gal_det.files import write_text
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.building import Prepared
-from gal_det.runs.folds import cross_validated, save_fold
+from gal_det.runs.folds import cross_validated, forget_folds, save_fold
 from gal_det.runs.frozen_feeds import FrozenLayers, uses_bank
 from gal_det.runs.output import clear_for_new_run, run_folder
 from gal_det.runs.report import write_report
@@ -38,6 +40,8 @@ def train(cfg: CfgNode, world: World, options: RunOptions) -> Scores:
         if folder:
             if run.is_new:
                 clear_for_new_run(folder, run.cfg, run.replaced_start)
+            if not options.resume:
+                forget_folds(folder)
             start_log(folder.path / "log.txt")
             write_text(folder.path / "config.yaml", as_yaml(run.cfg))
         folds = _folds(run, options)
@@ -58,8 +62,11 @@ def _resolved(
         folder, world, "native", resume=options.resume, overwrite=options.overwrite
     )
     if earlier:
+        if folder:
+            folder.has_started()
         return resumed_run(cfg, world, earlier, options)
-    return new_run(cfg, world, folder, options)
+    with folder.starting() if folder else nullcontext():
+        return new_run(cfg, world, folder, options)
 
 
 def _finished_results(run: ResolvedRun, folder: RunFolder | None) -> Scores:
@@ -85,10 +92,16 @@ def _folds(run: ResolvedRun, options: RunOptions) -> tuple[Feed, Evaluation] | N
         return None
 
     def train_fold(cfg: CfgNode, world: World, **flags: bool) -> None:
-        train(cfg, world, replace(options, callbacks=(), **flags))  # type: ignore[arg-type]
+        relay = FoldRelay(options.callbacks, cfg.DATASETS.FOLD)
+        train(cfg, world, replace(options, callbacks=[relay], **flags))  # type: ignore[arg-type]
+        if world.from_main(relay.is_stopping):
+            raise StopAskedError
 
     world = run.learner.world
-    return cross_validated(run.cfg, run.splits, run.prepared, world, options.resume, train_fold)
+    provenance = run.header["provenance"]
+    return cross_validated(
+        run.cfg, run.splits, run.prepared, world, options.resume, train_fold, provenance
+    )
 
 
 def _trainer(

@@ -10,6 +10,7 @@ from fvcore.common.config import CfgNode
 
 from gal_det.adapters.bank import Bank
 from gal_det.config.layers import Layer, layered
+from gal_det.data.group_ids import shuffled_by_group
 from gal_det.data.layout import Data
 from gal_det.data.splits import Splits
 from gal_det.engine.console import telling
@@ -36,11 +37,12 @@ class OverdueError(Exception):
 
 def _sample(train: Data, trial: Trial) -> Splits:
     """Choose the same samples for every start. A small set is learned and scored whole."""
-    order = np.random.default_rng(0).permutation(len(train))
+    order, turns = shuffled_by_group(train.group_ids, len(train))
     held = min(trial.scored, len(train) // 3)
-    if held < _FEWEST_SCORED:
+    others = order[turns > turns[held - 1]]
+    if held < _FEWEST_SCORED or len(others) < _FEWEST_SCORED:
         return Splits(train, None, train)
-    learned = np.sort(order[held:][: trial.learned])
+    learned = np.sort(others[: trial.learned])
     scored = np.sort(order[:held])
     return Splits(train.subset(learned), None, train.subset(scored))
 

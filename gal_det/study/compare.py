@@ -14,7 +14,7 @@ from fvcore.common.config import CfgNode
 
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.layers import Layer, flatten, layered
-from gal_det.config.stored import as_plain
+from gal_det.config.stored import as_plain, is_stored
 from gal_det.data.reading.text import read_yaml
 from gal_det.data.splits import Splits
 from gal_det.engine.hardware import choose_device
@@ -72,6 +72,8 @@ def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[
     world = World(choose_device(cfg.MODEL.DEVICE, 0, processes))
     if earlier := sorted(output.glob("runs/baseline/seed_*/config.yaml")):
         stored = read_yaml(earlier[0])
+        if not (isinstance(stored, dict) and is_stored(flatten(stored))):
+            raise UserError(f"{earlier[0]} is not a run's config. Choose another --output.")
         began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
         cfg = as_earlier(cfg, stored, of_weights=began_before_that)
         with suppress(UserError):  # a finished study needs them no more

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +13,9 @@ from gal_det.vision.geometry import Affine, Size
 from gal_det.vision.outlines import Outline
 
 UNUSED_CLASS = "N/A"  # the name of an output that stands for no class, as in COCO's DETR
-_PER_OBJECT = ("boxes", "labels", "scores", "crowd", "outlines")
+_PER_OBJECT = ("boxes", "labels", "scores", "crowd", "outlines", "track_ids")
+NO_TRACK = -1
+Threshold = float | np.ndarray  # one for all classes, or one for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Objects:
     crowd: np.ndarray | None = None  # (n,) true for a region that is neither learned nor required
     outlines: np.ndarray | None = None  # (n,) an `Outline` each, or None for one with only a box
     image_size: Size | None = None  # where it is known, as it is of what a model has found
+    track_ids: np.ndarray | None = None  # (n,) in a video: the same in every frame, or `NO_TRACK`
 
     def __post_init__(self) -> None:
         for name, column in self._columns().items():
@@ -81,9 +86,43 @@ class Objects:
         """Return the scores, or 1 for objects that have none."""
         return np.ones(len(self)) if self.scores is None else self.scores
 
-    def above(self, threshold: float) -> "Objects":
-        """Return those that score at least this."""
-        return self[self.confidence >= threshold]
+    def reach(self, threshold: Threshold) -> np.ndarray:
+        """Tell which score at least this."""
+        return self.confidence >= (
+            threshold[self.labels] if isinstance(threshold, np.ndarray) else threshold
+        )
+
+    def above(self, threshold: Threshold) -> "Objects":
+        return self[self.reach(threshold)]
+
+    def best_first(self) -> "Objects":
+        return self[np.argsort(-self.confidence, kind="stable")]
+
+    def without_rivals(self, overlap: float) -> "Objects":
+        """Return them without those that overlap a better one, of any class, by more than this
+        IoU."""
+        ranked = self.best_first()
+        is_kept = np.ones(len(ranked), bool)
+        for row in range(len(ranked)):
+            if is_kept[row]:
+                ious = geometry.ious(ranked.boxes[[row]], ranked.boxes[row + 1 :])[0]
+                is_kept[row + 1 :] &= ious <= overlap
+        return ranked[is_kept]
+
+    def to_supervision(self) -> Any:
+        """Return them as `supervision.Detections`, with their masks and tracks if they have any."""
+        try:
+            supervision = import_module("supervision")
+        except ImportError as error:
+            raise ImportError("to_supervision needs: pip install supervision") from error
+        return supervision.Detections(
+            xyxy=self.boxes.astype(np.float32),
+            mask=None if self.outlines is None else self.masks(),
+            confidence=self.scores,
+            class_id=self.labels,
+            tracker_id=self.track_ids,
+            data={"class_name": np.array(self.names, str)} if self.class_names else {},
+        )
 
     def crowds(self) -> "Objects":
         return self[:0] if self.crowd is None else self[self.crowd]

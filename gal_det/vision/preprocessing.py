@@ -29,6 +29,7 @@ class Preprocessing:
     resizing: Resizing | None = None  # in place of the quicker usual way
     looking: Looking | None = None  # for a model that takes a second look
     mask_size: int = 0  # for a model that gives masks, the side of the crops that it gets
+    boxes_from_masks: bool = False
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
@@ -43,6 +44,7 @@ class Preprocessing:
             Resizing(**facts["resizing"]) if "resizing" in facts else None,
             Looking(**facts["second_look"]) if "second_look" in facts else None,
             facts.get("mask_size", 0),
+            facts.get("boxes_from_masks", False),
         )
 
     @property
@@ -62,6 +64,7 @@ class Preprocessing:
             facts["second_look"] = asdict(self.looking)
         if self.mask_size:
             facts["mask_size"] = self.mask_size
+            facts["boxes_from_masks"] = self.boxes_from_masks
         return facts
 
     @property

@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gal_det.config.stored import Tree
 from gal_det.data.facts import Facts
-from gal_det.data.identity import Learned
+from gal_det.data.identity import Learned, Marks
 from gal_det.errors import UserError
 from gal_det.files import replacing
 from gal_det.weights.unpickling import read_any
@@ -32,12 +32,18 @@ class Checkpoint(Facts, total=False):
     train_samples: int
     train_digest: str
     trained_on: list[tuple[list[str], Tensor]]  # `Learned`
+    related: list[tuple[list[str], Tensor]]  # its `relatives`
+    provenance: dict[str, str]
     training: State
     dilation: bool  # only of others' files
 
 
 def learned_by(checkpoint: Checkpoint) -> Learned:
-    return Learned({tuple(names): x.numpy() for names, x in checkpoint.get("trained_on", ())})
+    def marks_in(stored: Iterable[tuple[list[str], Tensor]]) -> Marks:
+        return {tuple(names): marks.numpy() for names, marks in stored}
+
+    trained_on = marks_in(checkpoint.get("trained_on", ()))
+    return Learned(trained_on, marks_in(checkpoint.get("related", ())))
 
 
 def as_stored(learned: Learned) -> list[tuple[list[str], Tensor]]:
@@ -61,9 +67,21 @@ def _on_cpu(value: object, copies: dict[object, Tensor]) -> object:
     return value
 
 
+def _share_unchanged(content: Checkpoint) -> None:
+    """Make each trained tensor that equals the evaluated one, as a frozen one does, that very
+    tensor. The file then holds it once."""
+    evaluated = content.get("model", {})
+    trained = content.get("training", {}).get("model", {})
+    for name in trained.keys() & evaluated.keys():
+        if trained[name].dtype == evaluated[name].dtype and trained[name].equal(evaluated[name]):
+            trained[name] = evaluated[name]
+
+
 def save(path: Path, content: Checkpoint) -> None:
+    stored = cast(Checkpoint, _on_cpu({"format_version": FORMAT_VERSION, **content}, {}))
+    _share_unchanged(stored)
     with replacing(path) as file:
-        torch.save(_on_cpu({"format_version": FORMAT_VERSION, **content}, {}), file)
+        torch.save(stored, file)
 
 
 def load(path: Path) -> Checkpoint:

@@ -70,12 +70,9 @@ def raccoons(real_data):
     ("figures", "more", "chosen"),
     [
         ({"coco": 53}, [], "coco"),
-        ({"coco": 38, "imagenet": 36}, [], "imagenet"),
-        ({"coco": 40, "imagenet": 12, "dinov2": 9}, [], "coco"),
-        ({"coco": 6, "imagenet": 6, "dinov2": 2}, [], "dinov2"),
-        ({"coco": 6, "imagenet": 22, "dinov2": 2}, [], "imagenet"),
-        ({"coco": 6}, ["PLAN.MINUTES", 1], "imagenet"),
-        ({}, ["PLAN.MINUTES", 0.01], "imagenet"),
+        ({"coco": 38}, [], "dinov2"),
+        ({}, ["MODEL.BACKBONE.FREEZE_AT", 3], "imagenet"),
+        ({}, ["PLAN.MINUTES", 0.01], "dinov2"),
     ],
 )
 def test_the_trials_that_there_is_time_for_choose_the_start(
@@ -106,7 +103,7 @@ def test_the_clock_ends_a_gpus_trials(scenes, monkeypatch):
     monkeypatch.setattr("gal_det.runs.candidates.read_for", lambda network, _: network.start)
     monkeypatch.setattr(choosing, "tried", trying)
     monkeypatch.setattr(choosing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    assert plan_for(scenes, "PLAN.MINUTES", 6, device="cuda").weights == "imagenet"
+    assert plan_for(scenes, "PLAN.MINUTES", 6, device="cuda").weights == "dinov2"
     assert names == ["coco"]
 
 
@@ -134,7 +131,7 @@ def test_too_few_minutes_take_the_quick_start_or_say_how_many_it_takes(
     words += ["INPUT.TILE.SIZE", 0, "SOLVER.AMP.ENABLED", False]
     printed = cli(*words, "OUTPUT_DIR", "auto")
     assert checkpoint("auto")["config"]["MODEL"]["WEIGHTS"] == "imagenet"
-    assert "leaves the best in the trials only 1 steps" in printed
+    assert "leaves the best start only 1 steps" in printed
     printed = cli(*words, "PLAN.START", "dinov2", "OUTPUT_DIR", "named")
     # 300 steps of 4 s, and 48 s for the rest, with a quarter to spare.
     assert "needs 300 to learn much. Give it --minutes 26 or more" in printed

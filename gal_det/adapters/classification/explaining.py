@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gal_det.adapters.classification.scoring import Labels
+from gal_det.data.group_ids import GroupIds, numbered
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import (
@@ -59,13 +60,18 @@ def explain(
     losses: np.ndarray,
     results: Mapping[str, float | None],
 ) -> Findings:
-    findings = explain_classes(Labels(data.class_names, data.labels), predicted, results, "images")
+    truth = Labels(data.class_names, data.labels)
+    findings = explain_classes(truth, predicted, results, "images", data.group_ids)
     findings.sections.append(_worst(data, predicted, losses))
     return findings
 
 
 def explain_classes(
-    data: Labels, predicted: np.ndarray, results: Mapping[str, float | None], unit: str
+    data: Labels,
+    predicted: np.ndarray,
+    results: Mapping[str, float | None],
+    unit: str,
+    groups: GroupIds = None,
 ) -> Findings:
     names, right = data.class_names, predicted == data.labels
     counts = np.bincount(data.labels, minlength=len(names)).tolist()
@@ -74,8 +80,8 @@ def explain_classes(
         weakest_first("Recall by class", "recall", recalls),
         confusions(names, data.labels, predicted, ""),
     ]
-    interval = bootstrap(len(right), lambda weights: 100 * weights @ right / len(right))
+    interval = bootstrap(len(right), lambda drawn: 100 * drawn @ right / drawn.sum(axis=1), groups)
     advice = _advice(data, predicted, results)
     if right.all():  # every resample is perfect too; this is the exact binomial bound
-        interval = 100 * 0.025 ** (1 / len(right)), 100.0
+        interval = 100 * 0.025 ** (1 / (numbered(groups, len(right)).max() + 1)), 100.0
     return Findings("top1", interval, f"{len(right):,} test {unit}", advice, sections)

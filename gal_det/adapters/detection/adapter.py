@@ -321,10 +321,10 @@ class DetectionAdapter:
             look = self.look(model, are_many=False)
             pairs = zip(found, batch.targets.originals, strict=True)
             found = [looked_again(*pair, looking, look, self.look_weight) for pair in pairs]
-        if size := self.preprocessing.mask_size:
+        if self.preprocessing.mask_size:
             outliner = self.outliner(model, are_many=False)
             pairs = zip(found, batch.targets.originals, strict=True)
-            found = [with_masks(*pair, outliner, size) for pair in pairs]
+            found = [with_masks(*pair, outliner, self.preprocessing) for pair in pairs]
         return found
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:

@@ -245,5 +245,7 @@ def findings_for(
         _worst_images(test),
         _unlabelled(test),
     ]
-    interval = bootstrap(len(truth), partial(matching.weighted_ap, truth, test.matched))
+    interval = bootstrap(
+        len(truth), partial(matching.weighted_ap, truth, test.matched), truth.group_ids
+    )
     return Findings("AP", interval, samples, _advice(test), sections)

@@ -161,6 +161,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         resizing=resizing_of(spec) if spec else None,
         looking=_looking(cfg),
         mask_size=looker.size if looker and looker.has_masks and cfg.TEST.MASKS else 0,
+        boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
     )
     return DetectionAdapter(
         class_names=list(facts["class_names"]),

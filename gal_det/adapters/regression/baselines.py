@@ -7,9 +7,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from gal_det.adapters.regression.model import Regressor
+from gal_det.data.group_ids import GroupIds, shuffled_by_group
 from gal_det.data.tables.columns import Column
 
 TREES, LINEAR = "gradient boosting", "linear"
+_MOST_ROWS, _FOLDS = 4000, 3  # of the cross-validation
 
 
 def _trees(x: np.ndarray, y: np.ndarray, new: np.ndarray, kinds: list[bool]) -> np.ndarray:
@@ -61,12 +63,15 @@ def classify_with_baselines(
 
 
 def unexplained(
-    columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray
+    columns: Sequence[Column], rows: torch.Tensor, targets: np.ndarray, groups: GroupIds = None
 ) -> dict[str, float]:
     """Return the share of the targets' variance that each baseline leaves, by cross-validation."""
-    order = np.random.default_rng(0).permutation(len(rows))[:4000]
+    order, turns = (each[:_MOST_ROWS] for each in shuffled_by_group(groups, len(rows)))
+    if turns[-1] < _FOLDS - 1:  # too few groups
+        turns = np.arange(len(order))
     errors: dict[str, list[np.ndarray]] = {TREES: [], LINEAR: []}
-    for held in np.array_split(order, 3):
+    for fold in np.array_split(np.unique(turns), _FOLDS):
+        held = order[np.isin(turns, fold)]
         kept = np.setdiff1d(order, held)
         found = predict_with_baselines(columns, rows[kept], targets[kept], rows[held])
         for name, predicted in found.items():

@@ -25,7 +25,7 @@ from gal_det.adapters.regression.model import Regressor
 from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.data.facts import Facts
 from gal_det.data.problems import ReadOptions
-from gal_det.data.tables.columns import Column
+from gal_det.data.tables.columns import Column, class_words
 from gal_det.data.tables.table import Table
 from gal_det.reporting.findings import Findings
 from gal_det.vision.running import Runner
@@ -83,8 +83,10 @@ class TableClassifier:
     def feed(self, data: Table, *, training: bool = False) -> ClassFeed:
         """Return the table's feed. Classes that training did not have follow the others, and count
         as wrong."""
-        data = data.with_values_in([self.target["name"]])
-        words = data.words(data.find(self.target["name"], "the target"))
+        name = data.find(self.target["name"], "DATASETS.TARGET")
+        words = class_words(data, name, self.target.get("exact", False), self.options.missing)
+        data = data.with_rows(words.notna().to_numpy(), [name])
+        words = words.dropna()
         known = self.target["categories"]
         new = sorted(set(words) - set(known))
         labels = words.map({word: k for k, word in enumerate([*known, *new])}).to_numpy(
@@ -118,7 +120,9 @@ class TableClassifier:
         self, feed: ClassFeed, predictions: list[Ranked], results: Mapping[str, float | None]
     ) -> Findings:
         predicted = np.array([each.labels[0] for each in predictions])
-        return explaining.explain_classes(feed.truth, predicted, results, "rows")
+        return explaining.explain_classes(
+            feed.truth, predicted, results, "rows", feed.data.group_ids
+        )
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
         def run(features: np.ndarray) -> list[np.ndarray]:

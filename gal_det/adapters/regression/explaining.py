@@ -85,7 +85,7 @@ def explain(data: Table, names: Sequence[str], true: np.ndarray, predicted: np.n
     hardest = int(((errors**2).mean(axis=0) / true.var(axis=0).clip(min=1e-30)).argmax())
     return Findings(
         "R2",
-        bootstrap(len(true), partial(_weighted_r2, true, errors)),
+        bootstrap(len(true), partial(_weighted_r2, true, errors), data.group_ids),
         f"{len(true):,} test rows",
         _advice(names[hardest], true[:, hardest], errors[:, hardest]),
         [_residuals(names, predicted, errors), _worst(data, true, predicted, names)],

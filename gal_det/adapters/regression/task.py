@@ -13,7 +13,8 @@ from gal_det.adapters.task import Planner, TaskRecord
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import KEYS, flatten
 from gal_det.data.facts import Facts
-from gal_det.data.tables.columns import fit_class, fit_features, fit_targets, with_bins
+from gal_det.data.tables.columns import Column, fit_class, fit_features, fit_targets, with_bins
+from gal_det.data.tables.doubts import doubt_classes
 from gal_det.data.tables.numbers import is_number
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some, unlogged
@@ -29,26 +30,40 @@ _FEW_NOTE = (
 )
 
 
-def _classes(cfg: CfgNode, train: Table, targets: list[str]) -> list[str]:
-    """Return the target's classes as they are most often spelled, or none for a regression."""
+def _is_classified(cfg: CfgNode, train: Table, targets: list[str]) -> bool:
     listed = [train.find(name, "DATASETS.CATEGORICAL") for name in cfg.DATASETS.CATEGORICAL]
-    is_class = [name in listed or not train.is_numeric(name) for name in targets]
+    is_class = [name in listed or _holds_words(cfg, train, name) for name in targets]
     if not (cfg.DATASETS.CLASS_TARGET and any(is_class)):
         for name in targets:
             values = np.unique(train.numbers(name))
             if len(values) <= min(_FEW_VALUES, len(train) / 4) and not (values % 1 > 0).any():
                 log.info(_FEW_NOTE, name, len(values), name)
-        return []
+        return False
     if len(targets) > 1:
         raise UserError(
             f"'{targets[is_class.index(True)]}' is a class, so it must be the only target."
         )
-    cells = train.frame[targets[0]].astype(str)
-    words = train.words(targets[0])
-    spelled = {
-        word: cells[words == word].mode()[0] for word in fit_class(train, targets[0])["categories"]
-    }
-    return [word if is_number(word) else name for word, name in spelled.items()]
+    return True
+
+
+def _holds_words(cfg: CfgNode, train: Table, name: str) -> bool:
+    """Tell whether a target is words, even if those are all such as NA and -."""
+    if cfg.DATASETS.EXACT_CLASSES and train.frame[name].isna().all():
+        return train.typed_words(name, cfg.DATASETS.MISSING).nunique() > 1
+    return not train.is_numeric(name)
+
+
+def _classes(cfg: CfgNode, train: Table, name: str) -> tuple[Column, list[str]]:
+    """Return the target's column, and its classes as they are most often spelled."""
+    exact = cfg.DATASETS.EXACT_CLASSES and _holds_words(cfg, train, name)
+    column = fit_class(train, name, exact, cfg.DATASETS.MISSING)
+    doubt_classes(train, name, column["categories"])
+    if exact:
+        return column, column["categories"]
+    cells = train.frame[name].astype(str)
+    words = train.words(name)
+    spelled = {word: cells[words == word].mode()[0] for word in column["categories"]}
+    return column, [word if is_number(word) else typed for word, typed in spelled.items()]
 
 
 def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
@@ -59,10 +74,16 @@ def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
         )
     targets = [train.find(name, "DATASETS.TARGET") for name in cfg.DATASETS.TARGET]
     ignored = [train.find(name, "DATASETS.IGNORE") for name in cfg.DATASETS.IGNORE]
+    if cfg.DATASETS.GROUP:  # new groups have values that the model has never seen
+        ignored.append(train.find(cfg.DATASETS.GROUP, "DATASETS.GROUP"))
     names = [name for name in train.columns if name not in targets + ignored]
     log.info("Target: %s", some(targets, 30))
-    classes = _classes(cfg, train, targets)
-    fitted = [fit_class(train, targets[0])] if classes else fit_targets(train, targets)
+    if _is_classified(cfg, train, targets):
+        column, classes = _classes(cfg, train, targets[0])
+        fitted = [column]
+    else:
+        fitted = fit_targets(train, targets)
+        classes = []
     features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
     features = with_bins(train, features, cfg.MODEL.REGRESSOR.BINS)
     facts = Facts(preprocessing={"targets": fitted, "features": features})
@@ -93,7 +114,7 @@ def _planner(cfg: CfgNode, train: Table) -> Planner:
         feed = adapter.feed(train)
     left = {TREES: 1.0, LINEAR: 1.0}
     if len(feed.data) >= _FEWEST_ROWS:
-        left = unexplained(adapter.features, feed.features, feed.targets)
+        left = unexplained(adapter.features, feed.features, feed.targets, feed.data.group_ids)
     numbers = sum(not column["categories"] for column in adapter.features)
     measured = TableMeasurements(len(feed.data), numbers, left[TREES], left[LINEAR])
     return partial(plan_regression, measured)

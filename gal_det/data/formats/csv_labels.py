@@ -1,10 +1,7 @@
 """A CSV file with a row per image and its class: in one column, or marked in one of several."""
 
 import os
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,25 +15,17 @@ from gal_det.data.formats.csv_files import (
     read_grid,
     whole_grid,
 )
-from gal_det.data.formats.sheets import by_split, find_listed
-from gal_det.data.images.files import bad_image
-from gal_det.data.images.labelled import LabelledImages, from_files
+from gal_det.data.formats.listed_classes import Tagged, class_readers
+from gal_det.data.formats.sheets import find_uploaded
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import is_split_folder, split_named
 from gal_det.data.reading.text import clean_name, parse_number
-from gal_det.data.scan import Scan, sample_of, stem_of
-from gal_det.errors import UserError, some
+from gal_det.data.scan import Scan, sample_of
+from gal_det.errors import UserError
 
-
-@dataclass
-class _Entry:
-    name: str
-    source: Path
-    line: int
-    labels: list[str]
-    split: str | None
-    file: str | None = None
+# What Label Studio's CSV export has besides the image and its class.
+_STUDIO_COLUMNS = ("annotationid", "annotator", "createdat", "id", "leadtime", "updatedat")
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -56,6 +45,8 @@ def _label_columns(grid: Grid, scan: Scan) -> list[int]:
         i for i in range(len(grid.rows[0])) if i not in (grid.images, grid.find(*SPLIT_NAMES))
     ]
     others = [i for i in others if any(grid.column(i))]
+    if "annotationid" in grid.header:
+        others = [i for i in others if grid.header[i] not in _STUDIO_COLUMNS]
     if scan.options.target:
         found = grid.find(*map(fold, scan.options.target))
         is_table = found is None or (_is_numeric(grid.column(found)) and len(others) > 1)
@@ -69,7 +60,7 @@ def _label_columns(grid: Grid, scan: Scan) -> list[int]:
     return others if len(others) == 1 and _could_be_classes(grid.column(others[0])) else []
 
 
-def _entries(path: Path, grid: Grid, scan: Scan) -> list[_Entry]:
+def _entries(path: Path, grid: Grid, scan: Scan) -> list[Tagged]:
     columns = _label_columns(grid, scan)
     split_column = grid.find(*SPLIT_NAMES)
     if not columns:
@@ -79,28 +70,10 @@ def _entries(path: Path, grid: Grid, scan: Scan) -> list[_Entry]:
         marked = [grid.titles[i] for i in columns if len(columns) > 1 and parse_number(row[i])]
         labels = [clean_name(label) for label in (marked if columns[1:] else [row[columns[0]]])]
         split = None if split_column is None else split_named(row[split_column])
-        entries.append(_Entry(row[grid.images], path, line, list(filter(None, labels)), split))
+        entries.append(
+            Tagged(row[grid.images], path, f"line {line}", [*filter(None, labels)], split)
+        )
     return entries
-
-
-def _read(
-    entries: Sequence[_Entry], classes: list[str], options: ReadOptions, problems: Problems
-) -> LabelledImages:
-    found: dict[str, str] = {}
-    for entry in entries:
-        place = f"{entry.name} ({entry.source} line {entry.line})"
-        if entry.file is None:
-            bad_image(place, options, problems)
-        elif not entry.labels:
-            problems.warn("Images without a class are left out", place)
-            problems.left_out.add(entry.file)
-        elif entry.labels != [found.setdefault(entry.file, entry.labels[0])]:
-            place += f": {some({*entry.labels, found[entry.file]})}"
-            problems.fail("Images with several classes; a classifier here gives each one", place)
-    label_of = {name: label for label, name in enumerate(classes)}
-    return from_files(
-        list(found), [label_of[n] for n in found.values()], classes, options, problems
-    )
 
 
 def _adds_to_folders(path: Path, scan: Scan) -> bool:
@@ -130,7 +103,7 @@ def _is_own(path: Path, scan: Scan) -> bool:
     nearby = (
         scan.options.image_root
         or not scan.options.target
-        or any(stem_of(n) in scan.stems for n in names)
+        or any(scan.has_image(name) for name in names)
     )
     return bool(nearby) and _adds_to_folders(path, scan)
 
@@ -144,9 +117,7 @@ def claim(scan: Scan) -> Claim | None:
     def splits(problems: Problems) -> Readers:
         each = [_entries(file, whole_grid(file, scan), scan) for file in files]
         for entries in each:
-            find_listed(entries, scan)
-        found = by_split(each, scan, problems)
-        classes = sorted({label for own in found.values() for e in own for label in e.labels})
-        return {split: partial(_read, own, classes) for split, own in found.items()}
+            find_uploaded(entries, scan)
+        return class_readers(each, scan, problems)
 
     return Claim([*files, *forms], splits) if files else None

@@ -1,6 +1,7 @@
-"""CVAT for images 1.1: one XML file for a task or a project."""
+"""CVAT for images 1.1: one XML file for a task or a project. Tags alone are classes."""
 
 import os
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -16,16 +17,19 @@ from gal_det.data.formats.figures import (
     polygon,
     rectangle,
 )
+from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Shape, Sheet, box_readers, find_listed
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, is_neutral
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named
-from gal_det.data.reading.text import clean_name, parse_number, read_xml
+from gal_det.data.reading.text import clean_name, holds_text, parse_number, read_xml
 from gal_det.data.scan import Scan
 from gal_det.errors import UserError
 from gal_det.vision.outlines import Cutout
 
+_SHAPE = re.compile(rb"<(box|polygon|ellipse|mask)\s")
+_TAG = re.compile(rb"<tag\s")
 _KNOWN = HARMLESS | {
     *("label", "rotation", "group_id", "source", "z_order", "points", "rle"),
     *("xtl", "ytl", "xbr", "ybr", "cx", "cy", "rx", "ry", "left", "top", "width", "height"),
@@ -63,12 +67,17 @@ def _figure(item: Element) -> Figure | None:
     return None
 
 
-def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
+def _name_of(image: Element, path: Path) -> str:
     name = image.get("name", "")
     subset = image.get("subset", "")
     in_subset = os.path.join("images", subset, name)  # as a project's export has them
-    sheet = Sheet(name, path, (image.get("width"), image.get("height")), split=split_named(subset))
-    sheet.name = in_subset if subset and os.path.isfile(path.parent / in_subset) else name
+    return in_subset if subset and os.path.isfile(path.parent / in_subset) else name
+
+
+def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
+    name = image.get("name", "")
+    size = image.get("width"), image.get("height")
+    sheet = Sheet(_name_of(image, path), path, size, split=split_named(image.get("subset", "")))
     shapes: dict[object, Shape] = {}
     for number, item in enumerate(image, 1):
         place = f"image {name}, shape {number}"
@@ -85,21 +94,54 @@ def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
     return sheet
 
 
-def _read(path: Path, scan: Scan, problems: Problems) -> tuple[list[Sheet], list[str]]:
+def _document(path: Path) -> Element:
     limits.check_memory(path, 8)
     document = read_xml(path, limits.LARGE_FILE_BYTES)
     if document.find("track") is not None:
         raise UserError(f"{path} holds CVAT's video tracks. Export it as 'CVAT for images'.")
+    return document
+
+
+def _read(path: Path, scan: Scan, problems: Problems) -> tuple[list[Sheet], list[str]]:
+    document = _document(path)
     sheets = [_sheet(image, path, problems) for image in document.iterfind("image")]
     find_listed(sheets, scan)
     return sheets, [clean_name(name.text) for name in document.iterfind("meta//label/name")]
 
 
-def claim(scan: Scan) -> Claim | None:
+def _tagged(path: Path, scan: Scan) -> list[Tagged]:
+    entries = []
+    for image in _document(path).iterfind("image"):
+        labels = [clean_name(tag.get("label", "")) for tag in image.iterfind("tag")]
+        split = split_named(image.get("subset", ""))
+        place = f"image {image.get('id')}"
+        entries.append(Tagged(_name_of(image, path), path, place, [*filter(None, labels)], split))
+    find_listed(entries, scan)
+    return entries
+
+
+def _files(scan: Scan, *, of_tags: bool) -> list[Path]:
+    """Return the exports, if they are of that kind. Those of tags have no shape at all."""
     files = [file for file, root in scan.xml_roots.items() if root == "annotations"]
+    has_shapes = any(holds_text(file, _SHAPE) for file in files)
+    has_only_tags = not has_shapes and any(holds_text(file, _TAG) for file in files)
+    return files if has_only_tags == of_tags else []
+
+
+def claim(scan: Scan) -> Claim | None:
+    files = _files(scan, of_tags=False)
 
     def splits(problems: Problems) -> Readers:
         each = [_read(file, scan, problems) for file in files]
         return box_readers([sheets for sheets, _ in each], scan, problems, each[0][1])
+
+    return Claim(files, splits) if files else None
+
+
+def claim_tags(scan: Scan) -> Claim | None:
+    files = _files(scan, of_tags=True)
+
+    def splits(problems: Problems) -> Readers:
+        return class_readers([_tagged(file, scan) for file in files], scan, problems)
 
     return Claim(files, splits) if files else None

@@ -1,11 +1,11 @@
-"""Hugging Face's layouts: a `metadata` file beside the images, or Parquet with the images inside.
-A row has `objects` with boxes, or a `label`."""
+"""Hugging Face's layouts: a `metadata` file beside the images, or Parquet or Arrow with the images
+inside. A row has `objects` with boxes, or a `label`."""
 
 import ast
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from gal_det.data.images.files import bad_image
 from gal_det.data.images.labelled import LabelledImages, from_files
 from gal_det.data.images.outline_column import packed
 from gal_det.data.layout import Claim, Readers
+from gal_det.data.mask_pairs import MASK_FOLDER
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.cache import cached_image
 from gal_det.data.reading.text import Document, read_text
@@ -25,6 +26,8 @@ from gal_det.data.scan import Scan
 from gal_det.errors import UserError, first_line
 
 _CLASSES = ("category", "categories", "label", "labels", "category_id", "fine_label")
+_IMAGES = ("image", "img", "pixel_values")
+_COLUMNAR = (".parquet", ".arrow")
 _KNOWN = {*_CLASSES, "bbox", "iscrowd", "id", "bbox_id", "area", "segmentation"}
 
 
@@ -32,6 +35,13 @@ def _parquet(path: Path) -> Any:
     import pyarrow.parquet
 
     return pyarrow.parquet.ParquetFile(path)
+
+
+def _arrow(path: Path) -> Any:
+    """Open a file that `save_to_disk` wrote."""
+    import pyarrow
+
+    return pyarrow.ipc.open_stream(pyarrow.memory_map(str(path)))
 
 
 def _literal(cell: str) -> object:
@@ -47,6 +57,9 @@ def _rows(path: Path) -> Iterator[Document]:
         if path.suffix.lower() == ".parquet":
             for batch in _parquet(path).iter_batches(64):
                 yield from batch.to_pylist()
+        elif path.suffix.lower() == ".arrow":
+            for batch in _arrow(path):
+                yield from batch.to_pylist()
         elif path.suffix.lower() == ".csv":
             header, *rows = (row.cells for row in text_rows(path)[0])
             yield from (dict(zip(header, map(_literal, row), strict=False)) for row in rows)
@@ -61,25 +74,47 @@ def _rows(path: Path) -> Iterator[Document]:
 
 
 def _picture(row: Document) -> Document | None:
-    return next(
-        (v for v in row.values() if isinstance(v, dict) and {"bytes", "path"} <= {*v}), None
-    )
+    """Return the row's image. It is told from other pictures, such as its mask, by its name."""
+    own = {k: v for k, v in row.items() if isinstance(v, dict) and {"bytes", "path"} <= {*v}}
+    keys = [key for key in own if key.lower() in _IMAGES] or [
+        key for key in own if not MASK_FOLDER.search(key)
+    ]
+    return own[keys[0]] if keys else None
 
 
-def _class_key(row: Document) -> str | None:
-    return next((key for key in _CLASSES if key in row), None)
+def _file_name(row: Document) -> object:
+    keys = ("file_name", *(f"{name}_file_name" for name in _IMAGES))
+    others = (key for key in row if key.endswith("_file_name") and not MASK_FOLDER.search(key))
+    return next((row[key] for key in (*keys, *others) if key in row), None)
+
+
+def _class_key(row: Document, labelled: Collection[str] = ()) -> str | None:
+    """Return the column of the class: one of a usual name, or else the only `labelled` one."""
+    own = [key for key in labelled if key in row]
+    return next((key for key in _CLASSES if key in row), own[0] if len(own) == 1 else None)
 
 
 def _kind(path: Path) -> str | None:
     """Tell a file's task by its first row."""
-    if path.suffix.lower() != ".parquet" and path.stem.lower() != "metadata":
+    if path.suffix.lower() not in _COLUMNAR and path.stem.lower() != "metadata":
         return None
     with suppress(UserError):  # it is then among the files that nobody claims
         for row in islice(_rows(path), 1):
-            if "objects" in row and ("file_name" in row or _picture(row)):
+            if "objects" in row and (_file_name(row) or _picture(row)):
                 return "detection"
-            has_class = _class_key(row) and "file_name" in row
+            has_class = _class_key(row) and _file_name(row)
             return "classification" if has_class or _picture(row) else None
+    return None
+
+
+def _features(path: Path) -> object:
+    """Return the description of a file's columns, if it has one."""
+    if path.suffix.lower() not in _COLUMNAR:
+        return None
+    is_arrow = path.suffix.lower() == ".arrow"
+    schema = _arrow(path).schema if is_arrow else _parquet(path).schema_arrow
+    with suppress(ValueError):
+        return json.loads((schema.metadata or {}).get(b"huggingface", ""))
     return None
 
 
@@ -113,17 +148,14 @@ def _objects(value: object, where: str) -> list[Document]:
 
 def _sheets(path: Path, scan: Scan, task: str, problems: Problems) -> list[Sheet]:
     """Return a sheet for each row. For classes, a sheet's one shape holds its label."""
-    schema, sheets = None, []
-    if path.suffix.lower() == ".parquet":
-        with suppress(ValueError):
-            schema = json.loads(
-                (_parquet(path).schema_arrow.metadata or {}).get(b"huggingface", "")
-            )
-    names = {key: _names_in(schema, key) for key in _CLASSES}
+    schema = _features(path)
+    sheets = []
+    names_of = cache(partial(_names_in, schema))
 
     def label(item: Document) -> object:
-        value = item.get(key := _class_key(item) or "")
-        known = names.get(key)
+        key = _class_key(item, list(filter(names_of, item))) or ""
+        value = item.get(key)
+        known = names_of(key)
         if known and isinstance(value, int):
             return known[value] if 0 <= value < len(known) else None
         return None if value == -1 else value
@@ -131,13 +163,18 @@ def _sheets(path: Path, scan: Scan, task: str, problems: Problems) -> list[Sheet
     for number, row in enumerate(_rows(path), 1):
         picture = _picture(row) or {}
         place = f"row {number}"
-        sheet = Sheet(str(row.get("file_name") or picture.get("path") or ""), path)
+        sheet = Sheet(str(_file_name(row) or picture.get("path") or ""), path)
         if isinstance(picture.get("bytes"), bytes):
             sheet.file = cached_image(picture["bytes"], f"{path.stem}_{number}")
+        for key in (k for k, v in row.items() if isinstance(v, dict) and "bytes" in v):
+            if row[key] is not picture and number == 1:
+                problems.warn(
+                    "Of several columns of pictures, some are not read", f"{key} in {path}"
+                )
         if task == "classification":
             sheet.shapes.append(Shape(label(row), NO_BOX, place))
         for item in _objects(row.get("objects"), f"{path} {place}"):
-            problems.unread(item, _KNOWN, path, place)
+            problems.unread(item, {*_KNOWN, *filter(names_of, item)}, path, place)
             (box,) = float_column([item.get("bbox")], 4).tolist()
             figure = Figure(tuple(box), packed([outline_in(item.get("segmentation"))])[0])
             sheet.shapes.append(Shape.of(label(item), figure, place, bool(item.get("iscrowd"))))
@@ -162,7 +199,8 @@ def _labelled(
 
 
 def _claim(task: str, scan: Scan) -> Claim | None:
-    files = [file for file in scan.having(".jsonl", ".csv", ".parquet") if _kind(file) == task]
+    files = [file for file in scan.having(".jsonl", ".csv", *_COLUMNAR) if _kind(file) == task]
+    files = [file for file in files if not file.name.startswith("cache-")]  # left by `map`
 
     def splits(problems: Problems) -> Readers:
         each = [_sheets(file, scan, task, problems) for file in files]

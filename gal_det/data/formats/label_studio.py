@@ -1,4 +1,5 @@
-"""Label Studio's JSON and JSON-MIN exports. Regions are in percent of the image."""
+"""Label Studio's JSON and JSON-MIN exports. Regions are in percent of the image. An export without
+any, whose images have choices, is for classification."""
 
 import math
 import re
@@ -13,13 +14,15 @@ from gal_det.data.formats.figures import (
     painted,
     polygon,
 )
+from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import (
     HARMLESS,
     NO_AREA,
     Shape,
     Sheet,
     box_readers,
-    find_listed,
+    class_name,
+    find_uploaded,
     objects_in,
 )
 from gal_det.data.images.box_checks import float_column
@@ -27,16 +30,16 @@ from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading import limits
-from gal_det.data.reading.text import parse_number, read_json
+from gal_det.data.reading.text import holds_text, parse_number, read_json
 from gal_det.data.scan import Scan
 from gal_det.data.writers import MODEL
 from gal_det.vision.outlines import Cutout
 
 _Object = dict[str, object]
 
-_UPLOAD_PREFIX = re.compile(r"(?<![^/])[0-9a-f]{8}(-[0-9a-f]{4}){0,3}(-[0-9a-f]{12})?-(?=[^/]+$)")
 _LABEL_KEYS = ("rectanglelabels", "polygonlabels", "ellipselabels", "brushlabels", "labels")
 _GEOMETRY = ("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY", "rle")
+_ABOUT_TASK = ("id", "annotator", "annotation_id", "created_at", "updated_at", "lead_time")
 _SIDES = ("width", "height")
 _KNOWN = HARMLESS | {
     *(*_LABEL_KEYS, *_GEOMETRY, "original_width", "original_height", "value", "type", "closed"),
@@ -150,10 +153,14 @@ def _tell_of_unread(region: _Object, where: str, problems: Problems) -> None:
         problems.warn("Of a region's several labels, one is read", where)
 
 
-def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
+def _tasks(path: Path) -> list[_Object]:
     document = read_json(path)
+    return objects_in([document] if isinstance(document, dict) else document, "the export", path)
+
+
+def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
     sheets = list[Sheet]()
-    tasks = objects_in([document] if isinstance(document, dict) else document, "the export", path)
+    tasks = _tasks(path)
     is_fresh = all(task.get("predictions") and not task.get("annotations") for task in tasks)
     for task in tasks:
         own = {key: Sheet(name, path) for key, name in _image_names(task.get("data", task)).items()}
@@ -179,12 +186,37 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
         sheets += own.values()
     if is_fresh and sheets:
         problems.warn("Boxes are a model's predictions, which nobody has checked", path)
-    find_listed(sheets, scan)
-    lost = [sheet for sheet in sheets if sheet.file is None and _UPLOAD_PREFIX.search(sheet.name)]
-    for sheet in lost:  # the user's own copies lack the prefix that uploading gave them
-        sheet.name = _UPLOAD_PREFIX.sub("", sheet.name)
-    find_listed(lost, scan)
+    find_uploaded(sheets, scan)
     return sheets
+
+
+def _choices(task: _Object, path: Path, problems: Problems) -> list[str] | None:
+    """Return the classes that were chosen for a task's image, or None if it is not labelled."""
+    if not isinstance(task.get("data"), dict):  # JSON-MIN
+        own = [value for key, value in task.items() if key not in _ABOUT_TASK]
+        chosen = [x.get("choices") if isinstance(x, dict) else [x] for x in own]
+    elif (regions := _regions(task, path, False, problems)) is None:
+        return None
+    else:
+        chosen = [each.get("choices") or [_label(each)] for each in regions if _is_choice(each)]
+    names = (class_name(name) for each in chosen if isinstance(each, list) for name in each)
+    return [name for name in names if name and not is_image(name)]
+
+
+def _is_choice(region: _Object) -> bool:
+    return "choices" in region or "taxonomy" in region
+
+
+def _tagged(path: Path, scan: Scan, problems: Problems) -> list[Tagged]:
+    entries = []
+    for task in _tasks(path):
+        name = next(iter(_image_names(task.get("data", task)).values()))
+        if (labels := _choices(task, path, problems)) is None:
+            problems.warn("Tasks that are skipped or not yet labelled are left out", name)
+        else:
+            entries.append(Tagged(name, path, f"task {task.get('id')}", labels))
+    find_uploaded(entries, scan)
+    return entries
 
 
 def _is_label_studio(keys: frozenset[str]) -> bool:
@@ -198,8 +230,30 @@ def _is_label_studio(keys: frozenset[str]) -> bool:
     )
 
 
+def _of_classes(scan: Scan) -> list[Path]:
+    """Return the exports, if they have choices for whole images and no region at all."""
+
+    def has_choices(keys: frozenset[str]) -> bool:
+        is_full = _is_label_studio(keys) and not keys.isdisjoint(("choices", "taxonomy"))
+        return is_full or keys >= {"[", "annotation_id", "annotator", "lead_time"}
+
+    files = [file for file in scan.having(".json") if has_choices(scan.json_keys(file))]
+    has_regions = any(holds_text(file, re.compile(rb'"original_width"')) for file in files)
+    return [] if has_regions or not (scan.images or scan.given) else files
+
+
+def claim_choices(scan: Scan) -> Claim | None:
+    files = _of_classes(scan)
+
+    def splits(problems: Problems) -> Readers:
+        return class_readers([_tagged(file, scan, problems) for file in files], scan, problems)
+
+    return Claim(files, splits) if files else None
+
+
 def claim(scan: Scan) -> Claim | None:
     files = [file for file in scan.having(".json") if _is_label_studio(scan.json_keys(file))]
+    files = [] if _of_classes(scan) else files
 
     def splits(problems: Problems) -> Readers:
         return box_readers([_sheets(file, scan, problems) for file in files], scan, problems)

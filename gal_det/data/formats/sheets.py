@@ -17,7 +17,7 @@ from gal_det.data.layout import Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, locate_images, split_named
 from gal_det.data.reading.text import clean_name
-from gal_det.data.scan import Scan, stem_of
+from gal_det.data.scan import Scan, as_before_upload, stem_of
 from gal_det.errors import UserError
 from gal_det.vision.outlines import Outline
 
@@ -100,6 +100,15 @@ def find_listed(entries: Sequence[Listed], scan: Scan) -> None:
         for entry, file in zip(entries, files, strict=True):
             lost = file is None and not scan.given and entry.name
             entry.file = file or (scan.index.find_alone(entry.name, entry.source) if lost else None)
+
+
+def find_uploaded(entries: Sequence[Listed], scan: Scan) -> None:
+    """Find listed images, whose user's own copies may lack a prefix that uploading gave them."""
+    find_listed(entries, scan)
+    lost = [each for each in entries if not each.file and as_before_upload(each.name) != each.name]
+    for entry in lost:
+        entry.name = as_before_upload(entry.name)
+    find_listed(lost, scan)
 
 
 def _split_by_folders(entry: Listed, scan: Scan) -> str | None:

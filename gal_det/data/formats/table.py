@@ -1,5 +1,6 @@
 """Tables for regression: one file, or one per split."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -7,7 +8,8 @@ from gal_det.data.formats.csv_files import SUFFIXES, read_grid
 from gal_det.data.images.files import is_image
 from gal_det.data.layout import Claim, Data, Readers, one_file_per_split
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.scan import Scan, stem_of
+from gal_det.data.scan import Scan
+from gal_det.errors import UserError, unlogged
 
 _SUFFIXES = (*SUFFIXES, ".xlsx", ".xls", ".parquet", ".pq", ".data")
 
@@ -16,6 +18,21 @@ def _read(path: Path, options: ReadOptions, _: Problems) -> Data:
     from gal_det.data.tables.table import read_table
 
     return read_table(path, options)
+
+
+def _lacks_target(path: Path, train: Path, options: ReadOptions) -> bool:
+    """Tell whether a table has no value of a target that the training table has."""
+    from gal_det.data.tables.table import read_table
+
+    def has_target(file: Path) -> bool:
+        with unlogged():
+            table = read_table(file, options)
+        with suppress(UserError):
+            names = [table.find(name, "DATASETS.TARGET") for name in options.target]
+            return all(table.typed_words(name, ["?", "NA", "NaN"]).notna().any() for name in names)
+        return False
+
+    return bool(options.target) and not has_target(path) and has_target(train)
 
 
 def _is_about_images(path: Path, scan: Scan) -> bool:
@@ -31,8 +48,7 @@ def _is_about_images(path: Path, scan: Scan) -> bool:
         return False
     grid = read_grid(path, scan, whole=False)
     return grid is not None and any(
-        stem_of(name if is_image(name) else f"{name}.") in scan.stems
-        for name in grid.column(grid.images)
+        scan.has_image(name if is_image(name) else f"{name}.") for name in grid.column(grid.images)
     )
 
 
@@ -48,7 +64,12 @@ def claim(scan: Scan) -> Claim | None:
         if not given and scan.images and not scan.options.target:
             what = f"Read as a table, so the folder's {len(scan.images):,} images are not used"
             problems.warn(what, files[0])
-        found = one_file_per_split(files, scan.root, problems)
+        own = [file for file in files if "submission" not in file.name.lower()] or files  # Kaggle's
+        found = one_file_per_split(own, scan.root, problems)
+        for split in found.keys() - {"train"} if "train" in found else ():
+            if _lacks_target(found[split], found["train"], scan.options):
+                what = "Splits that have no target are not scored on; predict takes them"
+                problems.warn(what, found.pop(split))
         return {split: partial(_read, file) for split, file in found.items()}
 
     return Claim(files, splits) if files else None

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from gal_det.data.scan import Scan, sample_of, stem_of
 from gal_det.errors import UserError, some
 
 _LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")
+_EXPORT_DEPTH = 3  # folders between an export's data.yaml and its images, at most
 
 
 class Description(NamedTuple):
@@ -30,6 +31,7 @@ class Description(NamedTuple):
     has_keypoints: bool | None = None  # None: it does not say
     unlisted: Mapping[str, list[str]] = {}  # labelled splits that its config leaves out
     has_own_names: bool = False  # each folder's `classes.txt` numbers the classes in its own way
+    parts: Mapping[Path, dict[int, str]] = {}  # the names of merged exports, by their folders
 
 
 @lru_cache(maxsize=256)
@@ -107,6 +109,22 @@ def _class_names(document: object, path: Path) -> dict[int, str]:
     return {int(key): clean_name(name) for key, name in names.items()}
 
 
+def _merged_exports(
+    images: Iterable[str], path: Path, names: dict[int, str], problems: Problems
+) -> dict[Path, dict[int, str]]:
+    """Return the exports below or beside a description that have other class names of their own."""
+    outer = {*path.resolve().parents}
+    folders = {Path(folder).resolve() for folder in set(map(os.path.dirname, images))}
+    above = {each for folder in folders for each in folder.parents[:_EXPORT_DEPTH]} - outer
+    files = (folder / "data.yaml" for folder in sorted(above))
+    stated = {f.parent: _class_names(read_yaml(f, as_text=True), f) for f in files if f.is_file()}
+    parts = {folder: own for folder, own in stated.items() if own != names}
+    for folder in parts:
+        what = "Merged exports are read by their own class names; if you renumbered one, remove its"
+        problems.warn(f"{what} data.yaml", folder / "data.yaml")
+    return parts
+
+
 def describe(path: Path, problems: Problems) -> Description:
     document = read_yaml(path, as_text=True)
     names = _class_names(document, path)
@@ -136,7 +154,10 @@ def describe(path: Path, problems: Problems) -> Description:
     )
     others = split_by_folder([*found], folder) if {"val", "test"} - {*splits} else {}
     unlisted = {split: images for split, images in others.items() if split not in splits}
-    return Description(names, splits, bool(document.get("kpt_shape")), unlisted)
+    parts = _merged_exports(listed, path, names, problems)
+    more = [name for own in parts.values() for name in own.values() if name not in names.values()]
+    names |= dict(enumerate(dict.fromkeys(more), max(names, default=-1) + 1))
+    return Description(names, splits, bool(document.get("kpt_shape")), unlisted, parts=parts)
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -211,14 +232,22 @@ def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
 
 
 def _with_own_names(
-    lines: list[_Line], images: Sequence[str], names: dict[int, str]
+    lines: list[_Line],
+    images: Sequence[str],
+    names: dict[int, str],
+    parts: Mapping[Path, dict[int, str]],
 ) -> list[_Line]:
-    """Renumber labels by their folder's own class list. labelImg writes a `classes.txt` into each
-    folder, in the order that it met the classes."""
+    """Renumber labels by the class list of their own export, among the `parts`, or else of their
+    folder. labelImg writes a `classes.txt` into each, in the order that it met the classes."""
+
+    def names_in(folder: Path) -> dict[int, str]:
+        if parts:
+            return next((parts[each] for each in folder.resolve().parents if each in parts), names)
+        return read_names(file) if (file := folder / "classes.txt").is_file() else names
 
     @cache
     def keys_in(folder: Path) -> dict[float, int] | None:
-        if not (file := folder / "classes.txt").is_file() or (own := read_names(file)) == names:
+        if (own := names_in(folder)) == names:
             return None
         key_of = {name: key for key, name in reversed(names.items())}
         return {key: key_of[name] for key, name in own.items() if name in key_of}
@@ -240,6 +269,7 @@ def read_yolo(
     *,
     has_keypoints: bool | None = None,
     has_own_names: bool = False,
+    parts: Mapping[Path, dict[int, str]] | None = None,
 ) -> BoxSet:
     """Read YOLO labels. An image without a label file is a background image."""
     lines = _lines(images, problems)
@@ -247,7 +277,8 @@ def read_yolo(
     boxes = []
     outlines = []
     lines = _without_sixth(lines, problems)
-    lines = _with_own_names(lines, images, names) if has_own_names and names else lines
+    if names and (has_own_names or parts):
+        lines = _with_own_names(lines, images, names, parts or {})
     if lines and all(len(line.values) >= 5 and max(line.values[:4]) > 2 for line in lines):
         what = "Rows of pixels, in a format that is not read (such as VisDrone's); convert them"
         problems.fail(what, lines[0].place)
@@ -304,8 +335,14 @@ def readers(description: Description, where: Path, scan: Scan, problems: Problem
     found: Readers = {}
 
     def reader(images: list[str]) -> Reader:
-        poses, own = description.has_keypoints, description.has_own_names
-        return partial(read_yolo, images, description.names, has_keypoints=poses, has_own_names=own)
+        return partial(
+            read_yolo,
+            images,
+            description.names,
+            has_keypoints=description.has_keypoints,
+            has_own_names=description.has_own_names,
+            parts=description.parts,
+        )
 
     for split, images in description.unlisted.items():
         if any(map(label_file, images)):
@@ -343,7 +380,8 @@ def image_lists(scan: Scan) -> list[Path]:
 
 def names_file(scan: Scan) -> Path | None:
     texts = [file for file in scan.having(".txt") if file.name.lower() == "classes.txt"]
-    return next(iter(texts + scan.having(".names", ".labels")), None)
+    lists = [file for file in scan.having(".names", ".labels") if "{" not in scan.json_keys(file)]
+    return next(iter(texts + lists), None)
 
 
 def described_by_names(scan: Scan, splits: dict[str, list[str]]) -> Description:
@@ -389,7 +427,10 @@ def claim_described(scan: Scan) -> Claim | None:
     def splits(problems: Problems) -> Readers:
         chosen = [file for file in found if file.stem == "data"] or found
         if len(chosen) > 1:
-            raise UserError(f"{scan.root} has several YOLO descriptions: {some(chosen)}. Give one.")
+            raise UserError(
+                f"{scan.root} has several YOLO descriptions: {some(chosen)}. Give one, or merge"
+                f' them with DATASETS.TRAIN "({chosen[0]}, {chosen[1]})".'
+            )
         return readers(describe(chosen[0], problems), chosen[0], scan, problems)
 
     stems = None if scan.given else frozenset(map(stem_of, labels)) & scan.stems

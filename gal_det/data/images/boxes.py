@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.images.files import read_image
 from gal_det.data.images.outline_column import OutlineColumn
 from gal_det.vision.geometry import Size, from_xywh
@@ -39,6 +40,7 @@ class BoxSet:
     levels: Levels | None = None  # for images of more than 8 bits
     as_stored: bool = False  # the labelling tool ignored EXIF rotation
     outlines: OutlineColumn | None = None  # (M,) if any object was labelled with more than a box
+    group_ids: np.ndarray | None = None  # (N,) equal for related images, once they are grouped
 
     def __len__(self) -> int:
         return len(self.files)
@@ -97,6 +99,7 @@ class BoxSet:
             image_ids=[self.image_ids[i] for i in indices],
             sizes=self.sizes[indices],
             images=position[kept.images],
+            group_ids=groups_at(self.group_ids, indices),
         )
 
     def with_classes(self, names: Sequence[str], ids: Sequence[Id]) -> "BoxSet":
@@ -134,6 +137,7 @@ class BoxSet:
             class_names=other.class_names,
             class_ids=_distinct(class_ids),
             as_stored=self.as_stored or other.as_stored,
+            group_ids=joined_groups(self.group_ids, other.group_ids),
         )
 
 

@@ -136,8 +136,9 @@ def to_rgb(image: Image.Image, levels: Levels | None = None) -> Image.Image:
         image = Image.fromarray(as_eight_bits(values, levels))
     image.load()
     if image.has_transparency_data:
-        white = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white, image.convert("RGBA"))
+        image = image.convert("RGBA")
+        if image.getchannel("A").getbbox():  # else the fourth channel is unused, as in screen grabs
+            image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
     return image if image.mode == "RGB" else image.convert("RGB")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.images.decoding import as_eight_bits
 from gal_det.data.images.files import inspect_images, is_image, pack_paths, read_image
 from gal_det.data.problems import Problems, ReadOptions
@@ -28,6 +29,7 @@ class LabelledImages:
     labels: np.ndarray  # (N,) indices into `class_names`
     class_names: list[str]
     levels: Levels | None = None  # for images of more than 8 bits
+    group_ids: np.ndarray | None = None  # (N,) equal for related images, once they are grouped
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -48,7 +50,10 @@ class LabelledImages:
         )
 
     def subset(self, indices: np.ndarray) -> "LabelledImages":
-        return replace(self, items=self.items[indices], labels=self.labels[indices])
+        groups = groups_at(self.group_ids, indices)
+        return replace(
+            self, items=self.items[indices], labels=self.labels[indices], group_ids=groups
+        )
 
     def with_classes(self, names: Sequence[str]) -> "LabelledImages":
         """Relabel the set, by name, to these classes followed by any others it has."""
@@ -61,7 +66,9 @@ class LabelledImages:
             raise UserError("Only data sets of image files, or arrays of one size, can be joined.")
         other = other.with_classes(self.class_names)
         items = np.concatenate([self.items, other.items])
-        return replace(other, items=items, labels=np.concatenate([self.labels, other.labels]))
+        labels = np.concatenate([self.labels, other.labels])
+        groups = joined_groups(self.group_ids, other.group_ids)
+        return replace(other, items=items, labels=labels, group_ids=groups)
 
 
 def read_folders(folder: Path, options: ReadOptions, problems: Problems) -> LabelledImages:

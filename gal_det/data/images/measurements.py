@@ -13,11 +13,12 @@ from gal_det.data.images.decoding import used_levels
 from gal_det.data.images.files import read_deep_values
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Affine, Size, centres, from_xywh, whole
+from gal_det.vision.geometry import Affine, Size, centres, from_xywh, ious, whole
 from gal_det.vision.preprocessing import Levels
 
 _THUMBNAIL = 12  # pixels: enough for the shape of a digit
 _THUMBNAILS = 400
+_HUGGING_IOU = 0.9
 _SQUARE = 128  # pixels that an outline is measured in
 _FULL_BOX = 0.95  # an outline that fills this share of its box is no more than that
 _DECODED_PIXELS = 100e6  # a second or two
@@ -64,6 +65,7 @@ class BoxMeasurements:
     looks: Looks
     outlined: float = 0.0  # the share of the objects whose outline is more than their box
     thickness: float = 1.0  # of a typical such outline, as a share of its box's side
+    hugging: float = 0.0  # the share of the objects whose box is the one around their outline
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,15 @@ def _thicknesses(data: BoxSet) -> list[float | None]:
     return found
 
 
+def _hugging(data: BoxSet) -> float:
+    def hugs(row: int) -> bool:
+        outline = data.outlines and data.outlines[row]
+        box = from_xywh(data.boxes[[row]])
+        return bool(outline and ious(outline.box[None], box)[0, 0] > _HUGGING_IOU)
+
+    return float(np.mean([hugs(row) for row in _evenly(len(data.labels), _THUMBNAILS)]))
+
+
 def measure_boxes(data: BoxSet) -> BoxMeasurements:
     data = data.keep_boxes(~data.crowd)
     if not len(data.labels):
@@ -191,6 +202,7 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
         crowding=_crowding(data.without_outlines()),
         looks=_looks(_object_thumbnails(data.without_outlines())),
         outlined=len(thicknesses) / len(sampled),
+        hugging=_hugging(data),
         thickness=float(np.median(thicknesses or [1])),
     )
 

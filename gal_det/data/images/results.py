@@ -1,5 +1,7 @@
 """COCO results files."""
 
+import os
+import re
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +23,7 @@ from gal_det.vision.geometry import from_xywh, ious, to_xywh
 from gal_det.vision.objects import Objects
 
 _SAMPLE = 1000
+_CLEARLY = 1.5  # times as many boxes on objects, for another reading of the file to be taken
 
 
 class Results(NamedTuple):
@@ -68,6 +71,43 @@ def _masks(found: list[Document], sizes: np.ndarray, path: Path) -> list[Rle]:
     return rles
 
 
+def _images_by_id(
+    found: list[Document], truth: BoxSet, path: Path, problems: Problems
+) -> np.ndarray:
+    """Return the image that each `image_id` means, or -1. Ultralytics writes the file's stem there,
+    as a number if it is one. Where both readings are possible, the boxes tell."""
+    ids = [item.get("image_id") for item in found]
+    images = look_up(ids, {as_id(key): index for index, key in enumerate(truth.image_ids)})
+    names = [os.path.basename(truth.file(index)) for index in range(len(truth))]
+    stems = [_as_stem(os.path.splitext(name)[0]) for name in names]
+    counts = Counter(stems)
+    image_of = {stem: index for index, stem in enumerate(stems) if counts[stem] == 1}
+    image_of |= {
+        name: image_of[stem] for name, stem in zip(names, stems, strict=True) if stem in image_of
+    }
+    by_stem = np.array([image_of.get(_as_stem(key), -1) for key in ids], np.int64)
+    if (by_stem < 0).any() or (by_stem == images).all():
+        return images
+    if (images < 0).any():
+        return by_stem
+    rows = np.argsort(-float_column([item.get("score") for item in found]))[:_SAMPLE]
+    corners = from_xywh(np.nan_to_num(float_column([found[row].get("bbox") for row in rows], 4)))
+
+    def hits(reading: np.ndarray) -> int:
+        return sum(
+            label >= 0 for label in _objects_hit(truth, reading[rows], corners.clip(-1e15, 1e15))
+        )
+
+    if hits(by_stem) <= _CLEARLY * hits(images):
+        return images
+    problems.warn("The image ids fit the file names better than the ids, and are read so", path)
+    return by_stem
+
+
+def _as_stem(key: object) -> str:
+    return re.sub(r"^0+(?=\d+$)", "", str(key))
+
+
 def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Results, Masks | None]:
     """Read a COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
     them, counts before the id, which differs from one annotation file to the next."""
@@ -78,8 +118,7 @@ def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Resu
             f"{path} is not a COCO results file, which is a list of objects with image_id,"
             " category_id, bbox and score."
         )
-    image_of = {as_id(key): index for index, key in enumerate(truth.image_ids)}
-    images = look_up([item.get("image_id") for item in found], image_of)
+    images = _images_by_id(found, truth, path, problems)
     label_of = {key: index for index, key in enumerate(truth.class_ids)}
     labels = look_up([item.get("category_id") for item in found], label_of)
     by_class = {name: index for index, name in enumerate(truth.class_names)}

@@ -32,6 +32,7 @@ SUFFIXES = (
 )
 # No playlists, which would have FFmpeg open other files and addresses.
 _LOCAL = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
+USUAL_RATE = 25  # frames a second, where nothing says otherwise
 _HDR = (16, 18)  # the transfer functions PQ and HLG
 _TICKS = 90_000  # in a second
 _LONGEST_GAP = 600 * _TICKS  # between drawn frames; MP4 has no room for one of hours
@@ -45,6 +46,15 @@ class Frame(NamedTuple):
 
 def is_video(name: str) -> bool:
     return name.lower().endswith(SUFFIXES)
+
+
+def video_stream(container: Any, name: str) -> Any:
+    streams = container.streams.video
+    if not streams or streams[0].codec_context is None:
+        raise UserError(f"{name} has no video stream that can be decoded.")
+    if streams[0].width * streams[0].height > limits.PIXELS:
+        raise UserError(f"{name} has more than the limit of {limits.PIXELS:,} pixels.")
+    return streams[0]
 
 
 @contextmanager
@@ -61,12 +71,7 @@ def _opened(path: str) -> Iterator[Any]:
                 " cut short lacks its index, and needs a repair tool."
             ) from error
         with container:
-            streams = container.streams.video
-            if not streams or streams[0].codec_context is None:
-                raise UserError(f"{path} has no video stream that can be decoded.")
-            if streams[0].width * streams[0].height > limits.PIXELS:
-                raise UserError(f"{path} has more than the limit of {limits.PIXELS:,} pixels.")
-            yield streams[0]
+            yield video_stream(container, path)
 
 
 def count_frames(path: str) -> int:
@@ -101,7 +106,7 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
         faults.append(str(error.strerror))
 
 
-def _as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
+def as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
     """Return the frame with square pixels, and mirrored and turned by the display matrix."""
     from av.sidedata.sidedata import SideDataContainer
 
@@ -125,7 +130,7 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
 
     converter = VideoReformatter()  # PyAV's own lives on in the thread, and hangs a later fork
     with _opened(path) as stream:
-        period = 1 / float(stream.average_rate or stream.guessed_rate or 25)
+        period = 1 / float(stream.average_rate or stream.guessed_rate or USUAL_RATE)
         faults = list[str]()
         number, time, start = -1, 0.0, None
         if getattr(stream.codec_context, "color_trc", 0) in _HDR:
@@ -135,7 +140,7 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
             stamped = -math.inf if frame.time is None else frame.time - start
             time = stamped if stamped > time else time + period * (number > 0)
             if number % stride == 0:
-                yield Frame(number, round(time, 6), _as_shown(frame, stream, converter))
+                yield Frame(number, round(time, 6), as_shown(frame, stream, converter))
         if number < 0:
             raise UserError(f"No frame of the video {path} can be decoded.")
         if time + max(3 * period, 0.5) < (stated := _stated_seconds(stream)):

@@ -35,8 +35,8 @@ def walk(folder: Path) -> Iterator[str]:
     for parent, folders, files in os.walk(folder, followlinks=True):
         real = Path(parent).resolve()
         above = os.path.islink(parent) and any(p.resolve() == real for p in Path(parent).parents)
-        folders[:] = [] if above else sorted(name for name in folders if not is_hidden(name))
         ours = written_in(Path(parent)) if RECORD in files else ()
+        folders[:] = [] if above else sorted(f for f in folders if not (is_hidden(f) or f in ours))
         names = () if above else (f for f in sorted(files) if not (is_hidden(f) or f in ours))
         yield from (os.path.join(parent, name) for name in names)
 
@@ -44,7 +44,9 @@ def walk(folder: Path) -> Iterator[str]:
 def subfolders(folder: Path) -> list[Path]:
     try:
         with os.scandir(folder) as entries:
-            return sorted(Path(e) for e in entries if e.is_dir() and not is_hidden(e.name))
+            found = [Path(e) for e in entries if e.is_dir() and not is_hidden(e.name)]
+        ours = written_in(folder)
+        return sorted(each for each in found if each.name not in ours)
     except OSError:
         return []
 
@@ -73,7 +75,11 @@ def expand_inputs(
     files: list[str] = []
     for item in inputs:
         if not os.path.exists(item):
-            raise UserError(f"{item} does not exist. Give image files or folders of them.")
+            is_pattern = any(sign in os.fspath(item) for sign in "*?")
+            hint = (
+                "Patterns are for the shell to expand: leave out the quotes. " if is_pattern else ""
+            )
+            raise UserError(f"{item} does not exist. {hint}Give image files or folders of them.")
         found = list(filter(is_image, walk(Path(item)))) if os.path.isdir(item) else [str(item)]
         if not found:
             raise UserError(f"There are no images in {item}.")

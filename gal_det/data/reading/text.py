@@ -5,6 +5,7 @@ import gc
 import io
 import json
 import logging
+import mmap
 import re
 import unicodedata
 from contextlib import suppress
@@ -65,6 +66,16 @@ def _decode(data: bytes, marked: str | None, path: Path) -> str:
     if declared and not stated and not declared[1].lower().startswith(b"utf"):
         return data.decode(declared[1].decode())
     return data.decode(stated or code_pages.guess(data, path))
+
+
+def holds_text(path: Path, pattern: re.Pattern[bytes]) -> bool:
+    """Search a whole file for ASCII text, without holding it in memory."""
+    with suppress(OSError, ValueError), path.open("rb") as file:
+        if marked_encoding(file.read(4)):
+            return bool(pattern.search(read_text(path, limits.LARGE_FILE_BYTES).encode()))
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            return bool(pattern.search(content))
+    return False
 
 
 def read_head(path: Path, size: int) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gal_det.data.tables import dates
+from gal_det.data.tables.doubts import doubt_column
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some
 
@@ -16,6 +17,12 @@ log = logging.getLogger(__name__)
 
 MOST_CATEGORIES = 200
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|idx|row|key|no|nr)$|^unnamed)|[a-z]I[dD]$")
+_OWNER_NAME = re.compile(
+    r"(?i)(patient|subject|participant|person|user|customer|client|student|session|speaker|device"
+    r"|animal|household|account)[\W_]?(id|name|code|number|#)?"
+)
+_CODE = re.compile(r"[a-z]+[-_ ]?\d{2,}|[0-9a-f-]{16,}")
+_FEWEST_IDS, _ROWS_TO_AN_ID = 8, 1.5
 
 
 class Column(TypedDict):
@@ -29,6 +36,7 @@ class Column(TypedDict):
     has_missing: bool
     calendar: NotRequired[list[str]]  # for a part of a date: which one, and the date's order
     edges: NotRequired[list[float]]  # of a numeric column's bins, if it has any
+    exact: NotRequired[bool]  # a target's categories are as typed
 
 
 def _column(
@@ -58,6 +66,17 @@ def is_id_column(table: Table, name: str) -> bool:
         return False
     values = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float)
     return bool(np.isfinite(values).all()) and _is_id(name, values)
+
+
+def is_repeated_id(table: Table, name: str) -> bool:
+    """Tell whether a column has many values that each come several times, and is named as an id or
+    consists of codes such as P017."""
+    words = table.words(name).dropna()
+    distinct = words.drop_duplicates()
+    if not _FEWEST_IDS <= len(distinct) <= len(words) / _ROWS_TO_AN_ID:
+        return False
+    is_named = _ID_NAME.search(name) or _OWNER_NAME.fullmatch(name)
+    return bool(is_named or distinct.map(_CODE.fullmatch).notna().all())
 
 
 def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
@@ -131,6 +150,9 @@ def fit_features(
     ):
         if listed:
             log.info("%s: %s", title, some(listed, 40))
+    for column in columns:
+        if "calendar" not in column:
+            doubt_column(table, column["name"], column["categories"])
     if not columns:
         raise UserError(f"{table.source} has no column to predict from, besides the target.")
     return columns
@@ -156,14 +178,21 @@ def fit_targets(table: Table, names: Sequence[str]) -> list[Column]:
     return [_column(table, n, centre=np.nanmean(v), scale=np.nanstd(v)) for n, v in values.items()]
 
 
-def fit_class(table: Table, name: str) -> Column:
-    words = sorted(table.words(name).dropna().unique())
+def class_words(table: Table, name: str, exact: bool, missing: Sequence[str]) -> pd.Series:
+    return table.typed_words(name, missing) if exact else table.words(name)
+
+
+def fit_class(table: Table, name: str, exact: bool = False, missing: Sequence[str] = ()) -> Column:
+    words = sorted(class_words(table, name, exact, missing).dropna().unique())
     if not 2 <= len(words) <= MOST_CATEGORIES:
         raise UserError(
             f"{table.source}: the target '{name}' has {len(words):,} different values, and a class"
             f" needs from 2 to {MOST_CATEGORIES}. If they are numbers, write them without units."
         )
-    return _column(table, name, words)
+    column = _column(table, name, words)
+    if exact:
+        column["exact"] = True
+    return column
 
 
 def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:

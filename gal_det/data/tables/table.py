@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.problems import ReadOptions
 from gal_det.data.reading import limits
 from gal_det.data.tables.cells import MISSING, arrange, sheet_rows, text_rows
@@ -24,6 +25,11 @@ def _fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFC", name)).casefold()
 
 
+def _tidy(cell: object) -> str:
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells as text (or numbers, from Parquet), with missing ones as NaN; indexed by line."""
@@ -32,6 +38,8 @@ class Table:
     source: str
     decimal: str = "."
     has_header: bool = True
+    group_ids: np.ndarray | None = None  # equal for related rows, once they are grouped
+    typed: pd.DataFrame | None = None  # the cells before those that mean "missing" became NaN
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -39,6 +47,10 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(self.frame.columns)
+
+    @property
+    def as_typed(self) -> pd.DataFrame:
+        return self.frame if self.typed is None else self.typed.set_axis(self.columns, axis=1)
 
     def find(self, name: str, role: str) -> str:
         """Return the column of this name, whatever its case and spacing."""
@@ -80,12 +92,17 @@ class Table:
 
     def words(self, column: str) -> pd.Series:
         """Return a column as categories: without case or stray spaces, and 3.0 as 3."""
+        cells = self.frame[column].astype(object)
+        return cells.map(lambda cell: _tidy(cell).casefold(), na_action="ignore")
 
-        def fold(cell: object) -> str:
-            text = " ".join(unicodedata.normalize("NFC", str(cell)).split()).casefold()
-            return re.sub(r"^(-?\d+)\.0$", r"\1", text)
-
-        return self.frame[column].astype(object).map(fold, na_action="ignore")
+    def typed_words(self, column: str, missing: Sequence[str]) -> pd.Series:
+        """Return a column's words as typed, with 3.0 as 3. Only an empty cell, or one of the
+        `missing`, is NaN."""
+        absent = {"", *(marker.casefold() for marker in missing)}
+        words = self.as_typed[column].astype(object).map(_tidy, na_action="ignore")
+        return words.mask(
+            words.map(lambda word: str(word).casefold() in absent) & self.frame[column].isna()
+        )
 
     def canonical(self, column: str) -> list[str]:
         """Return each cell in one spelling, however the file was saved. Stored runs depend on
@@ -100,7 +117,10 @@ class Table:
     def with_values_in(self, targets: Sequence[str]) -> "Table":
         """Drop the rows that lack a target."""
         names = [self.find(name, "DATASETS.TARGET") for name in targets]
-        complete = self.frame[names].notna().all(axis=1).to_numpy()
+        return self.with_rows(self.frame[names].notna().all(axis=1).to_numpy(), names)
+
+    def with_rows(self, complete: np.ndarray, names: Sequence[str]) -> "Table":
+        """Keep the rows that are `complete` in the targets of these names."""
         if not complete.any():
             raise UserError(f"{self.source}: no row has a value for {some(names)}.")
         if not complete.all():
@@ -111,14 +131,28 @@ class Table:
         return self.subset(np.flatnonzero(complete))
 
     def subset(self, indices: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame.iloc[indices])
+        return replace(
+            self,
+            frame=self.frame.iloc[indices],
+            typed=self.as_typed.iloc[indices],
+            group_ids=groups_at(self.group_ids, indices),
+        )
 
     def join(self, other: "Table") -> "Table":
         if other.decimal != self.decimal:
             raise UserError(f"{self.source} and {other.source} have different decimal marks.")
-        theirs = other.frame[[other.find(name, f"in {self.source}") for name in self.columns]]
-        frame = pd.concat([self.frame, theirs.set_axis(self.columns, axis=1)])
-        return replace(self, frame=frame, source=f"{self.source} + {other.source}")
+        names = [other.find(name, f"in {self.source}") for name in self.columns]
+
+        def stacked(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
+            return pd.concat([ours, theirs[names].set_axis(self.columns, axis=1)])
+
+        return replace(
+            self,
+            frame=stacked(self.frame, other.frame),
+            typed=stacked(self.as_typed, other.as_typed),
+            source=f"{self.source} + {other.source}",
+            group_ids=joined_groups(self.group_ids, other.group_ids),
+        )
 
 
 def _name_columns(names: list[str], path: Path) -> list[str]:
@@ -173,7 +207,7 @@ def without_missing(table: Table, markers: tuple[str, ...]) -> Table:
         if values:
             absent = absent | np.isin(parse_column(cells, table.decimal), values)
         frame[name] = cells.mask(absent)
-    return replace(table, frame=frame)
+    return replace(table, frame=frame, typed=table.as_typed)
 
 
 def _sentinel(values: np.ndarray) -> float | None:

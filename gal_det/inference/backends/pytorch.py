@@ -68,6 +68,7 @@ class TorchBackend:
         cfg, weights = _read(source, config_file)
         with naming_lack_of_memory("Free some, or predict on another device."):
             self.adapter, self.model = restore(cfg, weights, choose_device(device))
+        self.config = cfg
         self.task: str = cfg.TASK
         self.reading: dict[str, object] = {key: flatten(cfg)[key] for key in READING_KEYS}
 

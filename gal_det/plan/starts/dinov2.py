@@ -6,6 +6,7 @@ from detr.dinov2 import BLOCKS, CELL, NAME, WIDTH
 from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
 from gal_det.plan import classification, detection, large
 from gal_det.plan.choices import (
+    UNTRIED,
     Choices,
     Situation,
     Trial,
@@ -174,8 +175,8 @@ def plan_classifier(m: LabelMeasurements, situation: Situation) -> Choices:
 
 
 def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
-    trial = Trial(learned=32, scored=16, steps=120, lead=15)
-    return trial if large.can_run(quick_plan) else None
+    """A short trial does not show how far its slow head goes, and that is furthest on most sets."""
+    return UNTRIED if large.can_run(quick_plan) else None
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial | None:
@@ -191,7 +192,7 @@ START = Start(
     name="dinov2",
     weights=(Offer(NAME, DINOV2),),
     recipes={
-        "detection": StartRecipe(plan_detector, _detector_trial, turn=2),
+        "detection": StartRecipe(plan_detector, _detector_trial, turn=1),
         "classification": StartRecipe(plan_classifier, _classifier_trial),
     },
     has_own_model=True,

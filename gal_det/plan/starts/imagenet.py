@@ -1,7 +1,7 @@
 """`PLAN.START imagenet`: the quick model, on a small ImageNet network."""
 
 from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
-from gal_det.plan.choices import Choices, Trial
+from gal_det.plan.choices import UNTRIED, Choices, Trial
 from gal_det.plan.classification import plan_quick_classifier, trial_images
 from gal_det.plan.detection import plan_detection
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
@@ -10,7 +10,7 @@ LITE0 = "tf_efficientnet_lite0"
 
 
 def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial:
-    return Trial(learned=32, scored=16, steps=150, enough=25)
+    return UNTRIED
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial:
@@ -25,7 +25,7 @@ START = Start(
         Offer("resnet18.a1_in1k"),
     ),
     recipes={
-        "detection": StartRecipe(plan_detection, _detector_trial, turn=1),
+        "detection": StartRecipe(plan_detection, _detector_trial, turn=2),
         "classification": StartRecipe(plan_quick_classifier, _classifier_trial, turn=1),
     },
 )

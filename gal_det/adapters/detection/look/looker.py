@@ -23,7 +23,9 @@ from gal_det.vision.crops import MARGIN
 from gal_det.vision.geometry import UNIT
 from gal_det.vision.looking import Look, Looking
 from gal_det.vision.objects import Objects
+from gal_det.vision.outlines import Patch
 from gal_det.vision.outlining import Outliner, outlined
+from gal_det.vision.preprocessing import Preprocessing
 from gal_det.weights.fitting import SECOND_LOOK
 from gal_det.weights.imagenet import OWN_NETWORKS, pixel_scale
 
@@ -152,8 +154,14 @@ def looked_again(
     return Detected(opinions.joined(weight), detected.loss, opinions)
 
 
-def with_masks(detected: Detected, original: Original, outliner: Outliner, size: int) -> Detected:
+def with_masks(
+    detected: Detected, original: Original, outliner: Outliner, how: Preprocessing
+) -> Detected:
+    """Add the masks. A detection that is too unlikely for the look keeps its box as its mask."""
     image = original.image
-    found = outlined(image, detected.objects.resized(UNIT, image.size), outliner, size)
-    outlines = found.resized(image.size, UNIT).each_outline()
-    return detected._replace(objects=detected.objects.with_outlines(outlines))
+    found = detected.objects.resized(UNIT, image.size)
+    likely = found.above(how.looking.min_score if how.looking else 0)
+    likely = outlined(image, likely, outliner, how.mask_size, how.boxes_from_masks)
+    rest = found[len(likely) :]
+    rest = rest.with_outlines([Patch.of(np.ones((1, 1)), box) for box in rest.boxes])
+    return detected._replace(objects=Objects.joined([likely, rest]).resized(image.size, UNIT))

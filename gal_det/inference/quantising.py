@@ -1,0 +1,143 @@
+"""Making an ONNX model smaller and quicker, with 8-bit products and fused attention."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from detr.dinov2 import HEADS
+
+_MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
+_QKV, _PROJECTION = "attn.qkv.bias", "attn.proj.bias"  # in each of DINOv2's blocks
+_LARGE_MATRIX = 2**16  # weights; smaller ones save no time, and the heads' need their precision
+_LARGE_NETWORK = 10**7  # weights in convolutions; a smaller network loses more than it gains
+
+
+def _drop_unused(graph: Any) -> None:
+    needed = {output.name for output in graph.output}
+    kept = []
+    for node in reversed(graph.node):
+        if needed.intersection(node.output):
+            needed.update(node.input)
+            kept.append(node)
+    weights = [each for each in graph.initializer if each.name in needed]
+    for field, items in (("node", kept[::-1]), ("initializer", weights), ("value_info", [])):
+        graph.ClearField(field)
+        getattr(graph, field).extend(items)
+
+
+def fuse_attention(model: Any) -> None:
+    """Put one operator in the place of the thirty in each of DINOv2's blocks."""
+    from onnx import helper
+
+    graph = model.graph
+    makers = {name: node for node in graph.node for name in node.output}
+    adds = {name: node for node in graph.node if node.op_type == "Add" for name in node.input}
+    nodes = list(graph.node)
+    for bias in [name for name in adds if name.endswith(_QKV)]:
+        if not (projected := adds.get(bias.removesuffix(_QKV) + _PROJECTION)):
+            continue
+        (product,) = (makers[name] for name in projected.input if name in makers)
+        parts = [f"{bias}.{part}" for part in ("q", "k", "v")]
+        split = helper.make_node("Split", adds[bias].output, parts, axis=2, num_outputs=3)
+        attention = helper.make_node(
+            "MultiHeadAttention", parts, [f"{bias}.mixed"], domain=_MICROSOFT, num_heads=HEADS
+        )
+        product.input[0] = attention.output[0]
+        place = next(index for index, node in enumerate(nodes) if node is product)
+        nodes[place:place] = [split, attention]
+    if len(nodes) > len(graph.node):
+        graph.ClearField("node")
+        graph.node.extend(nodes)
+        _drop_unused(graph)
+        model.opset_import.append(helper.make_opsetid(_MICROSOFT, 1))
+
+
+def _weights_by_node(model: Any, kind: str) -> dict[str, int]:
+    """Return how many weights each node of a kind has."""
+    sizes = {each.name: math.prod(each.dims) for each in model.graph.initializer}
+    own = (node for node in model.graph.node if node.op_type == kind)
+    return {node.name: sizes.get(node.input[1], 0) for node in own}
+
+
+def needs_examples(model: Any) -> bool:
+    """Tell whether most of the work is convolutions, whose ranges must be measured on images."""
+    return sum(_weights_by_node(model, "Conv").values()) > _LARGE_NETWORK
+
+
+def _convolutional_part(model: Any) -> list[str]:
+    """Return the nodes of the network of convolutions, up to its last one."""
+    nodes = list(model.graph.node)
+    places = [index for index, node in enumerate(nodes) if node.op_type == "Conv"]
+    own = nodes[places[0] : places[-1]]
+    return [node.name for node in own if node.op_type in ("Conv", "Add", "Relu", "MaxPool")]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence onnxruntime's tools, which log to the root logger."""
+    root = logging.getLogger()
+    handlers, level = root.handlers, root.level
+    root.handlers = [logging.NullHandler()]
+    try:
+        with redirect_stdout(StringIO()):
+            yield
+    finally:
+        root.handlers = handlers
+        root.setLevel(level)
+
+
+class _Examples:
+    """Inputs, as onnxruntime's calibration reads them."""
+
+    def __init__(self, name: str, inputs: Iterable[np.ndarray]) -> None:
+        self._feeds = ({name: each} for each in inputs)
+
+    def get_next(self) -> dict[str, np.ndarray] | None:
+        return next(self._feeds, None)
+
+
+def in_8_bits(model: Any, examples: Sequence[np.ndarray] = ()) -> Any:
+    """Return the model with its large matrices in 8 bits, and with `examples` of its input its
+    convolutions too. It is None if the model has nothing large."""
+    import onnx
+    from onnxruntime import quantization
+
+    model = onnx.load_from_string(model.SerializeToString())
+    for number, node in enumerate(model.graph.node):
+        node.name = f"{node.op_type}_{number}"
+    fuse_attention(model)
+    sizes = _weights_by_node(model, "MatMul")
+    matrices = [name for name, size in sizes.items() if size >= _LARGE_MATRIX]
+    has_convolutions = bool(examples) and needs_examples(model)
+    if not (matrices or has_convolutions):
+        return None
+    with tempfile.TemporaryDirectory() as folder, _quietly():
+        path = Path(folder, "model.onnx")
+        if has_convolutions:
+            quantization.quantize_static(
+                model,
+                path,
+                _Examples(model.graph.input[0].name, examples),
+                nodes_to_quantize=_convolutional_part(model),
+                per_channel=True,
+                reduce_range=True,
+                activation_type=quantization.QuantType.QUInt8,
+            )
+            model = onnx.load(path)
+        quantization.quantize_dynamic(
+            model,
+            path,
+            op_types_to_quantize=["MatMul"],
+            nodes_to_quantize=matrices,
+            per_channel=True,
+            reduce_range=True,  # else products overflow on a CPU without VNNI
+            extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
+        )
+        return onnx.load(path)

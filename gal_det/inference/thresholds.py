@@ -1,0 +1,39 @@
+"""The least score at which a detection of each class is shown, and the classes asked for."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+
+from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
+from gal_det.errors import UserError, some, suggest
+from gal_det.vision.objects import UNUSED_CLASS, Threshold
+
+Asked = float | Mapping[str, float] | None
+
+
+def labels_of(wanted: Iterable[str], names: Sequence[str]) -> list[int]:
+    real = [name for name in names if name != UNUSED_CLASS]
+    for name in wanted:
+        if name not in real:
+            hint = suggest(str(name), real) or f" It has {some(real, 20)}."
+            raise UserError(f"The model has no class '{name}'.{hint}")
+    return [label for label, name in enumerate(names) if name in wanted]
+
+
+def _checked(value: object) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise UserError(f"The threshold must be from 0 to 1, not {value}.")
+    return float(value)
+
+
+def threshold_for(facts: Facts, asked: Asked = None) -> Threshold:
+    """Return the model's own thresholds. A number takes the place of all of them, and a dict of
+    those of the classes that it names."""
+    if asked is not None and not isinstance(asked, Mapping):
+        return _checked(asked)
+    shared = facts.get("threshold", DEFAULT_THRESHOLD)
+    names = facts.get("class_names", [])
+    labels_of([*(asked or ())], names)
+    own = {**facts.get("class_thresholds", {}), **(asked or {})}
+    return np.array([_checked(own.get(name, shared)) for name in names]) if own else shared

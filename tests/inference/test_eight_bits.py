@@ -1,0 +1,71 @@
+"""8-bit files, and what older runtimes and small installs need."""
+
+import tomllib
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from support import ROOT, checkpoint
+from torch import nn
+
+from detr.dinov2 import WIDTH, VisionTransformer
+from gal_det.inference import quantising
+from gal_det.inference.tracing import session_of, traced
+
+
+def output_of(model, x):
+    return session_of(model).run(None, {"x": x.numpy()})[0]
+
+
+def error_of(model, wanted, x):
+    return np.abs(output_of(model, x) - wanted).mean() / np.abs(wanted).mean()
+
+
+def test_fused_attention_is_exact_and_8_bits_are_close():
+    body = nn.Sequential(*VisionTransformer().blocks[:2])
+    x = torch.randn(2, 20, WIDTH)
+    with torch.no_grad():
+        wanted = body(x).numpy()
+    model = traced(body, {"x": x}, [(0,)], ["y"])
+    small = quantising.in_8_bits(model)
+    assert error_of(small, wanted, x) < 0.03
+    assert small.ByteSize() < 0.3 * model.ByteSize()
+    quantising.fuse_attention(model)
+    kinds = Counter(node.op_type for node in model.graph.node)
+    assert (kinds["MultiHeadAttention"], kinds["Transpose"]) == (2, 0)
+    assert error_of(model, wanted, x) < 1e-5
+
+
+@pytest.mark.parametrize("flags", [[], ["--standalone"]])
+def test_an_8_bit_export_is_scored_beside_the_float_one(cli, trained, monkeypatch, flags):
+    monkeypatch.setattr(quantising, "_LARGE_NETWORK", 0)
+    said = cli("export", trained("classification"), "--int8", "--output", "m.onnx", *flags)
+    assert "top1 on 30 test images" in said
+    assert "times as fast here" in said
+    model = onnx.load("m.onnx")
+    assert "QuantizeLinear" in {node.op_type for node in model.graph.node}
+    assert model.ir_version == 9
+    onnx.checker.check_model(model)
+
+
+def test_a_frozen_tensor_is_stored_once(cli, tasks):
+    frozen = "MODEL.BACKBONE.FREEZE_AT 2 MODEL.BACKBONE.FREEZE_ANY True SOLVER.EMA_DECAY 0.9"
+    cli("train", *tasks["detection"], *frozen.split(), "OUTPUT_DIR", "r")
+    stored = checkpoint("r")
+    pairs = [(x, stored["training"]["model"][name]) for name, x in stored["model"].items()]
+    is_shared = [a.data_ptr() == b.data_ptr() for a, b in pairs]
+    assert is_shared == [a.equal(b) for a, b in pairs]
+    assert 0 < sum(is_shared) < len(pairs)
+
+
+def test_the_small_install_asks_for_the_same_versions():
+    whole, small = (
+        tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
+        for folder in (ROOT, ROOT / "predict")
+    )
+    offered = {*whole["dependencies"], *whole["optional-dependencies"]["export"]}
+    assert set(small["dependencies"]) < offered
+    assert small["optional-dependencies"]["track"] == whole["optional-dependencies"]["track"]

@@ -12,6 +12,7 @@ from detr.architecture import Outputs, Proposals
 from detr.box_gradient import loss_and_gradient
 from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
+from detr.unlabelled import excused
 
 __all__ = ["BoxLoss", "SetCriterion", "Targets"]
 
@@ -82,10 +83,13 @@ class SetCriterion(nn.Module):
         targets: Targets,
         whole_batch: Sequence[int] | None = None,
         parts: int = 1,
+        unlabelled: Tensor | None = None,
     ) -> dict[str, Tensor]:
         """Return the losses. Where this is one of several `parts` of a batch, `whole_batch` counts
         the objects of each of that batch's images. The mean of the parts' losses is then the whole
-        batch's loss."""
+        batch's loss. `unlabelled` (B, classes) marks those that an image is not labelled for."""
+        if unlabelled is not None:
+            outputs = self._excused(outputs, unlabelled)
         whole = _Whole(targets.counts if whole_batch is None else whole_batch, parts)
         first = 0 if self.auxiliary else -1
         with torch.autocast(outputs.logits.device.type, enabled=False):
@@ -93,6 +97,15 @@ class SetCriterion(nn.Module):
             if outputs.proposals is not None:
                 losses |= self._of_proposals(outputs.proposals, targets, whole)
         return losses
+
+    def _excused(self, outputs: Outputs, unlabelled: Tensor) -> Outputs:
+        def of(logits: Tensor) -> Tensor:
+            return excused(logits, unlabelled, self.matcher.class_loss)
+
+        if cells := outputs.proposals:
+            sparse = None if cells.logits is None else of(cells.logits)
+            cells = Proposals(sparse, of(cells.dense_logits), cells.boxes)
+        return Outputs(of(outputs.logits), outputs.boxes, cells)
 
     def _of_decoder(
         self, logits: Tensor, boxes: Tensor, targets: Targets, whole: _Whole

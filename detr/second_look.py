@@ -13,6 +13,7 @@ from detr.criterion import BoxLoss
 from detr.freezing import folded
 from detr.layers import Linear, Residual, conv_block
 from detr.masks import MaskHead, MaskTargets, mask_loss
+from detr.unlabelled import IMPOSSIBLE
 
 _WIDTH, _SUMMARY_WIDTH = 48, 128
 _POOLED_SIDE = 4  # cells of the map from which the class is read
@@ -38,10 +39,15 @@ class CropTargets(NamedTuple):
     labels: Tensor  # (n,): -1 for a crop of the background
     fitted: int
     masks: MaskTargets | None = None
+    unlabelled: Tensor | None = None  # (n, classes): true for those that a crop might show
 
     def to(self, device: torch.device) -> "CropTargets":
-        masks = self.masks and self.masks.to(device)
-        return CropTargets(self.boxes.to(device), self.labels.to(device), self.fitted, masks)
+        return self._replace(
+            boxes=self.boxes.to(device),
+            labels=self.labels.to(device),
+            masks=self.masks and self.masks.to(device),
+            unlabelled=None if self.unlabelled is None else self.unlabelled.to(device),
+        )
 
 
 class SecondLook(nn.Module):
@@ -143,6 +149,8 @@ class LookCriterion(nn.Module):
     def forward(self, found: Corrections, targets: CropTargets, count: float) -> dict[str, Tensor]:
         """Return the losses, divided by the `count` of crops."""
         boxes, logits, masks = found
+        if targets.unlabelled is not None:
+            logits = logits.masked_fill(targets.unlabelled, IMPOSSIBLE)
         with torch.autocast(logits.device.type, enabled=False):
             iou = compare(boxes.detach(), targets.boxes)[0]
             fit = ((iou - _USELESS_IOU) / (_PERFECT_IOU - _USELESS_IOU)).clamp(0, 1)

@@ -153,6 +153,7 @@ def train(
     folds: int | None = None,
     callbacks: Sequence[Callback] = (),
     augment: Augment | None = None,
+    add_classes: bool = False,
 ) -> Run:
     """Do what `gal-det train` does. With `data` and no `config`, the recipe is planned. `overrides`
     are config keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
@@ -170,6 +171,7 @@ def train(
         folds=folds,
         callbacks=[callbacks] if callable(callbacks) else list(callbacks),
         augment=augment,
+        add_classes=add_classes,
     )
     with _as_a_guest(verbose):
         return Run(start_run(request, Cluster(num_gpus)))

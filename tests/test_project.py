@@ -19,7 +19,7 @@ from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
 ORDER = """detr gal errors ownership, files memory vision, reporting data, config, weights,
-plan, adapters, engine, inference, runs, d2, study, api, cli, __main__, _compat"""
+plan, adapters, engine, inference, runs, d2, study audit, api, cli, __main__, _compat"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 DETECTRON2S_KEYS = (
     *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),

@@ -77,7 +77,7 @@ def match(truth: BoxSet, predictions: Sequence[Found]) -> matching.Matched:
 
 
 def best_threshold(truth: BoxSet, predictions: Sequence[Found]) -> float | None:
-    return threshold.threshold_of_best_f1(truth, _own(truth, predictions))
+    return threshold.best_thresholds(truth, _own(truth, predictions)).get("threshold")
 
 
 def explain(

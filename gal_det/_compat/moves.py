@@ -74,6 +74,7 @@ MOVES: dict[str, dict[str, str]] = {
     "adapters.task": {"_compat.predicting": "Deployed Task"},
     "adapters.weights": {"weights.fitting": "*", "weights.imagenet": "imagenet_weights"},
     "cli.settings": {"_compat.configs": "settings", "runs.request": "task_of_data"},
+    "d2.model": {"d2.model": "refuse_pretrained=refuse_native_keys"},
     "d2.run": {"d2.config": "default_config"},
     "d2.step": {"d2.catalog": "Record=DatasetDict"},
     "data.archives": {"data.reading.archives": "*"},

@@ -151,6 +151,19 @@ class Tunable(Protocol[F]):
 
 
 @runtime_checkable
+class Emphasising(Protocol[F, P]):
+    """An adapter that draws some training samples more often than others."""
+
+    def probing_feed(self, train: F) -> F | None:
+        """Return the samples that are drawn by the model's errors on them, if there are any."""
+
+    def errors(self, predictions: list[P]) -> list[float]: ...
+
+    def turns(self, train: F, errors: Sequence[float]) -> np.ndarray | None:
+        """Return each sample's weight in the draw, or None if all have the same."""
+
+
+@runtime_checkable
 class Rivalled(Protocol[D]):
     """An adapter for whose task there are quick models that need no tuning."""
 

@@ -70,6 +70,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         metavar="K",
         help="score each sample by one of K models that did not see it, then train on all",
     )
+    train.add_argument(
+        "--add-classes", action="store_true", help="keep the classes of MODEL.WEIGHTS as they are"
+    )
     train.add_argument("--eval-only", action="store_true", help="evaluate MODEL.WEIGHTS")
     again = train.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on from OUTPUT_DIR's checkpoint")
@@ -127,9 +130,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         "--max-detections", type=int, default=100, metavar="N", help="counted per image (100)"
     )
 
-    compare = command("compare", "find out whether GAL helps, on paired seeds")
+    compare = command("compare", "find out whether GAL helps, or which of two runs is better")
     _add_run(compare)
-    _add_output(compare)
+    compare.add_argument("--output", type=Path, metavar="DIR", help="with --runs: output/compare")
+    compare.add_argument(
+        "--runs", nargs=2, metavar=("A", "B"), help="compare these finished runs, and train nothing"
+    )
     compare.add_argument("--engine", choices=["native", "detectron2"], default="native")
     compare.add_argument("--seeds", type=int, metavar="N", help="default: COMPARE.SEEDS")
     compare.add_argument(
@@ -155,6 +161,13 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     )
     compare.add_argument("--jobs", type=int, metavar="J", help="runs at once (one per GPU or core)")
     compare.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per run")
+
+    audit = command("audit", "list the labels of a run's data that are likeliest to be wrong")
+    audit.add_argument("run", metavar="RUN", help="a finished run's folder")
+    audit.add_argument(
+        "--output", type=Path, default=Path("output/audit"), metavar="DIR", help="output/audit"
+    )
+    _add_overrides(audit)
 
     check = command("check-data", "count, check and draw a data set")
     check.add_argument("path", metavar="PATH", help="a data set; or set DATASETS.TRAIN instead")

@@ -1,15 +1,36 @@
 """`gal-det compare`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from gal_det.api import study_config
 from gal_det.config.written import pairs
 from gal_det.engine.cores import keep_freed_memory
+from gal_det.errors import UserError
+from gal_det.runs.reopening import Reopened
 from gal_det.runs.request import Request
 from gal_det.study.compare import compare, with_flags
+from gal_det.study.two_runs import compare_runs
+
+_OF_A_STUDY = ("config_file", "seeds", "margin", "max_seeds", "minutes", "arm", "sweep", "jobs")
+
+
+def _two_runs(args: Namespace) -> None:
+    for name in _OF_A_STUDY:
+        if getattr(args, name):
+            raise UserError(f"--runs trains nothing, so it takes no --{name.replace('_', '-')}.")
+    keys = dict[str, object](pairs(args.overrides))
+    if args.data:
+        keys |= {"DATASETS.TEST": (args.data,), "DATASETS.FOLDS": 0}
+    first, second = (Reopened(run, keys) for run in args.runs)
+    compare_runs(first, second, args.output or Path("output/compare"))
 
 
 def run(args: Namespace) -> None:
+    if getattr(args, "runs", None):
+        return _two_runs(args)
+    if not args.output:
+        raise UserError("A study needs a folder. Add --output DIR.")
     engine = getattr(args, "engine", "native")
     cfg = study_config(Request(args.config_file, args.data, pairs(args.overrides), engine))
     limits = (getattr(args, name, None) for name in ("margin", "max_seeds", "minutes"))

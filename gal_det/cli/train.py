@@ -11,8 +11,17 @@ from gal_det.runs.request import Request
 
 def run(args: Namespace) -> None:
     cluster = Cluster(args.num_gpus, args.num_machines, args.machine_rank, args.dist_url)
-    flags = args.engine, args.eval_only, args.resume, args.overwrite, getattr(args, "minutes", None)
+    request = Request(
+        config_file=args.config_file,
+        data=args.data,
+        given=pairs(args.overrides),
+        engine=args.engine,
+        eval_only=args.eval_only,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        minutes=getattr(args, "minutes", None),
+        folds=getattr(args, "folds", None),
+        add_classes=getattr(args, "add_classes", False),
+    )
     keep_freed_memory()
-    given = pairs(args.overrides)
-    folds = getattr(args, "folds", None)
-    start_run(Request(args.config_file, args.data, given, *flags, folds=folds), cluster)
+    start_run(request, cluster)

@@ -45,6 +45,9 @@ def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
         learned=learned or Learned(),
         folds=data.FOLDS,
         fold=data.FOLD,
+        labelled=data.LABELLED,
+        is_added=cfg.MODEL.ADD_CLASSES,
+        background=data.BACKGROUND,
     )
 
 

@@ -57,6 +57,10 @@ class MODEL:
     DETECTRON2 = Key("")
     # Written by the run: the hub's commit of the weights, as `id@commit`.
     REVISION = Key("")
+    # Detection: keep the classes of WEIGHTS as they are, and add the data's. See docs/growing.md.
+    ADD_CLASSES = Key(False)
+    # Written by the run: the classes and thresholds that it keeps.
+    KEPT = Key("")
     # Detection: the second look also learns the objects' outlines, and gives masks. The plan turns
     # it on where most objects have one. See docs/masks.md.
     MASK_ON = Key(False)
@@ -220,6 +224,12 @@ class DATASETS:
     SKIP_BAD_IMAGES = Key(False)
     # Rules such as "can_*=can,junk=", which merge, rename or drop the classes that they fit.
     RENAME = Key(())
+    # Detection: the classes that each of several merged sets is labelled for. They are those that
+    # it declares, those of which an object is present in it, or all. The others take no loss and no
+    # score from its images.
+    LABELLED = Key("declared", one_of("declared", "present", "all"))
+    # Detection: folders of images that hold none of the classes.
+    BACKGROUND = Key(())
     # Tables: the column, or columns, to predict; CSV labels and VIA: what holds the class.
     TARGET = Key(())
     # Tables: columns to leave out.
@@ -450,6 +460,8 @@ class TEST:
     MASKS = Key(True)
     # With masks: a detection's box is the one around its mask.
     BOXES_FROM_MASKS = Key(False)
+    # False: INPUT.FRAME is for training alone, and images are scored at INPUT.MIN_SIZE_TEST.
+    IN_FRAME = Key(True)
 
     class SECOND_LOOK:
         # How often it looks at a box, each time from its last result. 0 leaves it out.

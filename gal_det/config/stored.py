@@ -16,6 +16,7 @@ _BEFORE = {
     "DATASETS.SPLIT_BY": "position",
     "DATASETS.CLASS_TARGET": False,
     "DATASETS.EXACT_CLASSES": False,
+    "DATASETS.LABELLED": "all",
     "MODEL.BACKBONE.EXACT_STRIDE": False,
 }
 # A new run may set these unasked. One that was stored without them goes on as it was.
@@ -23,6 +24,7 @@ SET_FOR_NEW_RUNS = (
     *("MODEL.BACKBONE.FREEZE_ANY", "DATASETS.DATES", "SOLVER.TF32"),
     *("MODEL.MIX_CLASSES", "MODEL.BACKBONE.EXACT_STRIDE", "DATASETS.CLASS_TARGET"),
     *("MODEL.DETR.CLASS_LOSS_PER_PASS", "MODEL.DETR.COCO_OUTPUTS", "DATASETS.EXACT_CLASSES"),
+    "DATASETS.LABELLED",
 )
 
 

@@ -97,9 +97,14 @@ def network_name(cfg: CfgNode) -> str:
     return f"resnet{cfg.MODEL.RESNETS.DEPTH}" if name == "build_resnet_backbone" else name
 
 
-def refuse_pretrained(cfg: CfgNode) -> None:
-    if cfg.MODEL.PRETRAINED:
-        raise UserError("MODEL.PRETRAINED needs the native engine: leave out --engine detectron2.")
+def refuse_native_keys(cfg: CfgNode) -> None:
+    asked = {
+        "MODEL.PRETRAINED": cfg.MODEL.PRETRAINED,
+        "--add-classes": cfg.MODEL.ADD_CLASSES or cfg.MODEL.KEPT,
+        "DATASETS.BACKGROUND": cfg.DATASETS.BACKGROUND,
+    }
+    for name in filter(asked.get, asked):
+        raise UserError(f"{name} needs the native engine: leave out --engine detectron2.")
 
 
 def without_second_look(cfg: CfgNode) -> CfgNode:
@@ -116,7 +121,7 @@ class GalDetr(DETR):
     """Its tensors have the native model's names, plus `criterion.*` for the GAL head."""
 
     def __init__(self, cfg: CfgNode, classes: Facts | None = None) -> None:
-        refuse_pretrained(cfg)
+        refuse_native_keys(cfg)
         cfg = without_second_look(cfg)
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY

@@ -18,7 +18,7 @@ from gal_det.config.stored import as_yaml, stored_config
 from gal_det.d2 import catalog, stock
 from gal_det.d2.config import as_stock_yaml, own_keys, unpacked
 from gal_det.d2.deltas import DeltaGal
-from gal_det.d2.model import network_name, refuse_pretrained
+from gal_det.d2.model import network_name, refuse_native_keys
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
 from gal_det.data.facts import Facts
 from gal_det.engine.curves import draw_curves
@@ -237,7 +237,7 @@ def run_on_detectron2(
 ) -> None:
     if cfg.TASK != "detection":
         raise UserError(f"--engine detectron2 runs detection only, not {cfg.TASK}.")
-    refuse_pretrained(cfg)
+    refuse_native_keys(cfg)
     place = {"MODEL.DEVICE": str(world.device), "OUTPUT_DIR": Path(cfg.OUTPUT_DIR).expanduser()}
     cfg = layered(unpacked(cfg), Layer.REQUIRED, place)
     logging.getLogger("detectron2").handlers = [logging.NullHandler()]
@@ -250,6 +250,11 @@ def run_on_detectron2(
         cfg = as_earlier(cfg, checkpoint["config"]) if checkpoint else cfg
         trainer = _Trainer(cfg, resumed=bool(checkpoint), world=world, earlier=checkpoint)
         native = _native(trainer.cfg)
+        if trainer.splits.train.is_partly_labelled:
+            log.warning(
+                "The merged sets are labelled for different classes, and this engine teaches every"
+                " unlabelled object as background. The native engine does not."
+            )
         start = None
         if not checkpoint:
             native, start = sparing_the_start(native, folder, world)

@@ -125,6 +125,7 @@ def _nothing_found(scan: Scan, path: Path) -> UserError:
         hint = f" {seen[0]} is none of them."
     elif not scan.given and scan.images:
         hint = f" Its {len(scan.images):,} images have no label files or class folders."
+        hint += " If they hold none of your classes, give the folder as DATASETS.BACKGROUND."
     kind = "data set" if named == "auto" else f"data in the DATASETS.FORMAT {named}"
     return UserError(f"Found no {kind} at {path}. {_what_is_read()}{hint}")
 

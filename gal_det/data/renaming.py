@@ -35,6 +35,14 @@ def _fits(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
+def _still_labelled(data: BoxSet, new: Sequence[str]) -> np.ndarray:
+    """Return each image's classes by their `new` names. A merged class needs all of its parts."""
+    parts = Counter(new)
+    name_of = dict(zip(data.class_names, new, strict=True))
+    found = (Counter(map(name_of.get, names)) for names in data.each_labelled_for())
+    return np.array([frozenset(k for k in own if k and own[k] == parts[k]) for own in found])
+
+
 def renamed(data: Data, rules: Sequence[str], used: set[str]) -> Data:
     """Rename the classes. The first rule that fits a class counts. Those that do are added to
     `used`."""
@@ -54,6 +62,8 @@ def renamed(data: Data, rules: Sequence[str], used: set[str]) -> Data:
     if isinstance(data, LabelledImages):
         return replace(data, labels=labels, class_names=names).subset(np.flatnonzero(labels >= 0))
     ids = [data.class_ids[new.index(name)] for name in names]
+    if data.labelled_for is not None:
+        data = replace(data, labelled_for=_still_labelled(data, new))
     return replace(data, labels=labels, class_names=names, class_ids=ids).keep_boxes(labels >= 0)
 
 

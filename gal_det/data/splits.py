@@ -1,18 +1,23 @@
 """From the names and paths in a config to training, validation and test data."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gal_det.data import holding_out
+from gal_det.data.background import is_held_out, read_background
+from gal_det.data.coverage import doubt_absent_classes, with_coverage
 from gal_det.data.discover import discover_named
 from gal_det.data.grouping import Kinship, kinship_of, with_groups
 from gal_det.data.identity import Learned, digest_of, identifying, label_digest, marks_of
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.leaks import (
     doubt_few_groups,
@@ -51,6 +56,9 @@ class Sources:
     by_group: bool = False  # related samples stay on one side
     group: str = ""  # a table's column, or a pattern on file names
     targets: Sequence[str] = ()  # a table's
+    labelled: str = "all"  # which classes a merged set is labelled for
+    is_added: bool = False  # to a model's classes, so even one set has only its own
+    background: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,12 @@ class Splits(Generic[D]):
     digest: str = ""  # of the training split, likewise
     doubts: tuple[str, ...] = ()  # of the test score
     label_digests: Mapping[str, str] = field(default_factory=dict)  # by split, once `remembered`
+    background: BoxSet | None = None  # until it is shared out among the others
+
+
+def _whole(parts: list) -> Data:
+    """Join parts that are all of one kind."""
+    return reduce(lambda a, b: a.join(b), parts)
 
 
 def _parted(data: Data, held: np.ndarray) -> tuple[Data, Data]:
@@ -105,8 +119,7 @@ def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple
 
 def _folded(splits: Splits, sources: Sources) -> Splits:
     """Pool all splits, and cut out the fold."""
-    given = (data for data in (splits.train, splits.val, splits.test) if data is not None)
-    whole = reduce(lambda a, b: a.join(b), given)
+    whole = _whole([*by_name(splits).values()])
     columns = identifying(whole, sources.ignored)
     folds = holding_out.fold_of(whole, columns, sources.folds, sources.seed)
     held = (folds == sources.fold) & _is_free(whole, sources)
@@ -129,6 +142,11 @@ def _reader(layout: Layout, name: str, split: str) -> Reader:
     if not (reader := layout.splits.get(split) or layout.unlisted.get(split)):
         raise UserError(f"{name} has no {split} split, only {some(layout.splits)}.")
     return reader
+
+
+class _Part(NamedTuple):
+    name: str  # of its data set
+    data: Data
 
 
 class _Library:
@@ -155,17 +173,16 @@ class _Library:
             self.layouts[name] = layout
         return self.layouts[name]
 
-    def read(self, entries: Sequence[str], *preferred: str) -> "Data | None":
-        """Return all of them joined, or None. An entry that names no split gives a `preferred`
-        one."""
-        parts: list = []  # all of one kind
+    def read(self, entries: Sequence[str], *preferred: str) -> list[_Part]:
+        """Read the entries. One that names no split gives a `preferred` one."""
+        parts = []
         for name, split in map(split_entry, entries):
             layout = self._layout(name)
             split = split or next(s for s in (*preferred, *layout.splits) if s in layout.splits)
             data = _reader(layout, name, split)(self.options, self.problems)
             self._read.setdefault(name, {})[split] = data
-            parts.append(renamed(data, self.options.rename, self._rules_used))
-        return reduce(lambda a, b: a.join(b), parts) if parts else None
+            parts.append(_Part(name, renamed(data, self.options.rename, self._rules_used)))
+        return parts
 
     def siblings(self, entries: Sequence[str], split: str) -> list[str]:
         """Return that split of each whole data set that has it."""
@@ -185,6 +202,41 @@ def _evaluation_entries(sources: Sources, library: _Library) -> tuple[Sequence[s
         return sources.val, sources.test
     val, test = (library.siblings(sources.train, split) for split in ("val", "test"))
     return (sources.val or val, test) if test else (sources.val, val)
+
+
+def _joined(roles: Sequence[list[_Part]], sources: Sources, problems: Problems) -> list:
+    """Join the parts of train, val and test, or give None for a split that has none. Where sets
+    are merged, each image keeps which classes it is labelled for."""
+    sets = defaultdict(list)
+    for name, data in chain.from_iterable(roles):
+        if isinstance(data, BoxSet):
+            sets[name].append(data)
+    entries = sources.train, sources.val, sources.test
+    is_merged = any(len({split_entry(entry)[0] for entry in own}) > 1 for own in entries)
+    if is_merged and sources.labelled == "declared":
+        doubt_absent_classes({name: sets[name] for name, _ in roles[0]}, problems)
+
+    def covered(part: _Part) -> Data:
+        if not isinstance(part.data, BoxSet):
+            return part.data
+        if sources.labelled == "all":
+            return replace(part.data, labelled_for=None)
+        if is_merged or sources.is_added:
+            return with_coverage(part.data, sets[part.name], sources.labelled)
+        return part.data
+
+    return [_whole([*map(covered, own)]) if own else None for own in roles]
+
+
+def _background(
+    sources: Sources, splits: Sequence[object], options: ReadOptions, problems: Problems
+) -> BoxSet | None:
+    if not sources.background:
+        return None
+    labelled = [data for data in splits if isinstance(data, BoxSet)]
+    if not labelled:
+        raise UserError("DATASETS.BACKGROUND is for detection. For a classifier, make it a class.")
+    return read_background(sources.background, labelled, options, problems)
 
 
 class Given(NamedTuple):
@@ -211,9 +263,10 @@ def read_given(
     library = _Library(task, options, problems)
     with reading_as(options.encoding):
         val_entries, test_entries = _evaluation_entries(sources, library)
-        test = library.read(test_entries, "test", "val")
-        train = None if test_only and test is not None else library.read(sources.train, "train")
-        val = None if test_only else library.read(val_entries, "val")
+        tested = library.read(test_entries, "test", "val")
+        trained = [] if test_only and tested else library.read(sources.train, "train")
+        validated = [] if test_only else library.read(val_entries, "val")
+    train, val, test = _joined([trained, validated, tested], sources, problems)
     library.report_unused()
     tests_on_val = val is None and all(entry.endswith("#val") for entry in test_entries)
     if test_only or not sources.folds:
@@ -223,7 +276,9 @@ def read_given(
         if data is not None and not len(data) and not problems.errors:
             problems.settle()
             raise UserError(f"The {role} split is empty.")
-    return Given(Splits(train, val, test, doubts=problems.doubts), library.layouts, tests_on_val)
+    background = _background(sources, [train, val, test], options, problems)
+    splits = Splits(train, val, test, doubts=problems.doubts, background=background)
+    return Given(splits, library.layouts, tests_on_val)
 
 
 def load_splits(
@@ -280,24 +335,41 @@ def _with_held_out(splits: Splits, sources: Sources, test_only: bool) -> Splits:
     return Splits(train, val, test, tuple(held))
 
 
+def _with_background(
+    splits: Splits, background: BoxSet, sources: Sources, test_only: bool
+) -> Splits:
+    """Share the background out. An evaluation takes all that the model has not learned."""
+    fraction = 1.0 if test_only else sources.test_fraction
+    taught, held = _parted(
+        background, is_held_out(background, fraction, sources.seed, sources.learned)
+    )
+    if test_only:
+        return replace(splits, test=splits.test.join(held))
+    log.info("Background: %d images to train on, and %d held out", len(taught), len(held))
+    return replace(splits, train=splits.train.join(taught), test=splits.test.join(held))
+
+
 def hold_out_missing(splits: Splits, sources: Sources, *, test_only: bool = False) -> Splits:
     """Group the samples, take the splits that are missing out of the training set, and note every
     doubt about the result."""
     problems = Problems()
-    doubts = splits.doubts
+    doubts, background = splits.doubts, splits.background
     has_folds = bool(sources.folds) and not test_only
     if splits.train is not None and sources.by_group:
         wants_val = splits.val is None and bool(sources.val_fraction)
         parts = sources.folds if has_folds else 1 + (splits.test is None) + wants_val
         splits = _grouped(splits, sources, parts, problems)
     if has_folds:
-        splits = _folded(splits, sources)
+        train = splits.train.join(background) if background else splits.train
+        splits = _folded(replace(splits, train=train), sources)
     else:
         splits = _with_held_out(splits, sources, test_only)
         held = {name: getattr(splits, name) for name in splits.held_out}
         check_splits({"train": splits.train, **held}, problems, are_grouped=sources.by_group)
         for name, data in held.items():
             doubt_few_groups(data, name, problems)
+        if background:
+            splits = _with_background(splits, background, sources, test_only)
     if splits.train is not None:
         spared = [*sources.targets, *filter(None, [sources.group])]
         doubt_repeated_ids(splits.train, splits.test, spared, problems)

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field, replace
 import torch
 
 from gal_det.adapters.bank import Bank
-from gal_det.adapters.protocol import Batch, Evaluation, Feed, Scores, Tunable
+from gal_det.adapters.protocol import Batch, Emphasising, Evaluation, Feed, Scores, Tunable
 from gal_det.data.facts import Facts
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
@@ -30,6 +30,8 @@ from gal_det.memory import NoMemoryError, is_out_of_memory, whose_memory
 from gal_det.weights.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
+
+_PROBED_AFTER = (0.15, 0.5)  # shares of a run, at which the model's errors decide what is drawn
 
 _Parts = list[tuple[Order, Batch]]  # of one step
 
@@ -69,6 +71,8 @@ class Progress:
     row: Scores = field(default_factory=dict)  # for metrics.json, not yet written
     metrics_size: int = 0
     results: Scores | None = None  # once finished
+    errors: list[float] = field(default_factory=list)  # on the samples that are drawn by them
+    probed_at: int = 0  # the step after which those were measured
 
     def is_over(self, steps: int, patience: int) -> bool:
         return self.step >= steps or 0 < patience <= self.stale
@@ -112,8 +116,8 @@ class Trainer:
             saving_on_stop(self.learner.world, self._save_progress),
         ):
             self._review()
-            if not self._is_over():
-                self._train()
+            while not self._is_over():
+                self._train(self._next_stretch())
             return self._finish()
 
     def _save_progress(self) -> int:
@@ -128,33 +132,52 @@ class Trainer:
         """Give this rank's orders for each of the steps."""
         world, passes = self.learner.world, self.timetable.accumulate
         mine = range(world.rank * passes, (world.rank + 1) * passes)
-        return self.timetable.sampler(self.train).orders(steps, world.size * passes, mine)
+        sampler, adapter = self.timetable.sampler(self.train), self.learner.adapter
+        if isinstance(adapter, Emphasising):
+            sampler = replace(sampler, turns=adapter.turns(self.train, self.progress.errors))
+        return sampler.orders(steps, world.size * passes, mine)
+
+    def _next_stretch(self) -> range:
+        """Return the steps that draw their samples alike. First measure the errors that decide
+        the draw, if that is due."""
+        progress, adapter, world = self.progress, self.learner.adapter, self.learner.world
+        end = self.timetable.schedule.steps
+        if not (isinstance(adapter, Emphasising) and (feed := adapter.probing_feed(self.train))):
+            return range(progress.step, end)
+        probes = [round(share * end) for share in _PROBED_AFTER]
+        if progress.step in probes and progress.step != progress.probed_at:
+            model, workers = self.learner.evaluated, self.timetable.workers
+            tried = evaluate(self.learner.adapter, model, feed, world, workers)
+            progress.errors = world.from_main(adapter.errors(tried.predictions))
+            progress.probed_at = progress.step
+        return range(progress.step, next((step for step in probes if step > progress.step), end))
 
     def _is_time(self, period: int) -> bool:
         return period > 0 and self.progress.step % period == 0
 
-    def _train(self) -> None:
+    def _train(self, steps: range) -> None:
         timetable, progress, world = self.timetable, self.progress, self.learner.world
-        steps = range(progress.step, timetable.schedule.steps)
+        total = timetable.schedule.steps
         periods = timetable.log_period, timetable.eval_period, timetable.checkpoint_period
         window = StepFigures(self.train, world)
         filling = None
         if isinstance(self.train, Bank) and timetable.bank_steps:
-            filling = Filling(self.train, steps.stop, self._orders)
+            filling = Filling(self.train, total, self._orders)
         with (
-            console.progress(steps.start, steps.stop, bool(self.folder), filling) as meter,
+            console.progress(steps.start, total, bool(self.folder), filling) as meter,
             closing(
                 load(self.train, self._orders(steps), timetable.workers, world.device)
             ) as loaded,
             giving_way(timetable.gives_way and world.is_one_cpu_process) as give_way,
         ):
-            while not self._is_over():
+            while progress.step in steps and not self._is_over():
                 give_way()
                 self._step(*self._next_batch(loaded, window), window)
                 progress.evaluation_due = (
                     self._is_time(timetable.eval_period) and not self._is_over()
                 )
-                if not (self._is_over() or any(map(self._is_time, periods))):
+                is_last = self._is_over() or progress.step == steps.stop
+                if not (is_last or any(map(self._is_time, periods))):
                     meter(progress.step, None)
                     continue
                 meter(progress.step, self._flush(window))

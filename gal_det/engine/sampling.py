@@ -39,12 +39,17 @@ class Sampler:
     groups: np.ndarray | None = None
     repeats: int = 1
     bank_steps: int = 0  # after so many, the seeds name a new bank of views; 0 is never
+    turns: np.ndarray | None = None  # each sample's weight in the draw, if they differ
 
     def epoch(self, number: int) -> np.ndarray:
         """Return (steps, batch) indices with every sample `repeats` times in a row. The first few
-        fill the last batch up. At most one batch per group mixes groups."""
+        fill the last batch up. At most one batch per group mixes groups. With `turns`, an epoch
+        has as many samples, of which some come several times."""
         rng = np.random.default_rng([self.seed, 0, number])
         order = rng.permutation(self.samples)
+        if self.turns is not None:
+            ends = self.turns.cumsum() * self.samples / self.turns.sum()
+            order = np.searchsorted(ends[:-1], order + rng.random())
         if self.groups is not None:
             order = order[np.argsort(self.groups[order], kind="stable")]
         steps = steps_per_epoch(self.samples, self.batch, self.repeats)

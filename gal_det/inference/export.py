@@ -155,6 +155,10 @@ def export_transformers(predictor: Predictor, folder: Path) -> None:
             " MODEL.PRETRAINED. Others export as ONNX."
         )
     adapter = cast(DetectionAdapter, predictor.adapter)
+    if adapter.kept:
+        raise UserError(
+            "transformers has no place for the detectors that --add-classes kept. Export as ONNX."
+        )
     model, names = predictor.model, predictor.class_names
     if adapter.preprocessing.tiling:
         log.warning("The model was trained on tiles, and transformers does not cut any.")

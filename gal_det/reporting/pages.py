@@ -49,6 +49,7 @@ class Section:
     text: str = ""
     table: PageTable | None = None
     pictures: Sequence[Picture] = ()
+    link: str = ""  # to another of our pages, from the title
 
 
 def render(

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw, ImageFilter
 
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
-from gal_det.vision.geometry import UNIT, Size, whole
+from gal_det.vision.geometry import UNIT, Affine, Size, centres, sides, whole
 from gal_det.vision.objects import NO_TRACK, Objects
 
 COLOURS = (
@@ -29,6 +29,7 @@ COLOURS = (
 )
 TILE = 384
 _GAP = 6  # pixels
+_LEAST_REACH = 16  # pixels, from the middle of a close-up to its edge
 _TINT = 90  # the opacity of a mask, out of 255
 
 
@@ -118,6 +119,17 @@ def draw_boxes(
         entries = {k: legible(names[k], k) if names else bare[k] for k in sorted(bare)}
         _legend(pen, image.size, pixels, entries)
     return image
+
+
+def close_up(image: Image.Image, objects: Objects, side: int) -> Image.Image:
+    """Return the surroundings of some objects in the image, with their boxes drawn."""
+    around = np.append(objects.boxes[:, :2].min(axis=0), objects.boxes[:, 2:].max(axis=0))
+    reach = max(*sides(around), _LEAST_REACH)
+    low = (centres(around) - reach).clip(min=0).astype(int).tolist()
+    high = np.minimum(centres(around) + reach, image.size).astype(int).tolist()
+    shares = objects.moved(Affine.between([*low, *high], whole(UNIT))).boxes
+    part = fit(image.crop((*low, *high)), side)
+    return draw_boxes(part, shares, objects.labels.tolist(), [""] * len(objects))
 
 
 def beside(left: Image.Image, right: Image.Image) -> Image.Image:

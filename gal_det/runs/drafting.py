@@ -10,6 +10,8 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.task import task_named
 from gal_det.config.layers import flatten, users_keys
 from gal_det.config.values import Values
+from gal_det.data.coverage import coverage_in_words
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.layout import Data
 from gal_det.engine.world import World
 from gal_det.plan.choices import Choices, Network, Situation
@@ -37,6 +39,7 @@ class Drafting:
     """It gives a plan for any network, and collects what the final plan should also say."""
 
     def __init__(self, cfg: CfgNode, train: Data, inherited: Values, machine: Machine) -> None:
+        train = train.without_background() if isinstance(train, BoxSet) else train
         self.cfg, self.train, self.machine = cfg, train, machine
         self.task = task_named(cfg.TASK)
         self.given = users_keys(cfg)
@@ -44,6 +47,8 @@ class Drafting:
         self.doubts: list[str] = []
         self._inherited = inherited
         self._planner = self.task.planner(cfg, train)
+        if isinstance(train, BoxSet) and train.is_partly_labelled:
+            self.note("labels", coverage_in_words(train))
 
     def plan(
         self, network: Network | None, *, own_model: bool = False, largest_side: float = math.inf

@@ -2,7 +2,6 @@
 
 import logging
 import tempfile
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +23,7 @@ from gal_det.inference.backends.pytorch import TorchBackend
 from gal_det.inference.export import OnnxExport
 from gal_det.inference.predictor import Predictor
 from gal_det.inference.quantising import in_8_bits, needs_examples
+from gal_det.inference.timing import milliseconds
 from gal_det.reporting.pictures import spread
 from gal_det.vision.preprocessing import Preprocessing, levels_of
 from gal_det.vision.resizing import centre_crop
@@ -88,18 +88,6 @@ def _score(model: Predictor, test: _Images) -> float | None:
     return average_precision(truth, Results.of(found))["AP"]
 
 
-def _milliseconds(models: Sequence[Predictor], images: Sequence[Image.Image]) -> np.ndarray:
-    """Time the models in turns, so that a busy machine slows them alike."""
-
-    def seconds(model: Predictor, image: Image.Image) -> float:
-        started = time.perf_counter()
-        model(image)
-        return time.perf_counter() - started
-
-    rounds = [[seconds(model, image) for model in models] for image in [images[0], *images]]
-    return 1000 * np.median(rounds[1:], axis=0)
-
-
 def _measured(contents: Sequence[bytes], test: _Images | None) -> list[_Measured]:
     with tempfile.TemporaryDirectory() as folder, unlogged():
         models = []
@@ -110,7 +98,7 @@ def _measured(contents: Sequence[bytes], test: _Images | None) -> list[_Measured
         images = [Image.new("RGB", _BLANK_SIZE, "grey")] * _BLANK_RUNS
         if test:
             images = [test.image(index) for index in spread(len(test), _EXAMPLES)]
-        times = _milliseconds(models, images).tolist()
+        times = milliseconds(models, images)
         scores = [_score(model, test) if test else None for model in models]
     sizes = [len(content) / 1e6 for content in contents]
     return list(map(_Measured, sizes, times, scores))

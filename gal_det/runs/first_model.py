@@ -16,6 +16,7 @@ from gal_det.adapters.task import task_named
 from gal_det.config.layers import Layer, origin_of
 from gal_det.errors import UserError, some, unlogged
 from gal_det.runs.building import Prepared, precision
+from gal_det.runs.growing import with_kept_tensors
 from gal_det.runs.look_start import for_this_look, start_look
 from gal_det.weights.fitting import load_what_fits, spelled_as
 from gal_det.weights.imagenet import OWN_NETWORKS
@@ -61,7 +62,7 @@ def class_mixes(
         return {}
     with torch.random.fork_rng(devices=[]), unlogged():
         torch.manual_seed(0)
-        source = replace(adapter, class_names=theirs)
+        source = replace(adapter, class_names=theirs, kept=None)
         model = source.build_model()
         start_from(weights, source, model)
         dtype = precision(cfg, device)
@@ -93,7 +94,7 @@ def first_model(
     torch.manual_seed(cfg.SEED)
     model = run.adapter.build_model()
     if weights:
-        weights = for_this_look(cfg, weights)
+        weights = with_kept_tensors(cfg, for_this_look(cfg, weights))
         start_from(weights, run.adapter, model)
         apply_mixes(mixes, weights, run.adapter, model)
     elif not next(model.parameters()).requires_grad:

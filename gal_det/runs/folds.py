@@ -2,18 +2,20 @@
 
 import logging
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
+import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.detected import STORED_CLASSES
 from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
+from gal_det.data.layout import Data
 from gal_det.data.reading.text import read_json
 from gal_det.data.splits import Splits
 from gal_det.engine.folder import RunFolder
@@ -29,12 +31,22 @@ from gal_det.weights.unpickling import read_records
 log = logging.getLogger(__name__)
 
 _HELD_OUT, _PROVENANCE = "held_out.pkl", "provenance.json"
+_HeldOut = tuple[tuple[str, np.ndarray], list]  # `Splits.fold`, and the predictions on those rows
 
 
 def save_fold(folder: Path, splits: Splits, tested: Evaluation) -> None:
     """Save a fold's predictions. Its model is not kept."""
     with replacing(folder / _HELD_OUT) as file:
         pickle.dump((splits.fold, tested.predictions), file)
+
+
+def _read_held_out(folder: Path) -> _HeldOut:
+    return read_records(folder / _HELD_OUT, STORED_CLASSES)
+
+
+def _joined(splits: Splits, stored: Sequence[_HeldOut]) -> tuple[Data, list]:
+    parts = (splits.train.subset(rows) for (_, rows), _ in stored)
+    return reduce(lambda a, b: a.join(b), parts), [each for _, own in stored for each in own]
 
 
 def forget_folds(folder: RunFolder) -> None:
@@ -69,7 +81,7 @@ def _prepared_state(cfg: CfgNode, splits: Splits, provenance: Provenance) -> str
     if _is_of_this_run(cfg, provenance):
         if not (folder / _HELD_OUT).exists():
             return "begun"
-        if splits.fold and read_records(folder / _HELD_OUT, STORED_CLASSES)[0][0] == splits.fold[0]:
+        if splits.fold and _read_held_out(folder)[0][0] == splits.fold[0]:
             return "done"
     if provenance.get("start") and start_digest(cfg) != provenance["start"]:
         raise UserError(
@@ -106,11 +118,18 @@ def cross_validated(
         if state != "done":
             flags = {"resume": state == "begun", "overwrite": state == "new"}
             train(own, world, **flags, report=False, draws=False, keeps_model=False)
-    stored = world.from_main(
-        [read_records(f / _HELD_OUT, STORED_CLASSES) for f in folders] if world.is_main else []
-    )
-    parts = (splits.train.subset(rows) for (_, rows), _ in stored)
-    feed = run.adapter.feed(reduce(lambda a, b: a.join(b), parts))
-    predictions = [each for _, own in stored for each in own]
+    stored = world.from_main(list(map(_read_held_out, folders)) if world.is_main else [])
+    data, predictions = _joined(splits, stored)
+    feed = run.adapter.feed(data)
     log.info("Training the final model on all samples. Its scores are those of the folds.")
     return feed, replace(run.adapter.score(feed, predictions), predictions=predictions)
+
+
+def stored_predictions(folder: Path, splits: Splits, folds: int) -> tuple[Data, list] | None:
+    """Return a finished run's samples with its folds' predictions, unless its data has changed."""
+    folders = [folder / "folds" / str(fold) for fold in range(1, folds + 1)]
+    if not (splits.fold and all((each / _HELD_OUT).is_file() for each in folders)):
+        return None
+    stored = list(map(_read_held_out, folders))
+    is_of_this_data = all(digest == splits.fold[0] for (digest, _), _ in stored)
+    return _joined(splits, stored) if is_of_this_data else None

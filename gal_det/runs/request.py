@@ -43,6 +43,7 @@ def _with_absolute_paths(cfg: CfgNode) -> CfgNode:
     """Make the paths absolute, so that a run can be resumed or evaluated from any folder."""
     splits = ("TRAIN", "VAL", "TEST")
     paths: dict[str, object] = {f"DATASETS.{s}": [*map(_absolute, cfg.DATASETS[s])] for s in splits}
+    paths["DATASETS.BACKGROUND"] = [*map(location, cfg.DATASETS.BACKGROUND)]
     paths["DATASETS.IMAGE_ROOT"] = _absolute(cfg.DATASETS.IMAGE_ROOT)
     paths["MODEL.PRETRAINED"] = location(cfg.MODEL.PRETRAINED)
     return layered(cfg, Layer.REQUIRED, paths)
@@ -62,6 +63,7 @@ class Request:
     folds: int | None = None
     callbacks: Sequence[Callback] = ()
     augment: Augment | None = None
+    add_classes: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ("native", "detectron2"):
@@ -116,6 +118,7 @@ class Request:
     def with_flags(self, cfg: CfgNode, file: str | None) -> CfgNode:
         flags: dict[str, object] = {"PLAN.MINUTES": self.minutes} if self.minutes else {}
         flags |= {} if self.folds is None else {"DATASETS.FOLDS": self.folds}
+        flags |= {"MODEL.ADD_CLASSES": True} if self.add_classes else {}
         if self.data:
             data = {"TRAIN": (self.data,), "VAL": (), "TEST": (), "IMAGE_ROOT": ""}
             flags |= {k: v for k, v in flatten(data, "DATASETS.").items() if k not in self.given}

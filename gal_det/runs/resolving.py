@@ -20,6 +20,7 @@ from gal_det.engine.world import World
 from gal_det.runs.building import Prepared, build_learner, build_timetable
 from gal_det.runs.drafting import Machine
 from gal_det.runs.first_model import first_model
+from gal_det.runs.growing import with_kept_classes
 from gal_det.runs.output import header_for, sparing_the_start
 from gal_det.runs.provenance import start_digest
 from gal_det.runs.resume import check_data, is_scored_on_other_data, resumed_config
@@ -110,6 +111,7 @@ def new_run(
     cfg = _with_seed(_as_begun(cfg) if options.resume else cfg, world)
     cfg, weights = named_start(cfg, supplies)
     splits = supplies.splits(cfg, weights, world)
+    cfg = with_kept_classes(cfg, weights, splits.train)
     cfg = with_input_scale(cfg, splits.train, weights)
     machine = Machine(world, world.size)
     cfg, weights = settled(cfg, splits, weights, machine, started, options.augment)

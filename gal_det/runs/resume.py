@@ -27,6 +27,7 @@ INCIDENTAL = (
     *("OUTPUT_DIR", "MODEL.DEVICE", "COMPARE.", "PLAN.", "TEST.EVAL_PERIOD", "TEST.EVAL_EPOCHS"),
     *("DATALOADER.NUM_WORKERS", "DATALOADER.CACHE_MB", "TEST.IMS_PER_BATCH"),
     *("DATASETS.TRAIN", "DATASETS.VAL", "DATASETS.TEST", "DATASETS.IMAGE_ROOT"),
+    "DATASETS.BACKGROUND",
     *("DATASETS.FORMAT", "DATASETS.ENCODING", "SOLVER.ACCUMULATE", "SOLVER.AMP."),
     *("SOLVER.LOG_PERIOD", "SOLVER.CHECKPOINT_PERIOD", "SOLVER.CHECKPOINTS_KEPT"),
     *("SOLVER.TF32", "SOLVER.COMPILE", "MODEL.PIXELS_GIVEN"),
@@ -99,6 +100,9 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
         keys |= {*FITTED_KEYS, "PLAN.MINUTES", *_WRITTEN_BY_PLAN}
     if cfg.PLAN.ENABLED:
         keys |= {"PLAN.ENABLED", *_WRITTEN_BY_PLAN}
+    if cfg.MODEL.ADD_CLASSES:
+        keys.add("MODEL.KEPT")
+    if cfg.PLAN.ENABLED or cfg.MODEL.ADD_CLASSES:
         plan = {k: v for k, v in then.items() if k.startswith(_PLANNED) and k != "MODEL.DEVICE"}
         cfg = layered(as_users(cfg, cfg.PLAN.KEEP), Layer.PLAN, plan)
     return layered(cfg, Layer.REQUIRED, {key: then[key] for key in keys})

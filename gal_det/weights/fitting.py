@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 NO_OBJECT = "(no object)"
 SECOND_LOOK = "second_look"  # its name in a model, and in a criterion
+KEPT = "kept"  # the name of a model's earlier detectors
 _BODY = "backbone.body."
 # RT-DETR's and D-FINE's published configs spell these classes of COCO as Pascal VOC does.
 _SYNONYMS = {"motorbike": "motorcycle", "aeroplane": "airplane", "sofa": "couch", "tvmonitor": "tv"}
@@ -32,6 +33,10 @@ def spelled_as(names: Sequence[str], others: Sequence[str]) -> list[str]:
 
 def without_look(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: x for name, x in weights.items() if not name.startswith(SECOND_LOOK)}
+
+
+def without_kept(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: x for name, x in weights.items() if not name.startswith(f"{KEPT}.")}
 
 
 def has_look(weights: Mapping[str, Tensor]) -> bool:
@@ -133,7 +138,8 @@ def load_what_fits(
             continue
         used.add(name)
 
-    sizes = {name: x.numel() for name, x in without_look(weights).items() if name not in class_rows}
+    detector = without_kept(without_look(weights))
+    sizes = {name: x.numel() for name, x in detector.items() if name not in class_rows}
     share = sum(size for name, size in sizes.items() if name in used) / max(sum(sizes.values()), 1)
     if share < 0.5:
         raise UserError(

@@ -135,5 +135,5 @@ def as_trained(cfg: CfgNode, weights: StartingWeights) -> CfgNode:
 
 
 def model_keys(saved: CfgNode) -> dict[str, Value]:
-    kept = ("MODEL.DEVICE", "MODEL.WEIGHTS", "MODEL.REVISION", "MODEL.MIX_CLASSES")
-    return {k: v for k, v in flatten(saved.MODEL, "MODEL.").items() if k not in kept}
+    of_the_run = ("DEVICE", "WEIGHTS", "REVISION", "MIX_CLASSES", "ADD_CLASSES")
+    return {f"MODEL.{k}": v for k, v in flatten(saved.MODEL).items() if k not in of_the_run}

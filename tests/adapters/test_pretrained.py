@@ -1,5 +1,6 @@
 """transformers' detectors, against the library itself."""
 
+import copy
 import json
 import os
 import shutil
@@ -20,12 +21,14 @@ from support import (
     assert_same_run,
     checkpoint,
     finish,
+    is_among,
     read_json,
     start,
 )
 
 from detr import Targets
 from gal_det import Predictor
+from gal_det.adapters.detection.targets import FullTargets
 from gal_det.adapters.protocol import Batch
 from gal_det.config.written import load_config
 from gal_det.engine.ema import MovingAverage
@@ -343,3 +346,37 @@ def test_its_plain_detr_loads_into_our_own(cli, saved, backbone):
     assert_detects_as_theirs(predictor, folder, "photo.png")
     words = ["train", "--config-file", "own.yaml", "MODEL.WEIGHTS", saved("d_fine"), "--eval-only"]
     assert "Give it as MODEL.PRETRAINED" in cli(*words, status=2)
+
+
+@every_family
+def test_an_unlabelled_class_is_not_pushed_down(ours, kind):
+    adapter, model = ours(kind).adapter, copy.deepcopy(ours(kind).model).train()
+    batch, *_ = batch_of([0, 0])
+    unlabelled = (torch.arange(len(adapter.class_names)) == 1).expand(2, -1)
+    batch = batch._replace(targets=FullTargets(*batch.targets, unlabelled=unlabelled))
+    calls = []
+    model.register_forward_hook(lambda _, __, call: calls.append(call))
+    criterion = adapter.build_criterion(lambda loss, _: loss)
+    loss = adapter.losses(model, criterion, batch, batch.counts, 1)["loss"]
+    (slopes,) = torch.autograd.grad(loss, calls[0].args[0])
+    assert slopes[..., 1].max() <= 0 < slopes[..., 0].sum()
+
+
+def test_classes_are_added_to_a_published_model(cli, saved, ours, scenes):
+    short = ["SOLVER.MAX_ITER", 1, "SOLVER.IMS_PER_BATCH", 2, "TEST.DETECTIONS_PER_IMAGE", 999]
+    cli(
+        "train",
+        "--data",
+        scenes,
+        "--add-classes",
+        "MODEL.PRETRAINED",
+        saved("detr"),
+        *short,
+        "OUTPUT_DIR",
+        "r",
+    )
+    before, after = ours("detr")(PHOTOS[0], 0), Predictor("r")(PHOTOS[0], 0)
+    assert all(is_among(record, after) for record in before)
+    assert "has no place" in cli(
+        "export", "r", "--format", "transformers", "--output", "m", status=2
+    )

@@ -15,7 +15,7 @@ from torchvision.ops import box_iou
 
 from gal_det import Objects, Predictor
 from gal_det.adapters.detection.augment import Augmentation, Scene
-from gal_det.adapters.detection.threshold import threshold_of_best_f1
+from gal_det.adapters.detection.threshold import best_thresholds
 from gal_det.adapters.pixels import resize_with_torch
 from gal_det.vision.resizing import resize_with_pillow
 from gal_det.vision.tiles import Tiling
@@ -98,9 +98,9 @@ def test_the_threshold_has_the_best_f1(scenes):
         scores += own.tolist()
         is_object += [True] * len(labels) + [False] * 3
     best = max(f1_score(is_object, np.array(scores) >= cut) for cut in scores)
-    chosen = threshold_of_best_f1(truth, predictions)
+    chosen = best_thresholds(truth, predictions)["threshold"]
     assert f1_score(is_object, np.array(scores) >= chosen) == pytest.approx(best)
-    assert threshold_of_best_f1(truth, [found[:0] for found in predictions]) is None
+    assert best_thresholds(truth, [found[:0] for found in predictions]) == {}
 
 
 def test_the_threshold_is_stored_and_used_but_never_chosen_on_the_test_split(cli, tasks, scenes):

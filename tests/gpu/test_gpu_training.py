@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from growing import only
 from interrupting import interrupt_at
-from support import TASKS, checkpoint, make_arrays, read_json
+from support import TASKS, checkpoint, make_arrays, make_image, read_json
 
 from gal_det.engine.folder import read_metrics
 from gal_det.gal.heads import HEADS
@@ -145,3 +146,23 @@ def test_a_callers_own_tf32_setting_is_no_error_and_stays(cli, tasks, request, b
     matmul.fp32_precision = before
     train(cli, [*tasks["regression"], "SOLVER.TF32", True], "out")
     assert matmul.fp32_precision == before
+
+
+def test_added_classes_on_merged_sets_with_background(cli, tasks, scenes, exact):
+    words = [*tasks["detection"], *EACH_STEP, *STEADY, *LOOK.split(), "SOLVER.MAX_ITER", 2]
+    old, *new = (only(scenes, "train", [name], Path(name)) for name in ("zero", "two", "four"))
+    words += ["DATASETS.TEST", only(scenes, "test", ["zero", "two"], Path("test"))]
+    train(cli, [*words, "DATASETS.TRAIN", old], "old", "cpu")
+    for seed in range(3):
+        make_image(Path(f"nothing/{seed}.png"), seed=seed)
+    words += ["DATASETS.TRAIN", repr([*map(str, new)]), "DATASETS.BACKGROUND", "nothing"]
+    for device in ("cpu", "cuda"):
+        train(
+            cli, [*words, "MODEL.WEIGHTS", "old/model_final.pth", "--add-classes"], device, device
+        )
+    assert losses("cuda") == pytest.approx(losses("cpu"), rel=1e-3)
+    cli("audit", "cuda")
+    cli("compare", "--runs", "cpu", "cuda")
+    assert read_json("output/compare/comparison.json")["overall"]["difference"] == pytest.approx(
+        0, abs=0.1
+    )

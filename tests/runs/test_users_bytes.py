@@ -48,6 +48,7 @@ def words(tasks, trained, scenes):
             "evaluate": lambda: [truth, write_json(Path("found.json"), [])],
             "compare": lambda: [*tasks["regression"], "--seeds", 2, "--jobs", 1],
             "check-data": lambda: [scenes, "PLAN.ENABLED", False],
+            "audit": lambda: [trained("classification")],
             "convert": lambda: [truth],
             "export": lambda: [table_model, "--format", "weights"],
             "toy": lambda: ["--seeds", 1],

@@ -1,7 +1,7 @@
 """A classifier's scores, whatever it classifies."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from tabulate import tabulate
 from torch import Tensor
 
-from gal_det.adapters.protocol import Evaluation
+from gal_det.adapters.protocol import Evaluation, Feed
 from gal_det.files import write_json
 from gal_det.reporting import fonts, pictures
 from gal_det.reporting.class_table import class_table
@@ -18,6 +18,12 @@ from gal_det.reporting.class_table import class_table
 class Labels(NamedTuple):
     class_names: list[str]
     labels: np.ndarray  # each sample's index into those
+
+
+def labels_in(feed: Feed) -> Labels:
+    """Return the classes of a feed of images, or of a table's rows."""
+    source = cast(Labels, getattr(feed, "truth", feed.data))
+    return Labels(source.class_names, source.labels)
 
 
 class Ranked(NamedTuple):

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, cast
@@ -19,26 +19,33 @@ from detr import (
     Outputs,
     postprocess,
 )
+from gal_det.adapters.detection import emphasis
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.detector import Detector
 from gal_det.adapters.detection.evaluating import evaluation_of
 from gal_det.adapters.detection.explaining import findings_for
+from gal_det.adapters.detection.false_boxes import (
+    with_background,
+    with_false_boxes,
+    without_background,
+)
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
+from gal_det.adapters.detection.kept import EarlierDetectors, Kept, whole_look, with_kept
 from gal_det.adapters.detection.look.explaining import with_look, with_outlines
-from gal_det.adapters.detection.look.feed import LookFeed, plain_targets
+from gal_det.adapters.detection.look.feed import LookFeed
 from gal_det.adapters.detection.look.looker import (
     DeployedLook,
     DeployedOutliner,
     Looker,
     as_function,
-    look_of,
     looked_again,
     with_masks,
 )
 from gal_det.adapters.detection.resembling import resemblance
-from gal_det.adapters.detection.threshold import usual_threshold
+from gal_det.adapters.detection.targets import FullTargets
+from gal_det.adapters.detection.threshold import class_thresholds_in, for_each, usual_threshold
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise, resize_with_torch
@@ -57,7 +64,7 @@ from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import size_of
 from gal_det.vision.running import Runner, detecting
 from gal_det.vision.tiles import Tiling
-from gal_det.weights.fitting import NO_OBJECT, SECOND_LOOK
+from gal_det.weights.fitting import KEPT, NO_OBJECT, SECOND_LOOK, without_kept
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +97,8 @@ class DetectionAdapter:
     test_amp: bool = False
     looker: Looker | None = None
     look_weight: float = 1.0
+    class_thresholds: dict[str, float] = field(default_factory=dict)
+    kept: Kept | None = None
 
     def __post_init__(self) -> None:
         self.normalise = Normalise(self.preprocessing.mean, self.preprocessing.std)
@@ -100,6 +109,8 @@ class DetectionAdapter:
         facts["preprocessing"] = cast(InputFacts, self.preprocessing.facts)
         if self.threshold is not None:
             facts["threshold"] = self.threshold
+        if self.class_thresholds:
+            facts["class_thresholds"] = self.class_thresholds
         if self.preprocessing.looking:
             facts["second_look_weight"] = self.look_weight
         return facts
@@ -108,15 +119,29 @@ class DetectionAdapter:
     def _has_masks(self) -> bool:
         return bool(self.looker and self.looker.has_masks)
 
-    def build_model(self) -> nn.Module:
-        model = self.detector.build_model(self.class_names)
+    def thresholds_for(self, data: BoxSet) -> np.ndarray:
+        return for_each(
+            data.class_names, self.threshold or DEFAULT_THRESHOLD, self.class_thresholds
+        )
+
+    def _build_detector(self, classes: int) -> nn.Module:
+        model = self.detector.build_model(self.class_names[:classes])
         if self.looker:
-            model.add_module(SECOND_LOOK, self.looker.build_model(len(self.class_names)))
+            model.add_module(SECOND_LOOK, self.looker.build_model(classes))
+        return model
+
+    def build_model(self) -> nn.Module:
+        model = self._build_detector(len(self.class_names))
+        if self.kept:
+            members = [self._build_detector(classes) for classes in self.kept.counts]
+            counts = [*self.kept.counts, len(self.class_names)]
+            class_loss = self.detector.set_loss.matcher.class_loss
+            model.add_module(KEPT, EarlierDetectors(model, members, counts, class_loss))
         return model
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
         names = [*self.class_names, NO_OBJECT]
-        tensors = model.state_dict()
+        tensors = without_kept(model.state_dict())
         return {k: names[: len(v)] for k, v in tensors.items() if self.detector.has_class_rows(k)}
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:
@@ -141,7 +166,9 @@ class DetectionAdapter:
             log.warning("Classes that the model was not trained on score 0: %s", some(unknown))
         if training and not data.objects_per_image().any():
             raise UserError("The training split has no usable box. Run `gal-det check-data` on it.")
-        if training and self._has_masks and not data.is_outlined[~data.crowd].any():
+        if training and self.kept:
+            aligned = self.kept.taught(aligned)
+        elif training and self._has_masks and not data.is_outlined[~data.crowd].any():
             raise UserError(NO_OUTLINES)
         self._warn_of_limits(data, training)
         return self._feed(aligned, self.augmentation if training else None, augment)
@@ -203,14 +230,30 @@ class DetectionAdapter:
         return float(((data.boxes[:, 2:].prod(axis=1) * scales < 4**2) & (scales < 1)).mean())
 
     def tuning_feed(self, train: BoxFeed) -> BoxFeed:
-        data = train.data
+        data = train.data.without_background()
         each = self.preprocessing.inputs_of(data.size(0))
         chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
         return self._feed(data.subset(np.array(chosen)).without_outlines(), None, learned=len(data))
 
     def adopt(self, evaluation: Evaluation) -> None:
-        self.threshold = evaluation.tuned.get("threshold")
-        self.look_weight = evaluation.tuned.get("second_look_weight", 1.0)
+        self.take_settings(evaluation.tuned)
+
+    def take_settings(self, tuned: Mapping[str, float]) -> None:
+        if self.kept:
+            tuned = self.kept.settings_with(tuned, self.class_names)
+        self.threshold = tuned.get("threshold")
+        self.class_thresholds = class_thresholds_in(tuned)
+        self.look_weight = tuned.get("second_look_weight", 1.0)
+
+    def probing_feed(self, train: BoxFeed) -> BoxFeed | None:
+        rows = emphasis.probed(train.data)
+        return self._feed(train.data.subset(rows), None) if len(rows) else None
+
+    def errors(self, predictions: list[Detected]) -> list[float]:
+        return list(map(emphasis.error_of, predictions))
+
+    def turns(self, train: BoxFeed, errors: Sequence[float]) -> np.ndarray | None:
+        return emphasis.turns_of(train.data, errors)
 
     @torch.no_grad()
     def resembled(
@@ -249,15 +292,15 @@ class DetectionAdapter:
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
-        targets = plain_targets(batch.targets)
-        trained = self.run(self.detector.training_call(model, targets), *batch.inputs)
-        losses = criterion(trained, targets, counts, parts)
+        targets = FullTargets.of(batch.targets)
+        trained = self.run(self.detector.training_call(model, targets.plain), *batch.inputs)
+        losses = criterion(trained, targets.plain, counts, parts, targets.unlabelled)
         if not self.looker:
             return losses
         with torch.no_grad():
             found = self._found(self.detector.outputs_in(trained))
         return losses | self.looker.losses(
-            model, criterion, batch.targets.originals, found, self.augmentation, len(counts) / parts
+            model, criterion, targets.originals, found, self.augmentation, len(counts) / parts
         )
 
     def best_boxes(self, outputs: Outputs, sizes: Tensor) -> Detections:
@@ -269,7 +312,7 @@ class DetectionAdapter:
     ) -> Outputs:
         given = pixels.tensors[0] if isinstance(pixels, Features) else pixels
         with in_bfloat16(self.test_amp, given.device):
-            logits, boxes, *_ = self.run(model, pixels, padding)
+            logits, boxes, *_ = self.run(with_kept(model), pixels, padding)
         return Outputs(logits.float(), boxes.float())
 
     def _best_shares(self, outputs: Outputs) -> list[np.ndarray]:
@@ -311,7 +354,9 @@ class DetectionAdapter:
         if self.preprocessing.tiling:
             return [Detected(objects) for objects in self.objects_in(model, *batch.inputs)]
         outputs = self._test_outputs(model, *batch.inputs)
-        losses = self.detector.set_loss.build()(outputs, plain_targets(batch.targets))
+        targets = FullTargets.of(batch.targets)
+        criterion = self.detector.set_loss.build()
+        losses = criterion(outputs, targets.plain, unlabelled=targets.unlabelled)
         loss = float(sum(losses.values()))
         return [Detected(objects, loss) for objects in self._found(outputs)]
 
@@ -331,23 +376,30 @@ class DetectionAdapter:
         highest = 1.0
         if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
             highest = usual_threshold(self.detector.set_loss.matcher.class_loss, feed.learned)
-        evaluation = evaluation_of(feed.data, predictions, self.limit, highest)
+        data, own = without_background(feed.data, predictions)
+        evaluation = Evaluation({self.metric: None}, None, "")
+        if len(data):
+            evaluation = evaluation_of(data, own, self.limit, highest)
+        evaluation = with_false_boxes(evaluation, feed.data, predictions, self.thresholds_for(data))
         if self.preprocessing.tiling:
             return evaluation
         return replace(evaluation, loss=float(np.mean([each.loss for each in predictions])))
 
     def illustrate(self, feed: BoxFeed, predictions: list[Detected], folder: Path) -> None:
-        found = in_own_pixels(feed.data, predictions)
-        write_detections(feed.data, found, self.threshold or DEFAULT_THRESHOLD, folder)
+        data, own = without_background(feed.data, predictions)
+        write_detections(data, in_own_pixels(data, own), self.thresholds_for(data), folder)
 
     def explain(
         self, feed: BoxFeed, predictions: list[Detected], results: Mapping[str, float | None]
     ) -> Findings:
-        found = in_own_pixels(feed.data, predictions)
+        data, own = without_background(feed.data, predictions)
+        found = in_own_pixels(data, own)
+        least = self.thresholds_for(data)
         threshold = self.threshold or DEFAULT_THRESHOLD
-        findings = findings_for(feed.data, found, results, threshold)
+        findings = findings_for(data, found, results, threshold, self.class_thresholds)
+        findings = with_background(findings, feed.data, predictions, least)
         findings = with_look(findings, results, self.look_weight)
-        return with_outlines(findings, feed.data, [x.above(threshold) for x in found], results)
+        return with_outlines(findings, data, [x.above(least) for x in found], results)
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
         quickest = self.detector.for_many(model) if are_many else model
@@ -355,11 +407,11 @@ class DetectionAdapter:
 
     def look(self, model: nn.Module, are_many: bool) -> Look:
         """Return the second look as a function. For many images it prepares a quicker form."""
-        look = look_of(model)
+        look = whole_look(model)
         return as_function(DeployedLook(look.folded() if are_many else look), self.test_amp)
 
     def outliner(self, model: nn.Module, are_many: bool) -> Outliner:
-        look = look_of(model)
+        look = whole_look(model)
         return as_function(DeployedOutliner(look.folded() if are_many else look), self.test_amp)
 
     def export(self, model: nn.Module) -> Export:
@@ -393,4 +445,4 @@ class _Deployed(nn.Module):
         adapter = self.adapter
         ones = torch.ones_like(images[:, 0])
         sizes = torch.stack([ones[:, 0].sum(1), ones[:, :, 0].sum(1)], dim=1)
-        return tuple(adapter.best_boxes(adapter.run(self.model, images), sizes))
+        return tuple(adapter.best_boxes(adapter.run(with_kept(self.model), images), sizes))

@@ -6,7 +6,7 @@ from functools import partial
 from gal_det.adapters.detection import scoring
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK, weighed
-from gal_det.adapters.detection.threshold import threshold_of_best_f1
+from gal_det.adapters.detection.threshold import best_thresholds
 from gal_det.adapters.protocol import Evaluation, Scores
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.results import Masks, Results
@@ -30,8 +30,8 @@ def _mask_scores(data: BoxSet, limit: int, predictions: Sequence[Detected]) -> S
 
 
 def _threshold(data: BoxSet, predictions: Sequence[Detected], highest: float) -> dict[str, float]:
-    threshold = threshold_of_best_f1(data, in_own_pixels(data, predictions))
-    return {} if threshold is None else {"threshold": min(threshold, highest)}
+    best = best_thresholds(data, in_own_pixels(data, predictions))
+    return {key: min(threshold, highest) for key, threshold in best.items()}
 
 
 def evaluation_of(

@@ -8,11 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from gal_det.adapters.detection import matching
+from gal_det.adapters.detection.threshold import for_each
 from gal_det.data.images.boxes import BoxSet
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
 from gal_det.reporting.pages import PageTable, Picture, Section
-from gal_det.vision.geometry import UNIT, Affine, centres, ious, sides, whole
+from gal_det.vision.geometry import UNIT, ious, whole
 from gal_det.vision.objects import Objects
 
 # What each kind of error is, and what to try where it costs most.
@@ -32,7 +33,8 @@ _ERRORS = {
     "missed": ("objects with no detection near", "Add images like the worst ones below."),
 }
 _SIZES = {"APs": "small, under 32 pixels", "APm": "medium", "APl": "large, over 96 pixels"}
-_PANEL, _CLOSE_UP, _LEAST_REACH = 500, 160, 16  # pixels
+_PANEL, _CLOSE_UP = 500, 160  # pixels
+_MOST_CLASSES = 40
 _RED, _GREEN = 1, 2  # in `pictures.COLOURS`
 
 
@@ -42,6 +44,15 @@ class _Test:
     predictions: Sequence[Objects]
     results: Mapping[str, float | None]
     threshold: float
+    class_thresholds: Mapping[str, float]
+
+    @cached_property
+    def thresholds(self) -> np.ndarray:
+        return for_each(self.truth.class_names, self.threshold, self.class_thresholds)
+
+    @cached_property
+    def is_sure(self) -> np.ndarray:
+        return self.matched.scores >= self.thresholds[self.matched.labels]
 
     @cached_property
     def matched(self) -> matching.Matched:
@@ -63,9 +74,7 @@ class _Test:
     def shown(self) -> matching.Matched:
         """Return the detections above the threshold. A miss inside a crowd region is neither right
         nor wrong."""
-        return self.matched.only(
-            (self.matched.scores >= self.threshold) & self.matched.counted[:, 0]
-        )
+        return self.matched.only(self.is_sure & self.matched.counted[:, 0])
 
     def outcome(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows of an image's right and of its false detections, and a mask of its missed
@@ -95,8 +104,9 @@ def _advice(test: _Test) -> list[str]:
     advice = []
     kind = max(test.lost, key=test.lost.__getitem__)
     if (recall := test.shown.hits[:, 0].sum() / test.truth.objects_per_image().sum()) < 0.5:
+        least = "thresholds" if test.class_thresholds else f"threshold of {test.threshold:.2f}"
         advice.append(
-            f"At its threshold of {test.threshold:.2f} it finds only {recall:.0%} of the objects."
+            f"At its {least} it finds only {recall:.0%} of the objects."
             " predict --threshold takes a lower one; the curve below shows the price."
         )
     if ap50 - ap > 100 - ap50:
@@ -132,23 +142,40 @@ def _errors(test: _Test) -> Section:
     return Section("Where AP is lost", text, PageTable(["error", "", "points"], rows, [1], bars))
 
 
+def _by_class(test: _Test) -> PageTable:
+    """Tabulate precision and recall at each class's threshold, the lowest F1 first."""
+    rows = []
+    for label, (name, objects, _) in enumerate(test.by_class):
+        hits = test.shown.hits[test.shown.labels == label, 0]
+        if objects:
+            f1 = 2 * hits.sum() / (len(hits) + objects)
+            precision = f"{hits.mean():.0%}" if len(hits) else "n/a"
+            figures = f"{test.thresholds[label]:.2f}", precision, f"{hits.sum() / objects:.0%}"
+            rows.append((f1, [name, *figures, f"{f1:.2f}"]))
+    weakest = [row for _, row in sorted(rows)[:_MOST_CLASSES]]
+    return PageTable(["class", "threshold", "precision", "recall", "F1"], weakest)
+
+
 def _thresholds(test: _Test) -> Section:
     counted = test.matched.only(test.matched.counted[:, 0])
-    cuts = np.append(np.linspace(0.01, 1, 100), test.threshold)
+    cuts = np.linspace(0.01, 1, 100)
     shown = np.searchsorted(-counted.scores, -cuts, side="right")
     found = np.append(0, counted.hits[:, 0].cumsum())[shown]
     precision = np.where(shown > 0, found / shown.clip(min=1), np.nan)
     recall = found / test.truth.objects_per_image().sum()
     with pictures.figure(1, 1, (5, 2.9)) as (canvas, (axes,)):
-        axes.plot(cuts[:-1], precision[:-1], label="precision")
-        axes.plot(cuts[:-1], recall[:-1], label="recall")
-        axes.axvline(test.threshold, color="black", lw=0.8, ls="--", label="chosen")
+        axes.plot(cuts, precision, label="precision")
+        axes.plot(cuts, recall, label="recall")
+        axes.axvline(test.threshold, color="black", lw=0.8, ls="--", label="shared")
         axes.set(xlabel="threshold", xlim=(0, 1), ylim=(0, 1.03))
         canvas.legend(frameon=False, loc="outside upper center", ncols=3)
         picture = Picture.of_figure(canvas)
-    text = f"At {test.threshold:.2f}, which predict uses, it finds {recall[-1]:.0%} of the objects"
-    text += f", and {precision[-1]:.0%} of its boxes are right." if shown[-1] else "."
-    return Section("Precision and recall", text, pictures=[picture])
+    hits = test.shown.hits[:, 0]
+    least = "its classes' thresholds" if test.class_thresholds else f"{test.threshold:.2f}"
+    share = hits.sum() / test.truth.objects_per_image().sum()
+    text = f"At {least}, which predict uses, it finds {share:.0%} of the objects"
+    text += f", and {hits.mean():.0%} of its boxes are right." if len(hits) else "."
+    return Section("Precision and recall", text, _by_class(test), [picture])
 
 
 def _sizes(test: _Test) -> Section:
@@ -172,7 +199,7 @@ def _confusions(test: _Test) -> Section:
         unseen = np.delete(missed.labels, mistaken[mistaken >= 0])
         true += [right.labels, np.append(missed.labels, nothing)[mistaken], unseen]
         predicted += [right.labels, false.labels, np.full(len(unseen), nothing)]
-    names, text = [*test.truth.class_names, "(nothing)"], "At that threshold, and IoU 0.5."
+    names, text = [*test.truth.class_names, "(nothing)"], "As predict gives them, at IoU 0.5."
     return confusions(names, np.concatenate(true), np.concatenate(predicted), text)
 
 
@@ -205,20 +232,14 @@ def _worst_images(test: _Test) -> Section:
 def _close_up(test: _Test, index: int, row: int) -> Picture:
     image = test.truth.image(index)
     found = test.predictions[index][row].resized(test.truth.size(index), image.size)
-    centre = centres(found.boxes[0])
-    reach = max(*sides(found.boxes[0]), _LEAST_REACH)
-    low = (centre - reach).clip(min=0).astype(int).tolist()
-    high = np.minimum(centre + reach, image.size).astype(int).tolist()
-    part = pictures.fit(image.crop((*low, *high)), _CLOSE_UP)
-    shares = found.moved(Affine.between([*low, *high], whole(UNIT))).boxes
     caption = f"{found.names[0]} {found.confidence[0]:.2f} in {test.name(index)}"
-    return Picture.of_image(pictures.draw_boxes(part, shares, found.labels.tolist(), [""]), caption)
+    return Picture.of_image(pictures.close_up(image, found, _CLOSE_UP), caption)
 
 
 def _unlabelled(test: _Test) -> Section:
     matched = test.matched
     is_background = (matched.kinds == matching.KINDS.index("background")) & matched.counted[:, 0]
-    sure = matched.only(is_background & (matched.scores >= test.threshold))
+    sure = matched.only(is_background & test.is_sure)
     shown = list(map(partial(_close_up, test), sure.images[:12], sure.rows[:12]))
     text = (
         f"The surest {len(shown)} of {len(sure.rows):,}. They are often objects that lack a label."
@@ -231,8 +252,9 @@ def findings_for(
     predictions: Sequence[Objects],
     results: Mapping[str, float | None],
     threshold: float,
+    class_thresholds: Mapping[str, float] | None = None,
 ) -> Findings:
-    test = _Test(truth.without_outlines(), predictions, results, threshold)
+    test = _Test(truth.without_outlines(), predictions, results, threshold, class_thresholds or {})
     samples = f"{len(truth):,} test images"
     if results["AP"] is None:
         return Findings("AP", None, samples, ["The test split has no box to find."], [])

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from detr import Targets
 from gal_det.adapters.detection.augment import Augmentation, Scene, spliced
+from gal_det.adapters.detection.targets import FullTargets
 from gal_det.adapters.own_augmentation import Augment, with_objects
 from gal_det.adapters.pixels import PixelCache, resize_with_torch
 from gal_det.adapters.protocol import Batch
@@ -63,6 +64,14 @@ def as_batch(scenes: Sequence[Scene]) -> Batch[Targets]:
 class Placed(NamedTuple):
     scene: Scene
     origin: Affine  # from shares of the scene to shares of the image that it was made from
+
+
+class ViewNote(NamedTuple):
+    """How a view was made, in the plain numbers that a bank can keep."""
+
+    matrix: list[list[float]]
+    shift: list[float]
+    seed: int | None
 
 
 class BoxFeed:
@@ -144,6 +153,9 @@ class BoxFeed:
         if rng.random() < augmentation.splice:
             # Another tile of the same image needs no second decoding.
             other = index if augmentation.tiling else rng.randrange(len(self.data))
+            if self.data.is_partly_labelled:  # both halves must be labelled for the same classes
+                is_alike = (self._unlabelled(index) == self._unlabelled(other)).all()
+                other = other if is_alike else index
             scene = spliced(scene, self._augmented(other, augmentation, rng).scene, rng)
         return Placed(scene, origin)
 
@@ -151,5 +163,34 @@ class BoxFeed:
         """Return an image as the model gets it. With a `seed`, a training feed augments it."""
         return self._placed(index, seed).scene
 
+    def _unlabelled(self, index: int) -> np.ndarray:
+        """Tell which classes take no loss from an image. One that it has objects of does."""
+        unlabelled = self.data.unlabelled(index)
+        unlabelled[self.data.labels[self.data.rows_of(index)]] = False
+        return unlabelled[: self.classes]
+
+    def views(
+        self, indices: Sequence[int], seeds: Sequence[int] | None
+    ) -> tuple[Batch, list[ViewNote]]:
+        scenes, notes = [], []
+        for index, seed in zip_longest(indices, seeds or ()):
+            scene, origin = self._placed(index, seed)
+            scenes.append(scene)
+            notes.append(ViewNote(origin.matrix.tolist(), origin.shift.tolist(), seed))
+        return as_batch(scenes), notes
+
+    def completed(
+        self,
+        batch: Batch,
+        indices: Sequence[int],
+        seeds: Sequence[int] | None,
+        notes: Sequence[ViewNote],
+    ) -> Batch:
+        if not self.data.is_partly_labelled:
+            return batch
+        unlabelled = torch.from_numpy(np.array([self._unlabelled(index) for index in indices]))
+        return batch._replace(targets=FullTargets.of(batch.targets)._replace(unlabelled=unlabelled))
+
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        return as_batch([self.scene(*sample) for sample in zip_longest(indices, seeds or ())])
+        batch, notes = self.views(indices, seeds)
+        return self.completed(batch, indices, seeds, notes)

@@ -8,13 +8,13 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.records import detection_records
 from gal_det.files import write_json
 from gal_det.reporting import pictures
-from gal_det.vision.objects import Objects
+from gal_det.vision.objects import Objects, Threshold
 
 _SHOWN_IMAGES, _COLUMNS = 12, 4
 
 
 def write_detections(
-    data: BoxSet, found: Sequence[Objects], threshold: float, folder: Path
+    data: BoxSet, found: Sequence[Objects], threshold: Threshold, folder: Path
 ) -> None:
     """Write all to `detections.json`, and draw those above the threshold in `samples.png`."""
     records = []

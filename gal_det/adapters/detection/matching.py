@@ -26,7 +26,7 @@ class Matched(NamedTuple):
     scores: np.ndarray
     labels: np.ndarray
     hits: np.ndarray  # (N, 10): whether it found an object, at each of `LEAST_IOUS`
-    counted: np.ndarray  # (N, 10): as in COCO, a miss inside a crowd region of its class is not
+    counted: np.ndarray  # (N, 10): false for a miss in a crowd region, or of an unlabelled class
     kinds: np.ndarray  # at IoU 0.5, an index into `KINDS`; -1 for a hit
     objects: np.ndarray  # that it found, or would have but for its class or place; else -1
 
@@ -66,7 +66,8 @@ def _errors(fit: np.ndarray, same: np.ndarray, own: np.ndarray) -> tuple[np.ndar
     return kinds, np.select([own >= 0, tests["place"], tests["class"]], meant, -1)
 
 
-def _match_image(true: Objects, found: Objects, index: int, first_object: int) -> Matched:
+def _match_image(truth: BoxSet, found: Objects, index: int, first_object: int) -> Matched:
+    true = truth[index]
     wanted = true.without_crowds()
     fit = ious(found.boxes, wanted.boxes)
     same = found.labels[:, None] == wanted.labels
@@ -75,13 +76,14 @@ def _match_image(true: Objects, found: Objects, index: int, first_object: int) -
     crowds = true.crowds()
     inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
     in_crowd = inside.max(axis=1, initial=0)[:, None] >= areas(found.boxes)[:, None] * LEAST_IOUS
+    is_excused = in_crowd | truth.unlabelled(index)[found.labels, None]
     return Matched(
         images=np.full(len(found), index),
         rows=np.arange(len(found)),
         scores=found.confidence,
         labels=found.labels,
         hits=chosen >= 0,
-        counted=(chosen >= 0) | ~in_crowd,
+        counted=(chosen >= 0) | ~is_excused,
         kinds=kinds,
         objects=np.where(objects < 0, -1, objects + first_object),
     )
@@ -90,7 +92,7 @@ def _match_image(true: Objects, found: Objects, index: int, first_object: int) -
 def match_all(truth: BoxSet, found: Sequence[Objects]) -> Matched:
     """Match each image's detections. Objects are numbered through the set, without its crowds."""
     firsts = np.cumsum([0, *truth.objects_per_image()])
-    each = [_match_image(truth[i], objects, i, firsts[i]) for i, objects in enumerate(found)]
+    each = [_match_image(truth, objects, i, firsts[i]) for i, objects in enumerate(found)]
     joined = Matched(*(np.concatenate(column) for column in zip(*each, strict=True)))
     return joined.only(np.argsort(-joined.scores, kind="stable"))
 

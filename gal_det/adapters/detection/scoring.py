@@ -3,7 +3,9 @@
 import contextlib
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
@@ -11,6 +13,7 @@ from tabulate import tabulate
 
 from gal_det.adapters.protocol import Scores
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.outline_column import OutlineColumn
 from gal_det.data.images.outlines import area_of, box_as_outline, rle_of
 from gal_det.data.images.results import Masks, Results
 from gal_det.reporting.class_table import class_table
@@ -82,9 +85,34 @@ def _found_table(found: Results) -> _Table:
     return _Table(found.images, found.labels, columns)
 
 
+def _excusing(truth: BoxSet, found: Results) -> BoxSet:
+    """Cover an image with a crowd region of each class that was found in it, and that it is not
+    labelled for. Those detections are then neither right nor false."""
+    if not truth.is_partly_labelled:
+        return truth
+    pairs = np.unique(np.column_stack([found.images, found.labels]), axis=0).astype(np.int64)
+    unlabelled = lru_cache(1)(truth.unlabelled)
+    images, labels = pairs[np.array([unlabelled(i)[k] for i, k in pairs.tolist()], bool)].T
+    sizes = truth.sizes[images]
+    added = {
+        "images": images,
+        "labels": labels,
+        "boxes": np.hstack([np.zeros_like(sizes), sizes]),
+        "areas": sizes.prod(axis=1),
+        "crowd": np.ones(len(images), bool),
+    }
+    columns: dict[str, Any] = {k: np.concatenate([getattr(truth, k), x]) for k, x in added.items()}
+    if truth.outlines:
+        columns["outlines"] = OutlineColumn.joined(
+            [truth.outlines, OutlineColumn.empty(len(sizes))]
+        )
+    return replace(truth, **columns).keep_boxes(np.argsort(columns["images"], kind="stable"))
+
+
 def mask_precision(truth: BoxSet, found: Results, masks: Masks, limit: int = 100) -> Scores:
     """Return the figures of `average_precision` for the masks. A true object that has only a box is
     neither required, nor is a mask inside that box false."""
+    truth = _excusing(truth, found)
     true, own = _true_table(truth), _found_table(found)
     rles = [
         rle_of(outline or box_as_outline(box), truth.size(index))
@@ -103,6 +131,7 @@ def average_precision(truth: BoxSet, found: Results, limit: int = 100) -> Scores
     """Return COCO's 12 figures, then `AP-<class>` for each class. They are in percent, and None
     where there is no such object. `limit` is the most detections of one class counted in an
     image."""
+    truth = _excusing(truth, found)
     return _figures(truth, (_true_table(truth), _found_table(found)), limit)
 
 

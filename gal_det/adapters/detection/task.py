@@ -15,6 +15,7 @@ from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
+from gal_det.adapters.detection.kept import Kept
 from gal_det.adapters.detection.look.looker import Looker
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
 from gal_det.adapters.task import Planner, TaskRecord
@@ -155,7 +156,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,
         sides=(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST),
-        frame=augmentation.frame,
+        frame=augmentation.frame if cfg.TEST.IN_FRAME else None,
         tiling=augmentation.tiling,
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
@@ -163,7 +164,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         mask_size=looker.size if looker and looker.has_masks and cfg.TEST.MASKS else 0,
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
     )
-    return DetectionAdapter(
+    adapter = DetectionAdapter(
         class_names=list(facts["class_names"]),
         class_ids=list(facts["class_ids"]),
         detector=_detector(cfg, preprocessing),
@@ -174,13 +175,20 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
+        class_thresholds=dict(facts.get("class_thresholds", {})),
+        kept=Kept.of_text(cfg.MODEL.KEPT),
         looker=looker,
         look_weight=facts.get("second_look_weight", 1.0),
     )
+    if adapter.kept and "threshold" not in facts:
+        adapter.take_settings({})
+    return adapter
 
 
 def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
     """Return the classes, in the order of the model's outputs."""
+    if kept := Kept.of_text(cfg.MODEL.KEPT):
+        return kept.classes_with(train)
     classes = dict(zip(train.class_ids, train.class_names, strict=True))
     is_own_detr = not (cfg.MODEL.PRETRAINED or cfg.MODEL.DETECTRON2)
     if cfg.MODEL.DETR.COCO_OUTPUTS and is_own_detr and classes == coco_classes(81):
@@ -199,6 +207,7 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
     del keys["MODEL.MASK_ON"]  # the new data decides
+    del keys["MODEL.KEPT"]
     if not keys.pop("MODEL.SECOND_LOOK.ENABLED"):  # the plan may add one
         keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries

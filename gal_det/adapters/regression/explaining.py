@@ -14,7 +14,7 @@ from gal_det.reporting.pages import PageTable, Picture, Section
 _MOST_POINTS = 3000
 
 
-def _weighted_r2(true: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_r2(true: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     centred = true - true.mean(axis=0)
     spread = weights @ centred**2 - (weights @ centred) ** 2 / len(true)
     return (
@@ -85,7 +85,7 @@ def explain(data: Table, names: Sequence[str], true: np.ndarray, predicted: np.n
     hardest = int(((errors**2).mean(axis=0) / true.var(axis=0).clip(min=1e-30)).argmax())
     return Findings(
         "R2",
-        bootstrap(len(true), partial(_weighted_r2, true, errors), data.group_ids),
+        bootstrap(len(true), partial(weighted_r2, true, errors), data.group_ids),
         f"{len(true):,} test rows",
         _advice(names[hardest], true[:, hardest], errors[:, hardest]),
         [_residuals(names, predicted, errors), _worst(data, true, predicted, names)],

@@ -3,6 +3,7 @@
 import mmap
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -233,6 +234,28 @@ def _last_of_each(
             files[index] = None
 
 
+def _labelled_for(
+    images: list[Document], data: BoxSet, label_of: dict[Id, int]
+) -> np.ndarray | None:
+    """Read LVIS's lists. An image is labelled for the classes that it has or is known to lack, but
+    for those whose labels are known to be incomplete."""
+    if not any("neg_category_ids" in image for image in images):
+        return None
+
+    def listed(image: Document, key: str) -> set[int]:
+        ids = image.get(key) or []
+        return set(look_up(ids if isinstance(ids, list) else [ids], label_of).tolist())
+
+    labels = [listed(image, "neg_category_ids") for image in images]
+    for index, label in zip(data.images.tolist(), data.labels.tolist(), strict=True):
+        labels[index].add(label)
+    names = []
+    for image, own in zip(images, labels, strict=True):
+        known = own - listed(image, "not_exhaustive_category_ids") - {-1}
+        names.append(frozenset(data.class_names[label] for label in known))
+    return np.array(names)
+
+
 def read_coco(
     path: Path, options: ReadOptions, problems: Problems, *, with_images: bool = True
 ) -> BoxSet:
@@ -288,6 +311,7 @@ def read_coco(
         class_names=class_names,
         class_ids=class_ids,
     )
+    raw = replace(raw, labelled_for=_labelled_for(images, raw, label_of))
     reading = options if with_images else None
     return checked(raw, where, options.box_format, reading, problems, outlines)
 

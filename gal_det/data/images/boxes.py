@@ -41,6 +41,9 @@ class BoxSet:
     as_stored: bool = False  # the labelling tool ignored EXIF rotation
     outlines: OutlineColumn | None = None  # (M,) if any object was labelled with more than a box
     group_ids: np.ndarray | None = None  # (N,) equal for related images, once they are grouped
+    # (N,) the names of the classes that each is labelled for, or None where that is any class
+    labelled_for: np.ndarray | None = None
+    background: np.ndarray | None = None  # (N,) true for the images of `DATASETS.BACKGROUND`
 
     def __len__(self) -> int:
         return len(self.files)
@@ -80,6 +83,30 @@ class BoxSet:
     def without_outlines(self) -> "BoxSet":
         return replace(self, outlines=None)
 
+    @property
+    def is_background(self) -> np.ndarray:
+        return np.zeros(len(self), bool) if self.background is None else self.background
+
+    def without_background(self) -> "BoxSet":
+        return (
+            self.subset(np.flatnonzero(~self.is_background)) if self.is_background.any() else self
+        )
+
+    def each_labelled_for(self) -> np.ndarray:
+        return np.full(len(self), None) if self.labelled_for is None else self.labelled_for
+
+    def unlabelled(self, index: int) -> np.ndarray:
+        """Tell for each class whether an image may show objects of it that have no label."""
+        names = None if self.labelled_for is None else self.labelled_for[index]
+        if names is None:
+            return np.zeros(len(self.class_names), bool)
+        return np.array([name not in names for name in self.class_names], bool)
+
+    @cached_property
+    def is_partly_labelled(self) -> bool:
+        kinds = set() if self.labelled_for is None else set(self.labelled_for) - {None}
+        return any(not names.issuperset(self.class_names) for names in kinds)
+
     def objects_per_image(self) -> np.ndarray:
         return np.bincount(self.images[~self.crowd], minlength=len(self))
 
@@ -100,6 +127,8 @@ class BoxSet:
             sizes=self.sizes[indices],
             images=position[kept.images],
             group_ids=groups_at(self.group_ids, indices),
+            labelled_for=None if self.labelled_for is None else self.labelled_for[indices],
+            background=None if self.background is None else self.background[indices],
         )
 
     def with_classes(self, names: Sequence[str], ids: Sequence[Id]) -> "BoxSet":
@@ -130,6 +159,10 @@ class BoxSet:
         if self.outlines or other.outlines:
             both = [x.outlines or OutlineColumn.empty(len(x.labels)) for x in (self, other)]
             joined["outlines"] = OutlineColumn.joined(both)
+        if self.labelled_for is not None or other.labelled_for is not None:
+            joined["labelled_for"] = np.append(self.each_labelled_for(), other.each_labelled_for())
+        if self.background is not None or other.background is not None:
+            joined["background"] = np.append(self.is_background, other.is_background)
         return replace(
             self,
             **joined,

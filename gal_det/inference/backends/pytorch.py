@@ -69,6 +69,7 @@ class TorchBackend:
         with naming_lack_of_memory("Free some, or predict on another device."):
             self.adapter, self.model = restore(cfg, weights, choose_device(device))
         self.config = cfg
+        self.learned = weights.learned
         self.task: str = cfg.TASK
         self.reading: dict[str, object] = {key: flatten(cfg)[key] for key in READING_KEYS}
 

@@ -18,7 +18,7 @@ from detr.masks import MaskTargets
 from detr.second_look import CropTargets
 from gal_det.adapters.detection.augment import Augmentation, Scene
 from gal_det.adapters.detection.feed import as_targets
-from gal_det.adapters.detection.look.feed import Original
+from gal_det.adapters.detection.targets import Original
 from gal_det.vision.crops import crops, windows_around
 from gal_det.vision.geometry import Affine, clipped, has_area, ious, sides, whole
 from gal_det.vision.objects import Objects
@@ -38,6 +38,7 @@ _LEAST_CHANCE = 1e-12
 class _Example(NamedTuple):
     crop: Scene  # with the one object that it is about
     iou: float  # of the crop's box with that object's
+    unlabelled: np.ndarray | None  # the classes that it might show without a label
 
     @property
     def is_fitted(self) -> bool:
@@ -93,7 +94,10 @@ def _examples(
         if iou > _ABOUT_IOU:
             about = original.objects[own.argmax()]
         crop = Scene(image, about.moved(Affine.between(window, whole((size, size)))))
-        examples.append(_Example(augmentation.varied(crop, rng), iou))
+        unlabelled = original.unlabelled
+        if unlabelled is not None and iou > _FITTED_IOU:  # it shows an object of a known class
+            unlabelled = np.zeros_like(unlabelled)
+        examples.append(_Example(augmentation.varied(crop, rng), iou, unlabelled))
     return examples
 
 
@@ -114,6 +118,9 @@ def training_crops(
     labels, boxes, _ = as_targets(scenes)
     fitted = sum(example.is_fitted for example in examples)
     targets = CropTargets(boxes[:, 0], labels[:, 0], fitted)
+    if examples[0].unlabelled is not None:
+        unlabelled = np.array([example.unlabelled for example in examples])
+        targets = targets._replace(unlabelled=torch.from_numpy(unlabelled))
     if with_masks:
         masks = torch.from_numpy(np.stack([example.mask() for example in examples]))
         is_outlined = torch.tensor([float(example.is_outlined) for example in examples])

@@ -3,57 +3,19 @@
 import random
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor
 
-from detr import Targets
 from gal_det.adapters.detection.augment import Scene
-from gal_det.adapters.detection.feed import BoxFeed, as_batch
+from gal_det.adapters.detection.feed import BoxFeed, ViewNote
+from gal_det.adapters.detection.targets import FullTargets, Original
 from gal_det.adapters.protocol import Batch
 from gal_det.vision.geometry import UNIT, Affine, Size, grown, shared_areas, whole
-from gal_det.vision.objects import Objects
 from gal_det.vision.preprocessing import Preprocessing
 
 # How far a crop may reach beyond its object, and beyond the detector's input, in their own sizes.
 _OBJECT_REACH, _INPUT_REACH = 1.0, 0.2
-
-
-class Original(NamedTuple):
-    """The part of an image that the detector saw, with its surroundings."""
-
-    image: Image.Image
-    objects: Objects  # in its pixels
-    origin: Affine  # from shares of the detector's input to its pixels
-    inputs: int = 1  # the tiles that scoring cuts it into
-    seed: int = 0  # of its training crops
-
-
-class TargetsAndOriginals(NamedTuple):
-    """The fields of `Targets`, and each sample's original, which stays on the host."""
-
-    labels: Tensor
-    boxes: Tensor
-    counts: list[int]
-    originals: list[Original]
-
-    def to(self, device: torch.device) -> "TargetsAndOriginals":
-        return TargetsAndOriginals(*plain_targets(self).to(device), self.originals)
-
-
-def plain_targets(targets: Targets | TargetsAndOriginals) -> Targets:
-    return Targets(targets.labels, targets.boxes, targets.counts)
-
-
-class _ViewNote(NamedTuple):
-    """How a view was made, in the plain numbers that a bank can keep."""
-
-    matrix: list[list[float]]
-    shift: list[float]
-    seed: int | None
 
 
 def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
@@ -70,7 +32,7 @@ def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
 
 
 class LookFeed(BoxFeed):
-    """A feed whose targets are `TargetsAndOriginals`. A bank keeps its views, but no originals."""
+    """A feed whose targets are `FullTargets`. A bank keeps its views, but no originals."""
 
     def __init__(
         self, inputs: Preprocessing, look_cache_mb: int, *arguments: object, **options: object
@@ -91,7 +53,7 @@ class LookFeed(BoxFeed):
             return self._cache.get(index, self._decode)
         return self._originals.get(index, self._decode_original)
 
-    def _original(self, index: int, seed: int | None, note: _ViewNote) -> Original:
+    def _original(self, index: int, seed: int | None, note: ViewNote) -> Original:
         pixels = self._in_detail(index)
         scene = self._with_objects(index, pixels)
         if seed is None or note.seed is None:
@@ -100,29 +62,18 @@ class LookFeed(BoxFeed):
             return Original(Image.fromarray(pixels), scene.objects, origin, inputs)
         scene = self._as_user_augments(scene, random.Random(note.seed))
         shares = Affine(np.array(note.matrix), np.array(note.shift))
-        return _cut_out(scene, shares.then(Affine.resizing(UNIT, scene.size)), seed)
-
-    def views(
-        self, indices: Sequence[int], seeds: Sequence[int] | None
-    ) -> tuple[Batch, list[_ViewNote]]:
-        scenes, notes = [], []
-        for index, seed in zip_longest(indices, seeds or ()):
-            scene, origin = self._placed(index, seed)
-            scenes.append(scene)
-            notes.append(_ViewNote(origin.matrix.tolist(), origin.shift.tolist(), seed))
-        return as_batch(scenes), notes
+        original = _cut_out(scene, shares.then(Affine.resizing(UNIT, scene.size)), seed)
+        if not self.data.is_partly_labelled:
+            return original
+        return original._replace(unlabelled=self._unlabelled(index))
 
     def completed(
         self,
         batch: Batch,
         indices: Sequence[int],
         seeds: Sequence[int] | None,
-        notes: Sequence[_ViewNote],
+        notes: Sequence[ViewNote],
     ) -> Batch:
         originals = [self._original(*sample) for sample in zip_longest(indices, seeds or (), notes)]
-        labels, boxes, counts = batch.targets
-        return batch._replace(targets=TargetsAndOriginals(labels, boxes, counts, originals))
-
-    def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
-        batch, notes = self.views(indices, seeds)
-        return self.completed(batch, indices, seeds, notes)
+        targets = FullTargets.of(super().completed(batch, indices, seeds, notes).targets)
+        return batch._replace(targets=targets._replace(originals=originals))

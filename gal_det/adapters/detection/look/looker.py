@@ -14,8 +14,9 @@ from detr.boxes import corners
 from detr.second_look import LookCriterion, SecondLook
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected
+from gal_det.adapters.detection.kept import whole_look
 from gal_det.adapters.detection.look.examples import training_crops
-from gal_det.adapters.detection.look.feed import Original
+from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Export, Wrap, device_of
 from gal_det.errors import UserError, unlogged
@@ -121,7 +122,7 @@ class Looker:
         return [torch.rand(count, 3, self.size, self.size) * 255 for count in (2, 1, 5)]
 
     def export(self, model: nn.Module) -> Export:
-        deployed = DeployedLook(look_of(model))
+        deployed = DeployedLook(whole_look(model))
         outputs = ["boxes", "scores"]
         return Export(deployed, self._examples(), {0: "batch"}, "crops", outputs, is_ranked=False)
 
@@ -129,7 +130,7 @@ class Looker:
         look = look_of(model)
         examples = self._examples()
         labels = [torch.arange(len(crops)) % look.class_embed.out_features for crops in examples]
-        deployed = DeployedOutliner(look)
+        deployed = DeployedOutliner(whole_look(model))
         return Export(deployed, examples, {0: "batch"}, "crops", ["masks"], more={"labels": labels})
 
 

@@ -6,6 +6,7 @@ But in every family they pass through that criterion's `get_loss`, so that is li
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from detr import BoxLoss, Targets
+from detr.unlabelled import excused
 from gal_det.adapters.detection.pretrained.model import LossCall
 from gal_det.adapters.protocol import Wrap
 from gal_det.weights.pretrained.spec import Spec
@@ -38,8 +40,11 @@ class _AlreadyCounted:
 class _Listener:
     """Has the last layer's boxes divided by `objects`, and the other terms in proportion."""
 
-    def __init__(self, objects: float, class_share: float) -> None:
+    def __init__(
+        self, objects: float, class_share: float, excuse: Callable[[Tensor], Tensor] | None = None
+    ) -> None:
         self._objects, self._class_share = objects, class_share
+        self._excuse = excuse
         self._factor: float | None = None
         self.matched: tuple[Tensor, Tensor, float] | None = None
 
@@ -54,6 +59,8 @@ class _Listener:
             predicted = torch.cat([boxes[queries] for boxes, _, (queries, _) in rows])
             true = torch.cat([target["boxes"][objects] for _, target, (_, objects) in rows])
             self.matched = predicted, true, count
+        if self._excuse and "logits" in outputs:
+            outputs = {**outputs, "logits": self._excuse(outputs["logits"])}
         terms = get(name, outputs, targets, pairs, count)
         if name == "labels" and self._class_share != 1:
             return {key: value * self._class_share for key, value in terms.items()}
@@ -96,12 +103,21 @@ class PretrainedCriterion(nn.Module):
         return weight(own) * parts / weight(whole)
 
     def forward(
-        self, call: LossCall, targets: Targets, whole: Sequence[int], parts: int
+        self,
+        call: LossCall,
+        targets: Targets,
+        whole: Sequence[int],
+        parts: int,
+        unlabelled: Tensor | None = None,
     ) -> dict[str, Tensor]:
         """Return the loss. `whole` counts the objects of each image, in all the `parts` of the
         batch."""
         objects = max(sum(whole) * self._spec.config.get("group_detr", 1), 1) / parts
-        listener = _Listener(objects, self._class_share(targets.counts, whole, parts))
+        excuse = None
+        if unlabelled is not None:
+            class_loss = self._spec.family.class_loss
+            excuse = partial(excused, unlabelled=unlabelled, class_loss=class_loss)
+        listener = _Listener(objects, self._class_share(targets.counts, whole, parts), excuse)
         logits, _, _, boxes, *_ = call.args
         is_sound = bool(logits.isfinite().all() & boxes.isfinite().all())
 

@@ -1,0 +1,166 @@
+"""`--add-classes`: a model keeps its earlier detectors, so that their classes stay as they are.
+
+Each earlier detector answers for the classes that it brought, and the new one for the rest.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import cast
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from detr import DETR, Outputs
+from detr.architecture import ClassLoss
+from detr.halves import in_halves
+from detr.second_look import Corrections, SecondLook
+from detr.unlabelled import IMPOSSIBLE
+from gal_det.adapters.detection.threshold import OF_CLASS
+from gal_det.data.facts import Facts
+from gal_det.data.images.boxes import BoxSet, Id
+from gal_det.weights.fitting import KEPT, SECOND_LOOK
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What a model takes over from its starting weights: the content of `MODEL.KEPT`."""
+
+    counts: list[int]  # of each earlier detector's classes, which include those before it
+    class_names: list[str]
+    class_ids: list[Id]
+    tuned: dict[str, float]  # the thresholds, and the second look's weight
+
+    @classmethod
+    def of_text(cls, text: str) -> "Kept | None":
+        return cls(**json.loads(text)) if text else None
+
+    def as_text(self) -> str:
+        return json.dumps(asdict(self), ensure_ascii=False)
+
+    def classes_with(self, train: BoxSet) -> Facts:
+        """Return the kept classes, followed by the data's others. Those get free ids."""
+        names, ids = list(self.class_names), list(self.class_ids)
+        for name, key in zip(train.class_names, train.class_ids, strict=True):
+            if name not in self.class_names:
+                free = max((each for each in ids if isinstance(each, int)), default=0) + 1
+                names.append(name)
+                ids.append(free if key in ids else key)
+        return Facts(class_names=names, class_ids=ids)
+
+    def taught(self, train: BoxSet) -> BoxSet:
+        """Return what the new detector learns from. To it, the kept classes are background."""
+        train = train.keep_boxes(train.labels >= len(self.class_names))
+        each = train.each_labelled_for()
+        wider = {names: names and names.union(self.class_names) for names in set(each)}
+        return replace(train, labelled_for=np.array([wider[names] for names in each]))
+
+    def settings_with(self, tuned: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
+        """Return the kept settings, and for each new class the threshold that was `tuned`."""
+        shared = tuned.get("threshold", self.tuned["threshold"])
+        keys = (OF_CLASS + name for name in names[len(self.class_names) :])
+        return self.tuned | {key: tuned.get(key, shared) for key in keys}
+
+
+def _only(logits: Tensor, span: range, classes: int, class_loss: ClassLoss) -> Tensor:
+    """Return logits for so many `classes`, of which only those in the span can be found."""
+    own = logits[..., span.start : span.stop]
+    own = F.pad(own, (span.start, classes - span.stop), value=IMPOSSIBLE)
+    if class_loss == "focal":
+        return own
+    others = torch.cat([logits[..., : span.start], logits[..., -1:]], dim=-1)
+    return torch.cat([own, others.logsumexp(dim=-1, keepdim=True)], dim=-1)
+
+
+def _has_fixed_layers(model: nn.Module) -> bool:
+    if not isinstance(model, DETR):
+        return False
+    is_trained = any(parameter.requires_grad for parameter in model.backbone.parameters())
+    return in_halves(model.backbone).has_learned_half or not is_trained
+
+
+def _share_frozen(model: nn.Module, member: nn.Module) -> None:
+    """Give the member the model's own frozen parameters, which all detectors have in common."""
+    for name, parameter in model.named_parameters():
+        if not parameter.requires_grad:
+            owner, _, leaf = name.rpartition(".")
+            setattr(member.get_submodule(owner), leaf, parameter)
+
+
+class EarlierDetectors(nn.Module):
+    """A submodule of the newest detector. It is frozen, and takes no part in training."""
+
+    def __init__(
+        self,
+        newest: nn.Module,
+        members: Sequence[nn.Module],
+        counts: Sequence[int],
+        class_loss: ClassLoss,
+    ) -> None:
+        """Hold the `members`. The `counts` are of their classes, and then of the newest one's."""
+        super().__init__()
+        self.members = nn.ModuleList(members).requires_grad_(False)
+        self.spans = [range(start, stop) for start, stop in pairwise([0, *counts])]
+        self._class_loss = class_loss
+        self._shares_features = _has_fixed_layers(newest)
+        for member in members:
+            _share_frozen(newest, member)
+
+    def forward(
+        self, newest: nn.Module, images: Tensor, padding: Tensor | None, **given: list[Tensor]
+    ) -> Outputs:
+        """Return the queries of all detectors together. Frozen layers run only once."""
+        if self._shares_features and padding is None and not given:
+            given = {"features": cast(DETR, newest).fixed(images)}
+        each = [detector(images, padding, **given) for detector in (*self.members, newest)]
+        logits = [
+            _only(outputs.logits, span, self.spans[-1].stop, self._class_loss)
+            for outputs, span in zip(each, self.spans, strict=True)
+        ]
+        return Outputs(torch.cat(logits, dim=2), torch.cat([x.boxes for x in each], dim=2))
+
+
+def with_kept(model: Callable[..., Outputs]) -> Callable[..., Outputs]:
+    """Return the model as it predicts: together with its earlier detectors, if it has any."""
+    earlier = getattr(model, KEPT, None)
+    return model if earlier is None else partial(earlier, model)
+
+
+class JoinedLooks(nn.Module):
+    """Each detector's second look scores and outlines its own classes. The box is that of the look
+    which is surest of a crop."""
+
+    def __init__(self, looks: Sequence[nn.Module], spans: Sequence[range]) -> None:
+        super().__init__()
+        self.looks, self.spans = nn.ModuleList(looks), spans
+
+    def folded(self) -> "JoinedLooks":
+        return JoinedLooks([cast(SecondLook, look).folded() for look in self.looks], self.spans)
+
+    def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
+        joined = None
+        for look, span in zip(self.looks, self.spans, strict=True):
+            boxes, logits, masks = look(crops, labels if labels is None else labels % span.stop)
+            logits = logits[:, span.start :]
+            if joined:
+                is_surer = logits.amax(dim=1) > joined.logits.amax(dim=1)
+                boxes = torch.where(is_surer[:, None], boxes, joined.boxes)
+                logits = torch.cat([joined.logits, logits], dim=1)
+            if joined and joined.masks is not None and labels is not None:
+                masks = torch.where(labels[:, None, None] >= span.start, masks, joined.masks)
+            joined = Corrections(boxes, logits, masks)
+        assert joined
+        return joined
+
+
+def whole_look(model: nn.Module) -> SecondLook | JoinedLooks:
+    """Return the second look as it predicts: together with those of the earlier detectors."""
+    earlier = getattr(model, KEPT, None)
+    if earlier is None:
+        return cast(SecondLook, getattr(model, SECOND_LOOK))
+    looks = [getattr(detector, SECOND_LOOK) for detector in (*earlier.members, model)]
+    return JoinedLooks(looks, earlier.spans)

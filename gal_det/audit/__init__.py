@@ -1,0 +1,1 @@
+"""`gal-det audit`: the labels that a trained model disagrees with."""

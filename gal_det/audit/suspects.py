@@ -1,0 +1,126 @@
+"""Labels that may be wrong, and how likely that is."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gal_det.adapters.classification.scoring import Labels, Ranked
+from gal_det.data.images.boxes import BoxSet
+from gal_det.vision.geometry import areas, ious, shared_areas
+from gal_det.vision.objects import Objects
+
+KINDS = MISSING, WRONG_CLASS, LOOSE, SPURIOUS = "missing", "wrong class", "loose", "spurious"
+_NEAR, _SAME, _TIGHT = 0.2, 0.5, 0.6  # IoUs
+_AT_THRESHOLD = 0.5  # the sureness of a detection that is only just shown
+_LEAST_SCORE = 0.3  # of a suspect that is listed
+_SPURIOUS_WEIGHT = 0.7  # finding nothing is weaker evidence than finding something else
+
+
+class Suspect(NamedTuple):
+    score: float  # from 0 to 1; it ranks suspects, and is no probability
+    sample: int
+    kind: str
+    label: str
+    suggested: str
+    box: np.ndarray | None = None  # the label's corners
+    suggested_box: np.ndarray | None = None
+
+
+def of_classes(truth: Labels, predictions: Sequence[Ranked]) -> list[Suspect]:
+    """Score each sample by the probability that the model gives to other classes than its own."""
+    suspects = []
+    for sample, (label, ranked) in enumerate(zip(truth.labels.tolist(), predictions, strict=True)):
+        score = 1 - float(np.exp(-ranked.loss))
+        if score >= _LEAST_SCORE:
+            other = next(each for each in ranked.labels if each != label)
+            names = truth.class_names[label], truth.class_names[other]
+            suspects.append(Suspect(score, sample, WRONG_CLASS, *names))
+    return suspects
+
+
+def _with_sureness(found: Sequence[Objects], thresholds: np.ndarray) -> list[Objects]:
+    """Put all classes' scores on one scale: a half at the threshold, and 1 for the class's best."""
+    best = thresholds + np.finfo(np.float32).eps
+    for objects in found:
+        np.maximum.at(best, objects.labels, objects.confidence)
+
+    def rescaled(objects: Objects) -> Objects:
+        least = thresholds[objects.labels]
+        margin = objects.confidence - least
+        span = np.where(margin < 0, least, best[objects.labels] - least)
+        return replace(objects, scores=_AT_THRESHOLD * (1 + margin / span))
+
+    return list(map(rescaled, found))
+
+
+class _Image:
+    """One image's labels against its detections. Arrays are (labels, detections)."""
+
+    def __init__(self, truth: BoxSet, sample: int, found: Objects) -> None:
+        self.sample, self.found = sample, found
+        self.true = truth[sample].without_crowds()
+        self._crowds, self._unlabelled = truth[sample].crowds(), truth.unlabelled(sample)
+        self.fit = ious(self.true.boxes, found.boxes)
+        self.is_same_class = self.true.labels[:, None] == found.labels
+        self.is_explained = ((self.fit >= _SAME) & self.is_same_class).any(axis=0)
+        self.support = self._surest((self.fit >= _SAME) & self.is_same_class)
+
+    def _surest(self, counts: np.ndarray) -> np.ndarray:
+        return (counts * self.found.confidence).max(axis=1, initial=0)
+
+    def _suspect(self, kind: str, row: int, scores: np.ndarray) -> Suspect:
+        """Suspect a label by the detection that has the highest of these scores."""
+        if not len(scores):
+            return Suspect(0.0, self.sample, kind, "", "")
+        true, found = self.true[row], self.found[int(scores.argmax())]
+        names = true.names[0], found.names[0]
+        return Suspect(float(scores.max()), self.sample, kind, *names, *true.boxes, *found.boxes)
+
+    def doubted(self, recalls: np.ndarray) -> Iterator[Suspect]:
+        """Give the likeliest mistake in each label. `recalls` are the model's, for each class."""
+        sureness = self.found.confidence
+        anything = self._surest(self.fit >= _NEAR)
+        tight = self._surest((self.fit >= _TIGHT) & self.is_same_class)
+        for row, (fit, is_same) in enumerate(zip(self.fit, self.is_same_class, strict=True)):
+            is_other = (fit >= _SAME) & ~is_same & ~self.is_explained
+            is_nearest = fit == self.fit.max(axis=0)
+            is_off = is_same & is_nearest & (fit >= _NEAR) & (fit < _TIGHT)
+            unseen = _SPURIOUS_WEIGHT * recalls[self.true.labels[row]] * (1 - anything[row])
+            name, box = self.true[row].names[0], self.true.boxes[row]
+            each = (
+                self._suspect(WRONG_CLASS, row, is_other * sureness * (1 - self.support[row] / 2)),
+                self._suspect(LOOSE, row, is_off * sureness * (1 - fit) * (1 - tight[row])),
+                Suspect(float(unseen), self.sample, SPURIOUS, name, "", box),
+            )
+            yield max(each, key=lambda suspect: suspect.score)
+
+    def unlabelled(self) -> Iterator[Suspect]:
+        """Give the detections that no label accounts for."""
+        found, crowds = self.found, self._crowds
+        is_near = self.fit >= np.where(self.is_same_class, _NEAR, _SAME)
+        inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
+        is_in_crowd = inside.max(axis=1, initial=0) >= _SAME * areas(found.boxes)
+        is_free = ~(is_near.any(axis=0) | is_in_crowd | self._unlabelled[found.labels])
+        free = found[is_free].above(_LEAST_SCORE).without_rivals(_SAME)
+        for score, name, box in zip(free.confidence.tolist(), free.names, free.boxes, strict=True):
+            yield Suspect(score, self.sample, MISSING, "", name, None, box)
+
+
+def of_boxes(truth: BoxSet, found: Sequence[Objects], thresholds: np.ndarray) -> list[Suspect]:
+    """Compare each image's labels with what was `found` in it."""
+    truth = truth.without_outlines()
+    found = _with_sureness(found, thresholds)
+
+    def images() -> Iterator[_Image]:
+        return (_Image(truth, sample, objects) for sample, objects in enumerate(found))
+
+    labels = truth.labels[~truth.crowd]
+    is_found = np.concatenate([image.support >= _AT_THRESHOLD for image in images()])
+    classes = len(truth.class_names)
+    recalls = np.bincount(labels, is_found, classes) / np.bincount(labels, None, classes).clip(1)
+    suspects = (
+        each for image in images() for each in (*image.doubted(recalls), *image.unlabelled())
+    )
+    return [suspect for suspect in suspects if suspect.score >= _LEAST_SCORE]

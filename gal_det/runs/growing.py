@@ -1,0 +1,124 @@
+"""`--add-classes`: the config and the weights of a run that keeps its start's classes."""
+
+import logging
+from dataclasses import replace
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.detection.kept import Kept
+from gal_det.adapters.detection.threshold import OF_CLASS
+from gal_det.config.layers import DEFAULTS, SIZE_KEYS, Layer, flatten, layered, users_keys
+from gal_det.config.values import Values
+from gal_det.data.facts import DEFAULT_THRESHOLD
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.layout import Data
+from gal_det.errors import UserError, some
+from gal_det.vision.objects import UNUSED_CLASS
+from gal_det.weights.fitting import KEPT, without_kept
+from gal_det.weights.needs import model_keys
+from gal_det.weights.sources import StartingWeights
+
+log = logging.getLogger(__name__)
+
+# Besides the model's own keys, these decide what it predicts.
+_PREDICTING = (*SIZE_KEYS, "INPUT.FRAME", "INPUT.LEVELS", "INPUT.TILE.", "TEST.IN_FRAME")
+_PREDICTING += ("TEST.SECOND_LOOK.", "TEST.MASKS", "TEST.BOXES_FROM_MASKS", "TEST.AMP")
+_AS_PUBLISHED = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False, "INPUT.TILE.SIZE": 0}
+_PUBLISHED_SIZES = {key: DEFAULTS[key] for key in ("INPUT.MIN_SIZE_TEST", "INPUT.MAX_SIZE_TEST")}
+
+
+def _earlier_counts(weights: StartingWeights) -> list[int]:
+    earlier = Kept.of_text(weights.config.MODEL.KEPT) if weights.config else None
+    return earlier.counts if earlier else []
+
+
+def _kept(weights: StartingWeights) -> Kept:
+    facts = weights.facts
+    tuned = {OF_CLASS + name: x for name, x in facts.get("class_thresholds", {}).items()}
+    tuned["threshold"] = facts.get("threshold", DEFAULT_THRESHOLD)
+    tuned["second_look_weight"] = facts.get("second_look_weight", 1.0)
+    counts = [*_earlier_counts(weights), len(facts["class_names"])]
+    return Kept(counts, list(facts["class_names"]), list(facts["class_ids"]), tuned)
+
+
+def _unchanged_keys(weights: StartingWeights) -> Values:
+    """Return the keys that the weights need in order to predict as they did."""
+    if weights.kind == "detr":
+        queries = len(weights.tensors["query_embed.weight"])
+        return _AS_PUBLISHED | {"MODEL.DETR.NUM_OBJECT_QUERIES": queries}
+    if weights.kind == "pretrained" or not weights.config:
+        return _AS_PUBLISHED
+    predicting = {k: v for k, v in flatten(weights.config).items() if k.startswith(_PREDICTING)}
+    keys = model_keys(weights.config) | predicting
+    return {key: x for key, x in keys.items() if key not in ("MODEL.KEPT", "MODEL.PIXELS_GIVEN")}
+
+
+def _tell_of_dropped(weights: StartingWeights | None, train: Data) -> None:
+    if not (
+        weights and weights.kind == "checkpoint" and isinstance(train, BoxSet | LabelledImages)
+    ):
+        return
+    known = {name.casefold() for name in (*train.class_names, UNUSED_CLASS)}
+    theirs = weights.facts.get("class_names", ())
+    if dropped := [name for name in theirs if name.casefold() not in known]:
+        remedy = " To keep them, add --add-classes." if isinstance(train, BoxSet) else ""
+        log.warning(
+            "%s knows %s, and the data does not, so the new model drops them.%s",
+            *(weights.source, some(dropped), remedy),
+        )
+
+
+def _check_classes(weights: StartingWeights, train: BoxSet) -> None:
+    theirs = weights.facts["class_names"]
+    shown = {train.class_names[label] for label in set(train.labels.tolist())}
+    if not (new := sorted(shown - set(theirs))):
+        raise UserError(
+            f"--add-classes finds no new class: {weights.source} knows {some(sorted(shown))}. To"
+            " train those further, leave it out."
+        )
+    log.info("Adding %s to the classes of %s, which stay as they are", some(new), weights.source)
+    if old := sorted(shown & set(theirs)):
+        log.warning(
+            "The labels of %s are scored, but not trained on. To improve those classes too, train"
+            " on the old and the new data together, without --add-classes.",
+            some(old),
+        )
+
+
+def with_kept_classes(cfg: CfgNode, weights: StartingWeights | None, train: Data) -> CfgNode:
+    """Settle `MODEL.KEPT` for a new run, and hold the keys on which the kept classes depend."""
+    if not cfg.MODEL.ADD_CLASSES:
+        _tell_of_dropped(weights, train)
+        return layered(cfg, Layer.REQUIRED, {"MODEL.KEPT": ""})
+    if not isinstance(train, BoxSet):
+        raise UserError(
+            "--add-classes is for detection. A classifier must see all its classes together:"
+            ' train on DATASETS.TRAIN "(old, new)".'
+        )
+    if not (weights and "class_names" in weights.facts and "class_ids" in weights.facts):
+        raise UserError("--add-classes needs a trained detector. Give one as MODEL.WEIGHTS.")
+    _check_classes(weights, train)
+    unchanged = _unchanged_keys(weights)
+    now = flatten(cfg)
+    for key in sorted(users_keys(cfg) & unchanged.keys()):
+        if now[key] != unchanged[key]:
+            raise UserError(
+                f"--add-classes keeps the model as it is, with {key} {unchanged[key]}. Leave out"
+                " that key, or the config file that sets it."
+            )
+    if weights.kind == "detr":  # it trains in a small frame, and predicts at its published size
+        cfg = layered(cfg, Layer.WEIGHTS, _PUBLISHED_SIZES | {"TEST.IN_FRAME": False})
+    cfg = layered(cfg, Layer.USER, unchanged)
+    return layered(cfg, Layer.REQUIRED, {"MODEL.KEPT": _kept(weights).as_text()})
+
+
+def with_kept_tensors(cfg: CfgNode, weights: StartingWeights) -> StartingWeights:
+    """Return the weights with their newest detector once more, as the last earlier one."""
+    newest = without_kept(weights.tensors)
+    if not cfg.MODEL.KEPT:
+        return replace(weights, tensors=newest)
+    prefix = f"{KEPT}.members.{len(_earlier_counts(weights))}."
+    return replace(
+        weights, tensors={**weights.tensors, **{prefix + k: x for k, x in newest.items()}}
+    )

@@ -1,0 +1,50 @@
+"""A finished run's model together with its data, for the commands that look back at a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from fvcore.common.config import CfgNode
+
+from gal_det.adapters.protocol import Feed, device_of
+from gal_det.config.data_options import read_splits
+from gal_det.config.layers import Layer, layered
+from gal_det.data.identity import Learned
+from gal_det.data.layout import Data
+from gal_det.data.splits import Splits
+from gal_det.engine.evaluation import evaluate
+from gal_det.engine.world import World
+from gal_det.errors import UserError, unlogged
+from gal_det.inference.backends.pytorch import TorchBackend
+from gal_det.inference.predictor import Predictor
+
+
+class Predicted(NamedTuple):
+    feed: Feed
+    predictions: list  # the adapter's, one for each sample
+
+
+class Reopened:
+    def __init__(self, source: str | Path, overrides: Mapping[str, object]) -> None:
+        """Open a run's folder, or a checkpoint. The `overrides` may say where its data is now."""
+        self.path = Path(source).expanduser()
+        is_run = (self.path / "config.yaml").is_file() or self.path.suffix == ".pth"
+        if not is_run:
+            raise UserError(f"{source} is not a run's folder: it has no config.yaml.")
+        for key in overrides:
+            if not key.startswith("DATASETS."):
+                raise UserError(f"A finished run takes only the keys of DATASETS, and not {key}.")
+        self.predictor = Predictor(source)
+        backend = cast(TorchBackend, self.predictor.backend)
+        self.cfg: CfgNode = layered(backend.config, Layer.USER, overrides)
+        self.learned: Learned = backend.learned
+
+    def splits(self, *, test_only: bool = False) -> Splits:
+        with unlogged():
+            return read_splits(self.cfg, test_only=test_only, learned=self.learned)
+
+    def predicted(self, data: Data) -> Predicted:
+        adapter, model = self.predictor.adapter, self.predictor.model
+        with unlogged():
+            feed = adapter.feed(data)
+        return Predicted(feed, evaluate(adapter, model, feed, World(device_of(model))).predictions)

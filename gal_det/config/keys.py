@@ -57,7 +57,7 @@ class MODEL:
     DETECTRON2 = Key("")
     # Written by the run: the hub's commit of the weights, as `id@commit`.
     REVISION = Key("")
-    # Detection: keep the classes of WEIGHTS as they are, and add the data's. See docs/growing.md.
+    # Detection: keep the classes of WEIGHTS as they are, and add the data's. See docs/labelling.md.
     ADD_CLASSES = Key(False)
     # Written by the run: the classes and thresholds that it keeps.
     KEPT = Key("")

@@ -74,8 +74,8 @@ def _check_classes(weights: StartingWeights, train: BoxSet) -> None:
     shown = {train.class_names[label] for label in set(train.labels.tolist())}
     if not (new := sorted(shown - set(theirs))):
         raise UserError(
-            f"--add-classes finds no new class: {weights.source} knows {some(sorted(shown))}. To"
-            " train those further, leave it out."
+            f"--add-classes finds no object of a class that {weights.source} lacks. To train its"
+            " classes further, leave it out."
         )
     log.info("Adding %s to the classes of %s, which stay as they are", some(new), weights.source)
     if old := sorted(shown & set(theirs)):

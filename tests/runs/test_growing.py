@@ -214,7 +214,7 @@ def test_added_classes_leave_the_old_ones_as_they_were(cli, words, old, sets, mo
         interrupt_at(patch, 1)
         cli(*adding, status=143)
     assert "drops them" not in cli(*adding, "--resume")
-    again = only(sets / "test", None, ["five"], Path("third"), rename="ten")
+    again = only(sets / "test", None, ["six"], Path("third"), rename="ten")
     keys = {"MODEL.WEIGHTS": "grown/model_final.pth", "SOLVER.MAX_ITER": 1}
     gal_det.train(again, output="twice", overrides=keys, add_classes=True, verbose=False)
 
@@ -251,7 +251,7 @@ def test_mistakes_are_named(cli, words, tasks, old, sets):
     start = ["MODEL.WEIGHTS", old / "start.pth", "--add-classes"]
     for said, command in {
         "needs a trained detector": [*words("new"), "--add-classes"],
-        "finds no new class": [*words("old"), *start],
+        "finds no object of a class": [*words("old"), *start],
         "with INPUT.FRAME": [*words("new"), *start, "INPUT.FRAME", "64,32"],
         "--add-classes is for detection": ["train", *tasks["classification"], "--add-classes"],
         "nowhere is no folder": [*words("old"), "DATASETS.BACKGROUND", "nowhere"],

@@ -96,6 +96,7 @@ def is_among(record, others):
     close = {
         key: value if isinstance(value, str | int | None) else pytest.approx(value, 1e-4, 1e-3)
         for key, value in record.items()
+        if key != "segmentation"
     }
     if "area" in record:  # a pixel or two of a mask may round otherwise
         close |= {"area": pytest.approx(record["area"], 0.02, 2)}

@@ -18,7 +18,7 @@ from gal_det._compat.moves import MOVES
 from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
-ORDER = """detr gal errors ownership, files memory vision, reporting data, config, weights,
+ORDER = """detr gal errors ownership, files memory vision, data, reporting, config, weights,
 plan, adapters, engine, inference, runs, d2, study audit, api, cli, __main__, _compat"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 DETECTRON2S_KEYS = (

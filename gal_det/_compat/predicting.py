@@ -44,6 +44,10 @@ class Query(NamedTuple):
     def about(self: Any, item: object) -> AbstractContextManager[None]:
         return query.Query.about(self, item)
 
+    def __getattr__(self, name: str) -> Any:
+        """Give the options that came later at their defaults."""
+        return getattr(query.Query((), 0.0), name)
+
     @property
     def on_objects(self) -> Callable[[Source, Objects], None] | None:
         if not (tell := self.on_found):

@@ -75,7 +75,13 @@ def choose_mild_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> N
 
 
 def choose_steps(
-    m: BoxMeasurements, view: View, costs: Costs, enough_cpu_steps: float, plan: Choices
+    m: BoxMeasurements,
+    view: View,
+    costs: Costs,
+    enough_cpu_steps: float,
+    plan: Choices,
+    *,
+    wants_look: bool = True,
 ) -> None:
     """Choose the batch and the length. More images never get fewer steps."""
     situation = plan.situation
@@ -83,7 +89,7 @@ def choose_steps(
     choose_batch(plan, batch, "which suits the device")
     batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
     head_ms = _STEP_MS + batch * costs.trained_ms
-    look_ms = choose_second_look(m, plan, _LOOK_SHARE * head_ms)
+    look_ms = choose_second_look(m, plan, _LOOK_SHARE * head_ms, is_usual=wants_look)
     unbanked_ms = head_ms + look_ms + batch * costs.frozen_ms
     step_ms = unbanked_ms
     if plan.value("DATALOADER.VIEWS"):

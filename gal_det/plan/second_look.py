@@ -22,7 +22,7 @@ def _size_factor(plan: Choices) -> float:
     return (plan.number("MODEL.SECOND_LOOK.SIZE") / _USUAL_SIZE) ** 2
 
 
-def _choose_masks(m: BoxMeasurements, plan: Choices) -> None:
+def _choose_masks(m: BoxMeasurements, plan: Choices, corrects_boxes: bool) -> None:
     """Learn masks where most objects have one. Thin ones get larger crops, if they have the pixels
     to fill those."""
     if not plan.situation.fixed.get("MODEL.MASK_ON", m.outlined > _MOST):
@@ -36,7 +36,10 @@ def _choose_masks(m: BoxMeasurements, plan: Choices) -> None:
         f"learned in crops of {size}x{size}, as {m.outlined:.0%} of the objects have an outline",
         {"MODEL.MASK_ON": True, "MODEL.SECOND_LOOK.SIZE": size},
     )
-    if m.hugging >= _NEARLY_ALL:
+    if not corrects_boxes:
+        why = "the detector's own, as a trained one draws them better than the second look"
+        plan.add("boxes", why, {"TEST.SECOND_LOOK.PASSES": 0})
+    elif m.hugging >= _NEARLY_ALL:
         why = "drawn around the masks, as the labelled ones are; that fits them more tightly"
         plan.add("boxes", why, {"TEST.BOXES_FROM_MASKS": True})
 
@@ -47,19 +50,21 @@ def choose_second_look(
     """Choose crops that take about `wanted_ms` of each step, and return the time that they take.
     Masks come on top. Unless it `is_usual`, there is a look only for masks, or if the user asks."""
     situation = plan.situation
+    corrects_boxes = is_usual or "MODEL.SECOND_LOOK.ENABLED" in situation.fixed
     is_usual |= m.outlined > _MOST and "MODEL.MASK_ON" not in situation.fixed
     is_wanted = situation.may_look and (is_usual or plan.value("MODEL.MASK_ON"))
     if not situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_wanted):
         return 0.0
-    _choose_masks(m, plan)
+    _choose_masks(m, plan, corrects_boxes)
     crop_ms = _TRAINED_CROP_MS * _size_factor(plan)
     batch = plan.number("SOLVER.IMS_PER_BATCH")
     fewest = max(_FEWEST_CROPS / _size_factor(plan), _FEWEST_LARGE_CROPS)
     in_step = min(max(wanted_ms / crop_ms, fewest), _MOST_CROPS)
     crops = _GPU_CROPS if situation.gpu else max(round(in_step / batch), 1)
+    task = "corrects each box" if corrects_boxes else "outlines each object"
     plan.add(
         "second look",
-        f"corrects each box from the original image, and learns from {crops} crops of each sample",
+        f"{task} from the original image, and learns from {crops} crops of each sample",
         {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops},
     )
     if plan.number("TEST.DETECTIONS_PER_IMAGE") > _USUAL_BOXES and not plan.value(

@@ -1,11 +1,18 @@
-"""A font that has a text's characters."""
+"""A font that has a text's characters. Without matplotlib, there is only Pillow's, for ASCII."""
 
 from functools import cache, lru_cache
+from importlib.util import find_spec
 from pathlib import Path
+from typing import cast
 
 from PIL import ImageFont
 
 from gal_det.errors import printable
+
+
+@cache
+def _has_matplotlib() -> bool:
+    return bool(find_spec("matplotlib"))
 
 
 @cache
@@ -52,7 +59,7 @@ def legible(text: str, number: int | None) -> str:
     """Return the text if a font has it; else the class's number, or without one, the text's
     escapes."""
     text = printable(text).replace("\n", " ")
-    if _file_for(text):
+    if text.isascii() or (_has_matplotlib() and _file_for(text)):
         return text
     return (
         text.encode("ascii", "backslashreplace").decode() if number is None else f"class {number}"
@@ -65,6 +72,8 @@ def _sized(path: str, size: int) -> ImageFont.FreeTypeFont:
 
 
 def font_for(text: str, size: int) -> ImageFont.FreeTypeFont:
+    if not _has_matplotlib():
+        return cast(ImageFont.FreeTypeFont, ImageFont.load_default(size))
     return _sized(_file_for(text) or _default(), size)
 
 

@@ -14,6 +14,7 @@ from torch import nn
 from detr.dinov2 import WIDTH, VisionTransformer
 from gal_det.inference import quantising
 from gal_det.inference.tracing import session_of, traced
+from gal_det.reporting import fonts
 
 
 def output_of(model, x):
@@ -69,3 +70,9 @@ def test_the_small_install_asks_for_the_same_versions():
     offered = {*whole["dependencies"], *whole["optional-dependencies"]["export"]}
     assert set(small["dependencies"]) < offered
     assert small["optional-dependencies"]["track"] == whole["optional-dependencies"]["track"]
+
+
+def test_captions_are_drawn_without_matplotlib(monkeypatch):
+    monkeypatch.setattr(fonts, "_has_matplotlib", lambda: False)
+    assert [fonts.legible(name, 3) for name in ("cat", "Käse")] == ["cat", "class 3"]
+    assert fonts.font_for("cat", 12).getlength("cat") > 0

@@ -117,7 +117,7 @@ def test_the_documented_lines_run_a_standalone_model_without_torch(cli, tasks, s
     torch.save(checkpoint("r") | {"threshold": np.mean(scores[cut - 1 : cut + 1]).item()}, "m.pth")
     cli("export", "m.pth", "--standalone", "--output", "model.onnx")
     lines = re.search(
-        r"```python\n(import numpy.*?)```", (ROOT / "docs/labelling.md").read_text(), re.S
+        r"```python\n(import numpy.*?)```", (ROOT / "docs/deploying.md").read_text(), re.S
     )[1]
     show = "import sys, json; print(json.dumps([x.tolist() for x in (boxes, scores, labels)]))"
     printed = finish(start(program=("-c", f"{lines}\n{show}; assert 'torch' not in sys.modules")))

@@ -225,3 +225,12 @@ def test_cocos_detr_is_charged_for_matching_crowds_and_the_plan_warns():
     assert (usual.doubts, usual.work.step < 400) == ([], True)
     assert crowded.work.step > 20_000
     assert "up to 2,000" in crowded.doubts[0]
+
+
+def test_cocos_detr_keeps_its_own_boxes_unless_a_look_is_asked_for():
+    outlined = replace(measured(), outlined=1.0, hugging=1.0)
+    assert not on_start("coco", measured()).value("MODEL.SECOND_LOOK.ENABLED")
+    keys = "MODEL.MASK_ON", "TEST.SECOND_LOOK.PASSES", "TEST.BOXES_FROM_MASKS"
+    assert [*map(on_start("coco", outlined).value, keys)] == [True, 0, False]
+    asked = on_start("coco", outlined, fixed={"MODEL.SECOND_LOOK.ENABLED": True})
+    assert [*map(asked.value, keys)] == [True, 2, True]

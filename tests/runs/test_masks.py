@@ -3,6 +3,7 @@
 import contextlib
 import io
 import random
+from pathlib import Path
 
 import drawn
 import numpy as np
@@ -20,7 +21,7 @@ from gal_det import Objects, Predictor
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation, Scene
 from gal_det.adapters.detection.look.examples import training_crops
-from gal_det.adapters.detection.look.feed import Original
+from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.own_augmentation import with_objects
 from gal_det.cli import main
 from gal_det.data.images.outlines import Polygons, Runs
@@ -187,3 +188,15 @@ def test_records_and_prelabels_have_the_masks(cli, run, shapes):
         written = COCO("out/labels/annotations/instances_train.json")
     for note, mask in zip(written.anns.values(), masks, strict=True):
         assert (written.annToMask(note) != mask).sum() <= 0.05 * mask.sum()
+
+
+def test_boxes_from_masks_are_the_ones_around_the_masks(run, shapes):
+    Path("own.yaml").write_text("TEST:\n  BOXES_FROM_MASKS: true")
+    image = next(shapes.rglob("*.png"))
+    found = Predictor(run, "own.yaml").objects(image, 0)
+    for box, mask in zip(found.boxes, found.masks(), strict=True):
+        rows, columns = np.nonzero(mask)
+        if len(rows):
+            around = columns.min(), rows.min(), columns.max() + 1, rows.max() + 1
+            assert box == pytest.approx(around, abs=1.5)
+    assert not np.allclose(found.boxes, Predictor(run).objects(image, 0).boxes)

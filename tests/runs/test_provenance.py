@@ -1,8 +1,8 @@
 """A score belongs to this model and these labels."""
 
 import shutil
-import signal
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from support import checkpoint, houses, read_json, write_json
@@ -83,7 +83,7 @@ def test_changed_labels_end_a_resume_or_void_its_score(cli, tasks, scenes):
 def test_a_run_with_its_own_augmentation_is_not_resumed_without(cli, tasks):
     _, config, _, data, *words = tasks["classification"]
     keys = dict(zip(words[::2], words[1::2], strict=True))
-    gal_det.train(data, config, "r", keys, augment=lambda image, seed: image)
+    gal_det.train(data, config, "r", keys, augment=lambda image, boxes: (image, boxes))
     said = cli("train", "--resume", "OUTPUT_DIR", "r", "SOLVER.MAX_ITER", 6, status=2)
     assert "began with augment=" in said
 
@@ -96,7 +96,7 @@ def test_a_run_that_was_stopped_while_planning_is_not_taken_for_another(
         shutil.copytree(trained("classification"), "d")
     command = ["train", *tasks["regression"], "OUTPUT_DIR", "d", "--overwrite"]
     with monkeypatch.context() as patch:
-        patch.setattr("gal_det.runs.resolving.settled", lambda *_: signal.raise_signal(2))
+        patch.setattr("gal_det.runs.resolving.settled", Mock(side_effect=KeyboardInterrupt))
         cli(*command, status=130)
     assert "whole command again" in cli("train", "--resume", "OUTPUT_DIR", "d", status=2)
     cli(*command)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, cast
@@ -97,7 +97,7 @@ class DetectionAdapter:
     test_amp: bool = False
     looker: Looker | None = None
     look_weight: float = 1.0
-    class_thresholds: dict[str, float] = field(default_factory=dict)
+    class_thresholds: dict[str, float] | None = None
     kept: Kept | None = None
 
     def __post_init__(self) -> None:
@@ -120,9 +120,8 @@ class DetectionAdapter:
         return bool(self.looker and self.looker.has_masks)
 
     def thresholds_for(self, data: BoxSet) -> np.ndarray:
-        return for_each(
-            data.class_names, self.threshold or DEFAULT_THRESHOLD, self.class_thresholds
-        )
+        shared = self.threshold or DEFAULT_THRESHOLD
+        return for_each(data.class_names, shared, self.class_thresholds or {})
 
     def _build_detector(self, classes: int) -> nn.Module:
         model = self.detector.build_model(self.class_names[:classes])

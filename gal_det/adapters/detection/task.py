@@ -175,7 +175,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
-        class_thresholds=dict(facts.get("class_thresholds", {})),
+        class_thresholds=facts.get("class_thresholds"),
         kept=Kept.of_text(cfg.MODEL.KEPT),
         looker=looker,
         look_weight=facts.get("second_look_weight", 1.0),

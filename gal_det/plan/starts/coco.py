@@ -89,7 +89,9 @@ def plan_detector(m: BoxMeasurements, situation: Situation) -> Choices:
     _choose_solver(is_frozen, plan)
     steps_for_images = max(8 * m.images, 100)
     steps_for_objects = 400 + m.objects / 2
-    large.choose_steps(m, view, costs, leisure * min(steps_for_images, steps_for_objects), plan)
+    enough = leisure * min(steps_for_images, steps_for_objects)
+    # A second look spoils this detector's boxes, and training images cannot show that.
+    large.choose_steps(m, view, costs, enough, plan, wants_look=False)
     _doubt_crowds(view, plan)
     return plan
 

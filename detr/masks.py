@@ -56,7 +56,8 @@ class MaskTargets(NamedTuple):
 def mask_loss(logits: Tensor, targets: MaskTargets, count: float) -> Tensor:
     """Return cross-entropy plus Dice's loss of the outlined crops, divided by the `count`."""
     with torch.autocast(logits.device.type, enabled=False):
-        logits, wanted = logits.flatten(1), targets.shares.flatten(1)
+        logits = logits.flatten(1)
+        wanted = targets.shares.flatten(1)
         entropy = F.binary_cross_entropy_with_logits(logits, wanted, reduction="none").mean(dim=1)
         shares = logits.sigmoid()
         dice = 1 - (2 * (shares * wanted).sum(dim=1) + 1) / ((shares + wanted).sum(dim=1) + 1)

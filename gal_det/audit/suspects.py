@@ -61,7 +61,8 @@ class _Image:
     def __init__(self, truth: BoxSet, sample: int, found: Objects) -> None:
         self.sample, self.found = sample, found
         self.true = truth[sample].without_crowds()
-        self._crowds, self._unlabelled = truth[sample].crowds(), truth.unlabelled(sample)
+        self._crowds = truth[sample].crowds()
+        self._unlabelled = truth.unlabelled(sample)
         self.fit = ious(self.true.boxes, found.boxes)
         self.is_same_class = self.true.labels[:, None] == found.labels
         self.is_explained = ((self.fit >= _SAME) & self.is_same_class).any(axis=0)
@@ -74,7 +75,8 @@ class _Image:
         """Suspect a label by the detection that has the highest of these scores."""
         if not len(scores):
             return Suspect(0.0, self.sample, kind, "", "")
-        true, found = self.true[row], self.found[int(scores.argmax())]
+        true = self.true[row]
+        found = self.found[int(scores.argmax())]
         names = true.names[0], found.names[0]
         return Suspect(float(scores.max()), self.sample, kind, *names, *true.boxes, *found.boxes)
 

@@ -41,4 +41,5 @@ class Facts(TypedDict, total=False):
     preprocessing: InputFacts
     threshold: float
     class_thresholds: dict[str, float]  # of the classes that have their own
+    tracking_threshold: float  # in the place of the default, where that is too low for tracking
     second_look_weight: float  # the share of its corrections that is taken

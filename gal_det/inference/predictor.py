@@ -133,6 +133,8 @@ class Predictor:
                 "Choosing classes, tracking, crops and one box for an object need a detector, and"
                 f" this is a {self.task} model."
             )
+        if track and threshold is None:
+            threshold = self.facts.get("tracking_threshold")
         wanted = [classes] if isinstance(classes, str) else classes
         return Query(
             inputs,

@@ -36,7 +36,8 @@ def _test_split(run: Reopened) -> Data:
 def _unseen(first: Reopened, second: Reopened) -> Data:
     """Return the samples of either test split that are unrelated to all training samples. Where
     both splits have a sample, its labels are the second run's."""
-    ours, theirs = _test_split(second), _test_split(first)
+    ours = _test_split(second)
+    theirs = _test_split(first)
     columns = identifying(ours, second.cfg.DATASETS.IGNORE)
     is_new = ~np.isin(marks_of(theirs, columns), marks_of(ours, columns))
     data = ours

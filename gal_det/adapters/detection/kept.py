@@ -44,7 +44,8 @@ class Kept:
 
     def classes_with(self, train: BoxSet) -> Facts:
         """Return the kept classes, followed by the data's others. Those get free ids."""
-        names, ids = list(self.class_names), list(self.class_ids)
+        names = list(self.class_names)
+        ids = list(self.class_ids)
         for name, key in zip(train.class_names, train.class_ids, strict=True):
             if name not in self.class_names:
                 free = max((each for each in ids if isinstance(each, int)), default=0) + 1
@@ -136,7 +137,8 @@ class JoinedLooks(nn.Module):
 
     def __init__(self, looks: Sequence[nn.Module], spans: Sequence[range]) -> None:
         super().__init__()
-        self.looks, self.spans = nn.ModuleList(looks), spans
+        self.looks = nn.ModuleList(looks)
+        self.spans = spans
 
     def folded(self) -> "JoinedLooks":
         return JoinedLooks([cast(SecondLook, look).folded() for look in self.looks], self.spans)

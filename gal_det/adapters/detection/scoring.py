@@ -113,7 +113,8 @@ def mask_precision(truth: BoxSet, found: Results, masks: Masks, limit: int = 100
     """Return the figures of `average_precision` for the masks. A true object that has only a box is
     neither required, nor is a mask inside that box false."""
     truth = _excusing(truth, found)
-    true, own = _true_table(truth), _found_table(found)
+    true = _true_table(truth)
+    own = _found_table(found)
     rles = [
         rle_of(outline or box_as_outline(box), truth.size(index))
         for index in range(len(truth))

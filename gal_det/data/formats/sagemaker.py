@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from gal_det.data.formats.coco import as_id
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_listed, objects_in
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
@@ -32,7 +33,7 @@ def _sheet(line: Document, path: Path, where: str, problems: Problems) -> Sheet 
         place = f"{where}, box {number}"
         problems.unread(item, {"class_id", *_BOX}, path, place)
         x, y, width, height = (parse_number(item.get(key)) for key in _BOX)
-        label = classes.get(str(item.get("class_id"))) if classes else item.get("class_id")
+        label = classes.get(str(as_id(item.get("class_id")))) if classes else item.get("class_id")
         sheet.shapes.append(Shape(label, (x, y, width, height), place))
     return sheet
 

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from gal_det.adapters.detection.adapter import DetectionAdapter
 
 
+_SURE = 0.9  # under a softmax; DETR scores glimpses above 0.3, and each would start a track
+
+
 def restore(
     cfg: CfgNode, weights: StartingWeights, device: torch.device
 ) -> tuple[Adapter, nn.Module]:
@@ -75,7 +78,11 @@ class TorchBackend:
 
     @property
     def facts(self) -> Facts:
-        return self.adapter.facts
+        facts = self.adapter.facts
+        if self.task != "detection" or "threshold" in facts:
+            return facts
+        class_loss = cast("DetectionAdapter", self.adapter).detector.set_loss.matcher.class_loss
+        return facts | Facts(tracking_threshold=_SURE) if class_loss == "softmax" else facts
 
     def runner(self, are_many: bool) -> Runner:
         return torch.no_grad()(self.adapter.runner(self.model, are_many))

@@ -53,7 +53,8 @@ class SetCriterion(nn.Module):
     `BoxLoss`. Losses are weighted as the matcher's costs are.
 
     With `class_loss_per_part`, each part of a batch averages the softmax loss over its own queries,
-    as each GPU does in the published DETR.
+    as each GPU does in the published DETR. With `strict_when_empty`, the queries of an image
+    without objects have the full weight in that loss, since none of them is a near miss.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class SetCriterion(nn.Module):
         box_loss_on_all_layers: bool = False,
         dense_matches: int = 3,
         class_loss_per_part: bool = False,
+        strict_when_empty: bool = False,
     ) -> None:
         super().__init__()
         self.matcher = matcher
@@ -76,6 +78,7 @@ class SetCriterion(nn.Module):
         self.box_loss_on_all_layers = box_loss_on_all_layers
         self.dense_matches = dense_matches
         self.class_loss_per_part = class_loss_per_part
+        self.strict_when_empty = strict_when_empty
 
     def forward(
         self,
@@ -150,7 +153,7 @@ class SetCriterion(nn.Module):
         true = targets.boxes[found.image, found.target]
         labels = targets.labels[found.image, found.target]
         if self.matcher.class_loss == "softmax":
-            summed = _cross_entropy(logits, found, labels, self.no_object_weight)
+            summed = _cross_entropy(logits, found, labels, self._no_object_weights(targets))
             averaged = _Whole(targets.counts, 1) if self.class_loss_per_part else whole
             divisor = self._query_weight(averaged, queries, copies)
         else:
@@ -159,6 +162,12 @@ class SetCriterion(nn.Module):
             divisor = whole.objects * copies
         return summed * (self.matcher.class_weight / divisor), predicted, true
 
+    def _no_object_weights(self, targets: Targets) -> float | Tensor:
+        if not self.strict_when_empty:
+            return self.no_object_weight
+        weights = [[self.no_object_weight if count else 1.0] for count in targets.counts]
+        return targets.boxes.new_tensor(weights)
+
     def _query_weight(self, whole: _Whole, queries: int, copies: int) -> float:
         """Return one part's share of the weights that the cross-entropy gives all queries."""
         matched = sum(min(count * copies, queries) for count in whole.counts)
@@ -166,7 +175,9 @@ class SetCriterion(nn.Module):
         return (matched + self.no_object_weight * unmatched or 1) / whole.parts
 
 
-def _cross_entropy(logits: Tensor, found: Matches, labels: Tensor, no_object: float) -> Tensor:
+def _cross_entropy(
+    logits: Tensor, found: Matches, labels: Tensor, no_object: float | Tensor
+) -> Tensor:
     """Return each layer's summed cross-entropy; unmatched queries are "no object", at that
     weight."""
     wanted = torch.full(logits.shape[:3], logits.shape[3] - 1, device=logits.device)

@@ -59,9 +59,10 @@ def _unrelated(adapter: Adapter, feed: Feed, evaluation: Evaluation, splits: Spl
         return ""
     data = cast(Data, feed.data)
     is_related = splits.learned.among(data) | splits.learned.related_among(data)
-    if not is_related.any():
+    is_scored = ~data.is_background if isinstance(data, BoxSet) else np.ones(len(data), bool)
+    if not (is_related & is_scored).any():
         return ""
-    rows = np.flatnonzero(~is_related)
+    rows = np.flatnonzero(~is_related & is_scored)
     if not len(rows):
         return " Every one of them is related to a training sample."
     own = adapter.feed(data.subset(rows))

@@ -47,11 +47,15 @@ class TwoRuns(TypedDict):
     milliseconds: list[float] | None  # for an image
 
 
+def _digits(metric: str) -> int:
+    return 3 if metric == "R2" else 1
+
+
 def _cells(found: Difference, metric: str) -> list[str]:
-    digits = 3 if metric == "R2" else 1
+    digits = _digits(metric)
 
     def shown(value: float | None, sign: str = "") -> str:
-        return "n/a" if value is None else f"{value:{sign}.{digits}f}"
+        return "n/a" if value is None else f"{value:{sign}z.{digits}f}"
 
     interval = " to ".join(shown(end, "+") for end in found["interval"] or ()) or "n/a"
     return [shown(found["a"]), shown(found["b"]), shown(found["difference"], "+"), interval]
@@ -71,7 +75,7 @@ def _verdict(result: TwoRuns) -> str:
     overall = result["overall"]
     if not overall["interval"]:
         return f"No class that both know can be compared {samples}."
-    low, high = overall["interval"]
+    low, high = (round(end, _digits(result["metric"])) for end in overall["interval"])
     outcome = "There is no detectable difference"
     if low > 0 or high < 0:
         outcome = "B is better" if low > 0 else "A is better"

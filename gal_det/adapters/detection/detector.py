@@ -60,6 +60,7 @@ class SetLoss:
     box_loss_on_all_layers: bool = False
     dense_matches: int = 3
     class_loss_per_part: bool = False
+    strict_when_empty: bool = False
 
     def build(self, wrap: Wrap = lambda loss, _: loss) -> SetCriterion:
         box_loss = wrap(BoxLoss(self.matcher.l1_weight, self.matcher.giou_weight), 4)

@@ -9,7 +9,7 @@ from gal_det.adapters.detection.detected import Detected
 from gal_det.data.images.boxes import BoxSet
 from gal_det.reporting.pictures import spread
 
-_MOST_TURNS = 4.0  # of one image, against an ordinary one
+_MOST_TURNS = 8.0  # of one image, against an ordinary one
 _BACKGROUND_SHARE = 0.5  # of the turns that the labelled images get, at most
 _USUAL_BACKGROUND_TURNS, _MOST_BACKGROUND_TURNS = 2.0, 10.0  # of one image
 _EASY_SHARE = 0.1  # of the mean error, which even an image without one counts for

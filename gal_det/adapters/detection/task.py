@@ -119,6 +119,7 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
         cfg.GAL.AUX_LAYERS,
         detr.DENSE_MATCHES,
         detr.CLASS_LOSS_PER_PASS,
+        strict_when_empty=bool(cfg.DATASETS.BACKGROUND),
     )
     if not spec:
         return OwnDetector(_architecture(cfg), _backbone(backbone), loss)

@@ -7,7 +7,15 @@ from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.kept import Kept
 from gal_det.adapters.detection.threshold import OF_CLASS
-from gal_det.config.layers import DEFAULTS, SIZE_KEYS, Layer, flatten, layered, users_keys
+from gal_det.config.layers import (
+    DEFAULTS,
+    SIZE_KEYS,
+    Layer,
+    flatten,
+    layered,
+    refuse_stock_detector,
+    users_keys,
+)
 from gal_det.config.values import Values
 from gal_det.data.facts import DEFAULT_THRESHOLD
 from gal_det.data.images.boxes import BoxSet
@@ -24,6 +32,7 @@ log = logging.getLogger(__name__)
 # Besides the model's own keys, these decide what it predicts.
 _PREDICTING = (*SIZE_KEYS, "INPUT.FRAME", "INPUT.LEVELS", "INPUT.TILE.", "TEST.IN_FRAME")
 _PREDICTING += ("TEST.SECOND_LOOK.", "TEST.MASKS", "TEST.BOXES_FROM_MASKS", "TEST.AMP")
+_LIMIT = "TEST.DETECTIONS_PER_IMAGE"  # it stays too, unless the user changes it
 _AS_PUBLISHED = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False, "INPUT.TILE.SIZE": 0}
 _PUBLISHED_SIZES = {key: DEFAULTS[key] for key in ("INPUT.MIN_SIZE_TEST", "INPUT.MAX_SIZE_TEST")}
 
@@ -98,6 +107,7 @@ def with_kept_classes(cfg: CfgNode, weights: StartingWeights | None, train: Data
         )
     if not (weights and "class_names" in weights.facts and "class_ids" in weights.facts):
         raise UserError("--add-classes needs a trained detector. Give one as MODEL.WEIGHTS.")
+    refuse_stock_detector(weights.config or cfg)
     _check_classes(weights, train)
     unchanged = _unchanged_keys(weights)
     now = flatten(cfg)
@@ -109,6 +119,8 @@ def with_kept_classes(cfg: CfgNode, weights: StartingWeights | None, train: Data
             )
     if weights.kind == "detr":  # it trains in a small frame, and predicts at its published size
         cfg = layered(cfg, Layer.WEIGHTS, _PUBLISHED_SIZES | {"TEST.IN_FRAME": False})
+    if weights.config and _LIMIT not in users_keys(cfg):
+        unchanged = {**unchanged, _LIMIT: weights.config.TEST.DETECTIONS_PER_IMAGE}
     cfg = layered(cfg, Layer.USER, unchanged)
     return layered(cfg, Layer.REQUIRED, {"MODEL.KEPT": _kept(weights).as_text()})
 

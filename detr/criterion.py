@@ -16,6 +16,8 @@ from detr.unlabelled import excused
 
 __all__ = ["BoxLoss", "SetCriterion", "Targets"]
 
+_STRICTNESS = 3.0  # times the usual weight of "no object"; ten times costs points of AP
+
 
 @dataclass(frozen=True)
 class BoxLoss:
@@ -54,7 +56,7 @@ class SetCriterion(nn.Module):
 
     With `class_loss_per_part`, each part of a batch averages the softmax loss over its own queries,
     as each GPU does in the published DETR. With `strict_when_empty`, the queries of an image
-    without objects have the full weight in that loss, since none of them is a near miss.
+    without objects weigh more in that loss, since none of them is a near miss.
     """
 
     def __init__(
@@ -165,8 +167,8 @@ class SetCriterion(nn.Module):
     def _no_object_weights(self, targets: Targets) -> float | Tensor:
         if not self.strict_when_empty:
             return self.no_object_weight
-        weights = [[self.no_object_weight if count else 1.0] for count in targets.counts]
-        return targets.boxes.new_tensor(weights)
+        factors = [[1.0 if count else _STRICTNESS] for count in targets.counts]
+        return self.no_object_weight * targets.boxes.new_tensor(factors)
 
     def _query_weight(self, whole: _Whole, queries: int, copies: int) -> float:
         """Return one part's share of the weights that the cross-entropy gives all queries."""

@@ -16,6 +16,7 @@ from detr.dinov2 import HEADS
 _MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
 _QKV, _PROJECTION = "attn.qkv.bias", "attn.proj.bias"  # in each of DINOv2's blocks
 _LARGE_MATRIX = 2**16  # weights; smaller ones save no time, and the heads' need their precision
+_KERNEL_AXES = 4
 _LARGE_NETWORK = 10**7  # weights in convolutions; a smaller network loses more than it gains
 
 
@@ -59,23 +60,42 @@ def fuse_attention(model: Any) -> None:
         model.opset_import.append(helper.make_opsetid(_MICROSOFT, 1))
 
 
-def _weights_by_node(model: Any, kind: str) -> dict[str, int]:
-    """Return how many weights each node of a kind has."""
+def _large_products(model: Any) -> list[str]:
     sizes = {each.name: math.prod(each.dims) for each in model.graph.initializer}
-    own = (node for node in model.graph.node if node.op_type == kind)
-    return {node.name: sizes.get(node.input[1], 0) for node in own}
+    products = (node for node in model.graph.node if node.op_type == "MatMul")
+    return [node.name for node in products if sizes.get(node.input[1], 0) >= _LARGE_MATRIX]
 
 
 def needs_examples(model: Any) -> bool:
     """Tell whether most of the work is convolutions, whose ranges must be measured on images."""
-    return sum(_weights_by_node(model, "Conv").values()) > _LARGE_NETWORK
+    kernels = (each.dims for each in model.graph.initializer if len(each.dims) == _KERNEL_AXES)
+    return sum(map(math.prod, kernels)) > _LARGE_NETWORK
+
+
+def _with_constant_weights(model: Any, path: Path) -> Any:
+    """Have onnxruntime work out the weights that the graph computes, such as kernels with their
+    batch norm folded in. Only weights that are stored can be quantised."""
+    import onnx
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath = str(path)
+    content = model.SerializeToString()
+    onnxruntime.InferenceSession(content, options, disabled_optimizers=["MatMulAddFusion"])
+    folded = onnx.load(path)
+    folded.ClearField("opset_import")  # it lists every domain that this runtime knows
+    folded.opset_import.extend(model.opset_import)
+    for number, node in enumerate(folded.graph.node):
+        node.name = f"{node.op_type}_{number}"
+    return folded
 
 
 def _convolutional_part(model: Any) -> list[str]:
-    """Return the nodes of the network of convolutions, up to its last one."""
+    """Return the nodes of the network of convolutions. The first and the last stay in floats."""
     nodes = list(model.graph.node)
     places = [index for index, node in enumerate(nodes) if node.op_type == "Conv"]
-    own = nodes[places[0] : places[-1]]
+    own = nodes[places[1] : places[-1]]
     return [node.name for node in own if node.op_type in ("Conv", "Add", "Relu", "MaxPool")]
 
 
@@ -110,16 +130,14 @@ def in_8_bits(model: Any, examples: Sequence[np.ndarray] = ()) -> Any:
     from onnxruntime import quantization
 
     model = onnx.load_from_string(model.SerializeToString())
-    for number, node in enumerate(model.graph.node):
-        node.name = f"{node.op_type}_{number}"
     fuse_attention(model)
-    sizes = _weights_by_node(model, "MatMul")
-    matrices = [name for name, size in sizes.items() if size >= _LARGE_MATRIX]
     has_convolutions = bool(examples) and needs_examples(model)
-    if not (matrices or has_convolutions):
-        return None
     with tempfile.TemporaryDirectory() as folder, _quietly():
         path = Path(folder, "model.onnx")
+        model = _with_constant_weights(model, path)
+        matrices = _large_products(model)
+        if not (matrices or has_convolutions):
+            return None
         if has_convolutions:
             quantization.quantize_static(
                 model,
@@ -129,6 +147,7 @@ def in_8_bits(model: Any, examples: Sequence[np.ndarray] = ()) -> Any:
                 per_channel=True,
                 reduce_range=True,
                 activation_type=quantization.QuantType.QUInt8,
+                extra_options={"CalibMovingAverage": True},  # so one outlier does not set a range
             )
             model = onnx.load(path)
         quantization.quantize_dynamic(

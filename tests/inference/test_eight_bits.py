@@ -11,6 +11,7 @@ import torch
 from support import ROOT, checkpoint
 from torch import nn
 
+from detr.backbone import build_backbone
 from detr.dinov2 import WIDTH, VisionTransformer
 from gal_det.inference import quantising
 from gal_det.inference.tracing import session_of, traced
@@ -76,3 +77,13 @@ def test_captions_are_drawn_without_matplotlib(monkeypatch):
     monkeypatch.setattr(fonts, "_has_matplotlib", lambda: False)
     assert [fonts.legible(name, 3) for name in ("cat", "Käse")] == ["cat", "class 3"]
     assert fonts.font_for("cat", 12).getlength("cat") > 0
+
+
+def test_kernels_that_the_graph_computes_are_quantised_too(monkeypatch):
+    monkeypatch.setattr(quantising, "_LARGE_NETWORK", 0)
+    body = build_backbone("resnet18", freeze_at=5).eval()
+    x = torch.randn(2, 3, 64, 64)
+    model = traced(body, {"x": x}, [(0,)], ["y"])
+    small = quantising.in_8_bits(model, [x.numpy()])
+    assert error_of(small, output_of(model, x), x) < 0.1
+    assert small.ByteSize() < 0.5 * model.ByteSize()

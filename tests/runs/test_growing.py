@@ -260,11 +260,11 @@ def test_mistakes_are_named(cli, words, tasks, old, sets):
         assert said in cli(*command, status=2)
 
 
-def test_with_background_a_false_box_on_an_empty_image_has_its_full_weight():
+def test_with_background_a_false_box_on_an_empty_image_weighs_more():
     outputs = Outputs(torch.randn(1, 1, 5, 3), torch.rand(1, 1, 5, 4))
     targets = Targets.pad([torch.tensor([], dtype=torch.int64)], [torch.zeros(0, 4)])
     usual, strict = (
         SetCriterion(HungarianMatcher(), strict_when_empty=flag)(outputs, targets)["loss_class"]
         for flag in (False, True)
     )
-    assert strict == pytest.approx(10 * usual)
+    assert strict == pytest.approx(3 * usual)

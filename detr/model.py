@@ -112,7 +112,8 @@ class DETR(ProposalDecoding):
         memory = self._flatten(features[0], None) if is_encoded else self._encode(features, padding)
         if not self.architecture.proposals:
             return self._decode_queries(memory)
-        real = torch.ones_like(images[:, 0], dtype=torch.bool) if padding is None else ~padding
+        # The ones are not booleans, since OpenCV could not run those in an exported graph.
+        real = torch.ones_like(images[:, 0], dtype=torch.int32) if padding is None else ~padding
         return self._decode_proposals(memory, features[0], real, detail)
 
     def _encode(self, features: list[Tensor], padding: Tensor | None) -> Memory:

@@ -32,6 +32,7 @@ def postprocess(outputs: Outputs, sizes: Tensor, class_loss: ClassLoss, limit: i
     else:
         scores = logits.sigmoid().flatten(1)
         scores, pairs = scores.topk(torch.sym_min(limit, scores.shape[1]))
-        queries, labels = pairs // logits.shape[-1], pairs % logits.shape[-1]
+        queries = pairs.div(logits.shape[-1], rounding_mode="trunc")  # OpenCV cannot run `//`
+        labels = pairs % logits.shape[-1]
     chosen = corners(boxes).gather(1, queries[..., None].expand(-1, -1, 4))
     return Detections(scores, labels, chosen * sizes.repeat(1, 2)[:, None])

@@ -46,7 +46,7 @@ class ProposalDecoding(nn.Module):
         self, memory: Memory, feature: Tensor, real: Tensor, detail: Tensor | None
     ) -> Outputs:
         """Decode from the best cells. `feature` is the map that `memory` came from; `real` (B, H,
-        W) is false on padding."""
+        W) is 0 on padding."""
         a, bias = self.architecture, memory.bias
         tokens = self.memory_norm(memory.tokens)
         cell = self.stride / torch.stack([real[:, 0].sum(1), real[:, :, 0].sum(1)], dim=1)
@@ -127,9 +127,10 @@ def _distinct(logits: Tensor, boxes: Tensor, bias: Tensor | None, a: Architectur
     logits = _take(logits, cells)
     boxes = _take(boxes, cells)
     overlap = compare(boxes[:, :, None], boxes[:, None])[0]
-    overlap = overlap * (overlap > a.distinct)
+    overlap = torch.where(overlap > a.distinct, overlap, 0.0)
     scores = logits.amax(-1).sigmoid()
-    logits = logits - _HELD_BACK * (overlap.tril(-1).amax(-1, keepdim=True) > 0)
+    is_repeated = overlap.tril(-1).amax(-1, keepdim=True) > 0
+    logits = torch.where(is_repeated, logits - _HELD_BACK, logits)
     kept = _best(logits, None, a.queries)
     votes = _take(overlap, kept) * (scores.square()[:, None] + 1e-12)
     voted = votes @ boxes / votes.sum(-1, keepdim=True)

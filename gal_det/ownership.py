@@ -141,7 +141,7 @@ def make_room(path: Path) -> None:
     if _exists(path) and not is_ours(path):
         aside = path.rename(name_aside(path))
         is_runs = _writer_of(path) and holds_run(path.parent)
-        why = "may be the run's" if is_runs else "is not gal-det's to replace"
+        why = "may be the run's" if is_runs else "is not as gal-det wrote it"
         log.warning("%s %s, so it is kept as %s", path, why, aside.name)
 
 

@@ -64,7 +64,8 @@ def _own_data(predictor: Predictor, data: str | None) -> tuple[_Images, _Images]
         )
         return None
     levels = levels_of(cfg.INPUT.LEVELS)
-    tested = found.test.subset(np.array(spread(len(found.test), _MOST_SCORED[cfg.TASK])))
+    tested = found.test.without_background() if isinstance(found.test, BoxSet) else found.test
+    tested = tested.subset(np.array(spread(len(tested), _MOST_SCORED[cfg.TASK])))
     return replace(found.train, levels=levels), replace(tested, levels=levels)
 
 

@@ -31,7 +31,7 @@ _MOST_CUT = 20_000  # frames of one series, for finding its cuts
 
 
 def _source_of(file: str) -> str | None:
-    found = _ROBOFLOW.fullmatch(os.path.basename(file))
+    found = _ROBOFLOW.fullmatch(os.path.basename(file)) if ".rf." in file else None
     return found and found[1]
 
 

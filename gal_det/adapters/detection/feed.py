@@ -66,14 +66,6 @@ class Placed(NamedTuple):
     origin: Affine  # from shares of the scene to shares of the image that it was made from
 
 
-class ViewNote(NamedTuple):
-    """How a view was made, in the plain numbers that a bank can keep."""
-
-    matrix: list[list[float]]
-    shift: list[float]
-    seed: int | None
-
-
 class BoxFeed:
     """With an `augmentation` for training. Else images are resized as `resized` says, or to
     `test_size`: the shorter side and the longest. Labels from `classes` on are unknown to the
@@ -169,22 +161,16 @@ class BoxFeed:
         unlabelled[self.data.labels[self.data.rows_of(index)]] = False
         return unlabelled[: self.classes]
 
-    def views(
-        self, indices: Sequence[int], seeds: Sequence[int] | None
-    ) -> tuple[Batch, list[ViewNote]]:
-        scenes, notes = [], []
-        for index, seed in zip_longest(indices, seeds or ()):
-            scene, origin = self._placed(index, seed)
-            scenes.append(scene)
-            notes.append(ViewNote(origin.matrix.tolist(), origin.shift.tolist(), seed))
-        return as_batch(scenes), notes
+    def views(self, indices: Sequence[int], seeds: Sequence[int] | None) -> tuple[Batch, list]:
+        scenes = [self.scene(*sample) for sample in zip_longest(indices, seeds or ())]
+        return as_batch(scenes), [None] * len(scenes)
 
     def completed(
         self,
         batch: Batch,
         indices: Sequence[int],
         seeds: Sequence[int] | None,
-        notes: Sequence[ViewNote],
+        notes: Sequence,
     ) -> Batch:
         if not self.data.is_partly_labelled:
             return batch

@@ -188,7 +188,9 @@ def _figures(
     """Return the boxes and the outlines. CVAT keeps a box's rotation among its attributes."""
     fields = set().union(*notes)
     _tell_of_fields(notes, fields, where, problems)
-    outlines = [outline_in(note.get("segmentation")) for note in notes]
+    outlines: list[Drawn] = [None] * len(notes)
+    if "segmentation" in fields:
+        outlines = [outline_in(note.get("segmentation")) for note in notes]
     for row, note in enumerate(notes) if obeys_mode and "bbox_mode" in fields else ():
         if note.get("bbox") and note.get("bbox_mode") is not None:
             note["bbox"], outline = _in_mode(note["bbox"], note["bbox_mode"])
@@ -298,7 +300,8 @@ def read_coco(
     sizes = float_column([(image.get("width"), image.get("height")) for image in images], 2)
     sizes = np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64)
     boxes, outlines = _figures(notes, where, options.box_format == "auto", problems)
-    outlines = _for_their_images(outlines, sizes[owners])
+    if any(outlines):
+        outlines = _for_their_images(outlines, sizes[owners])
     raw = BoxSet(
         files=pack_paths(file or "" for file in files),
         image_ids=[i["id"] if isinstance(i["id"], str) else as_id(i["id"]) for i in images],

@@ -97,7 +97,7 @@ def plan_detector(m: BoxMeasurements, situation: Situation) -> Choices:
 
 
 def _trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
-    untrained = Trial(learned=32, scored=16, steps=0, enough=45)
+    untrained = Trial(learned=32, scored=16, steps=0, enough=35)
     return untrained if large.can_run(quick_plan) else None
 
 

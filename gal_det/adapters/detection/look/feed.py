@@ -3,12 +3,13 @@
 import random
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from gal_det.adapters.detection.augment import Scene
-from gal_det.adapters.detection.feed import BoxFeed, ViewNote
+from gal_det.adapters.detection.feed import BoxFeed, as_batch
 from gal_det.adapters.detection.targets import FullTargets, Original
 from gal_det.adapters.protocol import Batch
 from gal_det.vision.geometry import UNIT, Affine, Size, grown, shared_areas, whole
@@ -16,6 +17,14 @@ from gal_det.vision.preprocessing import Preprocessing
 
 # How far a crop may reach beyond its object, and beyond the detector's input, in their own sizes.
 _OBJECT_REACH, _INPUT_REACH = 1.0, 0.2
+
+
+class _ViewNote(NamedTuple):
+    """How a view was made, in the plain numbers that a bank can keep."""
+
+    matrix: list[list[float]]
+    shift: list[float]
+    seed: int | None
 
 
 def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
@@ -53,7 +62,7 @@ class LookFeed(BoxFeed):
             return self._cache.get(index, self._decode)
         return self._originals.get(index, self._decode_original)
 
-    def _original(self, index: int, seed: int | None, note: ViewNote) -> Original:
+    def _original(self, index: int, seed: int | None, note: _ViewNote) -> Original:
         pixels = self._in_detail(index)
         scene = self._with_objects(index, pixels)
         if seed is None or note.seed is None:
@@ -67,12 +76,22 @@ class LookFeed(BoxFeed):
             return original
         return original._replace(unlabelled=self._unlabelled(index))
 
+    def views(
+        self, indices: Sequence[int], seeds: Sequence[int] | None
+    ) -> tuple[Batch, list[_ViewNote]]:
+        scenes, notes = [], []
+        for index, seed in zip_longest(indices, seeds or ()):
+            scene, origin = self._placed(index, seed)
+            scenes.append(scene)
+            notes.append(_ViewNote(origin.matrix.tolist(), origin.shift.tolist(), seed))
+        return as_batch(scenes), notes
+
     def completed(
         self,
         batch: Batch,
         indices: Sequence[int],
         seeds: Sequence[int] | None,
-        notes: Sequence[ViewNote],
+        notes: Sequence[_ViewNote],
     ) -> Batch:
         originals = [self._original(*sample) for sample in zip_longest(indices, seeds or (), notes)]
         targets = FullTargets.of(super().completed(batch, indices, seeds, notes).targets)

@@ -55,7 +55,8 @@ def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
     whole_ones = 0
     for seed in range(0, 48, 4):
         targets = feed.load([0, 1, 2, 3], range(seed, seed + 4)).targets
-        for boxes, count, original in zip(*targets[1:], strict=True):
+        samples = zip(targets.boxes, targets.counts, targets.originals, strict=True)
+        for boxes, count, original in samples:
             shares = corners(boxes[:count]).numpy()
             shares = shares[((shares > 0.02) & (shares < 0.98)).all(axis=1)]
             seen = blobs(torch.from_numpy(np.array(original.image)).permute(2, 0, 1))

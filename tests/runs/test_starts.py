@@ -69,8 +69,9 @@ def raccoons(real_data):
 @pytest.mark.parametrize(
     ("figures", "more", "chosen"),
     [
+        ({"coco": 38}, [], "coco"),
         ({"coco": 53}, [], "coco"),
-        ({"coco": 38}, [], "dinov2"),
+        ({"coco": 28}, [], "dinov2"),
         ({}, ["MODEL.BACKBONE.FREEZE_AT", 3], "imagenet"),
         ({}, ["PLAN.MINUTES", 0.01], "dinov2"),
     ],

@@ -134,8 +134,9 @@ def _places(files: Sequence[str]) -> list[str]:
         own = (name for name in Path(folder).parts[:-3:-1] if name.lower() != "images")
         return next(("" if is_split_folder(name) else name for name in own), "")
 
-    places = {folder: place(folder) for folder in set(map(os.path.dirname, files))}
-    return [places[os.path.dirname(file)] for file in files]
+    folders = [file.rpartition(os.sep)[0] for file in files]
+    places = {folder: place(folder) for folder in set(folders)}
+    return [places[folder] for folder in folders]
 
 
 def _image_ties(files: Sequence[str], copies: list[list[int]], most_compared: int) -> list[Ties]:
@@ -175,7 +176,7 @@ def kinship_of(parts: Sequence[Data], key: str, ignored: Sequence[str], is_parte
     ties = _image_ties(files, _equal(marks), _MOST_TO_PART if is_parted else _MOST_TO_CHECK)
     if key:
         ties = [ties[0], _by_name(reason, _matched(files, key))]
-    return Kinship(marks, list(map(os.path.basename, files)), ties)
+    return Kinship(marks, [file.rpartition(os.sep)[2] for file in files], ties)
 
 
 def with_groups(parts: Sequence[Data], ids: np.ndarray) -> list[Data]:

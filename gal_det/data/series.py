@@ -54,7 +54,7 @@ def _series(files: Sequence[str], places: Sequence[str]) -> dict[str, dict[int, 
     """Return by name each series of numbered files, as the files that have each number."""
     series = defaultdict[str, dict[int, list[int]]](dict)
     for index, file in enumerate(files):
-        stem = _INNER_SUFFIX.sub("", _source_of(file) or os.path.basename(file))
+        stem = _INNER_SUFFIX.sub("", _source_of(file) or file.rpartition(os.sep)[2])
         if found := _NUMBERED.fullmatch(stem):
             series[f"{places[index]}/{found[1]}"].setdefault(int(found[2]), []).append(index)
     long = (name for name in series if len(series[name]) >= _FEWEST_FRAMES)

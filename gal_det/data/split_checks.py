@@ -25,7 +25,7 @@ _MOST_CLASSED = 50_000  # images, for copies under two classes
 
 def image_files(data: object) -> list[str]:
     if isinstance(data, BoxSet):
-        return [data.file(index) for index in range(len(data))]
+        return list(map(os.fsdecode, data.files.tolist()))
     if isinstance(data, LabelledImages) and not data.in_memory:
         return [data.name(index) for index in range(len(data))]
     return []

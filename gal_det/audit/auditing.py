@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from pathlib import Path
 from typing import cast
 
@@ -14,7 +13,7 @@ from gal_det.audit import suspects
 from gal_det.audit.pages import OVERVIEW, write_pages
 from gal_det.audit.suspects import Suspect
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.splits import by_name
+from gal_det.data.splits import as_one, by_name
 from gal_det.errors import UserError, unlogged
 from gal_det.files import csv_text, write_text
 from gal_det.runs.folds import stored_predictions
@@ -38,7 +37,7 @@ def _predicted(run: Reopened) -> tuple[Predicted, bool]:
         with unlogged():
             return Predicted(run.predictor.adapter.feed(stored[0]), stored[1]), True
     parts = [splits.train] if splits.fold else by_name(splits).values()
-    return run.predicted(reduce(lambda a, b: a.join(b), parts)), False
+    return run.predicted(as_one(parts)), False
 
 
 def _suspects(run: Reopened, feed: Feed, predictions: list) -> list[Suspect]:

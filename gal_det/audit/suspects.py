@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gal_det.adapters.classification.scoring import Labels, Ranked
+from gal_det.adapters.detection.matching import area_in_crowds
 from gal_det.data.images.boxes import BoxSet
-from gal_det.vision.geometry import areas, ious, shared_areas
+from gal_det.inference.thresholds import AT_THRESHOLD, relative_scores
+from gal_det.vision.geometry import areas, ious
 from gal_det.vision.objects import Objects
 
 KINDS = MISSING, WRONG_CLASS, LOOSE, SPURIOUS = "missing", "wrong class", "loose", "spurious"
 _NEAR, _SAME, _TIGHT = 0.2, 0.5, 0.6  # IoUs
-_AT_THRESHOLD = 0.5  # the sureness of a detection that is only just shown
 _LEAST_SCORE = 0.3  # of a suspect that is listed
 _SPURIOUS_WEIGHT = 0.7  # finding nothing is weaker evidence than finding something else
 
@@ -41,18 +42,11 @@ def of_classes(truth: Labels, predictions: Sequence[Ranked]) -> list[Suspect]:
 
 
 def _with_sureness(found: Sequence[Objects], thresholds: np.ndarray) -> list[Objects]:
-    """Put all classes' scores on one scale: a half at the threshold, and 1 for the class's best."""
-    best = thresholds + np.finfo(np.float32).eps
+    """Give the detections relative scores, which are 1 for each class's best."""
+    best = thresholds.copy()
     for objects in found:
         np.maximum.at(best, objects.labels, objects.confidence)
-
-    def rescaled(objects: Objects) -> Objects:
-        least = thresholds[objects.labels]
-        margin = objects.confidence - least
-        span = np.where(margin < 0, least, best[objects.labels] - least)
-        return replace(objects, scores=_AT_THRESHOLD * (1 + margin / span))
-
-    return list(map(rescaled, found))
+    return [replace(each, scores=relative_scores(each, thresholds, best)) for each in found]
 
 
 class _Image:
@@ -65,8 +59,9 @@ class _Image:
         self._unlabelled = truth.unlabelled(sample)
         self.fit = ious(self.true.boxes, found.boxes)
         self.is_same_class = self.true.labels[:, None] == found.labels
-        self.is_explained = ((self.fit >= _SAME) & self.is_same_class).any(axis=0)
-        self.support = self._surest((self.fit >= _SAME) & self.is_same_class)
+        agrees = (self.fit >= _SAME) & self.is_same_class
+        self.is_explained = agrees.any(axis=0)
+        self.support = self._surest(agrees)
 
     def _surest(self, counts: np.ndarray) -> np.ndarray:
         return (counts * self.found.confidence).max(axis=1, initial=0)
@@ -85,9 +80,10 @@ class _Image:
         sureness = self.found.confidence
         anything = self._surest(self.fit >= _NEAR)
         tight = self._surest((self.fit >= _TIGHT) & self.is_same_class)
+        best_fit = self.fit.max(axis=0, initial=0)
         for row, (fit, is_same) in enumerate(zip(self.fit, self.is_same_class, strict=True)):
             is_other = (fit >= _SAME) & ~is_same & ~self.is_explained
-            is_nearest = fit == self.fit.max(axis=0)
+            is_nearest = fit == best_fit
             is_off = is_same & is_nearest & (fit >= _NEAR) & (fit < _TIGHT)
             unseen = _SPURIOUS_WEIGHT * recalls[self.true.labels[row]] * (1 - anything[row])
             name, box = self.true[row].names[0], self.true.boxes[row]
@@ -100,10 +96,9 @@ class _Image:
 
     def unlabelled(self) -> Iterator[Suspect]:
         """Give the detections that no label accounts for."""
-        found, crowds = self.found, self._crowds
+        found = self.found
         is_near = self.fit >= np.where(self.is_same_class, _NEAR, _SAME)
-        inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
-        is_in_crowd = inside.max(axis=1, initial=0) >= _SAME * areas(found.boxes)
+        is_in_crowd = area_in_crowds(found, self._crowds) >= _SAME * areas(found.boxes)
         is_free = ~(is_near.any(axis=0) | is_in_crowd | self._unlabelled[found.labels])
         free = found[is_free].above(_LEAST_SCORE).without_rivals(_SAME)
         for score, name, box in zip(free.confidence.tolist(), free.names, free.boxes, strict=True):
@@ -119,7 +114,7 @@ def of_boxes(truth: BoxSet, found: Sequence[Objects], thresholds: np.ndarray) ->
         return (_Image(truth, sample, objects) for sample, objects in enumerate(found))
 
     labels = truth.labels[~truth.crowd]
-    is_found = np.concatenate([image.support >= _AT_THRESHOLD for image in images()])
+    is_found = np.concatenate([image.support >= AT_THRESHOLD for image in images()])
     classes = len(truth.class_names)
     recalls = np.bincount(labels, is_found, classes) / np.bincount(labels, None, classes).clip(1)
     suspects = (

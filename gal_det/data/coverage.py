@@ -24,9 +24,10 @@ def with_coverage(data: BoxSet, splits: Sequence[BoxSet], rule: str) -> BoxSet:
     """Say of each image that it is labelled for the classes of its own set, whose `splits` these
     are. A set that says so itself, as LVIS does, stays as it is. So does one without any object,
     which is background."""
-    if data.labelled_for is not None or not _present(splits):
+    present = _present(splits)
+    if data.labelled_for is not None or not present:
         return data
-    names = _present(splits) if rule == "present" else _declared(splits)
+    names = present if rule == "present" else _declared(splits)
     return replace(data, labelled_for=np.full(len(data), names))
 
 
@@ -43,11 +44,18 @@ def doubt_absent_classes(sets: Mapping[str, Sequence[BoxSet]], problems: Problem
             )
 
 
+def images_by_class(labelled_for: Iterable[frozenset[str]]) -> Counter[str]:
+    """Count the images that are labelled for each class."""
+    images = Counter[str]()
+    for names, count in Counter(labelled_for).items():
+        images.update(dict.fromkeys(names, count))
+    return images
+
+
 def coverage_in_words(data: BoxSet) -> str:
     """Say which classes only some of the images are labelled for."""
-    images = Counter[str]()
-    for names, count in Counter(data.each_labelled_for()).items():
-        images.update(dict.fromkeys(data.class_names if names is None else names, count))
+    every = frozenset(data.class_names)
+    images = images_by_class(every if own is None else own for own in data.each_labelled_for())
     partly = (name for name in data.class_names if images[name] < len(data))
     shares = some((f"{name} in {images[name]:,}" for name in partly if name != UNUSED_CLASS), 6)
     return (

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import chain
@@ -77,7 +77,7 @@ class Splits(Generic[D]):
     background: BoxSet | None = None  # until it is shared out among the others
 
 
-def _whole(parts: list) -> Data:
+def as_one(parts: Iterable) -> Data:
     """Join parts that are all of one kind."""
     return reduce(lambda a, b: a.join(b), parts)
 
@@ -119,7 +119,7 @@ def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple
 
 def _folded(splits: Splits, sources: Sources) -> Splits:
     """Pool all splits, and cut out the fold."""
-    whole = _whole([*by_name(splits).values()])
+    whole = as_one(by_name(splits).values())
     columns = identifying(whole, sources.ignored)
     folds = holding_out.fold_of(whole, columns, sources.folds, sources.seed)
     held = (folds == sources.fold) & _is_free(whole, sources)
@@ -225,7 +225,7 @@ def _joined(roles: Sequence[list[_Part]], sources: Sources, problems: Problems) 
             return with_coverage(part.data, sets[part.name], sources.labelled)
         return part.data
 
-    return [_whole([*map(covered, own)]) if own else None for own in roles]
+    return [as_one(map(covered, own)) if own else None for own in roles]
 
 
 def _background(

@@ -132,7 +132,8 @@ class Trainer:
         """Give this rank's orders for each of the steps."""
         world, passes = self.learner.world, self.timetable.accumulate
         mine = range(world.rank * passes, (world.rank + 1) * passes)
-        sampler, adapter = self.timetable.sampler(self.train), self.learner.adapter
+        sampler = self.timetable.sampler(self.train)
+        adapter = self.learner.adapter
         if isinstance(adapter, Emphasising):
             sampler = replace(sampler, turns=adapter.turns(self.train, self.progress.errors))
         return sampler.orders(steps, world.size * passes, mine)

@@ -7,9 +7,20 @@ import numpy as np
 
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
 from gal_det.errors import UserError, some, suggest
-from gal_det.vision.objects import UNUSED_CLASS, Threshold
+from gal_det.vision.objects import UNUSED_CLASS, Objects, Threshold
 
 Asked = float | Mapping[str, float] | None
+
+AT_THRESHOLD = 0.5  # the relative score of a detection that is only just shown
+_LEAST_SPAN = 1e-6
+
+
+def relative_scores(found: Objects, threshold: Threshold, best: Threshold = 1.0) -> np.ndarray:
+    """Put all classes' scores on one scale: a half at the threshold, and 1 at the `best` score."""
+    least, most = (x[found.labels] if isinstance(x, np.ndarray) else x for x in (threshold, best))
+    below = found.confidence / np.maximum(least, _LEAST_SPAN)
+    above = 1 + (found.confidence - least) / np.maximum(most - least, _LEAST_SPAN)
+    return AT_THRESHOLD * np.where(found.reach(threshold), above, below)
 
 
 def labels_of(wanted: Iterable[str], names: Sequence[str]) -> list[int]:

@@ -8,21 +8,14 @@ import numpy as np
 from gal_det.data.images.video import USUAL_RATE
 from gal_det.data.records import Origin
 from gal_det.errors import UserError
+from gal_det.inference.thresholds import AT_THRESHOLD, relative_scores
 from gal_det.vision.objects import NO_TRACK, Objects, Threshold
 
 MEMORY_SECONDS = 1.0  # for which an object that is not seen keeps its track
-# The tracker sees each score as a share of the way from 0 over the threshold, at a half, to 1.
-_AT_THRESHOLD = 0.5
+# The tracker sees `relative_scores`.
 _LEAST = 0.25  # with which a detection carries on a track that nothing better does
 _STARTING = 0.6  # with which it starts one
 _TRACKERS_RATE = 30  # it counts its memory in frames at this rate
-
-
-def _relative_scores(found: Objects, threshold: Threshold) -> np.ndarray:
-    own = threshold[found.labels] if isinstance(threshold, np.ndarray) else threshold
-    below = found.confidence / np.maximum(own, 1e-6)
-    above = 1 + (found.confidence - own) / np.maximum(1 - own, 1e-6)
-    return _AT_THRESHOLD * np.where(found.reach(threshold), above, below)
 
 
 def _new_tracker() -> Any:
@@ -37,7 +30,7 @@ def _new_tracker() -> Any:
         lost_track_buffer=round(MEMORY_SECONDS * _TRACKERS_RATE),
         frame_rate=USUAL_RATE,
         track_activation_threshold=_STARTING,
-        high_conf_det_threshold=_AT_THRESHOLD,
+        high_conf_det_threshold=AT_THRESHOLD,
     )
 
 
@@ -53,7 +46,7 @@ class Tracking:
         if origin.get("frame") == 0 or self._is_in_video != ("frame" in origin):
             self._tracker = _new_tracker()
         self._is_in_video = "frame" in origin
-        scores = _relative_scores(found, self._threshold)
+        scores = relative_scores(found, self._threshold)
         rows = np.flatnonzero(scores >= _LEAST)
         seen = Objects(found.boxes[rows], found.labels[rows], scores[rows]).to_supervision()
         seen.data["row"] = rows

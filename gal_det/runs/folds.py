@@ -5,7 +5,6 @@ import pickle
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.data.layout import Data
 from gal_det.data.reading.text import read_json
-from gal_det.data.splits import Splits
+from gal_det.data.splits import Splits, as_one
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
@@ -46,7 +45,7 @@ def _read_held_out(folder: Path) -> _HeldOut:
 
 def _joined(splits: Splits, stored: Sequence[_HeldOut]) -> tuple[Data, list]:
     parts = (splits.train.subset(rows) for (_, rows), _ in stored)
-    return reduce(lambda a, b: a.join(b), parts), [each for _, own in stored for each in own]
+    return as_one(parts), [each for _, own in stored for each in own]
 
 
 def forget_folds(folder: RunFolder) -> None:

@@ -1,11 +1,11 @@
 """How often each training image is drawn, where not all teach as much."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from gal_det.adapters.detection.detected import Detected
+from gal_det.data.coverage import images_by_class
 from gal_det.data.images.boxes import BoxSet
 from gal_det.reporting.pictures import spread
 
@@ -33,11 +33,8 @@ def _by_coverage(data: BoxSet) -> np.ndarray:
     if not data.is_partly_labelled:
         return np.ones(len(data))
     kinds = [names or frozenset(data.class_names) for names in data.each_labelled_for()]
-    counts = Counter(kinds)
-    images = Counter[str]()
-    for names, count in counts.items():
-        images.update(dict.fromkeys(names, count))
-    rarest = {names: min(images[name] for name in names) for names in counts}
+    images = images_by_class(kinds)
+    rarest = {names: min(images[name] for name in names) for names in set(kinds)}
     commonest = max(images.values())
     return np.minimum([commonest / rarest[names] for names in kinds], _MOST_TURNS)
 

@@ -66,6 +66,12 @@ def _errors(fit: np.ndarray, same: np.ndarray, own: np.ndarray) -> tuple[np.ndar
     return kinds, np.select([own >= 0, tests["place"], tests["class"]], meant, -1)
 
 
+def area_in_crowds(found: Objects, crowds: Objects) -> np.ndarray:
+    """Return for each detection the most area that it shares with a crowd region of its class."""
+    inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
+    return inside.max(axis=1, initial=0)
+
+
 def _match_image(truth: BoxSet, found: Objects, index: int, first_object: int) -> Matched:
     true = truth[index]
     wanted = true.without_crowds()
@@ -73,9 +79,8 @@ def _match_image(truth: BoxSet, found: Objects, index: int, first_object: int) -
     same = found.labels[:, None] == wanted.labels
     chosen = assign(fit * same, LEAST_IOUS)
     kinds, objects = _errors(fit, same, chosen[:, 0])
-    crowds = true.crowds()
-    inside = shared_areas(found.boxes, crowds.boxes) * (found.labels[:, None] == crowds.labels)
-    in_crowd = inside.max(axis=1, initial=0)[:, None] >= areas(found.boxes)[:, None] * LEAST_IOUS
+    inside = area_in_crowds(found, true.crowds())
+    in_crowd = inside[:, None] >= areas(found.boxes)[:, None] * LEAST_IOUS
     is_excused = in_crowd | truth.unlabelled(index)[found.labels, None]
     return Matched(
         images=np.full(len(found), index),

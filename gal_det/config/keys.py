@@ -412,6 +412,9 @@ class SOLVER:
     EMA_DECAY = Key(0.0, BELOW_ONE)
     # Above 0, stop after this many evaluations without a new best.
     PATIENCE = Key(0)
+    # Detection: the run ends with its starting weights if they score higher than the trained ones,
+    # on the validation split or else on training images. The plan sets it for published detectors.
+    FALL_BACK = Key(False)
     # Steps per line of metrics.json.
     LOG_PERIOD = Key(20, POSITIVE)
     # Steps between checkpoints. With 0, only at the end and when interrupted.

@@ -102,6 +102,7 @@ def refuse_native_keys(cfg: CfgNode) -> None:
         "MODEL.PRETRAINED": cfg.MODEL.PRETRAINED,
         "--add-classes": cfg.MODEL.ADD_CLASSES or cfg.MODEL.KEPT,
         "DATASETS.BACKGROUND": cfg.DATASETS.BACKGROUND,
+        "SOLVER.FALL_BACK": cfg.SOLVER.FALL_BACK,
     }
     for name in filter(asked.get, asked):
         raise UserError(f"{name} needs the native engine: leave out --engine detectron2.")

@@ -109,6 +109,7 @@ class Learner:
         self.gal = self._main.gal
         self.scaler = LossScaler(world.device, precision)
         self.average = MovingAverage(model, ema_decay) if ema_decay else None
+        self.apart_name = apart.name if apart else None
 
     @property
     def clip(self) -> float:

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import torch
 
+from detr.networks import load_tensors
 from gal_det.adapters.bank import Bank
 from gal_det.adapters.protocol import Batch, Emphasising, Evaluation, Feed, Scores, Tunable
 from gal_det.data.facts import Facts
@@ -16,6 +17,13 @@ from gal_det.engine.curves import draw_curves
 from gal_det.engine.eta import Filling
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.events import Callback, Kind, StopAskedError, tell
+from gal_det.engine.fallback import (
+    AT_START,
+    TRAINED,
+    Fallback,
+    changing_tensors,
+    falling_back_in_words,
+)
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import Learner
@@ -54,6 +62,7 @@ class Timetable:
     draws: bool = True  # the curves, and the files that show the final model's predictions
     keeps_model: bool = True  # else checkpoints serve only to resume, and go at the end
     bank_steps: int = 0  # for which one bank of views serves
+    falls_back: bool = False  # to the starting weights, if they score higher than the final ones
 
     def sampler(self, feed: Feed) -> Sampler:
         samples = len(feed.data)
@@ -73,6 +82,7 @@ class Progress:
     results: Scores | None = None  # once finished
     errors: list[float] = field(default_factory=list)  # on the samples that are drawn by them
     probed_at: int = 0  # the step after which those were measured
+    fallback: Fallback | None = None  # until the last step has been compared with it
 
     def is_over(self, steps: int, patience: int) -> bool:
         return self.step >= steps or 0 < patience <= self.stale
@@ -99,6 +109,7 @@ class Trainer:
     _signal: int = 0
     tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
     _tuned_at: int | None = None  # the step
+    _tuned_score: float = field(default=0.0, init=False)  # on the samples that it was tuned on
     # Other models' evaluation on `test`, which stands in because this one trains on those samples.
     held_out: Evaluation | None = None
     callbacks: Sequence[Callback] = ()
@@ -115,10 +126,38 @@ class Trainer:
             on_stop_signal(lambda number: setattr(self, "_signal", number)),
             saving_on_stop(self.learner.world, self._save_progress),
         ):
+            self._keep_start()
             self._review()
             while not self._is_over():
                 self._train(self._next_stretch())
             return self._finish()
+
+    def _keep_start(self) -> None:
+        """Before the first step, score and keep the weights that the run may fall back to."""
+        learner = self.learner
+        adapter = learner.adapter
+        is_wanted = self.timetable.falls_back and not (self.progress.step or self.held_out)
+        if is_wanted and isinstance(adapter, Tunable):
+            score = self._best_score(self._score(self.val or adapter.tuning_feed(self.train)))
+            log.info("Before training, %s is %.4g outside the test split", adapter.metric, score)
+            tensors = changing_tensors(learner.model, learner.apart_name)
+            self.progress.fallback = Fallback(score=score, tensors=tensors)
+
+    def _falls_back(self) -> bool:
+        """Take the starting weights if they scored higher than the final ones, and tell whether
+        they did."""
+        progress, learner = self.progress, self.learner
+        if not (fallback := progress.fallback):
+            return False
+        self._tune()
+        progress.fallback = None
+        progress.row |= {AT_START: fallback["score"], TRAINED: self._tuned_score}
+        if not (text := falling_back_in_words(progress.row, learner.adapter.metric)):
+            return False
+        log.warning("%s", text)
+        load_tensors(learner.evaluated, fallback["tensors"], strict=False)
+        self._tuned_at = None
+        return True
 
     def _save_progress(self) -> int:
         if self.progress.step:
@@ -271,8 +310,15 @@ class Trainer:
         """Have the adapter choose its settings for this step's model, never on the test split."""
         adapter = self.learner.adapter
         if isinstance(adapter, Tunable) and self._tuned_at != self.progress.step:
-            adapter.adopt(on_val or self._score(self.val or adapter.tuning_feed(self.train)))
+            evaluation = on_val or self._score(self.val or adapter.tuning_feed(self.train))
+            adapter.adopt(evaluation)
             self._tuned_at = self.progress.step
+            self._tuned_score = self._best_score(evaluation)
+
+    def _best_score(self, evaluation: Evaluation) -> float:
+        """Return the score under the settings that suit the evaluated samples best."""
+        results = evaluation.tuned_results or evaluation.results
+        return results[self.learner.adapter.metric] or 0.0
 
     def _score(self, feed: Feed, final: bool = False) -> Evaluation:
         learner = self.learner
@@ -321,6 +367,8 @@ class Trainer:
         if early:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
         val = self._evaluate("val") if self.val and not early else None
+        if self._falls_back() and val:
+            val = self._evaluate("val")
         self.tested = test = self._evaluate("test", final=True)
         if not early:
             self._rank(val or test)

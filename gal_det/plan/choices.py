@@ -77,7 +77,7 @@ class Situation:
     inherited: Collection[str] = ()  # the fixed keys that come from the weights, not from the user
     has_bank: bool = True  # whether the engine can use DATALOADER.VIEWS
     milliseconds: float = 0.0  # of one core, where the user gave the run's time
-    may_look: bool = True  # whether the engine can train a second look
+    is_native: bool = True  # Detectron2's engine has no second look, and cannot fall back
     largest_side: float = math.inf  # a detector's input is one frame, whose area has this root
 
     def work(self, usual: float, images: int) -> float:

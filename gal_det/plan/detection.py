@@ -134,6 +134,15 @@ def detections_counted(m: BoxMeasurements) -> int:
     return math.ceil(2 * m.most_objects / 100) * 100
 
 
+def choose_fallback(plan: Choices) -> None:
+    """Guard a published detector against its training. One that gal-det has trained may know the
+    images that check it, so the check would favour it."""
+    situation = plan.situation
+    if situation.is_native and not (situation.own_model or situation.fixed.get("MODEL.WEIGHTS")):
+        why = "the starting weights, if training should lower their score"
+        plan.add("fallback", why, {"SOLVER.FALL_BACK": True})
+
+
 def choose_queries(m: BoxMeasurements, view: View, stride: int, plan: Choices) -> None:
     queries = min(math.ceil((1.2 * view.most_objects + 5) / 10) * 10, _MOST_QUERIES)
     place = "a tile" if view.tiles else "an image"

@@ -13,7 +13,12 @@ from gal_det.plan.choices import (
     effort,
     under,
 )
-from gal_det.plan.detection import choose_augmentation, detections_counted, gpu_batch
+from gal_det.plan.detection import (
+    choose_augmentation,
+    choose_fallback,
+    detections_counted,
+    gpu_batch,
+)
 from gal_det.plan.second_look import choose_second_look
 from gal_det.plan.view import choose_published_view
 from gal_det.weights.pretrained.spec import Spec
@@ -70,4 +75,5 @@ def plan_pretrained(m: BoxMeasurements, spec: Spec, situation: Situation) -> Cho
     _choose_solver(spec, plan)
     choose_second_look(m, plan, math.inf, is_usual=False)  # beside such a model, any look is cheap
     _choose_steps(m, m.images * view.inputs_per_image, spec, plan)
+    choose_fallback(plan)
     return plan

@@ -52,7 +52,7 @@ def choose_second_look(
     situation = plan.situation
     corrects_boxes = is_usual or "MODEL.SECOND_LOOK.ENABLED" in situation.fixed
     is_usual |= m.outlined > _MOST and "MODEL.MASK_ON" not in situation.fixed
-    is_wanted = situation.may_look and (is_usual or plan.value("MODEL.MASK_ON"))
+    is_wanted = situation.is_native and (is_usual or plan.value("MODEL.MASK_ON"))
     if not situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_wanted):
         return 0.0
     _choose_masks(m, plan, corrects_boxes)

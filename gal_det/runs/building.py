@@ -102,6 +102,8 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         raise UserError(
             "SOLVER.PATIENCE counts evaluations: set TEST.EVAL_PERIOD or TEST.EVAL_EPOCHS."
         )
+    if solver.FALL_BACK and cfg.TASK != "detection":
+        raise UserError(f"SOLVER.FALL_BACK is for detection, and this run is {cfg.TASK}.")
     has_bank = bool(cfg.DATALOADER.VIEWS)
     return Timetable(
         schedule=schedule,
@@ -115,6 +117,7 @@ def build_timetable(cfg: CfgNode, samples: int, ranks: int) -> Timetable:
         patience=solver.PATIENCE,
         repeats=cfg.DATALOADER.REPEATS,
         bank_steps=math.ceil(steps / cfg.DATALOADER.BANKS) if has_bank else 0,
+        falls_back=solver.FALL_BACK,
     )
 
 

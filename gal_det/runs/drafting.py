@@ -68,7 +68,7 @@ class Drafting:
             inherited=kept,
             has_bank=machine.is_native,
             milliseconds=60_000 * core_minutes / (cfg.DATASETS.FOLDS + 1),
-            may_look=machine.is_native,
+            is_native=machine.is_native,
             largest_side=largest_side,
         )
         return self._planner(situation)

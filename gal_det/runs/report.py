@@ -16,6 +16,7 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
 from gal_det.data.splits import Splits
+from gal_det.engine.fallback import falling_back_in_words
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
 from gal_det.engine.sampling import steps_per_epoch
 from gal_det.errors import some
@@ -186,6 +187,7 @@ def _page(
         _verdict(findings, evaluation.results[findings.metric]) + unrelated + of_masks + how,
         [
             *(splits.doubts if splits else ()),
+            *filter(None, (falling_back_in_words(row, adapter.metric) for row in rows[-1:])),
             *_unseen_samples(cfg, rows, splits),
             *_doubts(cfg, adapter, feed, splits),
             *findings.advice,

@@ -147,5 +147,5 @@ def resumed_run(
     learner = build_learner(cfg, prepared.adapter, prepared.adapter.build_model(), world)
     progress = restored(learner, earlier)
     if is_scored_on_other_data(header, earlier):
-        progress = replace(progress, best=None, stale=0, results=None)
+        progress = replace(progress, best=None, stale=0, results=None, fallback=None)
     return ResolvedRun(cfg, splits, prepared, timetable, header, learner, progress)

@@ -166,3 +166,16 @@ def test_added_classes_on_merged_sets_with_background(cli, tasks, scenes, exact)
     assert read_json("output/compare/comparison.json")["overall"]["difference"] == pytest.approx(
         0, abs=0.1
     )
+
+
+def test_a_run_that_may_fall_back_keeps_its_start_on_the_host(cli, tasks, monkeypatch):
+    words = [*tasks["detection"], "SOLVER.FALL_BACK", True]
+    interrupt_at(monkeypatch, 2)
+    train(cli, words, "out", status=143)
+    stopped = torch.load(next(Path("out").glob("model_0*")), weights_only=True)
+    tensors = stopped["training"]["progress"]["fallback"]["tensors"]
+    assert {tensor.device.type for tensor in tensors.values()} == {"cpu"}
+    monkeypatch.setattr("gal_det.engine.loop.Trainer._best_score", lambda *_: -1.0)
+    assert "starting weights again" in train(cli, [*words, "--resume"], "out")
+    final = checkpoint("out")["model"]
+    torch.testing.assert_close({name: final[name] for name in tensors}, tensors, rtol=0, atol=0)

@@ -3,7 +3,7 @@
 from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan import large
 from gal_det.plan.choices import Choices, Situation, Trial, pretrained_keys, under
-from gal_det.plan.detection import SolverChoice, add_solver, detections_counted
+from gal_det.plan.detection import SolverChoice, add_solver, choose_fallback, detections_counted
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import View, choose_view
 from gal_det.weights.hub import COCO_DETR
@@ -92,6 +92,7 @@ def plan_detector(m: BoxMeasurements, situation: Situation) -> Choices:
     enough = leisure * min(steps_for_images, steps_for_objects)
     # A second look spoils this detector's boxes, and training images cannot show that.
     large.choose_steps(m, view, costs, enough, plan, wants_look=False)
+    choose_fallback(plan)
     _doubt_crowds(view, plan)
     return plan
 

@@ -80,20 +80,33 @@ class _FoldedConv(nn.Module):
         return self.weight * scale[:, None, None, None], shift
 
     def forward(self, x: Tensor) -> Tensor:
+        kernel, shift = self.settled or self.kernel_and_shift()
+        stride, padding, dilation, groups = self.layout
         if self.pads_as_tensorflow:
-            x = _padded(x, self.weight.shape[-2:], self.layout[0], self.layout[2])
-        return F.conv2d(x, *(self.settled or self.kernel_and_shift()), *self.layout)
+            x, kernel, padding = _padded_as_tensorflow(x, kernel, stride, dilation)
+        return F.conv2d(x, kernel, shift, stride, padding, dilation, groups)
 
 
-def _padded(x: Tensor, kernel: torch.Size, stride: Any, dilation: Any) -> Tensor:
-    """Apply tensorFlow's "same" padding. Exported, timm's general formula grows sevenfold with each
-    layer and takes hours to simplify, so the usual case is spelled out."""
-    if stride == (2, 2) and dilation == (1, 1) and kernel in ((3, 3), (5, 5), (7, 7)):
-        half = kernel[0] // 2
-        return F.pad(x, (half - 1 + x.shape[3] % 2, half, half - 1 + x.shape[2] % 2, half))
-    from timm.layers import pad_same
+def _padded_as_tensorflow(
+    x: Tensor, kernel: Tensor, stride: Any, dilation: Any
+) -> tuple[Tensor, Tensor, int]:
+    """Return an input, a kernel and a padding that together give TensorFlow's "same" padding.
 
-    return pad_same(x, kernel, stride, dilation)
+    Exported, timm's general formula grows sevenfold with each layer and takes hours to simplify, so
+    the usual case is spelled out.
+    """
+    sides = kernel.shape[-2:]
+    if not (stride == (2, 2) and dilation == (1, 1) and sides in ((3, 3), (5, 5), (7, 7))):
+        from timm.layers import pad_same
+
+        return pad_same(x, sides, stride, dilation), kernel, 0
+    half = sides[0] // 2
+    odd_rows, odd_columns = x.shape[2] % 2, x.shape[3] % 2
+    is_trained = torch.is_grad_enabled() and (x.requires_grad or kernel.requires_grad)
+    if x.is_cpu and not (is_trained or torch.compiler.is_compiling()):
+        # Zeros before the kernel shift it as well, and spare a CPU the copy of a large map.
+        return x, F.pad(kernel, (1 - odd_columns, 0, 1 - odd_rows, 0)), half
+    return F.pad(x, (half - 1 + odd_columns, half, half - 1 + odd_rows, half)), kernel, 0
 
 
 def _is_plain_norm(module: nn.Module) -> bool:

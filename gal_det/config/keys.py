@@ -467,7 +467,8 @@ class TEST:
     IN_FRAME = Key(True)
 
     class SECOND_LOOK:
-        # How often it looks at a box, each time from its last result. 0 leaves it out.
+        # How often it looks at a box, each time from its last result. The results are averaged, and
+        # 0 leaves it out.
         PASSES = Key(2)
         # It looks at an image's best detection, and at those that score at least this.
         MIN_SCORE = Key(0.1, SHARE)

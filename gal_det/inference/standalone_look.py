@@ -80,9 +80,16 @@ class _Looking(nn.Module):
         super().__init__()
         self.look, self.how, self.weight = look, how, weight
 
-    def _once(self, image: Tensor, limits: Tensor, boxes: Tensor) -> tuple[Tensor, Tensor]:
+    def _in_mirror(self, crops: Tensor) -> tuple[Tensor, Tensor]:
+        shares, scores = self.look(crops.flip(3))
+        left, top, right, bottom = shares.unbind(1)
+        return torch.stack([1 - right, top, 1 - left, bottom], dim=1), scores
+
+    def _once(
+        self, image: Tensor, limits: Tensor, boxes: Tensor, is_mirrored: bool
+    ) -> tuple[Tensor, Tensor]:
         crops, windows = _crops(image, boxes, self.how.size)
-        shares, scores = self.look(crops)
+        shares, scores = self._in_mirror(crops) if is_mirrored else self.look(crops)
         corrected = windows[:, :2].repeat(1, 2) + shares * _sides(windows).repeat(1, 2)
         corrected = torch.minimum(corrected, limits).relu()
         has_area = _sides(corrected).amin(dim=1, keepdim=True) > 0
@@ -92,8 +99,11 @@ class _Looking(nn.Module):
         self, image: Tensor, limits: Tensor, boxes: Tensor, scores: Tensor, labels: Tensor
     ) -> tuple[Tensor, Tensor]:
         corrected = boxes
-        for _ in range(self.how.passes):
-            corrected, own_scores = self._once(image, limits, corrected)
+        passes = []
+        for is_mirrored in self.how.mirrorings():
+            corrected, own_scores = self._once(image, limits, corrected, is_mirrored)
+            passes.append((corrected, own_scores))
+        corrected, own_scores = (torch.stack(each).mean(0) for each in zip(*passes, strict=True))
         boxes = boxes + self.weight * (corrected - boxes)
         share = self.weight * SCORE_SHARE
         scores = scores ** (1 - share) * own_scores.gather(1, labels[:, None])[:, 0] ** share

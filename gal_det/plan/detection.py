@@ -313,8 +313,6 @@ def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     _choose_frozen(strides, plan)
     choose_augmentation(m, view, plan)
     _choose_solver(plan)
-    if view.tiles:
-        choose_test_precision(plan)
     if situation.gpu:
         choose_batch(plan, gpu_batch(m), "for a GPU")
     elif view.pixels > _LARGE_INPUT_PIXELS:
@@ -322,4 +320,6 @@ def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
     else:
         choose_batch(plan, 8, "as smaller ones would waste a CPU's time on inputs this small")
     _choose_steps(m, view, strides, plan)
+    if view.tiles or plan.value("MODEL.SECOND_LOOK.ENABLED"):
+        choose_test_precision(plan)
     return plan

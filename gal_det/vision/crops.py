@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.geometry import Affine, grown, sides, whole
+from gal_det.vision.geometry import clipped, grown, sides, whole
 
 MARGIN = 0.25  # of a box's width or height, that its crop adds on each side
 LEAST_SIDE = 1.0  # pixels that a box counts as, for its margin
@@ -16,24 +16,21 @@ def windows_around(boxes: np.ndarray) -> np.ndarray:
     return grown(boxes, MARGIN, LEAST_SIDE)
 
 
-def _crop(image: Image.Image, window: np.ndarray, size: int) -> np.ndarray:
-    into_crop = Affine.between(window, whole((size, size)))
-    low, high = into_crop.of_points(whole(image.size).reshape(2, 2)).clip(0, size)
-    left, top = np.ceil(low).astype(int).tolist()
-    right, bottom = np.floor(high).astype(int).tolist()
-    pixels = np.zeros((size, size, 3), np.uint8)
-    if left < right and top < bottom:
-        source = into_crop.inverse().of_points(np.array([[left, top], [right, bottom]]))
-        corners = tuple(source.clip(0, image.size).ravel().tolist())
-        part_size = right - left, bottom - top
-        part = image.resize(part_size, Image.Resampling.BILINEAR, corners, _REDUCING_GAP)
-        pixels[top:bottom, left:right] = np.asarray(part)
-    return pixels
-
-
 def crops(image: Image.Image, windows: np.ndarray, size: int) -> np.ndarray:
     """Return the windows as (n, size, size, 3) pixels, black where they leave the image."""
-    return np.stack([_crop(image, window, size) for window in windows])
+    origins = np.tile(windows[:, :2], 2)
+    steps = np.tile(sides(windows), 2) / size  # of the image, to a pixel of the crop
+    seen = ((whole(image.size) - origins) / steps).clip(0, size)
+    parts = np.hstack([np.ceil(seen[:, :2]), np.floor(seen[:, 2:])]).astype(int)
+    sources = clipped(origins + parts * steps, whole(image.size))
+    pixels = np.zeros((len(windows), size, size, 3), np.uint8)
+    for crop, part, source in zip(pixels, parts.tolist(), sources.tolist(), strict=True):
+        left, top, right, bottom = part
+        if left < right and top < bottom:
+            part_size = right - left, bottom - top
+            resized = image.resize(part_size, Image.Resampling.BILINEAR, source, _REDUCING_GAP)
+            crop[top:bottom, left:right] = np.asarray(resized)
+    return pixels
 
 
 def out_of_windows(shares: np.ndarray, windows: np.ndarray) -> np.ndarray:

@@ -22,6 +22,17 @@ Look = Callable[[np.ndarray], list[np.ndarray]]
 scores."""
 
 
+def _in_mirror(look: Look) -> Look:
+    """Return a look that sees the crops mirrored, and mirrors its boxes back."""
+
+    def mirrored(pixels: np.ndarray) -> list[np.ndarray]:
+        shares, scores = look(np.flip(pixels, axis=3).copy(order="K"))
+        left, top, right, bottom = shares.T
+        return [np.stack([1 - right, top, 1 - left, bottom], axis=1), scores]
+
+    return mirrored
+
+
 def _without_duplicates(objects: Objects) -> Objects:
     """Lower the scores of boxes that overlap a better one of their class."""
     scores = objects.confidence
@@ -59,12 +70,18 @@ class Opinions(NamedTuple):
 
 @dataclass(frozen=True)
 class Looking:
-    """See `TEST.SECOND_LOOK` in config/keys.py. `size` is a crop's side."""
+    """See `TEST.SECOND_LOOK` in config/keys.py. `size` is a crop's side. A look that `mirrors` has
+    learned from mirrored crops too."""
 
     size: int
     passes: int
     min_score: float
     max_boxes: int
+    mirrors: bool = False
+
+    def mirrorings(self) -> list[bool]:
+        """Tell for each pass whether it sees its crops mirrored. That makes its errors others."""
+        return [self.mirrors and number % 2 == 1 for number in range(self.passes)]
 
     def _once(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
         """Return the corrected boxes, and their scores for each class."""
@@ -74,9 +91,12 @@ class Looking:
         return [np.where(has_area(corrected)[:, None], corrected, boxes), scores]
 
     def _all_passes(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
-        for _ in range(self.passes):
-            boxes, scores = self._once(image, boxes, look)
-        return [boxes, scores]
+        """Return the means of the passes' boxes and scores."""
+        passes = []
+        for is_mirrored in self.mirrorings():
+            boxes, scores = self._once(image, boxes, _in_mirror(look) if is_mirrored else look)
+            passes.append((boxes, scores))
+        return [np.mean(each, axis=0) for each in zip(*passes, strict=True)]
 
     def opinions(self, image: Image.Image, found: Objects, look: Look, tiles: int = 1) -> Opinions:
         """Look at the best of what was `found` in the image's pixels, and always at the first."""

@@ -24,3 +24,14 @@ def detecting(run: Runner, class_names: Sequence[str]) -> Detect:
         return detections(run(channels_first(pixels)), size_of(pixels[0]), class_names)
 
     return detect
+
+
+def in_parts(run: Runner, most_pixels: int) -> Runner:
+    """Return a runner that gives `run` at most so many pixels at once, or else one image."""
+
+    def run_parts(pixels: np.ndarray) -> list[np.ndarray]:
+        count = max(most_pixels // pixels[0, 0].size, 1)
+        results = map(run, np.split(pixels, range(count, len(pixels), count)))
+        return [np.concatenate(each) for each in zip(*results, strict=True)]
+
+    return run_parts

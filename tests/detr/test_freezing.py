@@ -1,6 +1,7 @@
 """Freezing any backbone."""
 
 import pytest
+import timm
 import torch
 
 from detr.backbone import build_backbone
@@ -38,3 +39,12 @@ def test_a_backbone_can_be_built_where_gradients_are_off(mode):
     with mode():
         backbone = build_backbone("mobilenet_v3_small", freeze_at=2)
         assert backbone.eval()(torch.zeros(1, 3, 64, 64))[0].shape[2:] == (2, 2)
+
+
+@pytest.mark.parametrize("size", [(64, 96), (65, 96), (70, 45)])
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_tensorflows_padding_is_timms_for_even_and_odd_sides(size, has_gradient):
+    torch.manual_seed(0)
+    theirs = timm.create_model("tf_efficientnet_lite0", features_only=True).eval()
+    images = torch.randn(1, 3, *size, requires_grad=has_gradient)
+    torch.testing.assert_close(folded(theirs)(images), theirs(images), rtol=1e-4, atol=1e-4)

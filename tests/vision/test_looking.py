@@ -1,5 +1,7 @@
 """Crops, and how a second look's opinion joins the detector's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from gal_det.vision.crops import crops
 from gal_det.vision.geometry import ious
 from gal_det.vision.looking import Looking, Opinions
 from gal_det.vision.preprocessing import Preprocessing
+from gal_det.vision.running import in_parts
 from gal_det.vision.tiles import Tiling
 
 HOW = Looking(size=64, passes=2, min_score=0.1, max_boxes=100)
@@ -62,6 +65,38 @@ def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
     assert joined.boxes[2].tolist() == loose  # it scored too little to be looked at
     assert opinions.joined(0.5).boxes[0] == pytest.approx([95, 55, 210, 135], abs=1)
     assert opinions.joined(0.0) is found
+
+
+@pytest.mark.parametrize(("mirrors", "shift"), [(False, 9), (True, 3)])
+def test_passes_are_averaged_and_every_other_one_is_mirrored(mirrors, shift):
+    """This look moves a box of 60 pixels by 6 to the right: by 6 and 12, or by 6 and 0."""
+    pixels = np.zeros((200, 200, 3), np.uint8)
+    pixels[:, :80] = 255
+    left_is_bright = []
+
+    def drifting(batch):
+        left_is_bright.append(batch[0, 0, 32, 0] > batch[0, 0, 32, -1])
+        shares = np.array([[21, 15, 81, 75]]) / 90
+        return [shares, np.array([[0.2 * len(left_is_bright)]])]
+
+    found = detected([[50, 50, 110, 110]], [0.5])
+    second = replace(HOW, mirrors=mirrors).opinions(Image.fromarray(pixels), found, drifting).second
+    assert second.boxes[0] == pytest.approx([50 + shift, 50, 110 + shift, 110])
+    assert second.scores == pytest.approx([0.3])
+    assert left_is_bright == [True, not mirrors]
+
+
+def test_a_batch_goes_in_parts_and_comes_back_whole():
+    sizes = []
+
+    def run(pixels):
+        sizes.append(len(pixels))
+        return [pixels[:, 0, 0, 0], -pixels[:, 0, 0]]
+
+    pixels = np.arange(5 * 3 * 4 * 6).reshape(5, 3, 4, 6)
+    np.testing.assert_equal(in_parts(run, 50)(pixels), run(pixels))
+    in_parts(run, 1)(pixels[:2])
+    assert sizes == [2, 2, 1, 5, 1, 1]
 
 
 def test_another_class_on_the_same_box_is_no_duplicate():

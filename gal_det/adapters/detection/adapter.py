@@ -62,7 +62,7 @@ from gal_det.vision.objects import Objects, detections
 from gal_det.vision.outlining import Outliner
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import size_of
-from gal_det.vision.running import Runner, detecting
+from gal_det.vision.running import Runner, detecting, in_parts
 from gal_det.vision.tiles import Tiling
 from gal_det.weights.fitting import KEPT, NO_OBJECT, SECOND_LOOK, without_kept
 
@@ -77,6 +77,8 @@ NO_OUTLINES = (
     "MODEL.MASK_ON needs outlines, and the training split has only boxes. Label it with polygons or"
     " masks, or set MODEL.MASK_ON False."
 )
+# A CPU is slower on larger batches, whose maps leave its cache and take new memory each time.
+_PIXELS_TO_A_THREAD = 200_000
 _TUNING_PASSES = 32  # images or tiles of the training split on which a threshold is chosen
 
 
@@ -402,7 +404,11 @@ class DetectionAdapter:
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
         quickest = self.detector.for_many(model) if are_many else model
-        return partial(self._as_exported, quickest, device_of(model))
+        device = device_of(model)
+        run = partial(self._as_exported, quickest, device)
+        if device.type == "cpu":
+            return in_parts(run, _PIXELS_TO_A_THREAD * torch.get_num_threads())
+        return run
 
     def look(self, model: nn.Module, are_many: bool) -> Look:
         """Return the second look as a function. For many images it prepares a quicker form."""

@@ -146,7 +146,8 @@ def _looking(cfg: CfgNode) -> Looking | None:
     test = cfg.TEST.SECOND_LOOK
     if not (cfg.MODEL.SECOND_LOOK.ENABLED and test.PASSES):
         return None
-    return Looking(cfg.MODEL.SECOND_LOOK.SIZE, test.PASSES, test.MIN_SCORE, test.MAX_BOXES)
+    mirrors = cfg.INPUT.RANDOM_FLIP in ("horizontal", "both")
+    return Looking(cfg.MODEL.SECOND_LOOK.SIZE, test.PASSES, test.MIN_SCORE, test.MAX_BOXES, mirrors)
 
 
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:

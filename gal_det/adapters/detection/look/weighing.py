@@ -7,7 +7,7 @@ from gal_det.adapters.detection.detected import Detected
 from gal_det.adapters.protocol import Scores
 
 WITHOUT_LOOK = "AP_without_look"  # a key of the results
-_WEIGHTS = (1.0, 0.5, 0.0)  # of equally good ones, the first is taken
+_WEIGHTS = (1.0, 0.75, 0.5, 0.0)  # of equally good ones, the first is taken
 
 
 class Weighed(NamedTuple):

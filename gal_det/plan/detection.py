@@ -44,6 +44,7 @@ _GPU_USUAL_INPUTS = 100  # more get more, by the root of their number
 _GPU_BATCH = 16
 _LARGE_INPUT_PIXELS = 70_000
 _MOST_QUERIES = 900
+_STEADY_VARIATION = 0.45
 _COUNTED_BY_COCO = 100  # detections in an image
 _PRETRAINED_KEYS = {"MODEL.WEIGHTS", "MODEL.BACKBONE.FREEZE_AT"}  # who gives one expects weights
 _CACHED_PIXELS = 350e6  # what the default DATALOADER.CACHE_MB holds
@@ -179,11 +180,16 @@ def _choose_frozen(strides: _Strides, plan: Choices) -> None:
     )
 
 
+def sizes_vary(m: BoxMeasurements) -> bool:
+    """Tell whether a class's objects have many sizes, as they do at many distances."""
+    return m.variation > _STEADY_VARIATION
+
+
 def choose_flips(m: BoxMeasurements, view: View, plan: Choices) -> None:
     """Choose the flips. Small things with no top or bottom and no perspective are seen from above,
     as from the air or under a microscope, and may be turned over."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
-    any_way_up &= m.shares.median < 0.25 and m.variation < 0.45
+    any_way_up &= m.shares.median < 0.25 and not sizes_vary(m)
     if not mirror_keeps_class(m.looks):
         flip, why = "none", "no flips, since a mirror changes what the objects look like"
     elif any_way_up:
@@ -197,7 +203,7 @@ def choose_flips(m: BoxMeasurements, view: View, plan: Choices) -> None:
 def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
     choose_flips(m, view, plan)
     # Where sizes vary anyway, or few objects must stand for many, the model has more to learn.
-    varied = m.variation > 0.45 or m.objects < 1000
+    varied = sizes_vary(m) or m.objects < 1000
     zoom = (0.6, 1.5) if varied else (0.75, 1.3)
     from_scratch = not plan.situation.network
     plan.add(

@@ -22,6 +22,7 @@ _LOOK_RUN_MS = 90_000  # that a small set's steps get on top, with a second look
 _MOST_VIEWS = 12  # of an input; more teach nothing new in the usual time
 _STEP_MS = 40  # whatever the batch
 _CPU_BATCH = 4
+_MILD_ZOOM, _WIDE_ZOOM = (0.8, 1.4), (0.4, 1.4)
 _FLOAT32_SLOWDOWN = 2.4  # of the network, against 16 bits
 
 
@@ -65,12 +66,16 @@ def choose_bank(
     return bool(plan.value("DATALOADER.VIEWS"))
 
 
-def choose_mild_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:
+def choose_mild_augmentation(
+    m: BoxMeasurements, view: View, plan: Choices, *, zooms_far_out: bool = False
+) -> None:
     detection.choose_flips(m, view, plan)
+    least, most = _WIDE_ZOOM if zooms_far_out else _MILD_ZOOM
+    why = "new images may have smaller objects" if zooms_far_out else "the network has seen much"
     plan.add(
         "augmentation",
-        "zoom from 0.8 to 1.4 and mild colour changes, as the network has seen much",
-        under("INPUT", ZOOM=(0.8, 1.4), COLOR_JITTER=0.25, SATURATION=0.3, SPLICE=0.0),
+        f"zoom from {least} to {most} and mild colour changes, as {why}",
+        under("INPUT", ZOOM=(least, most), COLOR_JITTER=0.25, SATURATION=0.3, SPLICE=0.0),
     )
 
 

@@ -175,6 +175,17 @@ def test_more_time_or_a_gpu_buys_larger_inputs_and_more_trained_layers(start):
         assert all(a > b for a, b in zip(better, plan(), strict=True))
 
 
+def test_dinov2_prepares_for_smaller_objects_where_sizes_vary_and_views_are_many():
+    def keys(**others):
+        return on_start("dinov2", measured((1600, 1200), (110, 250, 700), **others)).as_keys()
+
+    varied, steady = keys(images=60, variation=0.8), keys(images=60, variation=0.3)
+    assert varied["INPUT.FRAME"] > steady["INPUT.FRAME"]
+    assert varied["INPUT.ZOOM"][0] < steady["INPUT.ZOOM"][0]
+    few_views = keys(images=900, variation=0.8)
+    assert few_views["INPUT.ZOOM"] == steady["INPUT.ZOOM"]
+
+
 SIZES = sorted({round(1.17**power) for power in range(5, 78)})
 EVERY_START = [(task, name) for name, start in STARTS.items() for task in start.recipes]
 

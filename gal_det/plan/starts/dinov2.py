@@ -31,7 +31,9 @@ _LEISURE_TO_TRAIN_BLOCKS = 16  # with less, the lost steps cost more than the bl
 
 # A detector's sides are roots of a frame's area, in pixels.
 _LEAST_SIDE, _USUAL_SIDE, _MOST_CPU_SIDE, _GPU_SIDE = 320, 448, 560, 896
-_SMALL_OBJECT_PIXELS = 32
+# What the small objects should get. Where sizes vary, some are far smaller than those.
+_SMALL_OBJECT_PIXELS, _VARIED_SMALL_OBJECT_PIXELS = 32, 48
+_VIEWS_TO_ZOOM_OUT = 6  # of an image; with fewer, none can be spared for that
 _RUN_IN_VIEWS = 3.8  # a run with two views of each image takes as long as so many views of each
 _STEPS_TO_DROP_ALL = 15_000  # the share of dropped channels grows in proportion to the steps
 _MOST_DROPOUT = 0.3
@@ -103,14 +105,18 @@ def plan_detector(m: BoxMeasurements, situation: Situation) -> Choices:
     growth = situation.leisure**0.12
     side = _largest_side(m, situation)
     sides = min(_USUAL_SIDE * growth, side), side
-    view = choose_view(m, plan, sides, small_object=_SMALL_OBJECT_PIXELS * growth)
+    is_varied = detection.sizes_vary(m)
+    small_object = _VARIED_SMALL_OBJECT_PIXELS if is_varied else _SMALL_OBJECT_PIXELS
+    view = choose_view(m, plan, sides, small_object * growth)
     _choose_head(plan)
     detection.choose_queries(m, view, CELL, plan)
     _choose_frozen(plan)
-    large.choose_mild_augmentation(m, view, plan)
     view_ms = _view_ms(view.pixels)
     cells = view.pixels / CELL**2
     has_bank = large.choose_bank(m, view, view_ms, cells * _CELL_BYTES, plan)
+    views = plan.number("DATALOADER.VIEWS") * plan.number("DATALOADER.BANKS")
+    has_many_views = not has_bank or views >= _VIEWS_TO_ZOOM_OUT
+    large.choose_mild_augmentation(m, view, plan, zooms_far_out=is_varied and has_many_views)
     rate = 0.0005 if situation.gpu else 0.0015
     solver = detection.SolverChoice("muon", rate, backbone_share=0.02, decay=0.05, clip=1.0)
     detection.add_solver(plan, f"muon at {rate:g}, which learns most in few steps", solver)

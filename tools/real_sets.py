@@ -22,6 +22,7 @@ import yaml  # noqa: E402
 from tabulate import tabulate  # noqa: E402
 
 from gal_det.files import write_json  # noqa: E402
+from gal_det.plan.starts import STARTS  # noqa: E402
 
 
 class Row(NamedTuple):
@@ -32,36 +33,47 @@ class Row(NamedTuple):
     test: str = ""  # where it is not the set's own test split
     first: int = 0  # of the training images by name, if not all
     threads: int = 1
+    val: str = ""  # images outside the training and the test split, on which starts are compared
+
+    def starting(self, start: str) -> "Row":
+        return self._replace(words=(*self.words, "PLAN.START", start), has_peer=False)
 
 
+def _scored_on_val(name: str) -> Row:
+    """Return the row of a set whose published score is on `valid`, so its `test` is for tuning."""
+    return Row(f"{name}#train", test=f"{name}#val", val=f"{name}#test")
+
+
+def _with_val(name: str, *, has_peer: bool = False) -> Row:
+    return Row(name, has_peer=has_peer, val=f"{name}#val")
+
+
+_TRAIN = (sys.executable, "-m", "gal_det", "train")
 _TIMED_IMAGES = 32
 _UNTIMED_IMAGES = 8  # during which the model is prepared
-_QUICK = ("PLAN.START", "imagenet")
+_HOUR = ("--minutes", "60")
 REFERENCE = "bccd_fast_tiny"
 ROWS = {
     REFERENCE: Row("bccd", ("--config-file", "detection/fast_tiny.yaml")),
     "raccoon": Row("raccoon"),
     "raccoon_no_weights": Row("raccoon", has_weights=False, has_peer=True),
     "raccoon_10": Row("raccoon", test="raccoon#test", first=10),
-    "aquarium": Row("aquarium#train", test="aquarium#val"),
-    "aquarium_hour": Row("aquarium#train", ("--minutes", "60"), test="aquarium#val", threads=2),
-    "aquarium_quick": Row("aquarium#train", _QUICK, test="aquarium#val"),
-    "cable": Row("cable#train", test="cable#val"),
-    "cable_quick": Row("cable#train", _QUICK, test="cable#val"),
-    "cable_hour": Row("cable#train", ("--minutes", "60"), test="cable#val", threads=2),
-    "coffee": Row("coffee#train", test="coffee#val"),
-    "crack": Row("crack#train", test="crack#val"),
-    "crack_quick": Row("crack#train", _QUICK, test="crack#val"),
+    "aquarium": _scored_on_val("aquarium"),
+    "aquarium_hour": _scored_on_val("aquarium")._replace(words=_HOUR, threads=2),
+    "cable": _scored_on_val("cable"),
+    "cable_hour": _scored_on_val("cable")._replace(words=_HOUR, threads=2),
+    "coffee": _scored_on_val("coffee"),
+    "crack": _scored_on_val("crack"),
     "balloon": Row("balloon"),
     "pothole": Row("pothole_seg"),
     "nuclei": Row("nuclei"),
-    "pedestrians": Row("pedestrians"),
-    "signatures": Row("signatures"),
-    "football": Row("football"),
+    "pedestrians": Row("pedestrians", ("DATASETS.FORMAT", "masks")),
+    "signatures": _with_val("signatures"),
+    "football": _with_val("football"),
     "thermal": Row("thermal"),
-    "aerial": Row("aerial", has_peer=True),
-    "chess": Row("chess", has_peer=True),
-    "bccd": Row("bccd", has_peer=True),
+    "aerial": _with_val("aerial", has_peer=True),
+    "chess": _with_val("chess", has_peer=True),
+    "bccd": _with_val("bccd", has_peer=True),
     "cifar100": Row("cifar100/cifar100_subset.npz"),
     "imagefolder": Row("imagefolder"),
 }
@@ -74,6 +86,7 @@ class Result(NamedTuple):
     note: str
     without_look: float | None = None  # the detector's own score
     image_ms: float | None = None  # that a detector takes to predict
+    val_score: float | None = None
 
 
 def timed(command: list[str | Path], folder: Path, **variables: str) -> tuple[float, float]:
@@ -120,15 +133,17 @@ def prediction_ms(folder: Path) -> float:
     return 1000 * (time.process_time() - started) / timed_images
 
 
+def val_score(val: Path, folder: Path) -> float:
+    """Return the AP of a run's detector on these images."""
+    output = folder / "on_val"
+    command: list[str | Path] = [*_TRAIN, "--eval-only", "--config-file", folder / "config.yaml"]
+    command += ["MODEL.WEIGHTS", folder / "model_final.pth"]
+    timed([*command, "DATASETS.TEST", val, "OUTPUT_DIR", output], output)
+    return json.loads((output / "results.json").read_text())["AP"]
+
+
 def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
-    command: list[str | Path] = [
-        sys.executable,
-        "-m",
-        "gal_det",
-        "train",
-        "--overwrite",
-        *row.words,
-    ]
+    command: list[str | Path] = [*_TRAIN, "--overwrite", *row.words]
     source = data / row.folder
     source = first_images(source / "train", row.first, folder / "set.json") if row.first else source
     command += ["--data", source, "SEED", str(seed), "OUTPUT_DIR", folder]
@@ -140,7 +155,9 @@ def ours(row: Row, data: Path, seed: int, folder: Path) -> Result:
     weights = yaml.safe_load((folder / "config.yaml").read_text())["MODEL"]["WEIGHTS"]
     score = results.get("AP", results.get("top1"))
     image_ms = prediction_ms(folder) if "AP" in results else None
-    return Result(score, *used, weights or "from scratch", results.get("AP_without_look"), image_ms)
+    on_val = val_score(data / row.val, folder) if row.val else None
+    start = weights or "from scratch"
+    return Result(score, *used, start, results.get("AP_without_look"), image_ms, on_val)
 
 
 def peer(python: Path, data: Path, seconds: float, folder: Path) -> Result:
@@ -176,7 +193,7 @@ def _score_in_words(run: Result) -> str:
 
 def table(output: Path) -> str:
     reference, rows = stored(output / REFERENCE / "seed_0"), []
-    for name in ROWS:
+    for name in sorted(folder.name for folder in output.iterdir()):
         runs = [run for folder in sorted(output.glob(f"{name}/seed_*")) if (run := stored(folder))]
         if runs:
             first, other = runs[0], stored(output / name / "yolo")
@@ -185,11 +202,14 @@ def table(output: Path) -> str:
             cost = f"{first.cpu_seconds:.0f}{share}"
             yolo = other and f"{other.score:.1f} ({other.note}, {other.cpu_seconds:.0f} s)"
             image_ms = first.image_ms and f"{first.image_ms:.0f}"
-            rows.append([name, first.note, scores, cost, f"{first.peak_mb:.0f}", image_ms, yolo])
+            on_val = first.val_score and f"{first.val_score:.1f}"
+            peak_mb = f"{first.peak_mb:.0f}"
+            rows.append([name, first.note, scores, on_val, cost, peak_mb, image_ms, yolo])
     header = [
         "set",
         "start",
         "test score by seed (without the look)",
+        "validation score",
         "CPU s (of the reference)",
         "MB",
         "ms an image",
@@ -203,14 +223,17 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that holds the sets")
     parser.add_argument("--output", type=Path, required=True, metavar="DIR")
     parser.add_argument("--only", nargs="*", choices=list(ROWS), default=list(ROWS))
+    parser.add_argument("--start", choices=list(STARTS), help="in place of the plan's choice")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
     parser.add_argument("--yolo-python", type=Path, default=Path(sys.executable), metavar="PYTHON")
     args = parser.parse_args()
     data, output, python = (path.absolute() for path in (args.data, args.output, args.yolo_python))
     probe = "import importlib.util as u, sys; sys.exit(not u.find_spec('ultralytics'))"
     has_yolo = subprocess.run([python, "-c", probe]).returncode == 0
-    for name in args.only:
-        row = ROWS[name]
+    rows = {name: ROWS[name] for name in args.only}
+    if args.start:
+        rows = {f"{name}_{args.start}": row.starting(args.start) for name, row in rows.items()}
+    for name, row in rows.items():
         for seed in [0] if name == REFERENCE else args.seeds:
             if not stored(folder := output / name / f"seed_{seed}"):
                 write_json(folder / "measured.json", ours(row, data, seed, folder)._asdict())

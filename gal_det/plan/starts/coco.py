@@ -20,6 +20,8 @@ _QUERY_MS = 0.6  # of training the decoder
 _ENCODER_SHARE = 0.5  # training it takes this share of the frozen layers' time
 _MATCHING_MS = 1e-6  # in each layer, for each query and each pair of objects
 _SLOW_STEP_MS = 2000
+# On a third as many scored images, the figure can be ten points off.
+_UNTRAINED = Trial(learned=32, scored=48, steps=0, enough=35)
 
 
 def _choose_model(m: BoxMeasurements, view: View, is_frozen: bool, plan: Choices) -> None:
@@ -98,8 +100,7 @@ def plan_detector(m: BoxMeasurements, situation: Situation) -> Choices:
 
 
 def _trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
-    untrained = Trial(learned=32, scored=16, steps=0, enough=35)
-    return untrained if large.can_run(quick_plan) else None
+    return _UNTRAINED if large.can_run(quick_plan) else None
 
 
 START = Start(

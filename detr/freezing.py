@@ -101,7 +101,8 @@ def _padded_as_tensorflow(
 
         return pad_same(x, sides, stride, dilation), kernel, 0
     half = sides[0] // 2
-    odd_rows, odd_columns = x.shape[2] % 2, x.shape[3] % 2
+    odd_rows = x.shape[2] % 2
+    odd_columns = x.shape[3] % 2
     is_trained = torch.is_grad_enabled() and (x.requires_grad or kernel.requires_grad)
     if x.is_cpu and not (is_trained or torch.compiler.is_compiling()):
         # Zeros before the kernel shift it as well, and spare a CPU the copy of a large map.

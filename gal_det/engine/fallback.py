@@ -28,7 +28,8 @@ def changing_tensors(model: nn.Module, left_out: str | None) -> dict[str, Tensor
 
 def falling_back_in_words(row: Mapping[str, float | None], metric: str) -> str | None:
     """Say that the run fell back, if its last row of metrics shows that."""
-    at_start, trained = row.get(AT_START), row.get(TRAINED)
+    at_start = row.get(AT_START)
+    trained = row.get(TRAINED)
     if at_start is None or trained is None or trained >= at_start:
         return None
     return (

@@ -138,7 +138,7 @@ class Trainer:
         adapter = learner.adapter
         is_wanted = self.timetable.falls_back and not (self.progress.step or self.held_out)
         if is_wanted and isinstance(adapter, Tunable):
-            score = self._best_score(self._score(self.val or adapter.tuning_feed(self.train)))
+            score = self._best_score(self._score_outside_test(adapter))
             log.info("Before training, %s is %.4g outside the test split", adapter.metric, score)
             tensors = changing_tensors(learner.model, learner.apart_name)
             self.progress.fallback = Fallback(score=score, tensors=tensors)
@@ -310,10 +310,14 @@ class Trainer:
         """Have the adapter choose its settings for this step's model, never on the test split."""
         adapter = self.learner.adapter
         if isinstance(adapter, Tunable) and self._tuned_at != self.progress.step:
-            evaluation = on_val or self._score(self.val or adapter.tuning_feed(self.train))
+            evaluation = on_val or self._score_outside_test(adapter)
             adapter.adopt(evaluation)
             self._tuned_at = self.progress.step
             self._tuned_score = self._best_score(evaluation)
+
+    def _score_outside_test(self, adapter: Tunable) -> Evaluation:
+        """Score the model on the validation split, or else on some training samples."""
+        return self._score(self.val or adapter.tuning_feed(self.train))
 
     def _best_score(self, evaluation: Evaluation) -> float:
         """Return the score under the settings that suit the evaluated samples best."""

@@ -11,6 +11,7 @@ from datetime import timedelta
 from functools import partial
 from multiprocessing.connection import wait
 from multiprocessing.context import SpawnProcess
+from multiprocessing.util import get_temp_dir
 from urllib.parse import urlparse
 
 import torch
@@ -105,6 +106,7 @@ def _leave(store: dist.TCPStore, cluster: Cluster) -> None:
 def _spawn(work: Work, cluster: Cluster, device: str) -> None:
     store = _meet(cluster)
     context = multiprocessing.get_context("spawn")
+    get_temp_dir()  # The ranks inherit this folder. They would leave their own behind.
     children = []
     address = cluster.address()[0], store.port
     first, size = cluster.machine * cluster.processes, cluster.machines * cluster.processes

@@ -15,7 +15,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import cycle
 from multiprocessing.connection import Connection
-from multiprocessing.util import Finalize
+from multiprocessing.util import Finalize, get_temp_dir
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -60,6 +60,7 @@ class _Worker(Generic[A, B]):
     def __init__(self, function: Callable[[A], B], on_arrival: Callable[[B], B]) -> None:
         # A spawned rank would spawn its workers too, and so copy the data into each.
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
+        get_temp_dir()  # The worker inherits this folder. It would leave one of its own behind.
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(function, theirs), daemon=True)
         gc.freeze()  # else the child may collect an object that waits for our threads

@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 import pytest
@@ -65,6 +66,14 @@ def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch
     cli(*words, "cut")
     torch.testing.assert_close(*(checkpoint(f)["model"] for f in ("whole", "cut")), atol=0, rtol=0)
     assert Path("cut/model_best.pth").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_workers_leave_nothing_in_the_temporary_folder(tasks, ranks):
+    words = ["train", "--num-gpus", ranks, *tasks["classification"], "DATALOADER.NUM_WORKERS", 2]
+    with TemporaryDirectory() as folder:  # pytest's own has too long a name for a socket
+        finish(start(*words, "OUTPUT_DIR", "out", env=os.environ | {"TMPDIR": folder}))
+        assert not list(Path(folder).glob("pymp-*"))
 
 
 def test_under_torchrun_every_rank_ends_when_one_loses_a_worker(tasks):

@@ -24,8 +24,8 @@ class PLAN:
     # Choose the model, the inputs and the schedule from the training split: see docs/plan.md. It is
     # on with --data and no config file. A run's config.yaml holds the choices, with this off.
     ENABLED = Key(False)
-    # The weights that the plan builds on: coco, dinov2, imagenet or scratch. auto tries those that
-    # suit the data, and takes the best.
+    # The weights that the plan builds on: coco, dinov2, imagenet or scratch. auto chooses by
+    # measurements of the data, and by short trials.
     START = Key("auto")
     # Above 0, SOLVER.MAX_ITER is set so that the run takes this long here.
     MINUTES = Key(0.0)

@@ -50,6 +50,8 @@ class Trial(NamedTuple):
     steps: int
     enough: float = math.inf  # with this figure, no other start need be tried
     lead: float = 0.0  # points that are added to its figure before it is compared
+    is_last_resort: bool = False  # it waits until the other starts have had their turn
+    merit: str = "does best on most such sets"  # why a start is taken without being scored
 
     def work(self, of: Work) -> float:
         """Return the milliseconds that the trial takes, where a step and a view take so many."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gal_det.config.layers import Layer, layered
 from gal_det.memory import NoMemoryError
-from gal_det.plan.choices import UNTRIED, Trial
+from gal_det.plan.choices import Trial
 from gal_det.plan.starts import QUICK, STARTS
 from gal_det.plan.starts.imagenet import LITE0
 from gal_det.runs.candidates import Candidate, network_of, obtain
@@ -62,9 +62,9 @@ class _Contest:
         self.results.append(_Result(candidate, figure, trial, text))
         return self.results[-1]
 
-    def give_way_to(self, name: str) -> None:
+    def give_way_to(self, name: str, trial: Trial) -> None:
         tried = "".join(f"{result.text}, which is too little; " for result in self.results)
-        self._drafting.note("start", f"{tried}{name} does best on most such sets")
+        self._drafting.note("start", f"{tried}{name} {trial.merit}")
 
     def winner(self) -> Candidate:
         if not self.results:
@@ -107,8 +107,8 @@ def best_start(drafting: Drafting) -> Candidate:
         rivals = [other for other in waiting if _can_be_had(other, machine.has_gpu)]
         if not (rivals or contest.results):
             return candidate
-        if trials[name] == UNTRIED:
-            contest.give_way_to(name)
+        if not trials[name].scored:
+            contest.give_way_to(name, trials[name])
             return candidate
         if not machine.may_work:
             text = f"training will try {name}, and may take {' or '.join(rivals)} instead"

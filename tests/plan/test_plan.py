@@ -57,6 +57,31 @@ def test_measurements_are_those_of_the_annotations(scenes):
     assert m == measure_boxes(data)
 
 
+def test_images_without_objects_do_not_hide_a_crowd(scenes):
+    data = load(scenes).train
+    fullest = np.bincount(data.images).argmax()
+    m = measure_boxes(data.keep_boxes(data.images == fullest))
+    assert m.images == 24
+    assert m.together == m.most_objects > 1
+
+
+@pytest.mark.parametrize(
+    ("facts", "situation", "second"),
+    [
+        ({}, {}, "imagenet"),
+        ({"together": 4.2}, {}, "dinov2"),
+        ({"classes": 37}, {}, "dinov2"),
+        ({}, {"gpu": True}, "dinov2"),
+        ({}, {"fixed": {"MODEL.SECOND_LOOK.ENABLED": False}}, "dinov2"),
+    ],
+)
+def test_lone_objects_put_the_quick_start_before_dinov2(facts, situation, second):
+    m = replace(measured(classes=2, together=1.2), **facts)
+    order = list(on_start("imagenet", m, **situation).trials)
+    assert order[:2] == ["coco", second]
+    assert sorted(order) == ["coco", "dinov2", "imagenet"]
+
+
 def test_a_mirror_changes_digits_but_not_shapes_that_were_mirrored_already():
     images, labels = digits.source_digits()["train"]
     either_way = images.copy()

@@ -32,6 +32,7 @@ from gal_det.plan.choices import Trial
 from gal_det.runs import choosing, minutes, settling, trials
 from gal_det.runs.drafting import Machine
 from gal_det.runs.planning import make_plan
+from gal_det.weights.downloads import NoWeightsError
 from gal_det.weights.fitting import load_what_fits
 from gal_det.weights.hub import COCO_DETR, DINOV2
 from gal_det.weights.sources import read_weights
@@ -91,6 +92,20 @@ def plan_for(scenes, *more, device="cpu"):
     cfg = load_config(None, list(map(str, words)))
     machine = Machine(World(torch.device(device)), ranks=1)
     return make_plan(cfg, read_splits(cfg).train, None, machine)
+
+
+@pytest.mark.parametrize(("absent", "chosen"), [("", "imagenet"), ("imagenet", "dinov2")])
+def test_lone_objects_start_from_imagenet_if_it_can_be_had(raccoons, monkeypatch, absent, chosen):
+    def read(network, _):
+        if network.start == absent:
+            raise NoWeightsError("No weights.", "the hub is away")
+        return network.start
+
+    monkeypatch.setattr("gal_det.runs.candidates.read_for", read)
+    monkeypatch.setattr(choosing, "tried", lambda *_: ("AP", 20))
+    planned = plan_for("train.json", "DATASETS.TEST", "test.json")
+    assert planned.weights == chosen
+    assert ("far quicker than dinov2" in " ".join(planned.cfg.PLAN.REASONS)) == (not absent)
 
 
 def test_the_clock_ends_a_gpus_trials(scenes, monkeypatch):

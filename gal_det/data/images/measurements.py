@@ -66,6 +66,7 @@ class BoxMeasurements:
     outlined: float = 0.0  # the share of the objects whose outline is more than their box
     thickness: float = 1.0  # of a typical such outline, as a share of its box's side
     hugging: float = 0.0  # the share of the objects whose box is the one around their outline
+    together: float = np.inf  # the mean number of objects in the images that have any
 
 
 @dataclass(frozen=True)
@@ -203,6 +204,7 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
         looks=_looks(_object_thumbnails(data.without_outlines())),
         outlined=len(thicknesses) / len(sampled),
         hugging=_hugging(data),
+        together=len(data.labels) / len(np.unique(data.images)),
         thickness=float(np.median(thicknesses or [1])),
     )
 

@@ -5,6 +5,7 @@ from gal_det.plan.choices import Choices, Situation, Trial
 from gal_det.plan.starts import coco, dinov2, imagenet, scratch
 from gal_det.plan.starts.start import Start
 
+# `PLAN.START auto` takes them in this order.
 STARTS = {
     start.name: start
     for start in (
@@ -35,8 +36,8 @@ def start_of(network: str, *, is_detector: bool = False) -> Start:
 
 def _trials(task: str, m: _Measurements, quick_plan: Choices) -> dict[str, Trial]:
     recipes = {name: STARTS[name].recipes[task] for name in pretrained_starts(task)}
-    in_turn = sorted(recipes, key=lambda name: recipes[name].turn)
-    return {name: trial for name in in_turn if (trial := recipes[name].trial(m, quick_plan))}
+    trials = {name: trial for name in recipes if (trial := recipes[name].trial(m, quick_plan))}
+    return dict(sorted(trials.items(), key=lambda item: item[1].is_last_resort))
 
 
 def plan_on_start(task: str, m: _Measurements, situation: Situation) -> Choices:

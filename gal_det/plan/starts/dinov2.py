@@ -19,6 +19,7 @@ from gal_det.plan.choices import (
     under,
 )
 from gal_det.plan.reasons import views_in_words
+from gal_det.plan.starts import imagenet
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import choose_view
 from gal_det.weights.hub import DINOV2
@@ -182,7 +183,9 @@ def plan_classifier(m: LabelMeasurements, situation: Situation) -> Choices:
 
 def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
     """A short trial does not show how far its slow head goes, and that is furthest on most sets."""
-    return UNTRIED if large.can_run(quick_plan) else None
+    if not large.can_run(quick_plan):
+        return None
+    return UNTRIED._replace(is_last_resort=imagenet.is_enough(m, quick_plan))
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial | None:
@@ -198,7 +201,7 @@ START = Start(
     name="dinov2",
     weights=(Offer(NAME, DINOV2),),
     recipes={
-        "detection": StartRecipe(plan_detector, _detector_trial, turn=1),
+        "detection": StartRecipe(plan_detector, _detector_trial),
         "classification": StartRecipe(plan_classifier, _classifier_trial),
     },
     has_own_model=True,

@@ -7,10 +7,24 @@ from gal_det.plan.detection import plan_detection
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
 
 LITE0 = "tf_efficientnet_lite0"
+# The sets behind `is_enough` have up to 1.3 objects to an image, or else over 4. The first kind
+# have one or two classes, so nothing is known of many.
+_FEW_OBJECTS, _FEW_CLASSES = 2, 3
+
+
+def is_enough(m: BoxMeasurements, quick_plan: Choices) -> bool:
+    """Tell whether the quick detector should match a large one that a CPU trains. It finds a lone
+    object as well, and the second look then decides how tight the box is."""
+    has_look = bool(quick_plan.value("MODEL.SECOND_LOOK.ENABLED"))
+    is_simple = m.together < _FEW_OBJECTS and m.classes <= _FEW_CLASSES
+    return is_simple and has_look and not quick_plan.situation.gpu
 
 
 def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial:
-    return UNTRIED
+    if not is_enough(m, quick_plan):
+        return UNTRIED
+    merit = f"is far quicker than dinov2, and about as good at {m.together:.1f} objects an image"
+    return UNTRIED._replace(merit=merit)
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial:
@@ -25,7 +39,7 @@ START = Start(
         Offer("resnet18.a1_in1k"),
     ),
     recipes={
-        "detection": StartRecipe(plan_detection, _detector_trial, turn=2),
-        "classification": StartRecipe(plan_quick_classifier, _classifier_trial, turn=1),
+        "detection": StartRecipe(plan_detection, _detector_trial),
+        "classification": StartRecipe(plan_quick_classifier, _classifier_trial),
     },
 )

@@ -24,7 +24,6 @@ class StartRecipe(Generic[M]):
     plan: Callable[[M, Situation], Choices]
     # Given the quick model's plan, it says how `PLAN.START auto` tries the start, if at all.
     trial: Callable[[M, Choices], Trial | None] = lambda m, quick_plan: None
-    turn: int = 0  # trials run in this order
 
 
 @dataclass(frozen=True)

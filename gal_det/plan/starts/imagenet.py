@@ -7,7 +7,7 @@ from gal_det.plan.detection import plan_detection
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
 
 LITE0 = "tf_efficientnet_lite0"
-# The sets behind `is_enough` have up to 1.3 objects to an image, or else over 4. The first kind
+# The sets behind `is_enough` have up to 1.4 objects to an image, or else over 4. The first kind
 # have one or two classes, so nothing is known of many.
 _FEW_OBJECTS, _FEW_CLASSES = 2, 3
 

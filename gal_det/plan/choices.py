@@ -22,6 +22,7 @@ _ROUND_STEPS = 50  # a planned length is a multiple of this
 _MOST_STRETCH = 1.5  # a run may grow by this factor in order to see every image
 _MOST_HANDED = 0.45  # a mirror costs digits 0.67 of their neighbours, and side-lit chess pieces 0.3
 _GPU_WORKERS = 4
+_USUAL_MERIT = "does best on most such sets"
 USEFUL_STEPS = 100  # a model learns little in fewer
 
 
@@ -51,14 +52,16 @@ class Trial(NamedTuple):
     enough: float = math.inf  # with this figure, no other start need be tried
     lead: float = 0.0  # points that are added to its figure before it is compared
     is_last_resort: bool = False  # it waits until the other starts have had their turn
-    merit: str = "does best on most such sets"  # why a start is taken without being scored
+    merit: str = _USUAL_MERIT  # why a start is taken without being scored
 
     def work(self, of: Work) -> float:
         """Return the milliseconds that the trial takes, where a step and a view take so many."""
         return self.steps * of.step + (self.learned + self.scored) * of.view
 
 
-UNTRIED = Trial(learned=0, scored=0, steps=0)  # of a start that is taken when its turn comes
+def untried(*, merit: str = _USUAL_MERIT, is_last_resort: bool = False) -> Trial:
+    """Return the trial of a start that is taken when its turn comes."""
+    return Trial(learned=0, scored=0, steps=0, is_last_resort=is_last_resort, merit=merit)
 
 
 @dataclass(frozen=True)

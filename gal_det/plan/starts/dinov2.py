@@ -6,7 +6,6 @@ from detr.dinov2 import BLOCKS, CELL, NAME, WIDTH
 from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
 from gal_det.plan import classification, detection, large
 from gal_det.plan.choices import (
-    UNTRIED,
     Choices,
     Situation,
     Trial,
@@ -17,6 +16,7 @@ from gal_det.plan.choices import (
     pretrained_keys,
     tell_cost,
     under,
+    untried,
 )
 from gal_det.plan.reasons import views_in_words
 from gal_det.plan.starts import imagenet
@@ -185,7 +185,7 @@ def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial | None:
     """A short trial does not show how far its slow head goes, and that is furthest on most sets."""
     if not large.can_run(quick_plan):
         return None
-    return UNTRIED._replace(is_last_resort=imagenet.is_enough(m, quick_plan))
+    return untried(is_last_resort=imagenet.is_enough(m, quick_plan))
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial | None:

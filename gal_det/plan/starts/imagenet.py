@@ -1,7 +1,7 @@
 """`PLAN.START imagenet`: the quick model, on a small ImageNet network."""
 
 from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
-from gal_det.plan.choices import UNTRIED, Choices, Trial
+from gal_det.plan.choices import Choices, Trial, untried
 from gal_det.plan.classification import plan_quick_classifier, trial_images
 from gal_det.plan.detection import plan_detection
 from gal_det.plan.starts.start import Offer, Start, StartRecipe
@@ -22,9 +22,9 @@ def is_enough(m: BoxMeasurements, quick_plan: Choices) -> bool:
 
 def _detector_trial(m: BoxMeasurements, quick_plan: Choices) -> Trial:
     if not is_enough(m, quick_plan):
-        return UNTRIED
+        return untried()
     merit = f"is far quicker than dinov2, and about as good at {m.together:.1f} objects an image"
-    return UNTRIED._replace(merit=merit)
+    return untried(merit=merit)
 
 
 def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial:

@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import cycle
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from multiprocessing.util import Finalize, get_temp_dir
 from typing import Any, Generic, TypeVar
 
@@ -28,6 +29,8 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _AHEAD = 2  # items per worker
+_FORKS = sys.platform == "linux"
+_WAKING_SECONDS = (5, 30, 120)  # that each attempt at a fork gets
 
 Failure = UserError | RankError
 """What loading can raise. Both hold only text, so they can be sent to the other ranks."""
@@ -48,30 +51,50 @@ def _serve(function: Callable[[A], B], pipe: Connection) -> None:
         signal.signal(number, signal.SIG_IGN)
     end_with_parent()
     torch.set_num_threads(1)
+    pipe.send("awake")
     while True:
         outcome = _attempt(function, pipe.recv())
         if failure := _attempt(pipe.send, outcome):  # say, /dev/shm is full
             pipe.send(failure)
 
 
+def _started(function: Callable[[A], B]) -> tuple[BaseProcess, Connection]:
+    # A spawned rank would spawn its workers too, and so copy the data into each.
+    context: Any = multiprocessing.get_context("fork" if _FORKS else None)
+    get_temp_dir()  # The worker inherits this folder. It would leave one of its own behind.
+    pipe, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(function, theirs), daemon=True)
+    gc.freeze()  # else the child may collect an object that waits for our threads
+    try:
+        process.start()
+    finally:
+        gc.unfreeze()
+    theirs.close()
+    return process, pipe
+
+
+def _forked(function: Callable[[A], B]) -> tuple[BaseProcess, Connection]:
+    """Fork until a worker answers. One that inherits another thread's lock waits for it forever,
+    as can happen inside Python itself (gh-112275)."""
+    for seconds in _WAKING_SECONDS:
+        process, pipe = _started(function)
+        if pipe.poll(seconds):
+            return process, pipe
+        process.kill()
+        process.join()
+        pipe.close()
+    raise RankError("No loader worker would start. DATALOADER.NUM_WORKERS 0 loads without any.")
+
+
 class _Worker(Generic[A, B]):
     """A process, and a thread here that talks to it."""
 
     def __init__(self, function: Callable[[A], B], on_arrival: Callable[[B], B]) -> None:
-        # A spawned rank would spawn its workers too, and so copy the data into each.
-        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else None)
-        get_temp_dir()  # The worker inherits this folder. It would leave one of its own behind.
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(function, theirs), daemon=True)
-        gc.freeze()  # else the child may collect an object that waits for our threads
-        try:
-            self._process.start()
-        finally:
-            gc.unfreeze()
-        theirs.close()
+        self._process, self._pipe = _forked(function) if _FORKS else _started(function)
         self._kill = Finalize(self, self._process.kill, exitpriority=0)  # also if Python exits
         self._on_arrival = on_arrival
         self._thread = ThreadPoolExecutor(1)
+        self._thread.submit(self._pipe.recv)  # its greeting
 
     def submit(self, item: A) -> Future[B | Failure]:
         return self._thread.submit(self._exchange, item)
@@ -125,9 +148,11 @@ def in_workers(
     if not count:
         yield from (_raised(_attempt(function, item)) for item in items)
         return
-    workers = [_Worker(function, on_arrival) for _ in range(count)]
+    workers: list[_Worker[A, B]] = []
     pending: deque[Future[B | Failure]] = deque()
     try:
+        for _ in range(count):
+            workers.append(_Worker(function, on_arrival))
         for worker, item in zip(cycle(workers), items, strict=False):
             _raised(worker.death())
             pending.append(worker.submit(item))

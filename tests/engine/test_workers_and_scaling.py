@@ -40,6 +40,23 @@ def test_workers_keep_the_order_and_end_with_their_loader():
         list(in_workers(lambda n: 1 / n, [1, 0], 1))
 
 
+def test_a_worker_that_is_stuck_from_its_start_is_replaced(monkeypatch, tmp_path):
+    def stuck_once():
+        if not (tmp_path / "stuck").exists():
+            (tmp_path / "stuck").touch()
+            time.sleep(999)
+
+    before = set(psutil.Process().children())
+    monkeypatch.setattr("gal_det.engine.workers._WAKING_SECONDS", (1, 60))
+    monkeypatch.setattr("gal_det.engine.workers.end_with_parent", stuck_once)
+    assert list(in_workers(abs, [-1, -2, -3], 2)) == [1, 2, 3]
+    monkeypatch.setattr("gal_det.engine.workers._WAKING_SECONDS", (0.1, 0.1))
+    monkeypatch.setattr("gal_det.engine.workers.end_with_parent", lambda: time.sleep(999))
+    with pytest.raises(RankError, match="NUM_WORKERS 0"):
+        list(in_workers(abs, [-1], 1))
+    assert set(psutil.Process().children()) <= before
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch, engine):
     words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume", "OUTPUT_DIR"]

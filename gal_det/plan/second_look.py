@@ -16,6 +16,8 @@ _LEAST_THICKNESS = 6  # pixels of a crop, across a typical object
 _MASK_PASS = 1.5  # times the time of a look at the box
 _GPU_CROPS = 8  # of a sample
 _BOXES_TO_AN_OBJECT = 3  # that score enough to be looked at
+_LOW_SCORE, _LOW_BOXES_TO_AN_OBJECT = 0.03, 6
+_LEISURE_FOR_LOW_SCORES = 4
 
 
 def _size_factor(plan: Choices) -> float:
@@ -44,6 +46,19 @@ def _choose_masks(m: BoxMeasurements, plan: Choices, corrects_boxes: bool) -> No
         plan.add("boxes", why, {"TEST.BOXES_FROM_MASKS": True})
 
 
+def _choose_boxes_seen(plan: Choices, corrects_boxes: bool) -> None:
+    """Let the look see all of a crowd, and after a long run unlikely boxes too."""
+    situation = plan.situation
+    counted = int(plan.number("TEST.DETECTIONS_PER_IMAGE"))
+    if counted > _USUAL_BOXES and not plan.value("INPUT.TILE.SIZE"):
+        why = "the second look sees as many boxes as AP counts"
+        plan.add("crowds", why, {"TEST.SECOND_LOOK.MAX_BOXES": counted})
+    is_long = situation.leisure >= _LEISURE_FOR_LOW_SCORES
+    if corrects_boxes and is_long and not plan.value("PLAN.MAX_MS"):
+        why = f"the second look sees boxes that score from {_LOW_SCORE}, as a long run aims at AP"
+        plan.add("recall", why, {"TEST.SECOND_LOOK.MIN_SCORE": _LOW_SCORE})
+
+
 def choose_second_look(
     m: BoxMeasurements, plan: Choices, wanted_ms: float, *, is_usual: bool = True
 ) -> float:
@@ -67,17 +82,15 @@ def choose_second_look(
         f"{task} from the original image, and learns from {crops} crops of each sample",
         {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops},
     )
-    if plan.number("TEST.DETECTIONS_PER_IMAGE") > _USUAL_BOXES and not plan.value(
-        "INPUT.TILE.SIZE"
-    ):
-        keys = {"TEST.SECOND_LOOK.MAX_BOXES": plan.value("TEST.DETECTIONS_PER_IMAGE")}
-        plan.add("crowds", "the second look sees as many boxes as AP counts", keys)
+    _choose_boxes_seen(plan, corrects_boxes)
     return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms
 
 
 def crops_seen(objects: float, inputs: float, plan: Choices) -> float:
     """Return how many crops the look gets of an image with so many objects, and tiles or frames."""
-    boxes = max(_BOXES_TO_AN_OBJECT * objects, 1)
+    sees_low_scores = plan.number("TEST.SECOND_LOOK.MIN_SCORE") <= _LOW_SCORE
+    to_an_object = _LOW_BOXES_TO_AN_OBJECT if sees_low_scores else _BOXES_TO_AN_OBJECT
+    boxes = max(to_an_object * objects, 1)
     most_boxes = inputs * plan.number("TEST.SECOND_LOOK.MAX_BOXES")
     for_masks = _MASK_PASS * objects if plan.value("MODEL.MASK_ON") else 0
     return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes) + for_masks

@@ -27,6 +27,7 @@ from gal_det.data.images.measurements import (
 from gal_det.plan.choices import Network, Situation
 from gal_det.plan.classification import plan_quick_classifier
 from gal_det.plan.detection import plan_detection
+from gal_det.plan.second_look import crops_seen
 from gal_det.plan.starts import STARTS, plan_on_start
 from gal_det.runs import building
 
@@ -198,6 +199,16 @@ def test_more_time_or_a_gpu_buys_larger_inputs_and_more_trained_layers(start):
 
     for better in (plan(milliseconds=1.5e7), plan(gpu=True)):
         assert all(a > b for a, b in zip(better, plan(), strict=True))
+
+
+@pytest.mark.parametrize("start", ["imagenet", "dinov2"])
+def test_a_long_run_looks_at_less_likely_boxes_unless_its_time_to_predict_is_limited(start):
+    key, hours = "TEST.SECOND_LOOK.MIN_SCORE", 7.2e6
+    usual = on_start(start, measured())
+    long = on_start(start, measured(), milliseconds=hours)
+    limited = on_start(start, measured(), milliseconds=hours, fixed={"PLAN.MAX_MS": 40.0})
+    assert long.value(key) < usual.value(key) == limited.value(key)
+    assert crops_seen(5, 1, long) > crops_seen(5, 1, usual)
 
 
 def test_dinov2_prepares_for_smaller_objects_where_sizes_vary_and_views_are_many():

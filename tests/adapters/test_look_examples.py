@@ -99,6 +99,8 @@ def test_the_look_learns_to_tighten_boxes():
     feed = adapter.feed(set_of((300, 300), [50] * 3), training=True)
     look, criterion = adapter.looker.build_model(1), LookCriterion()
     optimizer = torch.optim.Adam(look.parameters(), 3e-3)
+    # The rate must fall, or the last steps' noise decides the fit, differently on each processor.
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, T_max=120)
     (original,) = feed.load([0], [0]).targets.originals
 
     def examples(seed, count):
@@ -111,10 +113,11 @@ def test_the_look_learns_to_tighten_boxes():
             return compare(look(crops).boxes, targets.boxes)[0][: targets.fitted].mean()
 
     before = fit()
-    for step in range(40):
+    for step in range(schedule.T_max):
         crops, targets = examples(step, 16)
         sum(criterion(look(crops), targets, 16).values()).backward()
         optimizer.step()
         optimizer.zero_grad()
+        schedule.step()
     assert before < 0.8
-    assert fit() > 0.88
+    assert fit() > 0.93

@@ -13,6 +13,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import cycle
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -78,11 +79,13 @@ def _forked(function: Callable[[A], B]) -> tuple[BaseProcess, Connection]:
     as can happen inside Python itself (gh-112275)."""
     for seconds in _WAKING_SECONDS:
         process, pipe = _started(function)
-        if pipe.poll(seconds):
-            return process, pipe
-        process.kill()
-        process.join()
-        pipe.close()
+        with ExitStack() as undoing:  # also on an interrupt, or Python's exit would wait for it
+            undoing.callback(pipe.close)
+            undoing.callback(process.join)
+            undoing.callback(process.kill)
+            if pipe.poll(seconds):
+                undoing.pop_all()
+                return process, pipe
     raise RankError("No loader worker would start. DATALOADER.NUM_WORKERS 0 loads without any.")
 
 

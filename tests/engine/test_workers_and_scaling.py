@@ -57,6 +57,18 @@ def test_a_worker_that_is_stuck_from_its_start_is_replaced(monkeypatch, tmp_path
     assert set(psutil.Process().children()) <= before
 
 
+def test_an_interrupt_ends_a_worker_that_has_not_answered(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = set(psutil.Process().children())
+    monkeypatch.setattr("gal_det.engine.workers.end_with_parent", lambda: time.sleep(60))
+    monkeypatch.setattr("gal_det.engine.workers.Connection.poll", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        list(in_workers(abs, [-1], 1))
+    assert set(psutil.Process().children()) <= before
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch, engine):
     words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume", "OUTPUT_DIR"]

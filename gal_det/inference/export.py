@@ -95,10 +95,13 @@ class OnnxExport:
         self.network, self._difference = checked_model(self._spec)
 
     @cached_property
-    def _inner_models(self) -> dict[str, str]:
-        specs = {LOOK_MODEL: self._spec.second_look, MASK_MODEL: self._spec.outliner}
-        models = {key: checked_model(spec)[0] for key, spec in specs.items() if spec}
-        return {key: b64encode(_as_bytes(model)).decode() for key, model in models.items()}
+    def look(self) -> Any:
+        """Return the second look's network, or None."""
+        return self._spec.second_look and checked_model(self._spec.second_look)[0]
+
+    @cached_property
+    def _outliner(self) -> Any:
+        return self._spec.outliner and checked_model(self._spec.outliner)[0]
 
     def _described(self, network: Any, standalone: bool) -> Any:
         model = copy.deepcopy(network)
@@ -106,10 +109,12 @@ class OnnxExport:
             model.metadata_props.add(key=key, value=json.dumps(value))
         return model
 
-    def for_predictor(self, network: Any) -> bytes:
+    def for_predictor(self, network: Any, look: Any = None) -> bytes:
+        """Return the file that `Predictor` runs. A `look` takes the place of the model's own."""
         model = self._described(network, standalone=False)
-        for key, content in self._inner_models.items():
-            model.metadata_props.add(key=key, value=content)
+        for key, inner in {LOOK_MODEL: look or self.look, MASK_MODEL: self._outliner}.items():
+            if inner:
+                model.metadata_props.add(key=key, value=b64encode(_as_bytes(inner)).decode())
         return _as_bytes(model)
 
     def _standalone(self, network: Any) -> Any:
@@ -121,12 +126,12 @@ class OnnxExport:
         check_resizing(model, facts)
         return model
 
-    def write(self, network: Any) -> None:
+    def write(self, network: Any, look: Any = None) -> None:
         model = self._standalone(network) if self._is_standalone else network
-        content = _as_bytes(model) if self._is_standalone else self.for_predictor(model)
+        content = _as_bytes(model) if self._is_standalone else self.for_predictor(model, look)
         with replacing(self._path, own=False) as file:
             file.write(content)
-        if not self._is_standalone and self._inner_models:
+        if not self._is_standalone and (self.look or self._outliner):
             log.info(
                 "gal-det predict and Predictor also run this file's second look, and its masks if"
                 " it has any. Other programs get the detector's own boxes; --standalone has all in"
@@ -134,7 +139,7 @@ class OnnxExport:
             )
         outputs = ", ".join(output.name for output in model.graph.output)
         log.info("Wrote %s: %s -> %s.", self._path, model.graph.input[0].name, outputs)
-        if network is self.network:
+        if network is self.network and not look:
             text = "At %d input shapes onnxruntime differs from PyTorch by at most %.1g."
             log.info(text, len(self._spec.examples), self._difference)
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from io import StringIO
 from pathlib import Path
@@ -16,8 +16,8 @@ from detr.dinov2 import HEADS
 _MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
 _QKV, _PROJECTION = "attn.qkv.bias", "attn.proj.bias"  # in each of DINOv2's blocks
 _LARGE_MATRIX = 2**16  # weights; smaller ones save no time, and the heads' need their precision
-_KERNEL_AXES = 4
-_LARGE_NETWORK = 10**7  # weights in convolutions; a smaller network loses more than it gains
+_CONVOLUTIONAL = ("Conv", "Add", "Relu", "Clip", "MaxPool")
+_LARGE_BACKBONE = 500_000  # weights; a smaller one takes too little of the time to be worth it
 
 
 def _drop_unused(graph: Any) -> None:
@@ -60,16 +60,14 @@ def fuse_attention(model: Any) -> None:
         model.opset_import.append(helper.make_opsetid(_MICROSOFT, 1))
 
 
+def _weight_counts(model: Any) -> dict[str, int]:
+    return {each.name: math.prod(each.dims) for each in model.graph.initializer}
+
+
 def _large_products(model: Any) -> list[str]:
-    sizes = {each.name: math.prod(each.dims) for each in model.graph.initializer}
+    sizes = _weight_counts(model)
     products = (node for node in model.graph.node if node.op_type == "MatMul")
     return [node.name for node in products if sizes.get(node.input[1], 0) >= _LARGE_MATRIX]
-
-
-def needs_examples(model: Any) -> bool:
-    """Tell whether most of the work is convolutions, whose ranges must be measured on images."""
-    kernels = (each.dims for each in model.graph.initializer if len(each.dims) == _KERNEL_AXES)
-    return sum(map(math.prod, kernels)) > _LARGE_NETWORK
 
 
 def _with_constant_weights(model: Any, path: Path) -> Any:
@@ -91,12 +89,29 @@ def _with_constant_weights(model: Any, path: Path) -> Any:
     return folded
 
 
-def _convolutional_part(model: Any) -> list[str]:
-    """Return the nodes of the network of convolutions. The first and the last stay in floats."""
-    nodes = list(model.graph.node)
-    places = [index for index, node in enumerate(nodes) if node.op_type == "Conv"]
-    own = nodes[places[1] : places[-1]]
-    return [node.name for node in own if node.op_type in ("Conv", "Add", "Relu", "MaxPool")]
+def _reached_from(first: Any, layers: Sequence[Any], stored: Collection[str]) -> list[Any]:
+    """Return this node, and the layers that need nothing but it, each other and stored tensors."""
+    found = [first]
+    known = {*stored, *first.output}
+    for node in layers:
+        if known.issuperset(node.input):
+            found.append(node)
+            known.update(node.output)
+    return found
+
+
+def _backbone_layers(model: Any) -> list[str]:
+    """Name the layers of each large backbone. Its first convolution and its last stay in floats."""
+    sizes = _weight_counts(model)
+    layers = [node for node in model.graph.node if node.op_type in _CONVOLUTIONAL]
+    names: set[str] = set()
+    for first in (node for node in layers if node.op_type == "Conv"):
+        backbone = _reached_from(first, layers, sizes)
+        places = [index for index, node in enumerate(backbone) if node.op_type == "Conv"]
+        weights = sum(sizes.get(backbone[index].input[1], 0) for index in places)
+        if weights >= _LARGE_BACKBONE and places[1:]:
+            names.update(node.name for node in backbone[places[1] : places[-1]])
+    return sorted(names)
 
 
 @contextmanager
@@ -117,7 +132,7 @@ class _Examples:
     """Inputs, as onnxruntime's calibration reads them."""
 
     def __init__(self, name: str, inputs: Iterable[np.ndarray]) -> None:
-        self._feeds = ({name: each} for each in inputs)
+        self._feeds = ({name: np.ascontiguousarray(each, np.float32)} for each in inputs)
 
     def get_next(self) -> dict[str, np.ndarray] | None:
         return next(self._feeds, None)
@@ -125,38 +140,39 @@ class _Examples:
 
 def in_8_bits(model: Any, examples: Sequence[np.ndarray] = ()) -> Any:
     """Return the model with its large matrices in 8 bits, and with `examples` of its input its
-    convolutions too. It is None if the model has nothing large."""
+    large backbones too. It is None if the model has nothing large."""
     import onnx
     from onnxruntime import quantization
 
     model = onnx.load_from_string(model.SerializeToString())
     fuse_attention(model)
-    has_convolutions = bool(examples) and needs_examples(model)
     with tempfile.TemporaryDirectory() as folder, _quietly():
         path = Path(folder, "model.onnx")
         model = _with_constant_weights(model, path)
         matrices = _large_products(model)
-        if not (matrices or has_convolutions):
+        layers = _backbone_layers(model) if examples else []
+        if not (matrices or layers):
             return None
-        if has_convolutions:
+        if layers:
             quantization.quantize_static(
                 model,
                 path,
                 _Examples(model.graph.input[0].name, examples),
-                nodes_to_quantize=_convolutional_part(model),
+                nodes_to_quantize=layers,
                 per_channel=True,
                 reduce_range=True,
                 activation_type=quantization.QuantType.QUInt8,
                 extra_options={"CalibMovingAverage": True},  # so one outlier does not set a range
             )
             model = onnx.load(path)
-        quantization.quantize_dynamic(
-            model,
-            path,
-            op_types_to_quantize=["MatMul"],
-            nodes_to_quantize=matrices,
-            per_channel=True,
-            reduce_range=True,  # else products overflow on a CPU without VNNI
-            extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
-        )
+        if matrices:  # an empty list would stand for all
+            quantization.quantize_dynamic(
+                model,
+                path,
+                op_types_to_quantize=["MatMul"],
+                nodes_to_quantize=matrices,
+                per_channel=True,
+                reduce_range=True,  # else products overflow on a CPU without VNNI
+                extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT},
+            )
         return onnx.load(path)

@@ -20,14 +20,13 @@ from gal_det.data.images.results import Results
 from gal_det.errors import UserError, first_line, unlogged
 from gal_det.files import replacing
 from gal_det.inference.backends.pytorch import TorchBackend
+from gal_det.inference.calibration import examples_from
 from gal_det.inference.export import OnnxExport
 from gal_det.inference.predictor import Predictor
-from gal_det.inference.quantising import in_8_bits, needs_examples
+from gal_det.inference.quantising import in_8_bits
 from gal_det.inference.timing import milliseconds
 from gal_det.reporting.pictures import spread
-from gal_det.vision.preprocessing import Preprocessing, levels_of
-from gal_det.vision.resizing import centre_crop
-from gal_det.vision.running import channels_first
+from gal_det.vision.preprocessing import levels_of
 
 log = logging.getLogger(__name__)
 
@@ -60,23 +59,15 @@ def _own_data(predictor: Predictor, data: str | None) -> tuple[_Images, _Images]
         if data:
             raise
         log.warning(
-            "The files are not scored, as there is no data. Give --data. (%s)", first_line(error)
+            "There is no data, so convolutions stay in floats and the files are not scored. Give"
+            " --data. (%s)",
+            first_line(error),
         )
         return None
     levels = levels_of(cfg.INPUT.LEVELS)
     tested = found.test.without_background() if isinstance(found.test, BoxSet) else found.test
     tested = tested.subset(np.array(spread(len(tested), _MOST_SCORED[cfg.TASK])))
     return replace(found.train, levels=levels), replace(tested, levels=levels)
-
-
-def _as_input(image: Image.Image, predictor: Predictor) -> np.ndarray:
-    facts = predictor.facts["preprocessing"]
-    if predictor.task == "classification":
-        pixels = centre_crop(image, facts["size"], facts["centre_crop"])
-    else:
-        how = Preprocessing.of(facts)
-        pixels = np.asarray(image.resize(how.only_size or how.input_size(image.size)))
-    return channels_first(pixels[None]).astype(np.float32)
 
 
 def _score(model: Predictor, test: _Images) -> float | None:
@@ -123,19 +114,16 @@ def export_in_8_bits(
         raise UserError("--int8 is for models of images. A table's model is small already.")
     export = OnnxExport(predictor, path, standalone)
     train, test = _own_data(predictor, data) or (None, None)
-    examples = []
-    if needs_examples(export.network):
-        if train:
-            examples = [_as_input(train.image(k), predictor) for k in spread(len(train), _EXAMPLES)]
-        else:
-            log.warning(
-                "Without data the convolutions stay in floats, and they are most of the work."
-            )
-    small = in_8_bits(export.network, examples)
-    export.write(small or export.network)
-    if not small:
-        log.warning("8 bits did not pay: this model has no large layer, so it stays in floats.")
+    images = (train.image(index) for index in spread(len(train), _EXAMPLES)) if train else ()
+    examples = examples_from(predictor, images)
+    network = in_8_bits(export.network, examples.network)
+    look = in_8_bits(export.look, examples.look) if examples.look and not standalone else None
+    small = network or export.network
+    export.write(small, look)
+    if not (network or look):
+        log.warning("8 bits did not pay: no layer would gain, so the model stays in floats.")
         return
     metric = predictor.adapter.metric + (f" on {len(test)} test images" if test else "")
-    plain, quick = _measured([export.for_predictor(x) for x in (export.network, small)], test)
+    contents = export.for_predictor(export.network), export.for_predictor(small, look)
+    plain, quick = _measured(contents, test)
     _tell(plain, quick, metric)

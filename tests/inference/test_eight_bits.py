@@ -2,6 +2,7 @@
 
 import tomllib
 from collections import Counter
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ def test_fused_attention_is_exact_and_8_bits_are_close():
 
 @pytest.mark.parametrize("flags", [[], ["--standalone"]])
 def test_an_8_bit_export_is_scored_beside_the_float_one(cli, trained, monkeypatch, flags):
-    monkeypatch.setattr(quantising, "_LARGE_NETWORK", 0)
+    monkeypatch.setattr(quantising, "_LARGE_BACKBONE", 0)
     said = cli("export", trained("classification"), "--int8", "--output", "m.onnx", *flags)
     assert "top1 on 30 test images" in said
     assert "times as fast here" in said
@@ -80,10 +81,40 @@ def test_captions_are_drawn_without_matplotlib(monkeypatch):
 
 
 def test_kernels_that_the_graph_computes_are_quantised_too(monkeypatch):
-    monkeypatch.setattr(quantising, "_LARGE_NETWORK", 0)
+    monkeypatch.setattr(quantising, "_LARGE_BACKBONE", 0)
     body = build_backbone("resnet18", freeze_at=5).eval()
     x = torch.randn(2, 3, 64, 64)
     model = traced(body, {"x": x}, [(0,)], ["y"])
     small = quantising.in_8_bits(model, [x.numpy()])
     assert error_of(small, output_of(model, x), x) < 0.1
     assert small.ByteSize() < 0.5 * model.ByteSize()
+
+
+def convolutions(*widths):
+    pairs = (
+        [nn.Conv2d(before, after, 3, padding=1), nn.ReLU6()] for before, after in pairwise(widths)
+    )
+    return nn.Sequential(*chain.from_iterable(pairs))
+
+
+class ThreeBranches(nn.Module):
+    """Two large backbones, as a grown model has, and a small stem, under one head."""
+
+    def __init__(self):
+        super().__init__()
+        self.branches = nn.ModuleList(convolutions(3, width, width, 8) for width in (250, 240, 16))
+        self.head = nn.Linear(8, 8, bias=False)
+
+    def forward(self, x):
+        return self.head(sum(branch(x).mean(dim=(2, 3)) for branch in self.branches))
+
+
+def test_only_the_inside_of_each_large_backbone_is_quantised():
+    x = torch.randn(4, 3, 8, 8)
+    model = traced(ThreeBranches(), {"x": x}, [(0,)], ["y"])
+    assert quantising.in_8_bits(model) is None
+    small = quantising.in_8_bits(model, [x.numpy()])
+    stored = small.graph.initializer
+    kernels = [each for each in stored if each.data_type == each.INT8 and len(each.dims) > 1]
+    assert sorted(each.dims[:2] for each in kernels) == [[240, 240], [250, 250]]
+    assert error_of(small, output_of(model, x), x) < 0.05

@@ -1,11 +1,13 @@
 """Whole runs with a second look."""
 
 import re
+from base64 import b64decode
 from copy import deepcopy
 from pathlib import Path
 
 import families
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -18,9 +20,11 @@ from gal_det import Predictor
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.cli import main
 from gal_det.engine.folder import read_metrics
+from gal_det.inference.calibration import examples_from
 from gal_det.inference.tracing import checked_model
-from gal_det.vision.crops import MARGIN
+from gal_det.vision.crops import MARGIN, crops
 from gal_det.vision.geometry import UNIT
+from gal_det.vision.running import channels_first
 from gal_det.weights.fitting import without_look
 
 pytestmark = pytest.mark.no_curves
@@ -199,3 +203,27 @@ def test_both_onnx_files_look_again_and_give_masks(cli, words, scenes, shapes, m
     names = {"image": image, "masks": masks, "windows": windows}
     exec(re.findall(r"```python\n(.*?)```", page, re.S)[-1], names)
     assert (names["pasted"][0] != ours.masks()[0]).sum() < 0.2 * ours.masks()[0].sum()
+
+
+def test_the_look_goes_into_8_bits_with_the_detector(cli, looking, scenes, monkeypatch):
+    monkeypatch.setattr("gal_det.inference.quantising._LARGE_BACKBONE", 0)
+    assert "AP on 7 test images" in cli("export", looking, "--int8", "--output", "m.onnx")
+    detector = onnx.load("m.onnx")
+    stored = {entry.key: entry.value for entry in detector.metadata_props}
+    look = onnx.load_from_string(b64decode(stored["second_look_model"]))
+    for model in (detector, look):
+        assert "QuantizeLinear" in {node.op_type for node in model.graph.node}
+    image = Image.open(scenes / "test/00001.png").convert("RGB")
+    pixels = channels_first(crops(image, np.array([[5.0, 5, 45, 45]]), 64))
+    ours, theirs = (Predictor(path).backend.look(False)(pixels) for path in (looking, "m.onnx"))
+    assert np.hstack(theirs) == pytest.approx(np.hstack(ours), abs=0.02)
+
+
+def test_8_bits_are_calibrated_on_the_tiles_and_crops_that_predicting_uses(looking):
+    Path("tiled.yaml").write_text("INPUT: {TILE: {SIZE: 32, OVERLAP: 8, SCALE: 1.0}}")
+    predictor = Predictor(looking, "tiled.yaml")
+    images = [Image.new("RGB", (100, 70), (level,) * 3) for level in (50, 200)]
+    examples = examples_from(predictor, images)
+    assert [batch.shape[1:] for batch in examples.network] == [(3, 32, 32)] * 2
+    assert [batch.shape[1:] for batch in examples.look] == [(3, 64, 64)] * 2
+    assert [batch.max() for batch in examples.network + examples.look] == [50, 200] * 2

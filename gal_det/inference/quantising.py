@@ -16,7 +16,7 @@ from detr.dinov2 import HEADS
 _MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
 _QKV, _PROJECTION = "attn.qkv.bias", "attn.proj.bias"  # in each of DINOv2's blocks
 _LARGE_MATRIX = 2**16  # weights; smaller ones save no time, and the heads' need their precision
-_CONVOLUTIONAL = ("Conv", "Add", "Relu", "Clip", "MaxPool")
+_CONVOLUTIONAL = ("Conv", "Add", "Relu", "Clip", "MaxPool", "AveragePool")
 _LARGE_BACKBONE = 500_000  # weights; a smaller one takes too little of the time to be worth it
 
 

@@ -121,7 +121,7 @@ def export_in_8_bits(
     small = network or export.network
     export.write(small, look)
     if not (network or look):
-        log.warning("8 bits did not pay: no layer would gain, so the model stays in floats.")
+        log.warning("8 bits did not pay: no layer was converted, so the model stays in floats.")
         return
     metric = predictor.adapter.metric + (f" on {len(test)} test images" if test else "")
     contents = export.for_predictor(export.network), export.for_predictor(small, look)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
+import timm
 import torch
 from support import ROOT, checkpoint
 from torch import nn
@@ -90,6 +91,11 @@ def test_kernels_that_the_graph_computes_are_quantised_too(monkeypatch):
     assert small.ByteSize() < 0.5 * model.ByteSize()
 
 
+def small_kernels(model):
+    stored = model.graph.initializer
+    return [each for each in stored if each.data_type == each.INT8 and len(each.dims) > 1]
+
+
 def convolutions(*widths):
     pairs = (
         [nn.Conv2d(before, after, 3, padding=1), nn.ReLU6()] for before, after in pairwise(widths)
@@ -114,7 +120,15 @@ def test_only_the_inside_of_each_large_backbone_is_quantised():
     model = traced(ThreeBranches(), {"x": x}, [(0,)], ["y"])
     assert quantising.in_8_bits(model) is None
     small = quantising.in_8_bits(model, [x.numpy()])
-    stored = small.graph.initializer
-    kernels = [each for each in stored if each.data_type == each.INT8 and len(each.dims) > 1]
-    assert sorted(each.dims[:2] for each in kernels) == [[240, 240], [250, 250]]
+    assert sorted(each.dims[:2] for each in small_kernels(small)) == [[240, 240], [250, 250]]
     assert error_of(small, output_of(model, x), x) < 0.05
+
+
+def test_a_backbone_with_pooled_shortcuts_is_quantised_whole():
+    body = timm.create_model("resnet10t").eval()
+    x = torch.randn(2, 3, 64, 64)
+    model = traced(body, {"x": x}, [(0,)], ["y"])
+    small = quantising.in_8_bits(model, [x.numpy()])
+    count = sum(isinstance(module, nn.Conv2d) for module in body.modules())
+    assert len(small_kernels(small)) == count - 2
+    assert error_of(small, output_of(model, x), x) < 0.1

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from gal_det import _compat
-
 if TYPE_CHECKING:
     from gal_det.api import compare, train
     from gal_det.errors import UserError
@@ -25,8 +23,6 @@ _HOMES = {
     "compare": "gal_det.api",
     "train": "gal_det.api",
 }
-
-_compat.install()
 
 
 def __getattr__(name: str) -> object:

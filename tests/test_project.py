@@ -14,12 +14,11 @@ import write_keys
 from fvcore.common.config import CfgNode
 from support import ROOT, finish, start
 
-from gal_det._compat.moves import MOVES
 from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
 ORDER = """detr gal errors ownership, files memory vision, data, reporting, config, weights,
-plan, adapters, engine, inference, runs, d2, study audit, api, cli, __main__, _compat"""
+plan, adapters, engine, inference, runs, d2, study audit, api, cli, __main__"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 DETECTRON2S_KEYS = (
     *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),
@@ -70,7 +69,7 @@ def imports():
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__") and name != "_compat"
+    return name.startswith("_") and not name.endswith("__")
 
 
 def test_no_module_uses_anothers_private_name():
@@ -81,20 +80,8 @@ def test_no_module_uses_anothers_private_name():
     assert used == []
 
 
-def test_nothing_of_ours_uses_an_old_name():
-    for path, module, name in imports():
-        if "_compat" not in path.parts and path != ROOT / "gal_det/__init__.py":
-            assert "_compat" not in f"{module}.{name}"
-            homes = MOVES.get(module.removeprefix("gal_det."), {})
-            assert name not in [word.split("=")[0] for word in " ".join(homes.values()).split()]
-            for each in (module, f"{module}.{name}"):
-                is_there = (file := ROOT / each.replace(".", "/")).with_suffix(".py").exists()
-                is_there |= (file / "__init__.py").exists()
-                assert is_there or each.removeprefix("gal_det.") not in MOVES, path
-
-
 def test_a_class_name_has_one_meaning():
-    texts = (path.read_text() for path in SOURCES if "_compat" not in path.parts)
+    texts = (path.read_text() for path in SOURCES)
     names = Counter(name for text in texts for name in re.findall(r"(?m)^class ([A-Z]\w+)", text))
     assert {name for name, count in names.items() if count > 1} == {"GAL"}  # and its config keys
 

@@ -34,7 +34,6 @@ PARTS = {
     "launches": launches.measure,
     "sharing": sharing.measure,
     "infer": detector.inference,
-    "predict": predicting.measure,
     "one_image": predicting.one_image,
     "criterion": detector.criterion,
     "gal": overhead.measure,

@@ -25,7 +25,7 @@ def _stop(number: int) -> None:
 
 
 def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
-    if not getattr(args, "labels", None):
+    if not args.labels:
         return None
     if predictor.task != "detection":
         raise UserError(f"--labels writes boxes, and this is a {predictor.task} model.")
@@ -41,13 +41,12 @@ def _classes(text: str | None, predictor: Predictor) -> list[str] | None:
 
 
 def _options(args: Namespace, predictor: Predictor) -> Options:
-    given = vars(args)  # a program written for an earlier release gives fewer
     return Options(
-        classes=_classes(given.get("classes"), predictor),
-        one_box=given.get("one_box", False),
-        track=given.get("track", False) or given.get("line") is not None,
-        draw=not given.get("no_draw"),
-        crops=given.get("crops", False),
+        classes=_classes(args.classes, predictor),
+        one_box=args.one_box,
+        track=args.track or args.line is not None,
+        draw=not args.no_draw,
+        crops=args.crops,
     )
 
 
@@ -55,14 +54,13 @@ def _answer_files(args: Namespace, predictor: Predictor, options: Options) -> An
     has_live = any(map(is_live, args.inputs))
     if predictor.task != "detection":
         return (ClassFiles if predictor.takes_images else AnswerFiles)(args.output, has_live)
-    line = getattr(args, "line", None)
     return DetectionFiles(
         args.output,
         has_live,
         options["classes"] or list(predictor.thresholds),
         has_masks="mask_size" in predictor.facts["preprocessing"],
         is_tracked=options["track"],
-        line=None if line is None else Line.parsed(line),
+        line=None if args.line is None else Line.parsed(args.line),
     )
 
 
@@ -93,7 +91,7 @@ def run(args: Namespace) -> None:
         args.inputs,
         args.threshold,
         args.output,
-        stride=getattr(args, "stride", 1),
+        stride=args.stride,
         on_failure=pass_over,
         on_objects=labels.add_objects if labels else None,
         **options,

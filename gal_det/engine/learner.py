@@ -112,14 +112,6 @@ class Learner:
         self.apart_name = apart.name if apart else None
 
     @property
-    def clip(self) -> float:
-        return self._main.clip
-
-    @clip.setter
-    def clip(self, limit: float) -> None:
-        self._main.clip = limit
-
-    @property
     def evaluated(self) -> nn.Module:
         """Return the model that is evaluated and saved under "model"."""
         return self.model if self.average is None else self.average.model

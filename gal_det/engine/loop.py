@@ -115,9 +115,6 @@ class Trainer:
     callbacks: Sequence[Callback] = ()
     _is_stopping: bool = field(default=False, init=False)  # as a callback asked
 
-    def resume(self, checkpoint: Checkpoint) -> None:
-        self.progress = replace(restored(self.learner, checkpoint), results=None)
-
     def run(self) -> Scores:
         """Train to the end, and give the final model's test results."""
         if self.folder:

@@ -89,10 +89,6 @@ class Predictor:
         """Return a checkpoint's PyTorch model."""
         return cast("TorchBackend", self.backend).model
 
-    @model.setter
-    def model(self, model: "nn.Module") -> None:
-        cast("TorchBackend", self.backend).model = model
-
     @property
     def adapter(self) -> "Adapter":
         return cast("TorchBackend", self.backend).adapter

@@ -5,10 +5,11 @@ areas. So it is a few matrix products, and its gradient is the same products, tr
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 
 class _Maps(NamedTuple):
@@ -61,3 +62,22 @@ def loss_and_gradient(
     to_distances = to_inputs[:, 8:]
     to_distances[:, :4].add_(l1_weight)
     return loss, torch.addmm(to_inputs[:, :4], to_distances.mul_(gaps.sign()), maps.gaps.T)
+
+
+class WithClosedGradient(torch.autograd.Function):
+    """That loss for autograd, whose backward pass is then one product."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, predicted: Tensor, true: Tensor, l1_weight: float, giou_weight: float
+    ) -> Tensor:
+        loss, gradient = loss_and_gradient(
+            predicted.double(), true.double(), l1_weight, giou_weight
+        )
+        ctx.save_for_backward(gradient.to(predicted.dtype))
+        return loss.to(predicted.dtype)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, scale: Tensor) -> tuple[Tensor, None, None, None]:
+        return ctx.saved_tensors[0] * scale, None, None, None

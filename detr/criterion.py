@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from detr.architecture import Outputs, Proposals
-from detr.box_gradient import loss_and_gradient
+from detr.box_gradient import WithClosedGradient, loss_and_gradient
 from detr.boxes import compare
 from detr.matcher import HungarianMatcher, Matches, Targets
 from detr.unlabelled import excused
@@ -21,12 +21,20 @@ _STRICTNESS = 3.0  # times the usual weight of "no object"; ten times costs poin
 
 @dataclass(frozen=True)
 class BoxLoss:
-    """(l1_weight · L1 + giou_weight · (1 − GIoU)) / count, summed over (M, 4) pairs of boxes."""
+    """(l1_weight · L1 + giou_weight · (1 − GIoU)) / count, summed over (M, 4) pairs of boxes.
+
+    With `closed_form`, a GPU launches under half of the kernels. Only `predicted` then has a
+    gradient, and there is no second derivative.
+    """
 
     l1_weight: float = 5.0
     giou_weight: float = 2.0
+    closed_form: bool = False
 
     def __call__(self, predicted: Tensor, true: Tensor, count: float) -> Tensor:
+        if self.closed_form and predicted.is_cuda:
+            weights = self.l1_weight / count, self.giou_weight / count
+            return WithClosedGradient.apply(predicted, true, *weights)
         _, giou, distance = compare(predicted, true)
         return (self.l1_weight * distance + self.giou_weight * (1 - giou)).sum() / count
 
@@ -56,7 +64,8 @@ class SetCriterion(nn.Module):
 
     With `class_loss_per_part`, each part of a batch averages the softmax loss over its own queries,
     as each GPU does in the published DETR. With `strict_when_empty`, the queries of an image
-    without objects weigh more in that loss, since none of them is a near miss.
+    without objects weigh more in that loss, since none of them is a near miss. `closed_form` is
+    that of the plain `BoxLoss`.
     """
 
     def __init__(
@@ -70,10 +79,11 @@ class SetCriterion(nn.Module):
         dense_matches: int = 3,
         class_loss_per_part: bool = False,
         strict_when_empty: bool = False,
+        closed_form: bool = False,
     ) -> None:
         super().__init__()
         self.matcher = matcher
-        self.plain_box_loss = BoxLoss(matcher.l1_weight, matcher.giou_weight)
+        self.plain_box_loss = BoxLoss(matcher.l1_weight, matcher.giou_weight, closed_form)
         self.box_loss = self.plain_box_loss if box_loss is None else box_loss
         self.no_object_weight = no_object_weight
         self.auxiliary = auxiliary
@@ -168,7 +178,9 @@ class SetCriterion(nn.Module):
         if not self.strict_when_empty:
             return self.no_object_weight
         factors = [[1.0 if count else _STRICTNESS] for count in targets.counts]
-        return self.no_object_weight * targets.boxes.new_tensor(factors)
+        device = targets.boxes.device
+        weights = self.no_object_weight * torch.tensor(factors, dtype=targets.boxes.dtype)
+        return weights.to(device, non_blocking=device.type == "cuda")
 
     def _query_weight(self, whole: _Whole, queries: int, copies: int) -> float:
         """Return one part's share of the weights that the cross-entropy gives all queries."""

@@ -233,9 +233,10 @@ def folded(network: nn.Module, side: int = 128) -> nn.Module:
     """Return a copy for predicting, with its batch norms folded into the convolutions once."""
     if not any(_is_plain_norm(m) or isinstance(m, _FoldedConv) for m in network.modules()):
         return network
-    network = copy.deepcopy(network)
+    device = next(network.parameters()).device
+    network = copy.deepcopy(network).cpu()  # on a GPU, the trace would be one more shape to plan
     freeze(network, Freezing(norm=True), side)
-    for module in network.modules():
+    for module in network.to(device).modules():
         if isinstance(module, _FoldedConv):
             module.settled = module.kernel_and_shift()
     return network

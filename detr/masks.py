@@ -49,9 +49,6 @@ class MaskTargets(NamedTuple):
     shares: Tensor  # (n, size, size): of each pixel, that the object covers
     is_outlined: Tensor  # (n,) 1 for a crop that teaches its mask, and else 0
 
-    def to(self, device: torch.device) -> "MaskTargets":
-        return MaskTargets(self.shares.to(device), self.is_outlined.to(device))
-
 
 def mask_loss(logits: Tensor, targets: MaskTargets, count: float) -> Tensor:
     """Return cross-entropy plus Dice's loss of the outlined crops, divided by the `count`."""

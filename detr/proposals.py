@@ -26,6 +26,7 @@ class ProposalDecoding(nn.Module):
     decoder_norm: nn.LayerNorm
     class_embed: Linear
     bbox_embed: MLP
+    edge_grid: Tensor
 
     def _add_proposal_heads(self, classes: int, detail: int) -> None:
         a = self.architecture
@@ -41,6 +42,8 @@ class ProposalDecoding(nn.Module):
         self.box_position = MLP(2 * a.width, a.width, a.width)
         if a.edges:
             self.edge_embed = MLP(len(_AROUND) ** 2 * detail, 2 * a.width, a.width)
+            grid = torch.cartesian_prod(*[torch.tensor(_AROUND)] * 2)
+            self.register_buffer("edge_grid", grid, persistent=False)
 
     def _decode_proposals(
         self, memory: Memory, feature: Tensor, real: Tensor, detail: Tensor | None
@@ -57,12 +60,13 @@ class ProposalDecoding(nn.Module):
         box = queries.boxes
         if detail is None:
             detail = tokens.unflatten(1, feature.shape[2:]).permute(0, 3, 1, 2)
+        extent = torch.stack([cell[:, 0] * feature.shape[3], cell[:, 1] * feature.shape[2]], dim=1)
         keys, logits, boxes = tokens + memory.position, [], []
         for layer in self.decoder:
             box = box.detach()
             place = self.box_position(sine_code(box, a.width // 2, a.temperature))
             if a.edges:
-                seen = _sampled(detail, box, cell * cell.new_tensor(feature.shape[:1:-1]))
+                seen = _sampled(detail, box, self.edge_grid, extent)
                 x = layer(x + self.edge_embed(seen), place, None)
             else:
                 near = gaussian_bias(box, xs, ys, cell, a.heads)
@@ -104,11 +108,10 @@ def _take(rows: Tensor, indices: Tensor) -> Tensor:
     return rows.gather(1, indices[..., None].expand(-1, -1, rows.shape[-1]))
 
 
-def _sampled(feature: Tensor, boxes: Tensor, extent: Tensor) -> Tensor:
-    """Sample (B, Q, points * C) values from a (B, C, h, w) map, on a grid over each of the (B, Q,
-    4) boxes. `extent` (B, 2) is the map's size in the boxes' units."""
-    steps = torch.cartesian_prod(*[boxes.new_tensor(_AROUND)] * 2)
-    points = (boxes[:, :, None, :2] + steps * boxes[:, :, None, 2:]) / extent[:, None, None]
+def _sampled(feature: Tensor, boxes: Tensor, grid: Tensor, extent: Tensor) -> Tensor:
+    """Sample (B, Q, points * C) values from a (B, C, h, w) map, on a (points, 2) grid over each of
+    the (B, Q, 4) boxes. `extent` (B, 2) is the map's size in the boxes' units."""
+    points = (boxes[:, :, None, :2] + grid * boxes[:, :, None, 2:]) / extent[:, None, None]
     found = F.grid_sample(feature.float(), 2 * points - 1, align_corners=False)
     return found.permute(0, 2, 3, 1).flatten(2)
 

@@ -41,14 +41,6 @@ class CropTargets(NamedTuple):
     masks: MaskTargets | None = None
     unlabelled: Tensor | None = None  # (n, classes): true for those that a crop might show
 
-    def to(self, device: torch.device) -> "CropTargets":
-        return self._replace(
-            boxes=self.boxes.to(device),
-            labels=self.labels.to(device),
-            masks=self.masks and self.masks.to(device),
-            unlabelled=None if self.unlabelled is None else self.unlabelled.to(device),
-        )
-
 
 class SecondLook(nn.Module):
     """Each cell of a feature map votes on where the four edges lie, and weighs its own vote.

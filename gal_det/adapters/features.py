@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from detr import Targets
+from gal_det.adapters.transfers import to_device
 
 
 class Features(NamedTuple):
@@ -16,8 +17,7 @@ class Features(NamedTuple):
     shape: tuple[int, ...]  # of those pixels
 
     def to(self, device: torch.device) -> "Features":
-        later = device.type == "cuda"
-        return Features(tuple(x.to(device, non_blocking=later) for x in self.tensors), self.shape)
+        return Features(tuple(to_device(x, device) for x in self.tensors), self.shape)
 
 
 Target = int | tuple[Tensor, Tensor]  # a sample's class, or its labels and boxes

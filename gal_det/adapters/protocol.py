@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gal_det.adapters.transfers import to_device
 from gal_det.data.facts import Facts
 from gal_det.vision.running import Runner
 
@@ -31,14 +32,15 @@ class Batch(NamedTuple, Generic[T]):
     inputs: tuple[Tensor, *tuple[Tensor | None, ...]]
     targets: T  # a tensor, or anything else with `to(device)`
     counts: list[int]  # per sample, how many rows it adds to the loss
+    size_divisibility: int = 0  # for images whose size varies: a GPU pads them to this multiple
 
     def to(self, device: torch.device) -> "Batch[T]":
         def moved(x: Any) -> Any:
             if isinstance(x, Tensor):
-                return x.to(device, non_blocking=device.type == "cuda")
+                return to_device(x, device)
             return x if x is None else x.to(device)
 
-        return Batch(tuple(map(moved, self.inputs)), moved(self.targets), self.counts)
+        return self._replace(inputs=tuple(map(moved, self.inputs)), targets=moved(self.targets))
 
 
 class Feed(Protocol):
@@ -136,6 +138,14 @@ class Adapter(Protocol[D, F, P]):
         """Return the model as a function. For many inputs it may prepare a quicker form."""
 
     def export(self, model: nn.Module) -> Export: ...
+
+
+@runtime_checkable
+class Grouping(Protocol[D]):
+    """An adapter that may choose which samples are scored together."""
+
+    def test_batches(self, feed: D, device: torch.device) -> list[list[int]] | None:
+        """Return each batch's samples, or None for batches of `test_batch` in the feed's order."""
 
 
 @runtime_checkable

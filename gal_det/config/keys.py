@@ -252,8 +252,9 @@ class DATASETS:
 
 
 class DATALOADER:
-    # Loader workers for each process. Results do not depend on it.
-    NUM_WORKERS = Key(0)
+    # Loader workers for each process. -1 chooses by the cores and the free memory. Results do not
+    # depend on it.
+    NUM_WORKERS = Key(0, Rule("at least -1", lambda x: x >= -1))
     # Batch wide images with wide ones, to pad less.
     ASPECT_RATIO_GROUPING = Key(True)
     # The room for each worker's decoded images, or for a bank of features.
@@ -286,6 +287,9 @@ class INPUT:
     MAX_SIZE_TEST = Key(1333, POSITIVE)
     # Width and height. Every image is stretched to this, in place of the four sizes above.
     FRAME = Key((), POSITIVE, of=int, count=2)
+    # Detection on CUDA: training batches whose size varies are padded to a multiple of this, which
+    # is halved until it is at most a quarter of the side. With 0, only to their largest image.
+    SIZE_DIVISIBILITY = Key(128)
 
     class TILE:
         # Above 0, the model trains and predicts on square tiles, in place of all those sizes.
@@ -406,7 +410,9 @@ class SOLVER:
 
     # CUDA: training multiplies float32 matrices with 10 bits of mantissa.
     TF32 = Key(False)
-    # Train through torch.compile, which takes minutes to start.
+    # CUDA: replay the model's training passes from CUDA graphs. See docs/distributed.md.
+    CUDA_GRAPHS = Key(False)
+    # Train through torch.compile, which takes minutes to start and has not yet been quicker.
     COMPILE = Key(False)
     # Above 0, the weights' moving average is evaluated and saved.
     EMA_DECAY = Key(0.0, BELOW_ONE)
@@ -453,7 +459,8 @@ class TEST:
     EVAL_PERIOD = Key(0)
     # Epochs between evaluations. With neither, the model is scored only at the end.
     EVAL_EPOCHS = Key(0.0)
-    # For each process. 0 means 1 for detection, where padding changes AP, and else 256.
+    # For each process. 0 means 256, but for detection, where padding changes AP: there a CPU scores
+    # one image at a time, and a GPU several of one size.
     IMS_PER_BATCH = Key(0)
     # Score and predict images in bfloat16, on a device that is built for it.
     AMP = Key(False)

@@ -40,7 +40,7 @@ from gal_det.engine.learner import find_gal
 from gal_det.engine.sampling import Order, Sampler
 from gal_det.engine.scaling import tensor_cores
 from gal_det.engine.stopping import agree_to_stop, next_or_failure
-from gal_det.engine.workers import Failure
+from gal_det.engine.workers import Failure, worker_count
 from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
 from gal_det.ownership import adopt
@@ -58,7 +58,10 @@ log = logging.getLogger(__name__)
 def _world(cfg: CfgNode) -> World:
     size = comm.get_world_size()
     group = comm._get_global_gloo_group() if size > 1 else None
-    return World(torch.device(cfg.MODEL.DEVICE), comm.get_rank(), size, group)
+    local_size = min(size, torch.cuda.device_count() or size)
+    return World(
+        torch.device(cfg.MODEL.DEVICE), comm.get_rank(), size, group, local_size=local_size
+    )
 
 
 def build_model(cfg: CfgNode, classes: Facts | None) -> GalDetr:
@@ -96,7 +99,8 @@ def evaluate(
     orders = [[Order([index])] for index in range(world.rank, len(feed.data), world.size)]
     failures: list[Failure] = []
     mapper = catalog.Mapper(feed, cfg.INPUT.FORMAT == "BGR")
-    with closing(load_records(mapper, orders, cfg.DATALOADER.NUM_WORKERS)) as loaded:
+    workers = worker_count(cfg.DATALOADER.NUM_WORKERS, world)
+    with closing(load_records(mapper, orders, workers)) as loaded:
         loader = Counted(_uninterrupted(loaded, signalled, failures), len(orders))
         found = inference_on_dataset(model, loader, evaluator)
     adopt(folder.glob("*"))
@@ -152,8 +156,9 @@ class GalTrainer(DefaultTrainer):
             raise UserError("SOLVER.ACCUMULATE and SOLVER.PATIENCE need the native engine.")
         if cfg.DATALOADER.CACHE_FEATURES or cfg.DATALOADER.VIEWS:
             raise UserError("DATALOADER.CACHE_FEATURES needs the native engine, as does VIEWS.")
-        if cfg.SOLVER.COMPILE:
-            log.warning("SOLVER.COMPILE needs the native engine, so the model runs as it is.")
+        for key in ("COMPILE", "CUDA_GRAPHS"):
+            if cfg.SOLVER[key]:
+                log.warning("SOLVER.%s needs the native engine, so the model runs as it is.", key)
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
         wants_own_masks = cfg.MODEL.MASK_ON and not cfg.MODEL.DETECTRON2
@@ -290,7 +295,7 @@ class GalTrainer(DefaultTrainer):
         )
         orders = sampler.orders(range(step, sys.maxsize), self.world.size, range(rank, rank + 1))
         mapper = catalog.Mapper(feed, self.cfg.INPUT.FORMAT == "BGR")
-        return load_records(mapper, orders, timetable.workers)
+        return load_records(mapper, orders, worker_count(timetable.workers, self.world))
 
     def _next_batch(self) -> list[DatasetDict]:
         self._loaded = self._loaded or self._load_from(self.iter)

@@ -9,12 +9,21 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from gal_det.adapters.protocol import Adapter, Evaluation, Feed
+from gal_det.adapters.protocol import Adapter, Evaluation, Feed, Grouping
 from gal_det.engine.console import telling
 from gal_det.engine.sampling import Order, load
 from gal_det.engine.stopping import agree_to_stop
+from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
 from gal_det.errors import RankError, UserError
+
+
+def scored_batches(adapter: Adapter, feed: Feed, device: torch.device) -> list[list[int]]:
+    """Return the samples of each batch in which the feed is scored."""
+    if isinstance(adapter, Grouping) and (batches := adapter.test_batches(feed, device)):
+        return batches
+    samples, size = range(len(feed.data)), adapter.test_batch
+    return [list(samples[start : start + size]) for start in samples[::size]]
 
 
 @torch.no_grad()
@@ -30,14 +39,14 @@ def evaluate(
 ) -> Evaluation:
     """Score the model. Each sample counts once, in the same batch on any number of ranks."""
     samples = range(len(feed.data))
-    size = adapter.test_batch
-    batches = [[Order(list(samples[start : start + size]))] for start in samples[::size]]
+    batches = [[Order(indices)] for indices in scored_batches(adapter, feed, world.device)]
     world.share_buffers(model)
     training = model.training
     model.eval()
     mine: dict[int, object] = {}
     failure = None
     own = batches[world.rank :: world.size]
+    workers = min(worker_count(workers, world), len(own))
     with closing(load(feed, own, workers, world.device)) as loaded:
         try:
             unstopped = takewhile(lambda _: not signalled(), loaded)

@@ -1,5 +1,6 @@
 """One optimisation step, and the state it changes."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple, cast
@@ -11,27 +12,27 @@ from detr.networks import load_tensors
 from gal_det.adapters.protocol import Adapter, Batch
 from gal_det.engine.compiling import Compiled
 from gal_det.engine.ema import MovingAverage
+from gal_det.engine.graphs import Graphed
 from gal_det.engine.scaling import LossScaler, tensor_cores
 from gal_det.engine.solver import Solver
 from gal_det.engine.world import World, data_parallel
 from gal_det.gal import GAL
 from gal_det.weights.checkpoints import State
 
+log = logging.getLogger(__name__)
+
 
 class _Losses(nn.Module):
     """The model and the criterion as one module, so that DDP averages the GAL head's gradient."""
 
-    def __init__(
-        self, adapter: Adapter, model: nn.Module, criterion: nn.Module, compiled: bool
-    ) -> None:
+    def __init__(self, adapter: Adapter, model: nn.Module, criterion: nn.Module) -> None:
         super().__init__()
         self.adapter, self.model, self.criterion = adapter, model, criterion
-        self.compiled = cast(nn.Module, Compiled(model)) if compiled else None
+        self.quicker: Compiled | Graphed | None = None  # it is called in the model's place
 
     def forward(self, batch: Batch, counts: list[int], parts: int) -> dict[str, Tensor]:
-        return self.adapter.losses(
-            self.compiled or self.model, self.criterion, batch, counts, parts
-        )
+        model = cast(nn.Module, self.quicker or self.model)
+        return self.adapter.losses(model, self.criterion, batch, counts, parts)
 
 
 def find_gal(module: nn.Module) -> GAL | None:
@@ -88,15 +89,21 @@ class Learner:
         ema_decay: float = 0.0,
         tf32: bool = False,
         compiled: bool = False,
+        graphed: bool = False,
         apart: Apart | None = None,
     ) -> None:
         self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
         self.precision = precision
         self._tf32 = tf32 and world.device.type == "cuda"
-        self._losses: nn.Module = _Losses(adapter, model, criterion, compiled)
-        self._losses.to(world.device).train()
-        if world.size > 1:
-            self._losses = data_parallel(self._losses)
+        self.apart_name = apart.name if apart else None
+        self.has_graphs = graphed
+        self._graph_failures: list[str] = []  # of this rank, not yet reported
+        losses = _Losses(adapter, model, criterion).to(world.device).train()
+        if graphed:
+            losses.quicker = Graphed(model, self._graph_failures.append, self.apart_name)
+        elif compiled:
+            losses.quicker = Compiled(model)
+        self._losses = data_parallel(losses) if world.size > 1 else losses
         self._apart: _Descent | None = None
         left_out: set[nn.Parameter] = set()
         if apart:
@@ -109,7 +116,6 @@ class Learner:
         self.gal = self._main.gal
         self.scaler = LossScaler(world.device, precision)
         self.average = MovingAverage(model, ema_decay) if ema_decay else None
-        self.apart_name = apart.name if apart else None
 
     @property
     def evaluated(self) -> nn.Module:
@@ -146,6 +152,16 @@ class Learner:
         if self.average is not None:
             self.average.update(number)
         return [{key: value.detach() for key, value in each.items()} for each in figures]
+
+    def report_graph_failures(self) -> None:
+        """Warn of the graphs that any rank has given up since the last call. All ranks call it."""
+        if not self.has_graphs:
+            return
+        for rank, causes in enumerate(self.world.gather(self._graph_failures)):
+            place = f" on rank {rank}" if self.world.size > 1 else ""
+            for cause in dict.fromkeys(causes):
+                log.warning("The run goes on without SOLVER.CUDA_GRAPHS%s: %s", place, cause)
+        self._graph_failures.clear()
 
     def forget_gradients(self) -> None:
         for descent in self._descents:

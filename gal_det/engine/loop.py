@@ -33,6 +33,7 @@ from gal_det.engine.solver import Schedule
 from gal_det.engine.step_figures import StepFigures, diverged
 from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
 from gal_det.engine.threads import giving_way
+from gal_det.engine.workers import worker_count
 from gal_det.files import write_json
 from gal_det.memory import NoMemoryError, is_out_of_memory, whose_memory
 from gal_det.weights.checkpoints import Checkpoint
@@ -200,11 +201,10 @@ class Trainer:
         filling = None
         if isinstance(self.train, Bank) and timetable.bank_steps:
             filling = Filling(self.train, total, self._orders)
+        workers = worker_count(timetable.workers, world)
         with (
             console.progress(steps.start, total, bool(self.folder), filling) as meter,
-            closing(
-                load(self.train, self._orders(steps), timetable.workers, world.device)
-            ) as loaded,
+            closing(load(self.train, self._orders(steps), workers, world.device)) as loaded,
             giving_way(timetable.gives_way and world.is_one_cpu_process) as give_way,
         ):
             while progress.step in steps and not self._is_over():
@@ -272,11 +272,14 @@ class Trainer:
             if parts > timetable.accumulate
             else "Even one sample does not fit: lower the INPUT sizes, or freeze more layers."
         )
+        if self.learner.has_graphs:
+            sentences.append("SOLVER.CUDA_GRAPHS False also frees some.")
         return NoMemoryError(" ".join(sentences))
 
     def _flush(self, window: StepFigures) -> str:
         """Make the next row of the log, and return its status line."""
         learner = self.learner
+        learner.report_graph_failures()
         row = window.flush(learner.gal) | learner.scaler.figures()
         row["lr"] = learner.optimizer.param_groups[0]["lr"]
         self.progress.row = dict(row)

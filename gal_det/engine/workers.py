@@ -22,19 +22,34 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
+from gal_det.engine.cores import core_count
 from gal_det.engine.signals import STOP_SIGNALS, end_with_parent
+from gal_det.engine.world import World
 from gal_det.errors import RankError, UserError
-from gal_det.memory import naming_lack_of_memory
+from gal_det.memory import free_bytes, naming_lack_of_memory
 
 A = TypeVar("A")
 B = TypeVar("B")
 
 _AHEAD = 2  # items per worker
+_MOST_FOR_GPU, _MOST_FOR_CPU = 8, 2  # workers; on a CPU, the model needs the cores
+_WORKER_BYTES = 2 << 30  # for its caches of images, at their usual sizes, and its batches
 _FORKS = sys.platform == "linux"
 _WAKING_SECONDS = (5, 30, 120)  # that each attempt at a fork gets
 
 Failure = UserError | RankError
 """What loading can raise. Both hold only text, so they can be sent to the other ranks."""
+
+
+def worker_count(asked: int, world: World) -> int:
+    """Return the workers that `DATALOADER.NUM_WORKERS` means. With -1, a rank keeps one of its
+    cores for itself, and has a worker on each other one for which there is memory."""
+    if asked >= 0:
+        return asked
+    spare_cores = core_count() // world.local_size - 1
+    room = free_bytes() // world.local_size // _WORKER_BYTES
+    most = _MOST_FOR_CPU if world.device.type == "cpu" else _MOST_FOR_GPU
+    return max(min(spare_cores, room, most), 1)
 
 
 def _attempt(function: Callable[[A], B], item: A) -> B | Failure:

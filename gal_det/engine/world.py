@@ -23,6 +23,7 @@ class World:
     size: int = 1
     group: Any = None
     local_rank: int = 0  # on its machine, whose ranks are consecutive
+    local_size: int = 1  # the ranks on that machine
 
     @property
     def is_main(self) -> bool:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,14 @@ from gal_det.data.images.boxes import Id
 from gal_det.data.records import detection_records
 from gal_det.inference.backends import Backend
 from gal_det.inference.drawings import Crops, Drawings
-from gal_det.inference.inputs import Inputs, batched
+from gal_det.inference.inputs import Inputs, batched, names_of
 from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
 from gal_det.inference.tracking import Tracking
 from gal_det.reporting.pictures import draw_objects
+from gal_det.vision.batching import MOST_IMAGES
 from gal_det.vision.geometry import ious
+from gal_det.vision.looking import ImageDetections
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlining import outlined
 from gal_det.vision.preprocessing import Preprocessing
@@ -53,7 +56,7 @@ def _first_looks(sources: Inputs, backend: Backend, how: Preprocessing, query: Q
             with query.about(source.origin["file_name"]):
                 yield source, in_tiles(source, how.tiling)
     else:
-        for source, found in batched(sources, at_input_size, detect, query):
+        for source, found in batched(sources, at_input_size, detect, backend.limits, query):
             yield source, found.resized(how.input_size(source.size), source.size)
 
 
@@ -61,28 +64,51 @@ class _Finishing:
     """What a model does after its detector: the second look, and the masks."""
 
     def __init__(self, backend: Backend, how: Preprocessing, are_many: bool) -> None:
-        self._how = how
+        self._how, self._limits = how, backend.limits
         self._weight = backend.facts.get("second_look_weight", 0.0)
         self._look = backend.look(are_many) if how.looking and self._weight else None
         self._outliner = backend.outliner(are_many) if how.mask_size else None
 
-    def __call__(self, source: Source, found: Objects, query: Query) -> Objects:
-        how = self._how
+    def __call__(self, firsts: Sequence[tuple[Source, Objects]], query: Query) -> _Results:
+        """Finish what the detector found in a few sources. Their crops may share batches."""
         if not (self._look or self._outliner):
-            return _wanted(found, query)
-        image = source.read(how.look_size(source.size))
-        found = found.resized(source.size, image.size)
-        if how.looking and self._look:
-            opinions = how.looking.opinions(image, found, self._look, how.inputs_of(source.size))
-            found = opinions.joined(self._weight)
-        found = _wanted(found, query)
-        if self._outliner:
-            is_shown = found.reach(query.threshold)
-            shown = found[is_shown]
-            shown = outlined(image, shown, self._outliner, how.mask_size, how.boxes_from_masks)
-            rest = found[~is_shown]
-            found = Objects.joined([shown, rest.with_outlines([None] * len(rest))]).best_first()
-        return found.resized(image.size, source.size)
+            yield from ((source, _wanted(found, query)) for source, found in firsts)
+            return
+        sources, detections = [], []
+        for source, found in firsts:
+            with query.about(source.origin["file_name"]):
+                image = source.read(self._how.look_size(source.size))
+                found = found.resized(source.size, image.size)
+                detections.append(ImageDetections(image, found, self._how.inputs_of(source.size)))
+                sources.append(source)
+        if not sources:
+            return
+        with query.about(names_of(sources)):
+            detections = self._with_masks(self._corrected(detections, query), query)
+            for source, (image, found, _) in zip(sources, detections, strict=True):
+                yield source, found.resized(image.size, source.size)
+
+    def _corrected(self, detections: list[ImageDetections], query: Query) -> list[ImageDetections]:
+        """Return the wanted objects, after the second look if there is one."""
+        objects = [each.found for each in detections]
+        if self._how.looking and self._look:
+            opinions = self._how.looking.opinions(detections, self._look, self._limits)
+            objects = [each.joined(self._weight) for each in opinions]
+        pairs = zip(detections, objects, strict=True)
+        return [each._replace(found=_wanted(found, query)) for each, found in pairs]
+
+    def _with_masks(self, detections: list[ImageDetections], query: Query) -> list[ImageDetections]:
+        if not self._outliner:
+            return detections
+        how = self._how
+        shown = [each._replace(found=each.found.above(query.threshold)) for each in detections]
+        masked = outlined(shown, self._outliner, how.mask_size, how.boxes_from_masks, self._limits)
+        results = []
+        for each, own in zip(detections, masked, strict=True):
+            rest = each.found[~each.found.reach(query.threshold)]
+            found = Objects.joined([own, rest.with_outlines([None] * len(rest))])
+            results.append(each._replace(found=found.best_first()))
+        return results
 
 
 def _wanted(found: Objects, query: Query) -> Objects:
@@ -113,11 +139,15 @@ def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
     """
     how = Preprocessing.of(backend.facts["preprocessing"])
     finished = _Finishing(backend, how, sources.are_many)
-    for number, (source, first) in enumerate(_first_looks(sources, backend, how, query)):
-        with query.about(source.origin["file_name"]):
-            found = finished(source, first, query)
-            if number == 0 and not len(found.above(query.threshold)):
+    firsts = _first_looks(sources, backend, how, query)
+    # A live frame must not wait for the next, and images that need tiles are large.
+    may_wait = backend.limits.mixes_images and not (sources.is_live or how.tiling)
+    is_first = True
+    while group := list(islice(firsts, MOST_IMAGES if may_wait else 1)):
+        for source, found in finished(group, query):
+            if is_first and not len(found.above(query.threshold)):
                 _tell_of_shrinking(source, how)
+            is_first = False
             yield source, replace(found, image_size=source.size)
 
 

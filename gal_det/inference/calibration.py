@@ -34,6 +34,7 @@ class _RecordingBackend:
         self._backend = backend
         self.task = backend.task
         self.reading = backend.reading
+        self.limits = backend.limits
         self.facts = backend.facts
         self.outliner = backend.outliner
         self.resize = backend.resize

@@ -64,4 +64,5 @@ def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
     def scores(pixels: np.ndarray) -> list[np.ndarray]:
         return list(run(channels_first(pixels))[0])
 
-    return answers(batched(sources, cropped, scores, query), backend.facts["class_names"], query)
+    results = batched(sources, cropped, scores, backend.limits, query)
+    return answers(results, backend.facts["class_names"], query)

@@ -22,13 +22,13 @@ from gal_det.data.records import Origin
 from gal_det.errors import some
 from gal_det.inference.query import Query
 from gal_det.inference.source import Source, image_inputs, origin
+from gal_det.vision.batching import MOST_IMAGES, BatchLimits
 from gal_det.vision.preprocessing import Levels, levels_of
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_BATCH, _BATCH_PIXELS = 8, 1_000_000
 _STACK_AXES = 4  # of an array of frames
 _STRICT = Query((), 0.0)
 _TELL_EVERY = 5.0  # seconds
@@ -169,16 +169,21 @@ def _ahead(
         pending: deque[tuple[Source, Future[np.ndarray]]] = deque()
         for source in sources:
             pending.append((source, pool.submit(prepare, source)))
-            if len(pending) > _BATCH:
+            if len(pending) > MOST_IMAGES:
                 yield from taken()
         while pending:
             yield from taken()
+
+
+def names_of(sources: Iterable[Source]) -> str:
+    return some(dict.fromkeys(source.origin["file_name"] for source in sources))
 
 
 def batched(
     sources: Iterable[Source],
     prepare: Callable[[Source], np.ndarray],
     infer: Callable[[np.ndarray], Sequence[T]],
+    limits: BatchLimits,
     query: Query = _STRICT,
 ) -> Iterator[tuple[Source, T]]:
     """Give each source's result. `prepare` gives its (H, W, 3) pixels, and neighbours of one size
@@ -189,8 +194,7 @@ def batched(
                 yield source, infer(prepare(source)[None])[0]
         return
     for shape, alike in groupby(_ahead(sources, prepare, query), key=lambda pair: pair[1].shape):
-        most = min(max(_BATCH_PIXELS // (shape[0] * shape[1]), 1), _BATCH)
-        while batch := list(islice(alike, most)):
+        while batch := list(islice(alike, limits.images((shape[1], shape[0])))):
             own, pixels = zip(*batch, strict=True)
-            with query.about(some(dict.fromkeys(source.origin["file_name"] for source in own))):
+            with query.about(names_of(own)):
                 yield from zip(own, infer(np.stack(pixels)), strict=True)

@@ -21,7 +21,6 @@ _USUAL_IMAGES = 2000  # up to here, a CPU's run takes the same time
 _ROUND_STEPS = 50  # a planned length is a multiple of this
 _MOST_STRETCH = 1.5  # a run may grow by this factor in order to see every image
 _MOST_HANDED = 0.45  # a mirror costs digits 0.67 of their neighbours, and side-lit chess pieces 0.3
-_GPU_WORKERS = 4
 _USUAL_MERIT = "does best on most such sets"
 USEFUL_STEPS = 100  # a model learns little in fewer
 
@@ -167,7 +166,7 @@ def choose_batch(plan: Choices, wanted: int, why: str) -> None:
     parts = situation.ranks * int(plan.number("SOLVER.ACCUMULATE"))
     batch = math.ceil(wanted / parts) * parts
     why = why if batch == wanted else f"so that its {parts} parts are equal"
-    workers = _GPU_WORKERS if situation.gpu else 0
+    workers = -1 if situation.gpu else 0
     keys = {"SOLVER.IMS_PER_BATCH": batch, "DATALOADER.NUM_WORKERS": workers}
     plan.add("batch", f"{batch}, {why}", keys)
 

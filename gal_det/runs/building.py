@@ -189,6 +189,17 @@ def _second_look(cfg: CfgNode) -> Apart | None:
     return Apart(SECOND_LOOK, solver, _LOOK_CLIP)
 
 
+def _has_graphs(cfg: CfgNode, device: torch.device) -> bool:
+    if not (cfg.SOLVER.CUDA_GRAPHS and device.type == "cuda"):
+        return False
+    # The training pass of transformers' detectors takes the labels, whose shapes keep changing.
+    if cfg.MODEL.PRETRAINED or cfg.SOLVER.COMPILE:
+        other = "MODEL.PRETRAINED" if cfg.MODEL.PRETRAINED else "SOLVER.COMPILE"
+        log.warning("The run goes on without SOLVER.CUDA_GRAPHS: it does not go with %s", other)
+        return False
+    return True
+
+
 def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world: World) -> Learner:
     return Learner(
         adapter,
@@ -201,5 +212,6 @@ def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world:
         ema_decay=cfg.SOLVER.EMA_DECAY,
         tf32=cfg.SOLVER.TF32,
         compiled=cfg.SOLVER.COMPILE,
+        graphed=_has_graphs(cfg, world.device),
         apart=_second_look(cfg),
     )

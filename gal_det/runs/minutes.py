@@ -16,9 +16,11 @@ from gal_det.adapters.bank import Bank
 from gal_det.adapters.protocol import Feed, Tunable
 from gal_det.config.layers import Layer, layered
 from gal_det.config.values import Value
+from gal_det.engine.evaluation import scored_batches
 from gal_det.engine.learner import Learner
 from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import load
+from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
 from gal_det.plan.choices import USEFUL_STEPS, schedule_keys
@@ -46,7 +48,8 @@ def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: f
     mine = range(world.rank * timetable.accumulate, (world.rank + 1) * timetable.accumulate)
     orders = sampler.orders(range(10**6), world.size * timetable.accumulate, mine)
     times = [time.perf_counter()]
-    with closing(load(feed, orders, timetable.workers, world.device)) as loaded:
+    workers = worker_count(timetable.workers, world)
+    with closing(load(feed, orders, workers, world.device)) as loaded:
         for step, parts in zip(count(), loaded):
             batches = [batch for _, batch in parts]
             figures = learner.step(step, batches, [1] * timetable.batch, 0.0)
@@ -61,10 +64,9 @@ def _step_seconds(learner: Learner, feed: Feed, timetable: Timetable, seconds: f
 @torch.no_grad()
 def _sample_seconds(learner: Learner, feed: Feed) -> float:
     """Time the scoring of a sample, which the ranks share."""
-    size = learner.adapter.test_batch
-    samples = len(feed.data)
-    firsts = (0, samples // 3, 2 * samples // 3) if samples > 3 * size else (0,)
-    batches = [range(first, min(first + size, samples)) for first in firsts]
+    every = scored_batches(learner.adapter, feed, learner.world.device)
+    thirds = (0, 1, 2) if len(every) > 3 else (0,)
+    batches = [every[third * len(every) // 3] for third in thirds]
     start = time.perf_counter()
     for batch in batches:
         learner.adapter.infer(learner.model.eval(), feed.load(batch, None).to(learner.world.device))

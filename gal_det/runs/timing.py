@@ -64,8 +64,8 @@ def prediction_timing(cfg: CfgNode, train: BoxSet) -> Timing:
     if not how.looking:
         return Timing(input_size, inputs, detector_ms, 0.0)
     side = how.looking.size
-    image = Image.new("RGB", (2 * side, 2 * side))
-    windows = np.tile([0.0, 0.0, *image.size], (_TIMED_CROPS, 1))
+    images = [Image.new("RGB", (2 * side, 2 * side))] * _TIMED_CROPS
+    windows = np.tile([0.0, 0.0, 2 * side, 2 * side], (_TIMED_CROPS, 1))
     look = adapter.look(model, are_many=True)
-    crops_ms = _milliseconds(lambda: look(channels_first(crops(image, windows, side))))
+    crops_ms = _milliseconds(lambda: look(channels_first(crops(images, windows, side))))
     return Timing(input_size, inputs, detector_ms, crops_ms / _TIMED_CROPS)

@@ -58,6 +58,7 @@ def _config(cfg: CfgNode, trial: Trial, ranks: int) -> CfgNode:
         "DATALOADER.BANKS": 1,
         "MODEL.BACKBONE.DROPOUT": 0.0,
         "SOLVER.COMPILE": False,
+        "SOLVER.CUDA_GRAPHS": False,
         "TEST.AMP": cfg.SOLVER.AMP.ENABLED,
     }
     if cfg.SOLVER.ACCUMULATE > 1:  # this one process also does the other ranks' passes

@@ -1,13 +1,14 @@
 """Square crops around boxes, for the second look."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.geometry import clipped, grown, sides, whole
+from gal_det.vision.geometry import grown, sides
 
 MARGIN = 0.25  # of a box's width or height, that its crop adds on each side
 LEAST_SIDE = 1.0  # pixels that a box counts as, for its margin
-CROPS_AT_ONCE = 32  # in one pass of the network, which bounds the memory
 _REDUCING_GAP = 3.0  # Pillow first averages blocks of pixels, where that leaves this much detail
 
 
@@ -16,15 +17,31 @@ def windows_around(boxes: np.ndarray) -> np.ndarray:
     return grown(boxes, MARGIN, LEAST_SIDE)
 
 
-def crops(image: Image.Image, windows: np.ndarray, size: int) -> np.ndarray:
-    """Return the windows as (n, size, size, 3) pixels, black where they leave the image."""
-    origins = np.tile(windows[:, :2], 2)
+def sizes_of(images: Sequence[Image.Image]) -> np.ndarray:
+    return np.array([image.size for image in images]).reshape(-1, 2)
+
+
+def inside(boxes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Clip each box to its own image, of (n, 2) `sizes`."""
+    return boxes.clip(0, np.tile(sizes, 2))
+
+
+def parts_inside(windows: np.ndarray, sizes: np.ndarray, size: int) -> np.ndarray:
+    """Return the corners of each crop's pixels that lie wholly in its image, of (n, 2) `sizes`."""
+    images = np.hstack([np.zeros_like(sizes), sizes])
+    steps = np.tile(sides(windows), 2) / size
+    seen = ((images - np.tile(windows[:, :2], 2)) / steps).clip(0, size)
+    return np.hstack([np.ceil(seen[:, :2]), np.floor(seen[:, 2:])]).astype(int)
+
+
+def crops(images: Sequence[Image.Image], windows: np.ndarray, size: int) -> np.ndarray:
+    """Return a window of each image as (n, size, size, 3) pixels, black where it leaves that."""
+    sizes = sizes_of(images)
+    parts = parts_inside(windows, sizes, size)
     steps = np.tile(sides(windows), 2) / size  # of the image, to a pixel of the crop
-    seen = ((whole(image.size) - origins) / steps).clip(0, size)
-    parts = np.hstack([np.ceil(seen[:, :2]), np.floor(seen[:, 2:])]).astype(int)
-    sources = clipped(origins + parts * steps, whole(image.size))
+    sources = inside(np.tile(windows[:, :2], 2) + parts * steps, sizes).tolist()
     pixels = np.zeros((len(windows), size, size, 3), np.uint8)
-    for crop, part, source in zip(pixels, parts.tolist(), sources.tolist(), strict=True):
+    for crop, image, part, source in zip(pixels, images, parts.tolist(), sources, strict=True):
         left, top, right, bottom = part
         if left < right and top < bottom:
             part_size = right - left, bottom - top

@@ -1,14 +1,16 @@
 """A second look at an image's detections, which corrects their boxes and their scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.crops import CROPS_AT_ONCE, crops, out_of_windows, windows_around
-from gal_det.vision.geometry import Size, clipped, has_area, ious, whole
+from gal_det.vision.batching import ON_CPU, BatchLimits, for_all_boxes
+from gal_det.vision.crops import crops, inside, out_of_windows, sizes_of, windows_around
+from gal_det.vision.geometry import Size, has_area, ious
 from gal_det.vision.objects import Objects
 from gal_det.vision.running import channels_first
 
@@ -16,6 +18,7 @@ SCORE_SHARE = 0.4  # the exponent of the look's score, in a geometric mean with 
 # Corrected boxes often meet on one object. Between these IoUs with a better box of its class, a
 # box's score falls to `DUPLICATE_SCORE` times itself.
 DISTINCT_IOU, DUPLICATE_IOU, DUPLICATE_SCORE = 0.5, 0.9, 0.05
+_BOXES_AT_ONCE = 32  # that are compared with all others, which bounds the memory
 
 Look = Callable[[np.ndarray], list[np.ndarray]]
 """It takes (n, 3, size, size) crops. It gives (n, 4) corners in shares of them, and (n, classes)
@@ -37,12 +40,20 @@ def _without_duplicates(objects: Objects) -> Objects:
     """Lower the scores of boxes that overlap a better one of their class."""
     scores = objects.confidence
     overlaps = np.zeros(len(objects))
-    for start in range(0, len(objects), CROPS_AT_ONCE):
-        own = slice(start, start + CROPS_AT_ONCE)
+    for start in range(0, len(objects), _BOXES_AT_ONCE):
+        own = slice(start, start + _BOXES_AT_ONCE)
         is_rival = (objects.labels[own, None] == objects.labels) & (scores[own, None] < scores)
         overlaps[own] = (ious(objects.boxes[own], objects.boxes) * is_rival).max(axis=1)
     factors = np.interp(overlaps, [DISTINCT_IOU, DUPLICATE_IOU], [1, DUPLICATE_SCORE])
     return replace(objects, scores=(scores * factors).astype(np.float32))
+
+
+class ImageDetections(NamedTuple):
+    """An image, and what has been found in it."""
+
+    image: Image.Image
+    found: Objects  # in its pixels, best first
+    tiles: int = 1  # that the detector saw it in
 
 
 class Opinions(NamedTuple):
@@ -83,32 +94,45 @@ class Looking:
         """Tell for each pass whether it sees its crops mirrored. That makes its errors others."""
         return [self.mirrors and number % 2 == 1 for number in range(self.passes)]
 
-    def _once(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
-        """Return the corrected boxes, and their scores for each class."""
+    def _once(
+        self, look: Look, images: Sequence[Image.Image], boxes: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return a corrected box of each image, and their scores for each class."""
         windows = windows_around(boxes)
-        shares, scores = look(channels_first(crops(image, windows, self.size)))
-        corrected = clipped(out_of_windows(shares, windows), whole(image.size))
+        shares, scores = look(channels_first(crops(images, windows, self.size)))
+        corrected = inside(out_of_windows(shares, windows), sizes_of(images))
         return [np.where(has_area(corrected)[:, None], corrected, boxes), scores]
 
-    def _all_passes(self, image: Image.Image, boxes: np.ndarray, look: Look) -> list[np.ndarray]:
+    def _all_passes(
+        self, look: Look, images: Sequence[Image.Image], boxes: np.ndarray
+    ) -> list[np.ndarray]:
         """Return the means of the passes' boxes and scores."""
         passes = []
         for is_mirrored in self.mirrorings():
-            boxes, scores = self._once(image, boxes, _in_mirror(look) if is_mirrored else look)
+            boxes, scores = self._once(_in_mirror(look) if is_mirrored else look, images, boxes)
             passes.append((boxes, scores))
         return [np.mean(each, axis=0) for each in zip(*passes, strict=True)]
 
-    def opinions(self, image: Image.Image, found: Objects, look: Look, tiles: int = 1) -> Opinions:
-        """Look at the best of what was `found` in the image's pixels, and always at the first."""
-        count = np.clip((found.confidence >= self.min_score).sum(), 1, self.max_boxes * tiles)
-        chosen = found[:count]
-        if not len(chosen):
-            return Opinions(found, chosen)
+    def _chosen(self, each: ImageDetections) -> Objects:
+        """Return the best detections, and always the first."""
+        likely = (each.found.confidence >= self.min_score).sum()
+        return each.found[: np.clip(likely, 1, self.max_boxes * each.tiles)]
+
+    def opinions(
+        self, detections: Sequence[ImageDetections], look: Look, limits: BatchLimits = ON_CPU
+    ) -> list[Opinions]:
+        """Look at the best of what was found in each image."""
+        chosen = list(map(self._chosen, detections))
         # A query may give one box for several classes.
-        distinct, rows = np.unique(chosen.boxes, axis=0, return_inverse=True)
-        rows = rows.ravel()
-        batches = np.split(distinct, range(CROPS_AT_ONCE, len(distinct), CROPS_AT_ONCE))
-        results = [self._all_passes(image, batch, look) for batch in batches]
-        boxes, scores = map(np.concatenate, zip(*results, strict=True))
-        second = replace(chosen, boxes=boxes[rows], scores=scores[rows, chosen.labels])
-        return Opinions(found, second)
+        distinct = [np.unique(each.boxes, axis=0, return_inverse=True) for each in chosen]
+        images = [each.image for each in detections]
+        columns = [[boxes] for boxes, _ in distinct]
+        results = for_all_boxes(partial(self._all_passes, look), images, columns, limits)
+        opinions = []
+        for each, second, (_, rows), own in zip(detections, chosen, distinct, results, strict=True):
+            if len(second):
+                boxes, scores = own
+                rows = rows.ravel()
+                second = replace(second, boxes=boxes[rows], scores=scores[rows, second.labels])
+            opinions.append(Opinions(each.found, second))
+        return opinions

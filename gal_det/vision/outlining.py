@@ -1,13 +1,15 @@
 """Giving each detection a mask, from a crop around its final box."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from PIL import Image
 
-from gal_det.vision.crops import CROPS_AT_ONCE, crops, windows_around
-from gal_det.vision.geometry import clipped, sides, whole
+from gal_det.vision.batching import ON_CPU, BatchLimits, for_all_boxes
+from gal_det.vision.crops import crops, inside, sizes_of, windows_around
+from gal_det.vision.geometry import has_area, sides
+from gal_det.vision.looking import ImageDetections
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Patch
 from gal_det.vision.running import channels_first
@@ -34,20 +36,29 @@ def boxes_around(masks: np.ndarray, windows: np.ndarray) -> np.ndarray:
 
 
 def outlined(
-    image: Image.Image, found: Objects, outliner: Outliner, size: int, fits_boxes: bool = False
-) -> Objects:
-    """Add outlines to what was `found` in the image's pixels. `size` is a crop's side. If it
-    `fits_boxes`, each box becomes the one around its mask."""
-    patches: list[Patch] = []
-    boxes = found.boxes.copy()
-    for start in range(0, len(found), CROPS_AT_ONCE):
-        rows = slice(start, start + CROPS_AT_ONCE)
-        windows = windows_around(found.boxes[rows])
-        (masks,) = outliner(channels_first(crops(image, windows, size)), found.labels[rows])
-        patches += map(Patch.of, masks, windows)
+    detections: Sequence[ImageDetections],
+    outliner: Outliner,
+    size: int,
+    fits_boxes: bool = False,
+    limits: BatchLimits = ON_CPU,
+) -> list[Objects]:
+    """Add outlines to what was found in each image. `size` is a crop's side. If it `fits_boxes`,
+    each box becomes the one around its mask."""
+
+    def outline(
+        images: Sequence[Image.Image], boxes: np.ndarray, labels: np.ndarray
+    ) -> list[np.ndarray]:
+        windows = windows_around(boxes)
+        (masks,) = outliner(channels_first(crops(images, windows, size)), labels)
         if fits_boxes:
-            fitted = clipped(boxes_around(masks, windows), whole(image.size))
-            boxes[rows] = np.where(
-                sides(fitted).min(axis=1, keepdims=True) > 0, fitted, boxes[rows]
-            )
-    return replace(found, boxes=boxes).with_outlines(patches)
+            fitted = inside(boxes_around(masks, windows), sizes_of(images))
+            boxes = np.where(has_area(fitted)[:, None], fitted, boxes)
+        return [boxes, np.array(list(map(Patch.of, masks, windows)), dtype=object)]
+
+    images = [each.image for each in detections]
+    columns = [(each.found.boxes, each.found.labels) for each in detections]
+    results = for_all_boxes(outline, images, columns, limits)
+    return [
+        replace(each.found, boxes=own[0], outlines=own[1]) if own else each.found.with_outlines([])
+        for each, own in zip(detections, results, strict=True)
+    ]

@@ -8,6 +8,7 @@ import torch
 
 from gal_det import Objects
 from gal_det.adapters.detection.augment import Augmentation, Scene, spliced
+from gal_det.adapters.shapes import padded_side
 from gal_det.config.written import load_config
 from gal_det.data.images.digits import source_digits
 from gal_det.engine.sampling import Sampler
@@ -110,3 +111,9 @@ def test_the_demo_splits_share_no_source_digit():
     train, test = ({image.tobytes() for image in images} for images, _ in source_digits().values())
     assert len(test) > 300
     assert not train & test
+
+
+def test_padding_leaves_few_sides_and_adds_at_most_a_quarter():
+    assert {padded_side(side, 128) for side in range(480, 1334)} == set(range(512, 1409, 128))
+    assert all(side <= padded_side(side, 128) <= 1.25 * side for side in range(1, 3000))
+    assert padded_side(500, 32) == 512

@@ -15,10 +15,12 @@ from detr.boxes import compare, corners
 from detr.second_look import LookCriterion
 from gal_det import Objects
 from gal_det.adapters.bank import Bank
+from gal_det.adapters.detection.look.cutting import cut, resampled
 from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.detection.task import build_detection
 from gal_det.config.written import load_config
-from gal_det.vision.geometry import ious
+from gal_det.vision.geometry import UNIT, Affine, ious
 
 FRAMED = "INPUT.FRAME 96,96"
 TILED = "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16 INPUT.TILE.SCALE 0.8"
@@ -59,7 +61,7 @@ def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
         for boxes, count, original in samples:
             shares = corners(boxes[:count]).numpy()
             shares = shares[((shares > 0.02) & (shares < 0.98)).all(axis=1)]
-            seen = blobs(torch.from_numpy(np.array(original.image)).permute(2, 0, 1))
+            seen = blobs(original.pixels.permute(2, 0, 1))
             fits = ious(original.origin.of_boxes(shares), seen).max(axis=1, initial=0)
             assert (fits > 0.7).all()  # a frame's edge may have cut one
             whole_ones += (fits > 0.98).sum()
@@ -70,14 +72,14 @@ def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
 def test_a_batch_of_tiles_holds_only_their_surroundings():
     feed = adapter_for(TILED).feed(set_of((2000, 1500), [20] * 30), training=True)
     originals = feed.load([0, 1, 2, 3], [5, 6, 7, 8]).targets.originals
-    assert max(max(original.image.size) for original in originals) < 300
+    assert max(max(original.size) for original in originals) < 300
 
 
 def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
     adapter = adapter_for(FRAMED)
     feed = adapter.feed(set_of((400, 300), [60]), training=True)
     (original,) = feed.load([0], [3]).targets.originals
-    pixels = np.array(original.image)
+    pixels = original.pixels.numpy()
     assert len(original.objects) == 1
     corner = next(
         x for x in (0, pixels.shape[1] - 20) if not pixels[:40, max(x - 20, 0) :][:, :60].any()
@@ -92,6 +94,21 @@ def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
     assert not crops[is_background].any()
     for crop, box in zip(crops, corners(targets.boxes[: targets.fitted]) * 64, strict=False):
         assert blobs(crop)[0] == pytest.approx(box.clamp(0, 64).numpy(), abs=1.5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_crops_by_matrix_products_are_pillows(seed):
+    rng = np.random.default_rng(seed)
+    originals, windows = [], []
+    for size in rng.integers(5, 180, (3, 2)):
+        pixels = torch.from_numpy(rng.integers(0, 256, (size[1], size[0], 3), np.uint8))
+        originals.append(Original(pixels, NOTHING, Affine.resizing(UNIT, size)))
+        starts = rng.uniform(-0.5, 1.1, (10, 2)) * size
+        windows.append(np.hstack([starts, starts + rng.uniform(1.5, 180, (10, 2))]))
+    cpu = torch.device("cpu")
+    ours, pillows = (each(originals, np.vstack(windows), 32, cpu) for each in (resampled, cut))
+    assert pillows.any()
+    assert (ours - pillows).abs().max() <= 1  # Pillow rounds between its two passes
 
 
 def test_the_look_learns_to_tighten_boxes():

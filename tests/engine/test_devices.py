@@ -26,6 +26,7 @@ from gal_det.engine.learner import Learner
 from gal_det.engine.sampling import Order, _pinned
 from gal_det.engine.scaling import LossScaler
 from gal_det.engine.solver import Solver
+from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.runs.building import build_learner, prepare
@@ -263,3 +264,22 @@ def test_the_machines_memory_running_out_is_no_traceback(cli, tasks, monkeypatch
 def test_long_scoring_shows_its_progress(cli, tasks, monkeypatch):
     monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=count(0, 20).__next__))
     assert "Scoring 7 samples: 42%, ETA 0:01:20" in cli("train", *tasks["detection"])
+
+
+@pytest.mark.parametrize(
+    ("device", "cores", "ranks", "gigabytes", "workers"),
+    [
+        ("cuda", 16, 1, 100, 8),
+        ("cuda", 16, 4, 100, 3),
+        ("cuda", 64, 4, 17, 2),
+        ("cuda", 2, 4, 100, 1),
+        ("cpu", 16, 1, 100, 2),
+    ],
+)
+def test_workers_follow_the_cores_and_the_memory(
+    monkeypatch, device, cores, ranks, gigabytes, workers
+):
+    monkeypatch.setattr("gal_det.engine.workers.core_count", lambda: cores)
+    monkeypatch.setattr("gal_det.engine.workers.free_bytes", lambda: gigabytes << 30)
+    world = World(torch.device(device), size=2 * ranks, local_size=ranks)
+    assert [worker_count(asked, world) for asked in (-1, 0, 20)] == [workers, 0, 20]

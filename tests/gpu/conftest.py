@@ -13,12 +13,6 @@ def _has_gpu():
         (pytest.fail if os.environ.get("GAL_DET_NEEDS_GPU") else pytest.skip)("No CUDA device")
 
 
-@pytest.fixture
-def two_gpus():
-    if torch.cuda.device_count() < 2:
-        pytest.skip("There is only one CUDA device")
-
-
 @pytest.fixture(params=["float16", "bfloat16"])
 def half(request):
     """The keys for training in 16 bits."""

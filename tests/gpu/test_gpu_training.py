@@ -6,6 +6,16 @@ from pathlib import Path
 
 import pytest
 import torch
+from gpu_runs import (
+    EACH_STEP,
+    LOOK,
+    MASKS,
+    PLAIN_DETR,
+    STEADY,
+    losses,
+    train,
+    train_two_ranks_on_one_card,
+)
 from growing import only
 from interrupting import interrupt_at
 from support import TASKS, checkpoint, make_arrays, make_image, read_json
@@ -14,25 +24,6 @@ from gal_det.engine.folder import read_metrics
 from gal_det.gal.heads import HEADS
 
 pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
-
-EACH_STEP = ["SOLVER.LOG_PERIOD", 1]
-# Adam and Muon turn a gradient's rounding into a whole step, so runs are compared under SGD.
-STEADY = ["SOLVER.OPTIMIZER", "sgd", "MODEL.CLASSIFIER.DROPOUT", 0, "MODEL.REGRESSOR.DROPOUT", 0]
-PLAIN_DETR = """MODEL.BACKBONE.NAME resnet18 MODEL.DETR.PROPOSALS False
-    MODEL.DETR.CLASS_LOSS softmax INPUT.MIN_SIZE_TRAIN 48,64,80 INPUT.MIN_SIZE_TEST 64
-    MODEL.DETR.DEC_LAYERS 2"""
-LOOK = "MODEL.SECOND_LOOK.ENABLED True SOLVER.SECOND_LOOK.CROPS 2 SOLVER.SECOND_LOOK.LR 1e-6"
-MASKS = f"{LOOK} MODEL.MASK_ON True TEST.DETECTIONS_PER_IMAGE 4"
-
-
-def losses(folder, key="total_loss"):
-    return [row[key] for row in read_metrics(Path(folder))]
-
-
-def train(cli, words, folder, device="cuda", status=0):
-    printed = cli("train", *words, "MODEL.DEVICE", device, "OUTPUT_DIR", folder, status=status)
-    assert f" x {device}" in printed
-    return printed
 
 
 @pytest.mark.parametrize(
@@ -93,14 +84,23 @@ def test_each_start_of_a_classifier(cli, random_hub, half, start):
     assert "VIEWS: 0" in Path("out/config.yaml").read_text()
 
 
-def test_two_ranks_that_accumulate_agree_with_one_cpu(cli, tasks, two_gpus, monkeypatch):
+@pytest.mark.parametrize("cards", [1, 2])
+def test_two_ranks_that_accumulate_agree_with_one_cpu(cli, tasks, monkeypatch, cards):
+    """On one card they also replay CUDA graphs."""
+    if torch.cuda.device_count() < cards:
+        pytest.skip("There is only one CUDA device")
     monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "0")
     words = [*tasks["detection"], *PLAIN_DETR.split(), *EACH_STEP, *STEADY]
     words += ["SOLVER.IMS_PER_BATCH", 8, "MODEL.DETR.CLASS_LOSS_PER_PASS", True, *LOOK.split()]
     train(cli, [*words, "SOLVER.ACCUMULATE", 4], "one", "cpu")
-    two = ["--num-gpus", 2, "SOLVER.ACCUMULATE", 2, "DATALOADER.NUM_WORKERS", 1]
-    cli("train", *words, *two, "OUTPUT_DIR", "two")
-    assert "on 2 x cuda" in Path("two/log.txt").read_text()
+    words += ["SOLVER.ACCUMULATE", 2, "DATALOADER.NUM_WORKERS", 1, "OUTPUT_DIR", "two"]
+    if cards == 2:
+        cli("train", *words, "--num-gpus", 2)
+    else:
+        train_two_ranks_on_one_card([*words, "SOLVER.CUDA_GRAPHS", True])
+    log = Path("two/log.txt").read_text()
+    assert "on 2 x cuda" in log
+    assert "without SOLVER.CUDA_GRAPHS" not in log
     assert losses("two") == pytest.approx(losses("one"), rel=1e-3)
 
 

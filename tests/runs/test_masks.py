@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import torch
 from interrupting import interrupt_at
-from PIL import Image
 from pycocotools import mask as coco_masks
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
@@ -87,10 +86,11 @@ def test_outlines_follow_the_users_augmentation_unless_it_bends():
 
 def test_a_crops_target_is_its_object_and_a_bare_box_teaches_no_mask():
     pixels, objects = white_object("polygon")
-    image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
     mirroring = Augmentation((), 0, "both", transpose=True)
     for own in (objects, objects.with_outlines([None])):
-        original = Original(image, own, Affine.resizing(UNIT, image.size))
+        original = Original(
+            pixels.permute(1, 2, 0), own, Affine.resizing(UNIT, pixels.shape[:0:-1])
+        )
         crops, targets = training_crops([original], [own[:0]], 24, 64, mirroring, True)
         shares, is_outlined = targets.masks
         assert (is_outlined.sum() > 5) if own is objects else not is_outlined.any()
@@ -135,7 +135,7 @@ def test_a_run_scores_its_masks_as_pycocotools_does_and_reports_them(
 
     def perfect(self, model, batch):
         (original,) = batch.targets.originals
-        true = original.objects.resized(original.image.size, UNIT)._with(crowd=None)
+        true = original.objects.resized(original.size, UNIT)._with(crowd=None)
         return [first_look(self, model, batch)[0]._replace(objects=true._with(scores=np.ones(3)))]
 
     def by_colour(crops, _):

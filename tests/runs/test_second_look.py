@@ -107,7 +107,7 @@ def test_it_is_left_out_where_it_loses(cli, words, monkeypatch, val_fraction, sh
 
     def perfect(self, model, batch):
         (original,) = batch.targets.originals
-        true = original.objects.resized(original.image.size, UNIT)._with(crowd=None)
+        true = original.objects.resized(original.size, UNIT)._with(crowd=None)
         true = true._with(scores=np.linspace(0.9, 0.8, len(true)))
         return [first_look(self, model, batch)[0]._replace(objects=true)]
 
@@ -214,7 +214,7 @@ def test_the_look_goes_into_8_bits_with_the_detector(cli, looking, scenes, monke
     for model in (detector, look):
         assert "QuantizeLinear" in {node.op_type for node in model.graph.node}
     image = Image.open(scenes / "test/00001.png").convert("RGB")
-    pixels = channels_first(crops(image, np.array([[5.0, 5, 45, 45]]), 64))
+    pixels = channels_first(crops([image], np.array([[5.0, 5, 45, 45]]), 64))
     ours, theirs = (Predictor(path).backend.look(False)(pixels) for path in (looking, "m.onnx"))
     assert np.hstack(theirs) == pytest.approx(np.hstack(ours), abs=0.02)
 

@@ -10,9 +10,11 @@ from PIL import Image
 from torchvision.ops import roi_align
 
 from gal_det import Objects
+from gal_det.vision.batching import ON_GPU
 from gal_det.vision.crops import crops
 from gal_det.vision.geometry import ious
-from gal_det.vision.looking import Looking, Opinions
+from gal_det.vision.looking import ImageDetections, Looking, Opinions
+from gal_det.vision.outlining import outlined
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.running import in_parts
 from gal_det.vision.tiles import Tiling
@@ -40,14 +42,14 @@ def test_crops_are_those_of_roi_align_and_black_outside_the_image():
     blocks = np.random.default_rng(0).integers(0, 255, (6, 8, 3), np.uint8)
     image = Image.fromarray(blocks).resize((800, 600), Image.Resampling.BICUBIC)
     windows = np.array([[100.3, 50.7, 131.2, 90.1], [20, 30, 790, 580], [-100, 400, 100, 800]])
-    ours = crops(image, windows, 64)
+    ours = crops([image] * 3, windows, 64)
     whole = torch.from_numpy(np.array(image)).permute(2, 0, 1)[None].float()
     theirs = roi_align(whole, [torch.from_numpy(windows).float()], 64, aligned=True)
     errors = np.abs(ours - theirs.permute(0, 2, 3, 1).numpy())
     assert errors.mean(axis=(1, 2, 3)).max() < 1.5
     assert not ours[2, :, :32].any()
     assert not ours[2, 32:].any()
-    assert not crops(image, np.array([[900.0, 0, 950, 50]]), 64).any()
+    assert not crops([image], np.array([[900.0, 0, 950, 50]]), 64).any()
 
 
 def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
@@ -56,7 +58,7 @@ def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
     image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
     false, loose, twin = [300, 200, 380, 280], [90, 60, 200, 140], [115, 40, 230, 120]
     found = detected([false, loose, twin, loose], [0.9, 0.8, 0.7, 0.05])
-    opinions = HOW.opinions(image, found, perfect_look)
+    (opinions,) = HOW.opinions([ImageDetections(image, found)], perfect_look)
     joined = opinions.joined(1.0)
     assert joined.boxes[0] == pytest.approx([100, 50, 220, 130], abs=2)
     assert joined.scores[0] == pytest.approx(0.8**0.6 * 0.9**0.4)
@@ -80,7 +82,8 @@ def test_passes_are_averaged_and_every_other_one_is_mirrored(mirrors, shift):
         return [shares, np.array([[0.2 * len(left_is_bright)]])]
 
     found = detected([[50, 50, 110, 110]], [0.5])
-    second = replace(HOW, mirrors=mirrors).opinions(Image.fromarray(pixels), found, drifting).second
+    detections = [ImageDetections(Image.fromarray(pixels), found)]
+    ((_, second),) = replace(HOW, mirrors=mirrors).opinions(detections, drifting)
     assert second.boxes[0] == pytest.approx([50 + shift, 50, 110 + shift, 110])
     assert second.scores == pytest.approx([0.3])
     assert left_is_bright == [True, not mirrors]
@@ -117,14 +120,41 @@ def test_a_crowd_costs_a_bounded_number_of_crops_and_keeps_its_other_boxes(tiles
         return perfect_look(batch)
 
     found = detected(boxes, np.linspace(0.9, 0.5, len(boxes)))
-    joined = HOW.opinions(image, found, counting, tiles).joined(1.0)
+    joined = HOW.opinions([ImageDetections(image, found, tiles)], counting)[0].joined(1.0)
     assert sum(counts) == crops_seen
     assert ious(boxes, joined.above(0.5).boxes).max(axis=1).min() > 0.8
 
 
 def test_nothing_found_stays_nothing():
-    found = detected([], [])
-    assert not len(HOW.opinions(Image.new("RGB", (9, 9)), found, perfect_look).joined(1.0))
+    nothing = ImageDetections(Image.new("RGB", (9, 9)), detected([], []))
+    assert not len(HOW.opinions([nothing], perfect_look)[0].joined(1.0))
+
+
+def test_images_that_share_batches_get_the_answers_that_each_gets_alone():
+    detections = []
+    for seed, objects in enumerate((40, 0, 3)):
+        pixels = scattered((300 + 50 * seed, 300), [12] * objects, seed=seed)
+        boxes = blobs(pixels).reshape(-1, 4) + 1.5
+        found = detected(boxes, np.linspace(0.9, 0.5, len(boxes)))
+        detections.append(ImageDetections(Image.fromarray(pixels.permute(1, 2, 0).numpy()), found))
+    sizes = []
+
+    def counting(batch):
+        sizes.append(len(batch))
+        return perfect_look(batch)
+
+    def outliner(batch, _):
+        return [batch[:, 0] / 255]
+
+    together = HOW.opinions(detections, counting, ON_GPU)
+    assert sizes == [sum(len(each.found) for each in detections)] * HOW.passes
+    masked = outlined(detections, outliner, 64, True, ON_GPU)
+    for each, opinions, own in zip(detections, together, masked, strict=True):
+        (alone,) = HOW.opinions([each], perfect_look)
+        np.testing.assert_equal(opinions.second.boxes, alone.second.boxes)
+        (alone,) = outlined([each], outliner, 64, True)
+        np.testing.assert_equal(own.boxes, alone.boxes)
+        np.testing.assert_equal(own.masks(each.image.size), alone.masks(each.image.size))
 
 
 def test_an_image_is_read_in_no_more_detail_than_a_crop_can_show():

@@ -1,6 +1,7 @@
 """A detector behind the adapter protocol."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from detr import (
     DETR,
     Detections,
     Outputs,
+    Targets,
     postprocess,
 )
 from gal_det.adapters.detection import emphasis
@@ -51,12 +53,15 @@ from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise, resize_with_torch
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
+from gal_det.adapters.shapes import padded_images, padded_rows
+from gal_det.adapters.transfers import to_device, to_host
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts, InputFacts
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.errors import UserError, some
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
-from gal_det.vision.geometry import UNIT, Window
+from gal_det.vision.batching import ON_GPU, limits_on
+from gal_det.vision.geometry import UNIT, Size, Window
 from gal_det.vision.looking import Look
 from gal_det.vision.objects import Objects, detections
 from gal_det.vision.outlining import Outliner
@@ -96,6 +101,7 @@ class DetectionAdapter:
     metric: str = "AP"
     higher_is_better: bool = True
     test_batch: int = 1
+    groups_test_images: bool = True  # in place of that, a GPU scores images of one size together
     test_amp: bool = False
     looker: Looker | None = None
     look_weight: float = 1.0
@@ -294,7 +300,10 @@ class DetectionAdapter:
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
         targets = FullTargets.of(batch.targets)
-        trained = self.run(self.detector.training_call(model, targets.plain), *batch.inputs)
+        pixels, padding = batch.inputs[0], next(iter(batch.inputs[1:]), None)
+        if batch.size_divisibility and pixels.is_cuda:
+            pixels, padding = padded_images(pixels, padding, batch.size_divisibility)
+        trained = self.run(self.detector.training_call(model, targets.plain), pixels, padding)
         losses = criterion(trained, targets.plain, counts, parts, targets.unlabelled)
         if not self.looker:
             return losses
@@ -312,14 +321,17 @@ class DetectionAdapter:
         self, model: _Model, pixels: Pixels, padding: Tensor | None = None
     ) -> Outputs:
         given = pixels.tensors[0] if isinstance(pixels, Features) else pixels
+        size = self.preprocessing.only_size
+        if size and isinstance(pixels, Tensor) and padding is None:
+            pixels = padded_rows(pixels, (1, ON_GPU.images(size)))
         with in_bfloat16(self.test_amp, given.device):
             logits, boxes, *_ = self.run(with_kept(model), pixels, padding)
-        return Outputs(logits.float(), boxes.float())
+        return Outputs(logits[:, : len(given)].float(), boxes[:, : len(given)].float())
 
     def _best_shares(self, outputs: Outputs) -> list[np.ndarray]:
         """Return the best scores, labels and boxes, the last in shares of their images."""
         best = self.best_boxes(outputs, outputs.boxes.new_ones(outputs.boxes.shape[1], 2))
-        return [x.detach().cpu().numpy() for x in best]
+        return [x.numpy() for x in to_host(best)]
 
     def _found(self, outputs: Outputs) -> list[Objects]:
         return detections(self._best_shares(outputs), UNIT, self.class_names)
@@ -328,7 +340,7 @@ class DetectionAdapter:
         self, model: _Model, device: torch.device, pixels: np.ndarray
     ) -> list[np.ndarray]:
         """Give for (B, 3, H, W) pixels what the exported model would."""
-        outputs = self._test_outputs(model, torch.from_numpy(pixels).to(device))
+        outputs = self._test_outputs(model, to_device(pixels, device))
         scores, labels, shares = self._best_shares(outputs)
         height, width = pixels.shape[2:]
         return [scores, labels, shares * np.array([width, height, width, height])]
@@ -351,26 +363,55 @@ class DetectionAdapter:
             return [self._in_tiles(model, x, tiling) for x in unstack_images(pixels, padding)]
         return self._found(self._test_outputs(model, pixels, padding))
 
+    def test_batches(self, feed: BoxFeed, device: torch.device) -> list[list[int]] | None:
+        """Group the images for a GPU. Those of a batch have one size, so that none is padded."""
+        if self.preprocessing.tiling or not (self.groups_test_images and device.type == "cuda"):
+            return None
+        by_size: defaultdict[Size, list[int]] = defaultdict(list)
+        for index in range(len(feed.data)):
+            by_size[self.preprocessing.input_size(feed.data.size(index))].append(index)
+        batches = []
+        for size, indices in by_size.items():
+            most = ON_GPU.images(size)
+            batches += [indices[start : start + most] for start in range(0, len(indices), most)]
+        return batches
+
+    def _test_losses(self, outputs: Outputs, targets: FullTargets) -> list[float]:
+        """Return each image's loss, or that of a batch whose size the user chose. They are computed
+        on the host, which is quicker at such small tensors."""
+        given = outputs.logits, outputs.boxes, targets.labels, targets.boxes
+        logits, boxes, labels, true = to_host(given)
+        unlabelled = None if targets.unlabelled is None else targets.unlabelled.cpu()
+        criterion = self.detector.set_loss.build()
+        step = 1 if self.groups_test_images else len(labels)
+        losses = []
+        for start in range(0, len(labels), step):
+            rows = slice(start, start + step)
+            terms = criterion(
+                Outputs(logits[:, rows], boxes[:, rows]),
+                Targets(labels[rows], true[rows], targets.counts[rows]),
+                unlabelled=None if unlabelled is None else unlabelled[rows],
+            )
+            losses += [float(sum(terms.values()))] * step
+        return losses
+
     def _first_look(self, model: nn.Module, batch: Batch) -> list[Detected]:
         if self.preprocessing.tiling:
             return [Detected(objects) for objects in self.objects_in(model, *batch.inputs)]
         outputs = self._test_outputs(model, *batch.inputs)
-        targets = FullTargets.of(batch.targets)
-        criterion = self.detector.set_loss.build()
-        losses = criterion(outputs, targets.plain, unlabelled=targets.unlabelled)
-        loss = float(sum(losses.values()))
-        return [Detected(objects, loss) for objects in self._found(outputs)]
+        losses = self._test_losses(outputs, FullTargets.of(batch.targets))
+        return list(map(Detected, self._found(outputs), losses))
 
     def infer(self, model: nn.Module, batch: Batch) -> list[Detected]:
         found = self._first_look(model, batch)
+        originals = FullTargets.of(batch.targets).originals
+        limits = limits_on(device_of(model).type)
         if looking := self.preprocessing.looking:
             look = self.look(model, are_many=False)
-            pairs = zip(found, batch.targets.originals, strict=True)
-            found = [looked_again(*pair, looking, look, self.look_weight) for pair in pairs]
+            found = looked_again(found, originals, looking, look, self.look_weight, limits)
         if self.preprocessing.mask_size:
             outliner = self.outliner(model, are_many=False)
-            pairs = zip(found, batch.targets.originals, strict=True)
-            found = [with_masks(*pair, outliner, self.preprocessing) for pair in pairs]
+            found = with_masks(found, originals, outliner, self.preprocessing, limits)
         return found
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
-from gal_det.vision.geometry import UNIT, Affine, Size, sides, whole
+from gal_det.vision.geometry import Affine, Size, sides, whole
 from gal_det.vision.objects import Objects
 from gal_det.vision.resizing import fitted_size
 from gal_det.vision.tiles import Tiling
@@ -42,6 +43,33 @@ def _cut(objects: Objects, window: np.ndarray, least: float, longest: _XY = np.i
     return visible[inside > least * entire]
 
 
+class Variation(NamedTuple):
+    """An image's colours and orientation, as they were drawn."""
+
+    greyness: float  # the share of the way towards grey, which may be negative
+    gains: list[float]  # of each channel
+    flips_x: bool
+    flips_y: bool
+    transposes: bool  # after the flips
+
+    def mirrored(self, image: Tensor) -> Tensor:
+        image = image.flip(-1) if self.flips_x else image
+        image = image.flip(-2) if self.flips_y else image
+        return image.mT if self.transposes else image
+
+    def mirroring(self, size: Size) -> Affine:
+        """Return what `mirrored` does to the points of an image of this size."""
+        is_flipped = np.array([self.flips_x, self.flips_y])
+        flipping = Affine(np.diag(np.where(is_flipped, -1.0, 1.0)), is_flipped * np.array(size))
+        return flipping.then(Affine.transposing()) if self.transposes else flipping
+
+
+def recoloured(images: Tensor, greyness: Tensor, gains: Tensor) -> Tensor:
+    """Return (..., 3, H, W) images in the colours of a `Variation`, whose values broadcast."""
+    images = images.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+    return images.lerp_(images.mean(-3, keepdim=True), greyness).mul_(gains).clamp_(0, 255)
+
+
 @dataclass(frozen=True)
 class Augmentation:
     """See `INPUT` in config/keys.py. `crop_sides` of None is no crop."""
@@ -59,6 +87,15 @@ class Augmentation:
     tiling: Tiling | None = None  # in place of those, and of the crop
     transpose: bool = False
     saturation: float = 0.0
+    size_divisibility: int = 0
+
+    def has_one_size(self, sizes: Iterable[Size]) -> bool:
+        """Tell whether images of these sizes all reach the model at the same size."""
+        if self.frame or self.tiling:
+            return True
+        if self.crop_sides or len(set(self.shorter)) > 1:
+            return False
+        return len({fitted_size(size, self.shorter[0], self.longest) for size in sizes}) == 1
 
     def needed_size(self, size: Size) -> Size:
         """Return the most detail that can reach the model. A larger image is shrunk to it first."""
@@ -104,16 +141,26 @@ class Augmentation:
             target = whole(frame)
         seen = resize(_part(scene.image, source), sides(target)[::-1].tolist())
         image = torch.tensor(self.fill).byte()[:, None, None].expand(3, frame[1], frame[0]).clone()
-        _part(image, target).copy_(self._recoloured(seen, rng))
+        variation = self.variation(rng)
+        if self.colour or self.saturation:
+            gains = torch.tensor(variation.gains)[:, None, None]
+            seen = recoloured(seen, torch.tensor(variation.greyness), gains)
+        _part(image, target).copy_(seen)
         objects = _cut(objects, source, 0 if fills_frame else _LEAST_VISIBLE, longest)
-        image, mirroring = self._mirrored(image, rng)
-        placing = Affine.between(source, target).then(mirroring)
-        return Scene(image, objects.moved(placing)), placing
+        placing = Affine.between(source, target).then(variation.mirroring(tuple(frame)))
+        return Scene(variation.mirrored(image), objects.moved(placing)), placing
 
-    def varied(self, scene: Scene, rng: random.Random) -> Scene:
-        """Change only the scene's colours and orientation."""
-        image, mirroring = self._mirrored(self._recoloured(scene.image, rng), rng)
-        return Scene(image, scene.objects.moved(mirroring))
+    def variation(self, rng: random.Random) -> Variation:
+        """Draw an image's colours and orientation."""
+        greyness = rng.uniform(-self.saturation, self.saturation) if self.saturation else 0.0
+        gains = [1.0] * 3
+        if self.colour:
+            level = 1 + rng.uniform(-self.colour, self.colour)
+            gains = [level + rng.uniform(-self.colour, self.colour) / 3 for _ in range(3)]
+        flips_x = self.flip in ("horizontal", "both") and rng.random() < 0.5
+        flips_y = self.flip in ("vertical", "both") and rng.random() < 0.5
+        transposes = self.transpose and rng.random() < 0.5
+        return Variation(greyness, gains, flips_x, flips_y, transposes)
 
     def _window(self, size: np.ndarray, rng: random.Random) -> tuple[np.ndarray, ...]:
         """Return the start and extent of the part of an image that is seen, and its new size."""
@@ -138,33 +185,6 @@ class Augmentation:
         zoom = math.exp(rng.uniform(math.log(self.zoom[0]), math.log(self.zoom[1])))
         stretch = math.exp(rng.uniform(-_MOST_STRETCH, _MOST_STRETCH))
         return extent / (zoom * np.array([stretch, 1 / stretch]))
-
-    def _recoloured(self, image: Tensor, rng: random.Random) -> Tensor:
-        if not (self.colour or self.saturation):
-            return image
-        image = image.contiguous().float()
-        if self.saturation:
-            image.lerp_(image.mean(0), rng.uniform(-self.saturation, self.saturation))
-        if self.colour:
-            level = 1 + rng.uniform(-self.colour, self.colour)
-            gains = [level + rng.uniform(-self.colour, self.colour) / 3 for _ in range(3)]
-            image.mul_(torch.tensor(gains)[:, None, None])
-        return image.clamp_(0, 255)
-
-    def _mirrored(self, image: Tensor, rng: random.Random) -> tuple[Tensor, Affine]:
-        height, width = image.shape[1:]
-        mirroring = Affine.resizing(UNIT, UNIT)
-        for name, dimension, reversed_window in (
-            ("horizontal", -1, (width, 0, 0, height)),
-            ("vertical", -2, (0, height, width, 0)),
-        ):
-            if self.flip in (name, "both") and rng.random() < 0.5:
-                image = image.flip(dimension)
-                mirroring = mirroring.then(Affine.between(whole((width, height)), reversed_window))
-        if self.transpose and rng.random() < 0.5:
-            image = image.mT
-            mirroring = mirroring.then(Affine.transposing())
-        return image, mirroring
 
 
 def _part(image: Tensor, window: np.ndarray) -> Tensor:

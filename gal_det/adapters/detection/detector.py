@@ -63,8 +63,8 @@ class SetLoss:
     strict_when_empty: bool = False
 
     def build(self, wrap: Wrap = lambda loss, _: loss) -> SetCriterion:
-        box_loss = wrap(BoxLoss(self.matcher.l1_weight, self.matcher.giou_weight), 4)
-        return SetCriterion(**vars(self), box_loss=box_loss)
+        box_loss = BoxLoss(self.matcher.l1_weight, self.matcher.giou_weight, closed_form=True)
+        return SetCriterion(**vars(self), box_loss=wrap(box_loss, 4), closed_form=True)
 
 
 @dataclass

@@ -23,14 +23,18 @@ from gal_det.vision.resizing import Resizing, fitted_size, read_at_size, size_of
 _LEAST_SIDE = 1e-6  # of a target, as a share of its image
 
 
+def centred(shares: np.ndarray) -> Tensor:
+    """Return corners as the losses take them: centres and sizes."""
+    boxes = np.hstack([centres(shares), sides(shares).clip(min=_LEAST_SIDE)])
+    return torch.from_numpy(boxes).float()
+
+
 def as_targets(scenes: Sequence[Scene]) -> Targets:
     """Return the scenes' objects as the tensors that the losses take."""
     labels, boxes = [], []
     for scene in scenes:
-        shares = scene.objects.resized(scene.size, UNIT).boxes
-        centred = np.hstack([centres(shares), sides(shares).clip(min=_LEAST_SIDE)])
         labels.append(torch.from_numpy(scene.objects.labels))
-        boxes.append(torch.from_numpy(centred).float())
+        boxes.append(centred(scene.objects.resized(scene.size, UNIT).boxes))
     return Targets.pad(labels, boxes)
 
 
@@ -94,6 +98,10 @@ class BoxFeed:
         self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
         self._cache = self._cache_for(self._decoded_size, cache_mb)
+        self._size_divisibility = 0
+        sizes = map(data.size, range(len(data)))
+        if augmentation and not augmentation.has_one_size(sizes):
+            self._size_divisibility = augmentation.size_divisibility
 
     def _cache_for(self, size_at: Callable[[int], Size], budget_mb: int) -> PixelCache:
         images = len(self.data)
@@ -179,4 +187,5 @@ class BoxFeed:
 
     def load(self, indices: Sequence[int], seeds: Sequence[int] | None) -> Batch:
         batch, notes = self.views(indices, seeds)
-        return self.completed(batch, indices, seeds, notes)
+        batch = self.completed(batch, indices, seeds, notes)
+        return batch._replace(size_divisibility=self._size_divisibility)

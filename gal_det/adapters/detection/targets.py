@@ -9,19 +9,27 @@ from PIL import Image
 from torch import Tensor
 
 from detr import Targets
-from gal_det.vision.geometry import Affine
+from gal_det.adapters.transfers import to_device
+from gal_det.vision.geometry import Affine, Size
 from gal_det.vision.objects import Objects
 
 
 class Original(NamedTuple):
     """The part of an image that the detector saw, with its surroundings."""
 
-    image: Image.Image
+    pixels: Tensor  # (H, W, 3), on the host
     objects: Objects  # in its pixels
     origin: Affine  # from shares of the detector's input to its pixels
     inputs: int = 1  # the tiles that scoring cuts it into
     seed: int = 0  # of its training crops
     unlabelled: np.ndarray | None = None  # true for each class that it is not labelled for
+
+    @property
+    def size(self) -> Size:
+        return self.pixels.shape[1], self.pixels.shape[0]
+
+    def image(self) -> Image.Image:
+        return Image.fromarray(self.pixels.numpy())
 
 
 class FullTargets(NamedTuple):
@@ -42,7 +50,5 @@ class FullTargets(NamedTuple):
         return Targets(self.labels, self.boxes, self.counts)
 
     def to(self, device: torch.device) -> "FullTargets":
-        later = device.type == "cuda"
-        unlabelled = self.unlabelled
-        unlabelled = None if unlabelled is None else unlabelled.to(device, non_blocking=later)
+        unlabelled = None if self.unlabelled is None else to_device(self.unlabelled, device)
         return FullTargets(*self.plain.to(device), self.originals, unlabelled)

@@ -103,6 +103,7 @@ def _augmentation(cfg: CfgNode) -> Augmentation:
         tiling=tiling,
         transpose=image.TRANSPOSE,
         saturation=image.SATURATION,
+        size_divisibility=image.SIZE_DIVISIBILITY,
     )
 
 
@@ -175,6 +176,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         limit=cfg.TEST.DETECTIONS_PER_IMAGE,
         grouped=cfg.DATALOADER.ASPECT_RATIO_GROUPING,
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
+        groups_test_images=not cfg.TEST.IMS_PER_BATCH,
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
         class_thresholds=facts.get("class_thresholds"),

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from gal_det.data.facts import Facts
+from gal_det.vision.batching import BatchLimits
 from gal_det.vision.geometry import Size
 from gal_det.vision.looking import Look
 from gal_det.vision.outlining import Outliner
@@ -17,6 +18,7 @@ READING_KEYS = ("DATASETS.MISSING", "DATASETS.DECIMAL", "DATASETS.ENCODING")
 class Backend(Protocol):
     task: str
     reading: dict[str, object]  # the values of `READING_KEYS`, by which new tables are read
+    limits: BatchLimits
 
     @property
     def facts(self) -> Facts: ...

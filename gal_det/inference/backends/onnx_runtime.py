@@ -12,6 +12,7 @@ import numpy as np
 from gal_det.data.facts import Facts
 from gal_det.engine.cores import chosen_threads, core_count
 from gal_det.errors import UserError
+from gal_det.vision.batching import ON_CPU
 from gal_det.vision.looking import Look
 from gal_det.vision.outlining import Outliner
 from gal_det.vision.resizing import resize_with_pillow
@@ -64,6 +65,7 @@ def _as_function(session: Any) -> Callable[..., list[np.ndarray]]:
 
 class OnnxBackend:
     resize = staticmethod(resize_with_pillow)
+    limits = ON_CPU
 
     def __init__(self, path: Path) -> None:
         self._session = _session(path)

@@ -9,7 +9,7 @@ from fvcore.common.config import CfgNode
 from torch import nn
 
 from gal_det.adapters.pixels import resize_with_torch
-from gal_det.adapters.protocol import Adapter
+from gal_det.adapters.protocol import Adapter, device_of
 from gal_det.adapters.task import build_adapter
 from gal_det.config.layers import flatten, get_cfg, refuse_stock_detector
 from gal_det.config.written import with_written
@@ -18,6 +18,7 @@ from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
 from gal_det.inference.backends import READING_KEYS
 from gal_det.memory import naming_lack_of_memory
+from gal_det.vision.batching import limits_on
 from gal_det.vision.looking import Look
 from gal_det.vision.outlining import Outliner
 from gal_det.vision.running import Runner
@@ -71,6 +72,7 @@ class TorchBackend:
         cfg, weights = _read(source, config_file)
         with naming_lack_of_memory("Free some, or predict on another device."):
             self.adapter, self.model = restore(cfg, weights, choose_device(device))
+        self.limits = limits_on(device_of(self.model).type)
         self.config = cfg
         self.learned = weights.learned
         self.task: str = cfg.TASK

@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+import torch
 
 from gal_det.adapters.detection.augment import Scene
 from gal_det.adapters.detection.feed import BoxFeed, as_batch
@@ -35,9 +35,19 @@ def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
     wanted = np.vstack([seen, grown(objects.boxes, _OBJECT_REACH)])
     low = np.floor(wanted[:, :2].min(axis=0)).clip(0, np.subtract(scene.size, 1)).astype(int)
     high = np.ceil(wanted[:, 2:].max(axis=0)).clip(low + 1, scene.size).astype(int)
-    pixels = scene.image.permute(1, 2, 0).numpy()[low[1] : high[1], low[0] : high[0]]
+    pixels = scene.image.permute(1, 2, 0)[low[1] : high[1], low[0] : high[0]]
     shift = Affine.between([*low, *high], whole(high - low))
-    return Original(Image.fromarray(pixels), objects.moved(shift), origin.then(shift), seed=seed)
+    return Original(pixels, objects.moved(shift), origin.then(shift), seed=seed)
+
+
+def _in_one_block(originals: Sequence[Original]) -> list[Original]:
+    """Copy the pixels into one piece of memory, which a loader worker hands over at once."""
+    counts = [original.pixels.numel() for original in originals]
+    parts = originals[0].pixels.new_empty(sum(counts)).split(counts)
+    return [
+        original._replace(pixels=part.view(original.pixels.shape).copy_(original.pixels))
+        for original, part in zip(originals, parts, strict=True)
+    ]
 
 
 class LookFeed(BoxFeed):
@@ -68,7 +78,7 @@ class LookFeed(BoxFeed):
         if seed is None or note.seed is None:
             inputs = self._inputs.inputs_of(self.data.size(index))
             origin = Affine.resizing(UNIT, scene.size)
-            return Original(Image.fromarray(pixels), scene.objects, origin, inputs)
+            return Original(torch.from_numpy(pixels), scene.objects, origin, inputs)
         scene = self._as_user_augments(scene, random.Random(note.seed))
         shares = Affine(np.array(note.matrix), np.array(note.shift))
         original = _cut_out(scene, shares.then(Affine.resizing(UNIT, scene.size)), seed)
@@ -95,4 +105,4 @@ class LookFeed(BoxFeed):
     ) -> Batch:
         originals = [self._original(*sample) for sample in zip_longest(indices, seeds or (), notes)]
         targets = FullTargets.of(super().completed(batch, indices, seeds, notes).targets)
-        return batch._replace(targets=targets._replace(originals=originals))
+        return batch._replace(targets=targets._replace(originals=_in_one_block(originals)))

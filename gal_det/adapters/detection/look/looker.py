@@ -19,10 +19,13 @@ from gal_det.adapters.detection.look.examples import training_crops
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Export, Wrap, device_of
+from gal_det.adapters.shapes import padded_rows
+from gal_det.adapters.transfers import to_device, to_host
 from gal_det.errors import UserError, unlogged
+from gal_det.vision.batching import GPU_CROP_COUNTS, BatchLimits
 from gal_det.vision.crops import MARGIN
 from gal_det.vision.geometry import UNIT
-from gal_det.vision.looking import Look, Looking
+from gal_det.vision.looking import ImageDetections, Look, Looking
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Patch
 from gal_det.vision.outlining import Outliner, outlined
@@ -96,7 +99,7 @@ class Looker:
 
     def build_criterion(self, wrap: Wrap) -> LookCriterion:
         with unlogged():  # the detector's GAL has been announced, and this one is like it
-            return LookCriterion(wrap(BoxLoss(), 4))
+            return LookCriterion(wrap(BoxLoss(closed_form=True), 4))
 
     def losses(
         self,
@@ -110,12 +113,10 @@ class Looker:
         """Return the losses on what the detector `found`, as one part of a batch that has so many
         `samples` to a part."""
         look = look_of(model)
-        device = device_of(look)
         pixels, targets = training_crops(
-            originals, found, self.crops, self.size, augmentation, self.has_masks
+            originals, found, self.crops, self.size, augmentation, self.has_masks, device_of(look)
         )
-        targets = targets.to(device)
-        corrections = look(pixels.to(device), targets.labels.clamp(min=0))
+        corrections = look(pixels, targets.labels.clamp(min=0))
         return getattr(criterion, SECOND_LOOK)(corrections, targets, samples * self.crops)
 
     def _examples(self) -> list[Tensor]:
@@ -139,30 +140,55 @@ def as_function(deployed: nn.Module, prefers_bfloat16: bool) -> Callable[..., li
 
     @torch.no_grad()
     def run(*inputs: np.ndarray) -> list[np.ndarray]:
+        batch = [padded_rows(to_device(x, device), GPU_CROP_COUNTS) for x in inputs]
         with in_bfloat16(prefers_bfloat16, device):
-            outputs = deployed(*(torch.from_numpy(x).to(device) for x in inputs))
-        return [x.cpu().numpy() for x in outputs]
+            outputs = deployed(*batch)
+        return [x.numpy() for x in to_host(x[: len(inputs[0])] for x in outputs)]
 
     return run
 
 
+def _in_originals(
+    found: Sequence[Detected], originals: Sequence[Original]
+) -> list[ImageDetections]:
+    return [
+        ImageDetections(each.image(), detected.objects.resized(UNIT, each.size), each.inputs)
+        for detected, each in zip(found, originals, strict=True)
+    ]
+
+
 def looked_again(
-    detected: Detected, original: Original, how: Looking, look: Look, weight: float
-) -> Detected:
-    size = original.image.size
-    found = detected.objects.resized(UNIT, size)
-    opinions = how.opinions(original.image, found, look, original.inputs).resized(size, UNIT)
-    return Detected(opinions.joined(weight), detected.loss, opinions)
+    found: Sequence[Detected],
+    originals: Sequence[Original],
+    how: Looking,
+    look: Look,
+    weight: float,
+    limits: BatchLimits,
+) -> list[Detected]:
+    results = []
+    all_opinions = how.opinions(_in_originals(found, originals), look, limits)
+    for detected, original, opinions in zip(found, originals, all_opinions, strict=True):
+        opinions = opinions.resized(original.size, UNIT)
+        results.append(Detected(opinions.joined(weight), detected.loss, opinions))
+    return results
 
 
 def with_masks(
-    detected: Detected, original: Original, outliner: Outliner, how: Preprocessing
-) -> Detected:
+    found: Sequence[Detected],
+    originals: Sequence[Original],
+    outliner: Outliner,
+    how: Preprocessing,
+    limits: BatchLimits,
+) -> list[Detected]:
     """Add the masks. A detection that is too unlikely for the look keeps its box as its mask."""
-    image = original.image
-    found = detected.objects.resized(UNIT, image.size)
-    likely = found.above(how.looking.min_score if how.looking else 0)
-    likely = outlined(image, likely, outliner, how.mask_size, how.boxes_from_masks)
-    rest = found[len(likely) :]
-    rest = rest.with_outlines([Patch.of(np.ones((1, 1)), box) for box in rest.boxes])
-    return detected._replace(objects=Objects.joined([likely, rest]).resized(image.size, UNIT))
+    detections = _in_originals(found, originals)
+    least = how.looking.min_score if how.looking else 0
+    likely = [each._replace(found=each.found.above(least)) for each in detections]
+    masked = outlined(likely, outliner, how.mask_size, how.boxes_from_masks, limits)
+    results = []
+    for detected, each, own in zip(found, detections, masked, strict=True):
+        rest = each.found[len(own) :]
+        rest = rest.with_outlines([Patch.of(np.ones((1, 1)), box) for box in rest.boxes])
+        objects = Objects.joined([own, rest]).resized(each.image.size, UNIT)
+        results.append(detected._replace(objects=objects))
+    return results

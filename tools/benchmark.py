@@ -18,6 +18,7 @@ from benchmarks import (
     coco,
     detector,
     discovery,
+    gpu_step,
     launches,
     overhead,
     predicting,
@@ -31,6 +32,7 @@ from gal_det.files import write_json
 PARTS = {
     "train": detector.training,
     "compile": detector.compiled_training,
+    "gpu_step": gpu_step.measure,
     "launches": launches.measure,
     "sharing": sharing.measure,
     "infer": detector.inference,

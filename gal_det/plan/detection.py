@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from gal_det.config.values import Values
 from gal_det.data.images.measurements import BoxMeasurements
 from gal_det.plan.choices import (
     Choices,
@@ -42,6 +43,7 @@ FEWEST_STEPS = 300  # in which a new detection head learns much
 _GPU_SAMPLES = 64_000  # that a GPU trains on, for a set of `_GPU_USUAL_INPUTS`
 _GPU_USUAL_INPUTS = 100  # more get more, by the root of their number
 _GPU_BATCH = 16
+_SMALL_GPU_BATCH, _SMALL_GPU_STEPS = 4, 0.4  # times a CPU's, where a GPU trains the CPU's model
 _LARGE_INPUT_PIXELS = 70_000
 _MOST_QUERIES = 900
 _STEADY_VARIATION = 0.45
@@ -84,11 +86,15 @@ def _repeats_itself(m: BoxMeasurements, view: View) -> bool:
     return m.objects >= 1000 and m.looks.likeness > 0.65 and m.variation < 0.25 and not view.tiles
 
 
+def _prefers_scratch(m: BoxMeasurements, view: View, situation: Situation) -> bool:
+    wants_weights = situation.names_start or situation.fixed.keys() & _PRETRAINED_KEYS
+    return not (situation.gpu or situation.own_model or wants_weights) and _repeats_itself(m, view)
+
+
 def _choose_backbone(m: BoxMeasurements, view: View, plan: Choices) -> None:
     situation = plan.situation
     why = "there are no weights to start from"
-    wants_weights = situation.names_start or situation.fixed.keys() & _PRETRAINED_KEYS
-    if not (situation.gpu or wants_weights) and _repeats_itself(m, view):
+    if _prefers_scratch(m, view, situation):
         plan.situation = replace(situation, network=None)
         why = f"its quick steps do better on {m.objects:,} objects so alike"
     if network := plan.situation.network:
@@ -310,15 +316,50 @@ def _choose_steps(m: BoxMeasurements, view: View, strides: _Strides, plan: Choic
     tell_cost(plan, predicting_ms, is_quick=True)
 
 
-def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
-    """Plan the fast variant: on an ImageNet network, from scratch, or as the user shaped it."""
-    plan = Choices(situation)
+def _choose_network(m: BoxMeasurements, plan: Choices) -> tuple[View, _Strides]:
+    """Choose all but the batch and the length."""
     view = choose_view(m, plan)
     strides = _choose_model(m, view, plan)
     choose_queries(m, view, strides.finest, plan)
     _choose_frozen(strides, plan)
     choose_augmentation(m, view, plan)
     _choose_solver(plan)
+    return view, strides
+
+
+def _small_model_on_gpu(m: BoxMeasurements, situation: Situation) -> Choices | None:
+    """Plan a CPU's model, if that is the small one. On a GPU, the time of so small a step goes to
+    launching its kernels, so the run takes fewer steps on larger batches."""
+    as_cpu = replace(situation, gpu=False, ranks=1)
+    if situation.milliseconds or not _prefers_scratch(m, choose_view(m, Choices(as_cpu)), as_cpu):
+        return None
+    on_cpu = plan_detection(m, replace(as_cpu, fixed=_without_length(situation.fixed)))
+    plan = Choices(as_cpu)
+    _choose_network(m, plan)
+    plan.situation = replace(situation, network=None)
+    plan.add("device", "a GPU trains a CPU's model, in fewer steps", {"SOLVER.TF32": True})
+    batch = _SMALL_GPU_BATCH * int(on_cpu.number("SOLVER.IMS_PER_BATCH"))
+    choose_batch(plan, batch, f"or {_SMALL_GPU_BATCH} times a CPU's")
+    choose_second_look(m, plan, math.inf)
+    steps = max(_SMALL_GPU_STEPS * on_cpu.number("SOLVER.MAX_ITER"), FEWEST_STEPS)
+    choose_length(plan, m.images, steps, "which show more images than a CPU's run does")
+    tell_cost(plan, on_cpu.cost, is_quick=True)
+    plan.useful_steps = FEWEST_STEPS
+    choose_test_precision(plan)
+    return plan
+
+
+def _without_length(fixed: Values) -> Values:
+    keys = "SOLVER.IMS_PER_BATCH", "SOLVER.MAX_ITER", "SOLVER.EPOCHS"
+    return {key: value for key, value in fixed.items() if key not in keys}
+
+
+def plan_detection(m: BoxMeasurements, situation: Situation) -> Choices:
+    """Plan the fast variant: on an ImageNet network, from scratch, or as the user shaped it."""
+    if situation.gpu and (small := _small_model_on_gpu(m, situation)):
+        return small
+    plan = Choices(situation)
+    view, strides = _choose_network(m, plan)
     if situation.gpu:
         choose_batch(plan, gpu_batch(m), "for a GPU")
     elif view.pixels > _LARGE_INPUT_PIXELS:

@@ -22,6 +22,8 @@ _LOOK_RUN_MS = 90_000  # that a small set's steps get on top, with a second look
 _MOST_VIEWS = 12  # of an input; more teach nothing new in the usual time
 _STEP_MS = 40  # whatever the batch
 _CPU_BATCH = 4
+# On an H100, 1,000 steps of 16 were enough to pass a CPU's score on two sets.
+_GPU_LEAST_SAMPLES, _GPU_EPOCHS = 16_000, 20
 _MILD_ZOOM, _WIDE_ZOOM = (0.8, 1.4), (0.4, 1.4)
 _FLOAT32_SLOWDOWN = 2.4  # of the network, against 16 bits
 
@@ -100,7 +102,8 @@ def choose_steps(
     if plan.value("DATALOADER.VIEWS"):
         step_ms -= batch * costs.frozen_ms
     if situation.gpu:
-        steps = detection.gpu_steps(m, view, plan)
+        samples = max(_GPU_LEAST_SAMPLES, _GPU_EPOCHS * m.images * view.inputs_per_image)
+        steps = min(samples / batch, detection.gpu_steps(m, view, plan))
         enough = detection.enough_steps(m, view, plan)
         why = f"for {m.images:,} images on a GPU"
     else:

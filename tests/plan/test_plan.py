@@ -147,6 +147,29 @@ def test_it_scales_with_the_data_and_the_device():
     assert plan(measured(), ranks=3)["SOLVER.IMS_PER_BATCH"] % 3 == 0
 
 
+def test_a_gpu_trains_the_cpus_small_model_on_more_images_in_fewer_steps():
+    alike = measured(most=20, variation=0.1, looks=Looks(likeness=0.9))
+    cpu, gpu = plan(alike), plan(alike, gpu=True)
+    assert cpu["MODEL.BACKBONE.NAME"] == "tiny"
+    model = [key for key in cpu if key.startswith(("MODEL.", "INPUT.", "SOLVER.BASE_LR"))]
+    assert [gpu[key] for key in model] == [cpu[key] for key in model]
+    steps, batch = (gpu[key] / cpu[key] for key in ("SOLVER.MAX_ITER", "SOLVER.IMS_PER_BATCH"))
+    assert steps < 0.5
+    assert steps * batch > 1.5
+    assert not on_start("imagenet", alike, gpu=True).trials
+    given = {"SOLVER.MAX_ITER": 77, "SOLVER.IMS_PER_BATCH": 6}
+    assert length(on_start("imagenet", alike, gpu=True, fixed=given)) == (77, 6)
+    named = {"MODEL.WEIGHTS": "imagenet"}
+    assert plan(alike, gpu=True, fixed=named)["MODEL.BACKBONE.NAME"] == NETWORK.name
+
+
+@pytest.mark.parametrize("start", ["coco", "dinov2"])
+def test_a_gpu_shows_a_large_start_more_images_than_a_cpu_does(start):
+    for images in (size for size in SIZES if size >= 20):  # fewer are held to 300 steps
+        cpu, gpu = (length(on_start(start, measured(images=images), gpu=x)) for x in (False, True))
+        assert np.prod(gpu) >= np.prod(cpu), images
+
+
 def test_weights_come_with_their_scale_and_none_are_frozen_at_random():
     assert plan(measured())["MODEL.PIXEL_STD"] == NETWORK.std
     scratch = plan(measured(), network=None)

@@ -20,6 +20,8 @@ from gal_det.runs.building import build_learner
 
 CLASSES = 91
 
+_TheirTargets = list[dict[str, torch.Tensor]]
+
 
 def learner_for(config: str, classes: int, *overrides: str, device: str = "cpu") -> Learner:
     torch.manual_seed(0)
@@ -35,8 +37,9 @@ def targets_for(images: int) -> Targets:
     )
 
 
-def their_targets_for(images: int) -> list[dict[str, torch.Tensor]]:
-    return [{"class_labels": k, "boxes": b} for k, b in zip(*targets_for(images)[:2], strict=True)]
+def as_their_targets(targets: Targets) -> _TheirTargets:
+    rows = zip(*targets, strict=True)
+    return [{"class_labels": labels[:n], "boxes": boxes[:n]} for labels, boxes, n in rows]
 
 
 def training_batch() -> Batch:
@@ -69,21 +72,20 @@ def _their_step(bfloat16: bool, compiled: bool = False) -> Work:
     model = their_model().train()
     if compiled:  # as for ours, the network but not the matching
         model.model.compile()
-    learn = their_learning(model, torch.randn(2, 3, 480, 640), None, bfloat16)
-    return lambda: learn().item()
+    learn = their_learning(model, bfloat16)
+    images, targets = torch.randn(2, 3, 480, 640), as_their_targets(targets_for(2))
+    return lambda: learn(images, None, targets).item()
 
 
-def their_learning(
-    model: Any, images: torch.Tensor, is_real: torch.Tensor | None, bfloat16: bool
-) -> Callable[[], torch.Tensor]:
-    """Return a step of transformers' DETR on the images' device, which gives its loss."""
-    device = images.device
-    targets = [{k: v.to(device) for k, v in each.items()} for each in their_targets_for(2)]
+def their_learning(model: Any, bfloat16: bool) -> Callable[..., torch.Tensor]:
+    """Return a step of transformers' DETR, which gives its loss."""
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = torch.optim.AdamW(trained, 1e-5, weight_decay=1e-4, fused=True)
 
-    def step() -> torch.Tensor:
-        with torch.autocast(device.type, torch.bfloat16, enabled=bfloat16):
+    def step(
+        images: torch.Tensor, is_real: torch.Tensor | None, targets: _TheirTargets
+    ) -> torch.Tensor:
+        with torch.autocast(images.device.type, torch.bfloat16, enabled=bfloat16):
             loss = model(images, is_real, labels=targets).loss
         loss.backward()
         torch.nn.utils.clip_grad_norm_(trained, 0.1)
@@ -163,7 +165,8 @@ def inference(rounds: int) -> dict[str, Any]:
 
 
 def _criterion(ours: bool, images: int) -> Work:
-    targets, their_targets = targets_for(images), their_targets_for(images)
+    targets = targets_for(images)
+    their_targets = as_their_targets(targets)
     logits = torch.randn(6, images, 100, CLASSES + 1, requires_grad=True)
     boxes = (torch.rand(6, images, 100, 4) * 0.6 + 0.1).requires_grad_()
     if ours:

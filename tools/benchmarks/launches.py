@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -11,6 +12,7 @@ from torch.profiler import ProfilerActivity, profile
 
 from benchmarks import detector
 from gal_det.adapters.protocol import Batch
+from gal_det.config import get_cfg
 
 _HEIGHT, _WIDTH, _NARROWER_WIDTH = 800, 1333, 1000  # the largest input, beside a padded one
 _WARM_UP_STEPS = 2
@@ -45,7 +47,7 @@ def _batch(height: int, width: int) -> Batch:
     padding = torch.zeros(2, height, width, dtype=torch.bool)
     padding[0, :, _NARROWER_WIDTH:] = True
     targets = detector.targets_for(2)
-    return Batch((pixels, padding), targets, targets.counts)
+    return Batch((pixels, padding), targets, targets.counts, get_cfg().INPUT.SIZE_DIVISIBILITY)
 
 
 def _our_step(config: str, batch: Batch) -> _Step:
@@ -56,8 +58,9 @@ def _our_step(config: str, batch: Batch) -> _Step:
 def _their_step(batch: Batch) -> _Step:
     pixels, padding = batch.inputs[0], batch.inputs[-1]
     assert padding is not None
-    model = detector.their_model().cuda().train()
-    return detector.their_learning(model, pixels.cuda() / 255, (~padding).long().cuda(), False)
+    step = detector.their_learning(detector.their_model().cuda().train(), False)
+    targets = detector.as_their_targets(batch.targets.to("cuda"))
+    return partial(step, pixels.cuda() / 255, (~padding).long().cuda(), targets)
 
 
 def _passing_box_checks() -> AbstractContextManager[object]:

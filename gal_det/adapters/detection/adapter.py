@@ -77,7 +77,7 @@ T = TypeVar("T")
 _Model = Callable[..., Outputs]
 
 # cuDNN's attention makes a new plan for each image shape, which takes longer than it saves.
-_SHAPE_FREE = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+SHAPE_FREE_ATTENTION = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 NO_OUTLINES = (
     "MODEL.MASK_ON needs outlines, and the training split has only boxes. Label it with polygons or"
     " masks, or set MODEL.MASK_ON False."
@@ -293,7 +293,7 @@ class DetectionAdapter:
         else:
             images = self.normalise(pixels)
             images = images if padding is None else images.masked_fill_(padding[:, None], 0)
-        with sdpa_kernel(_SHAPE_FREE) if images.is_cuda else nullcontext():
+        with sdpa_kernel(SHAPE_FREE_ATTENTION) if images.is_cuda else nullcontext():
             return model(images, padding)
 
     def losses(

@@ -13,6 +13,7 @@ MODEL:
 DATASETS:
   TRAIN: [coco_2017_train]
   TEST: [coco_2017_val]
+  SET_ASIDE: false
 DATALOADER:
   NUM_WORKERS: -1
   ASPECT_RATIO_GROUPING: false

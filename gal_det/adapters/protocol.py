@@ -18,6 +18,7 @@ Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
 """Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
 Scores = dict[str, float | None]  # None where a figure is not defined
+Settings = dict[str, float]  # that are chosen for a trained model, such as its threshold
 
 D = TypeVar("D", contravariant=True)
 F = TypeVar("F", bound="Feed")
@@ -77,9 +78,7 @@ class Evaluation:
     results: Scores
     loss: float | None
     text: str
-    tuned: dict[str, float] = field(default_factory=dict)  # the settings that suit this split best
     predictions: list[object] = field(default_factory=list, repr=False)  # on the main rank only
-    tuned_results: Scores | None = None  # under the `tuned` settings, where those change them
 
 
 @dataclass(frozen=True)
@@ -149,15 +148,32 @@ class Grouping(Protocol[D]):
 
 
 @runtime_checkable
-class Tunable(Protocol[F]):
+class Tunable(Protocol[F, P]):
     """An adapter with settings, such as a threshold, that are chosen for the trained model."""
 
-    def tuning_feed(self, train: F) -> F:
-        """Return a sample of the training split, not augmented, for when there is no validation
-        split."""
+    metric: str
 
-    def adopt(self, evaluation: Evaluation) -> None:
-        """Take `evaluation.tuned` into use, and into `facts`."""
+    def score(self, feed: F, predictions: list[P]) -> Evaluation: ...
+
+    def is_set_aside(self, train: F) -> np.ndarray:
+        """Tell which training samples are kept from the model until its settings are chosen."""
+
+    def set_aside_feed(self, train: F) -> F:
+        """Return those samples, not augmented."""
+
+    def usual_settings(self, train: F) -> Settings:
+        """Return the settings that hold where none has been chosen."""
+
+    def best_settings(self, feed: F, predictions: list[P]) -> Settings:
+        """Choose, from predictions that were made under the usual settings."""
+
+    def settled(self, predictions: list[P], settings: Settings) -> list[P]:
+        """Return the predictions as they would be under these settings."""
+
+    def is_clearly_better(self, feed: F, predictions: list[P], usual: list[P]) -> bool: ...
+
+    def take_settings(self, settings: Settings, evidence: str = "") -> None:
+        """Take them into use, and into `facts`. `evidence` names what they were chosen on."""
 
 
 @runtime_checkable

@@ -48,3 +48,9 @@ def build_adapter(cfg: CfgNode, facts: Facts) -> Adapter:
     adapter = task_named(cfg.TASK).build(cfg, facts)
     adapter.test_batch = cfg.TEST.IMS_PER_BATCH or adapter.test_batch
     return adapter
+
+
+def unmirrored_labels(cfg: CfgNode, facts: Facts) -> tuple[int, ...]:
+    """Return the labels of the classes in `INPUT.UNMIRRORED`."""
+    listed = {name.casefold() for name in cfg.INPUT.UNMIRRORED}
+    return tuple(k for k, name in enumerate(facts["class_names"]) if name.casefold() in listed)

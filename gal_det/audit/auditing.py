@@ -7,13 +7,14 @@ from typing import cast
 
 from gal_det.adapters.classification.scoring import labels_in
 from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.choosing import settings_in
 from gal_det.adapters.detection.detected import in_own_pixels
 from gal_det.adapters.protocol import Feed
 from gal_det.audit import suspects
 from gal_det.audit.pages import OVERVIEW, write_pages
 from gal_det.audit.suspects import Suspect
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.splits import as_one, by_name
+from gal_det.data.sources import as_one, by_name
 from gal_det.errors import UserError, unlogged
 from gal_det.files import csv_text, write_text
 from gal_det.runs.folds import stored_predictions
@@ -34,8 +35,12 @@ def _predicted(run: Reopened) -> tuple[Predicted, bool]:
     """Return predictions for all the run's samples, and whether they are its folds'."""
     splits = run.splits()
     if stored := stored_predictions(run.path, splits, run.cfg.DATASETS.FOLDS):
+        data, predictions = stored
+        adapter = run.predictor.adapter
+        if isinstance(adapter, DetectionAdapter):
+            predictions = adapter.settled(predictions, settings_in(adapter.facts))
         with unlogged():
-            return Predicted(run.predictor.adapter.feed(stored[0]), stored[1]), True
+            return Predicted(adapter.feed(data), predictions), True
     parts = [splits.train] if splits.fold else by_name(splits).values()
     return run.predicted(as_one(parts)), False
 

@@ -22,9 +22,11 @@ from gal_det.config.layers import Layer, get_cfg, layered
 from gal_det.config.written import pairs
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.parting import hold_out_missing
 from gal_det.data.problems import Problems
 from gal_det.data.renaming import report_untidy
-from gal_det.data.splits import Splits, by_name, hold_out_missing, read_given
+from gal_det.data.sources import Splits, by_name
+from gal_det.data.splits import read_given
 from gal_det.data.tables.columns import class_words
 from gal_det.data.tables.table import Table
 from gal_det.engine.hardware import choose_device

@@ -5,7 +5,8 @@ from fvcore.common.config import CfgNode
 from gal_det.data.identity import Learned
 from gal_det.data.problems import ReadOptions
 from gal_det.data.renaming import split_rules
-from gal_det.data.splits import Sources, Splits, load_splits
+from gal_det.data.sources import Sources, Splits
+from gal_det.data.splits import load_splits
 from gal_det.errors import UserError
 
 
@@ -17,6 +18,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         skip_bad_images=data.SKIP_BAD_IMAGES,
         missing=data.MISSING,
         decimal=data.DECIMAL,
+        trained_decimal=data.TRAINED_DECIMAL,
         header=data.HEADER,
         format=data.FORMAT,
         encoding=data.ENCODING,
@@ -48,6 +50,9 @@ def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
         labelled=data.LABELLED,
         is_added=cfg.MODEL.ADD_CLASSES,
         background=data.BACKGROUND,
+        categorical=data.CATEGORICAL,
+        sets_aside=data.SET_ASIDE,
+        version=data.VERSION,
     )
 
 

@@ -188,21 +188,28 @@ class MODEL:
 class DATASETS:
     # A name, a path, or a tuple of them. PATH#val picks a split. See docs/data.md.
     TRAIN = Key(())
-    # For periodic evaluation, model_best.pth and early stopping. Without it, TEST is used.
+    # For periodic evaluation, model_best.pth, early stopping and a detector's settings.
     VAL = Key(())
     # If it is empty: TRAIN's own test or val split, else a share of TRAIN.
     TEST = Key(())
     # The share of TRAIN to hold out where there is no test split.
     TEST_FRACTION = Key(0.2, Rule("between 0 and 1", lambda x: 0 < x < 1))
-    # The share of TRAIN to hold out where there is no VAL.
+    # The share of TRAIN to hold out where there is no VAL. With SOLVER.PATIENCE, 0 means 0.1.
     VAL_FRACTION = Key(0.0, BELOW_ONE)
+    # Detection, without a validation split or folds: a few training images are left out of the
+    # first 70% of the run, and its thresholds and other settings are chosen on them.
+    SET_ASIDE = Key(True)
+    # The rules by which samples are ordered and grouped, and a table's columns are left out. Runs
+    # of earlier releases have 1, so that they keep their splits.
+    VERSION = Key(2, Rule("1 or 2", lambda x: x in (1, 2)))
     # Seeds which samples are held out, and the folds.
     SPLIT_SEED = Key(0)
     # What decides whether a sample is held out: its group of related samples, its own content, or
     # its position, which changes when others come or go.
     SPLIT_BY = Key("group", one_of("group", "content", "position"))
     # What says which samples belong together: a table's column, or a regular expression whose match
-    # in a file's name is its group. Without it, copies and a video's frames are found.
+    # in a file's name is its group. Without it, copies, a video's frames, a scene's tiles and a
+    # table's repeated ids are found.
     GROUP = Key("")
     # Above 0, all splits are pooled, each sample is scored by one of this many models that did not
     # see it, and the final model is trained on all.
@@ -234,7 +241,7 @@ class DATASETS:
     TARGET = Key(())
     # Tables: columns to leave out.
     IGNORE = Key(())
-    # Tables: columns to read as categories, whatever they look like.
+    # Tables: columns to read as categories, even if they look like numbers or ids.
     CATEGORICAL = Key(())
     # Tables: a target of words, or in CATEGORICAL, is classified.
     CLASS_TARGET = Key(True)
@@ -245,6 +252,8 @@ class DATASETS:
     MISSING = Key(())
     # Tables: the decimal mark.
     DECIMAL = Key("auto", one_of("auto", "point", "comma"))
+    # Written by the run: the training table's mark, which serves where a table could have either.
+    TRAINED_DECIMAL = Key("", Rule('point, comma or ""', lambda x: x in ("point", "comma", "")))
     # Tables: unless this is none, a date becomes its weekday, month and so on.
     DATES = Key("none", one_of("none", "auto", "day_first", "month_first"))
     # Tables: whether the first row has names.
@@ -277,6 +286,8 @@ class INPUT:
     LEVELS = Key((), Rule("a number", lambda _: True), of=float, count=2, rising=True)
     # How training mirrors images.
     RANDOM_FLIP = Key("horizontal", one_of("horizontal", "vertical", "both", "none"))
+    # Classes that a mirror would turn into others. An image that shows one is never mirrored.
+    UNMIRRORED = Key(())
     # Detection: training draws an image's shorter side from these.
     MIN_SIZE_TRAIN = Key(tuple(range(480, 801, 32)), POSITIVE, count=SOME)
     # Detection: the limit of the longer side in training.
@@ -321,8 +332,9 @@ class INPUT:
     COLOR_JITTER = Key(0.0, SHARE)
     # Classification: the side of the square input.
     SIZE = Key(224, POSITIVE)
-    # Classification: the share of the shorter side that the centre crop keeps.
-    TEST_CROP = Key(1.0, Rule("above 0 and at most 1", lambda x: 0 < x <= 1))
+    # Classification: the share of the shorter side that the centre crop keeps. With 0 there is no
+    # crop, and the whole image is stretched to a square.
+    TEST_CROP = Key(1.0, SHARE)
     # Classification: pixels of random translation.
     SHIFT = Key(0)
     # Classification: train on crops of random size and shape.
@@ -416,10 +428,10 @@ class SOLVER:
     COMPILE = Key(False)
     # Above 0, the weights' moving average is evaluated and saved.
     EMA_DECAY = Key(0.0, BELOW_ONE)
-    # Above 0, stop after this many evaluations without a new best.
+    # Above 0, stop after this many evaluations of the validation split without a new best.
     PATIENCE = Key(0)
     # Detection: the run ends with its starting weights if they score higher than the trained ones,
-    # on the validation split or else on training images. The plan sets it for published detectors.
+    # on images that it has not learned. The plan sets it for published detectors.
     FALL_BACK = Key(False)
     # Steps per line of metrics.json.
     LOG_PERIOD = Key(20, POSITIVE)
@@ -468,7 +480,7 @@ class TEST:
     DETECTIONS_PER_IMAGE = Key(100, POSITIVE)
     # False: a model that has learned masks gives only boxes, which is quicker.
     MASKS = Key(True)
-    # With masks: a detection's box is the one around its mask.
+    # With masks: a detection's box is the one around its mask, unless that fails the run's check.
     BOXES_FROM_MASKS = Key(False)
     # False: INPUT.FRAME is for training alone, and images are scored at INPUT.MIN_SIZE_TEST.
     IN_FRAME = Key(True)

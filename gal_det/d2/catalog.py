@@ -20,8 +20,9 @@ from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import pack_paths
 from gal_det.data.images.outlines import box_as_outline
+from gal_det.data.parting import hold_out_missing
 from gal_det.data.problems import Problems
-from gal_det.data.splits import Splits, hold_out_missing
+from gal_det.data.sources import Splits
 from gal_det.data.written_outlines import for_coco
 from gal_det.errors import UserError
 from gal_det.vision.geometry import from_xywh

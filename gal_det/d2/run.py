@@ -40,9 +40,9 @@ from gal_det.runs.output import (
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import (
     as_earlier,
+    changed_splits,
     check_data,
     checkpoint_to_resume,
-    is_scored_on_other_data,
     resumed_config,
 )
 from gal_det.runs.supplies import Supplies
@@ -119,7 +119,8 @@ class _Keeper(HookBase):
         score = trainer.evaluate(split)["AP"] or 0.0
         trainer.storage.put_scalar("bbox/AP", score, smoothing_hint=False)
         log.info("step %d  %s AP %.4g", self.step, split, score)
-        if score > self.best:
+        is_best = score > self.best if split == "val" else self.step == trainer.max_iter
+        if is_best:
             trainer.tune()  # first, since a signal may end it
             self.best, self.evaluation_due = score, False
             self.save(BEST)
@@ -265,7 +266,7 @@ def run_on_detectron2(
             resumed_config(native, checkpoint)
             check_data(header, checkpoint)
             is_finished = checkpoint["training"].get("finished", True)
-            is_finished &= not is_scored_on_other_data(header, checkpoint)
+            is_finished &= not changed_splits(header, checkpoint)
             if is_finished and checkpoint["step"] >= trainer.max_iter:
                 return log.info("The run in %s is finished already.", cfg.OUTPUT_DIR)
             keeper.resume(checkpoint)

@@ -339,10 +339,15 @@ class GalTrainer(DefaultTrainer):
         return evaluate_natively(self.evaluated, feed, self.world, self.signalled)
 
     def tune(self) -> None:
-        """Choose the threshold, on the validation split or else on a sample of the training one."""
+        """Choose the threshold on the validation split. Without one, it is the usual threshold."""
         adapter = self.detector.adapter
-        feed = self.feeds.get("val") or adapter.tuning_feed(self.feeds["train"])
-        adapter.adopt(self.evaluate_natively(feed))
+        settings, evidence = adapter.usual_settings(self.feeds["train"]), ""
+        if val := self.feeds.get("val"):
+            predictions: list = self.evaluate_natively(val).predictions
+            best = adapter.best_settings(val, predictions) if self.world.is_main else {}
+            settings |= self.world.from_main(best)
+            evidence = f"the {len(val.data):,} validation images"
+        adapter.take_settings(settings, evidence)
 
     def build_hooks(self) -> list[HookBase]:
         def scores() -> dict[str, dict[str, float]]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gal_det.data.identity import Learned, lots, marks_of
+from gal_det.data.identity import lots, marks_of
 from gal_det.data.images.box_checks import checked
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image, pack_paths
@@ -51,10 +51,12 @@ def read_background(
     return replace(data, group_ids=marks).subset(np.flatnonzero(~has_objects))
 
 
-def is_held_out(background: BoxSet, fraction: float, seed: int, learned: Learned) -> np.ndarray:
-    """Tell which images are tested on. Each one's content decides, and at least one is."""
-    drawn = np.where(
-        learned.among(background), np.inf, lots(marks_of(background, ()), seed, "test")
-    )
+def is_held_out(
+    background: BoxSet, is_free: np.ndarray, fraction: float, seed: int, role: str
+) -> np.ndarray:
+    """Tell which of the free images are scored on. Each one's group decides. Of several groups, at
+    least one is."""
+    assert background.group_ids is not None
+    drawn = np.where(is_free, lots(background.group_ids, seed, role), np.inf)
     is_first = np.isfinite(drawn) & (drawn == drawn.min(initial=np.inf))
-    return (drawn < fraction) | (is_first & (len(background) > 1))
+    return (drawn < fraction) | (is_first & (len(np.unique(background.group_ids)) > 1))

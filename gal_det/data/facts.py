@@ -26,6 +26,7 @@ class InputFacts(TypedDict, total=False):
     second_look: Document
     mask_size: int
     boxes_from_masks: bool
+    kept: list[Document]  # see `KeptPart`
     size: int  # a classifier's
     centre_crop: float
     features: list["Column"]  # a table's
@@ -43,3 +44,5 @@ class Facts(TypedDict, total=False):
     class_thresholds: dict[str, float]  # of the classes that have their own
     tracking_threshold: float  # in the place of the default, where that is too low for tracking
     second_look_weight: float  # the share of its corrections that is taken
+    boxes_from_masks: bool  # where the config asks for them: whether they passed their check
+    chosen_on: str  # the samples on which the settings were chosen, or "" for none

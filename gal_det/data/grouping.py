@@ -6,8 +6,9 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from gal_det.data import series
 from gal_det.data.identity import identifying, marks_of, marks_of_names
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.thumbnails import SIDE, thumbnails
 from gal_det.data.layout import Data
-from gal_det.data.look_alikes import pairs_within
+from gal_det.data.look_alikes import LookAlikes
 from gal_det.data.reading.paths import is_split_folder
+from gal_det.data.recordings import Named, Neighbours
 from gal_det.data.split_checks import image_files
 from gal_det.errors import UserError, some
 
@@ -26,15 +29,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Images that are searched for look-alikes, at most: each has to be decoded.
-_MOST_TO_PART, _MOST_TO_CHECK = 20_000, 3000
-_LARGEST_SHARE = (
-    0.5  # of the samples in one found group; beyond it, the rest is too little to split
-)
+_MOST_SEARCHED_IN_VERSION_1 = 20_000  # images, for look-alikes
+LARGEST_SHARE = 0.5  # of the samples; a larger group is never held out
+_LEAST_REST = 0.05  # of the samples, that must lie outside such a group to split the set
 
 COPIES = "copies of one picture"
 _SOURCES = "copies of one photograph, as their names before .rf. say"
 _FRAMES = "frames of one recording"
+_TILES = "tiles of one scene"
 
 
 class Ties(NamedTuple):
@@ -44,6 +46,16 @@ class Ties(NamedTuple):
     sets: list[list[int]]
     names: Sequence[str] = ()  # of the sets, where those have one that outlasts their members
 
+    @classmethod
+    def of_named(cls, reason: str, named: Sequence[Named]) -> "Ties":
+        return cls(reason, [own for _, own in named], [name for name, _ in named])
+
+    def outside(self, is_freed: np.ndarray) -> "Ties":
+        """Return the ties without the sets of these samples."""
+        kept = [row for row, own in enumerate(self.sets) if not is_freed[own[0]]]
+        names = [self.names[row] for row in kept if self.names]
+        return Ties(self.reason, [self.sets[row] for row in kept], names)
+
 
 @dataclass(frozen=True)
 class Kinship:
@@ -52,6 +64,7 @@ class Kinship:
     marks: np.ndarray
     names: Sequence[str]  # of the samples
     ties: list[Ties]  # the closest first
+    version: int  # see `DATASETS.VERSION`
 
     def group_ids(self, ties: Sequence[Ties] | None = None) -> np.ndarray:
         """Return a number for each sample's group. It follows from the name of the group's widest
@@ -76,14 +89,27 @@ class Kinship:
 
         return [each.reason for each in self.ties if any(map(is_parted, each.sets))]
 
+    def _can_split(self, sizes: np.ndarray, parts: int) -> bool:
+        total = sizes.sum()
+        is_even = sizes.max() <= max(LARGEST_SHARE * total, 1)
+        has_rest = len(sizes) > parts and total - sizes.max() >= _LEAST_REST * total
+        return len(sizes) >= parts and (is_even or (has_rest and self.version > 1))
+
     def splittable_ids(self, parts: int) -> tuple[np.ndarray, str]:
-        """Return groups that can be split into so many parts, and which ties had to be given up."""
-        for kept in range(len(self.ties), 0, -1):
-            ids = self.group_ids(self.ties[:kept])
-            sizes = np.unique(ids, return_counts=True)[1]
-            if len(sizes) >= parts and sizes.max() <= max(_LARGEST_SHARE * len(ids), 1):
-                break
-        return ids, some(each.reason for each in self.ties[kept:] if each.sets)
+        """Return groups that can be split into so many parts, and which ties had to be given up.
+        Where one group is in the way, only its own ties are."""
+        ids = self.group_ids()
+        groups, sizes = np.unique(ids, return_counts=True)
+        is_freed = ids == groups[sizes.argmax()]
+        if len(groups) < parts or self.version == 1:
+            is_freed[:] = True
+        kept = len(self.ties)
+        while kept > 1 and not self._can_split(np.unique(ids, return_counts=True)[1], parts):
+            kept -= 1
+            others = (each.outside(is_freed) for each in self.ties[kept:])
+            ids = self.group_ids([*self.ties[:kept], *others])
+        given_up = (each for each in self.ties[kept:] if any(is_freed[x[0]] for x in each.sets))
+        return ids, some(each.reason for each in given_up)
 
 
 def _connected(count: int, sets: Iterable[list[int]]) -> np.ndarray:
@@ -139,44 +165,64 @@ def _places(files: Sequence[str]) -> list[str]:
     return [places[folder] for folder in folders]
 
 
-def _image_ties(files: Sequence[str], copies: list[list[int]], most_compared: int) -> list[Ties]:
-    if not files:
+def _image_ties(files: Sequence[str], copies: list[list[int]], version: int) -> list[Ties]:
+    if len(files) < 2:
         return [Ties(COPIES, copies)]
-    if len(files) <= most_compared:
-        copies = copies + [list(pair) for pair in pairs_within(files)]
+    pixels = thumbnails(files).pixels
+    if version > 1 or len(files) <= _MOST_SEARCHED_IN_VERSION_1:
+        copies = copies + [list(pair) for pair in LookAlikes(files, pixels).pairs()]
     places = _places(files)
     sources = zip(places, series.photographs(files), strict=True)
-    shots = dict(series.recordings(files, places))
+    named = _by_name(_SOURCES, (name and f"{place}/{name}" for place, name in sources))
+    tiles: list = []
+    if version == 1:
+        neighbours = Neighbours(pixels, np.arange(len(files)))
+        found = filter(neighbours.is_recording, series.series_by_last_number(files, places))
+        frames = [shot for each in found for shot in neighbours.shots(each)]
+    else:
+        neighbours = Neighbours(pixels, np.lexsort(pixels[:, SIDE // 2].T))
+        frames, tiles = neighbours.recordings_and_scenes(series.series_in(files, places))
     return [
         Ties(COPIES, copies),
-        _by_name(_SOURCES, (name and f"{place}/{name}" for place, name in sources)),
-        Ties(_FRAMES, [*shots.values()], [*shots]),
+        named,
+        Ties.of_named(_TILES, tiles),
+        Ties.of_named(_FRAMES, frames),
     ]
 
 
-def _cells(table: "Table", column: str) -> list[str | None]:
-    return [*table.canonical(table.find(column, "DATASETS.GROUP"))]
+def _by_column(reason: str, parts: Sequence["Table"], column: str) -> Ties:
+    names = (table.canonical(table.find(column, "which groups the rows")) for table in parts)
+    return _by_name(reason, chain.from_iterable(names))
 
 
-def kinship_of(parts: Sequence[Data], key: str, ignored: Sequence[str], is_parted: bool) -> Kinship:
+def _row_ties(parts: Sequence["Table"], key: str, reason: str) -> list[Ties]:
+    if key:
+        parts[0].find(key, "DATASETS.GROUP")
+        return [_by_column(reason, parts, key)]
+    owners = parts[0].ids.of_owners if parts[0].ids else ()
+    shared = (name for name in owners if all(name in table.columns for table in parts))
+    ties = [_by_column(f"rows of one {name}", parts, name) for name in shared]
+    return sorted(ties, key=lambda each: -len(each.sets))
+
+
+def kinship_of(parts: Sequence[Data], key: str, ignored: Sequence[str], version: int) -> Kinship:
     """Find the ties among all the splits' samples. A `key` says what the groups are, and then only
-    copies count besides. If the set `is_parted` by us, its samples are known by their content, and
-    more images are searched for look-alikes."""
-    marks = np.arange(sum(map(len, parts)))
-    if is_parted:
-        columns = identifying(parts[0], ignored)
-        marks = np.concatenate([marks_of(data, columns) for data in parts])
+    copies count besides."""
+    columns = identifying(parts[0], ignored)
+    if not isinstance(parts[0], BoxSet | LabelledImages):
+        tables = cast(Sequence["Table"], parts)
+        columns = tuple(name for name in columns if all(table.has(name) for table in tables))
+    marks = np.concatenate([marks_of(data, columns) for data in parts])
     reason = f"of one group by DATASETS.GROUP {key}"
     if not isinstance(parts[0], BoxSet | LabelledImages):
-        cells = (cell for data in parts for cell in _cells(data, key))  # type: ignore[arg-type]
-        stated = [_by_name(reason, cells)] if key else []
-        return Kinship(marks, (), [Ties("equal rows", _equal(marks)), *stated])
+        ties = [Ties("equal rows", _equal(marks)), *_row_ties(tables, key, reason)]
+        return Kinship(marks, (), ties, version)
     files = [file for data in parts for file in image_files(data)]
     files = files if len(files) == len(marks) else []
-    ties = _image_ties(files, _equal(marks), _MOST_TO_PART if is_parted else _MOST_TO_CHECK)
+    ties = _image_ties(files, _equal(marks), version)
     if key:
         ties = [ties[0], _by_name(reason, _matched(files, key))]
-    return Kinship(marks, [file.rpartition(os.sep)[2] for file in files], ties)
+    return Kinship(marks, [file.rpartition(os.sep)[2] for file in files], ties, version)
 
 
 def with_groups(parts: Sequence[Data], ids: np.ndarray) -> list[Data]:

@@ -1,4 +1,6 @@
-"""Choosing the samples that a set without its own splits is scored on."""
+"""Choosing the samples that a set without its own splits is scored on, or chooses on."""
+
+import math
 
 import numpy as np
 
@@ -7,6 +9,9 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
 from gal_det.errors import UserError
+
+_ASIDE_TO_A_ROOT, _MOST_ASIDE = 1.25, 0.2
+_MOST_OVERSHOOT = 1.5  # of the wanted number, that whole groups may bring
 
 
 def _classes(data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -66,3 +71,34 @@ def fold_of(data: Data, columns: Columns, folds: int, seed: int) -> np.ndarray:
     order = np.argsort(-np.bincount(labels)[labels], kind="stable")
     rarest[samples[order]] = labels[order]  # of several values for one place, the last stays
     return (np.argsort(np.argsort(rarest[first], kind="stable")) % folds + 1)[group]
+
+
+def aside_count(samples: int) -> int:
+    """Return how many to set aside. Their number grows with the root of all, so that a small set
+    gives enough to choose on, and a large one loses next to nothing."""
+    return int(min(_ASIDE_TO_A_ROOT * math.sqrt(samples), _MOST_ASIDE * samples))
+
+
+def to_set_aside(data: BoxSet, ids: np.ndarray, is_free: np.ndarray, seed: int) -> np.ndarray:
+    """Tell which images are set aside: whole free groups of these `ids`, in a seeded order, until
+    there are enough. A group is passed over if it is too large, or has the last of a class."""
+    wanted = aside_count(len(data))
+    samples, labels = _classes(data)
+    drawn, groups, sizes = np.unique(
+        lots(ids, seed, "aside"), return_inverse=True, return_counts=True
+    )
+    is_barred = np.bincount(groups, ~is_free, len(drawn)) > 0
+    left = np.bincount(labels, minlength=len(data.class_names))
+    is_taken = np.zeros(len(drawn), bool)
+    taken = 0
+    for group in np.flatnonzero(~is_barred).tolist():
+        if taken >= wanted:
+            break
+        if taken + sizes[group] > _MOST_OVERSHOOT * wanted:
+            continue
+        own = np.bincount(labels[groups[samples] == group], minlength=len(left))
+        if (own < left)[own > 0].all():
+            is_taken[group] = True
+            taken += sizes[group]
+            left -= own
+    return is_taken[groups]

@@ -55,10 +55,10 @@ def identifying(data: Data, ignored: Collection[str]) -> Columns:
     """Return all columns but the `ignored` ones and row numbers, which change when a row goes."""
     if isinstance(data, BoxSet | LabelledImages):
         return ()
-    from gal_det.data.tables.columns import is_id_column
+    from gal_det.data.tables.ids import is_row_id
 
     left_out = {data.find(name, "DATASETS.IGNORE") for name in ignored}
-    names = [n for n in data.columns if n not in left_out and not is_id_column(data, n)]
+    names = [n for n in data.columns if n not in left_out and not is_row_id(data, n)]
     return tuple(sorted(names or data.columns, key=str.casefold))
 
 
@@ -81,6 +81,15 @@ def marks_of(data: Data, columns: Columns) -> np.ndarray:
         cells = [data.canonical(data.find(name, "of the training rows")) for name in columns]
         marks = [_mark("\0".join(row).encode(errors="replace")) for row in zip(*cells, strict=True)]
     return np.frombuffer(b"".join(marks), "<i8")
+
+
+def in_content_order(data: Data, ignored: Collection[str]) -> Data:
+    """Return the set in an order that follows from its samples alone. So nothing that is measured,
+    drawn or stored by a sample's place depends on how its files list it."""
+    ordered = data.subset(np.argsort(marks_of(data, identifying(data, ignored)), kind="stable"))
+    if not isinstance(ordered, BoxSet):
+        return ordered
+    return ordered.keep_boxes(np.lexsort((*ordered.boxes.T, ordered.images)))
 
 
 def marks_of_names(names: Iterable[str]) -> np.ndarray:
@@ -131,6 +140,9 @@ class Learned:
 
     marks: Marks = field(default_factory=dict)
     relatives: Marks = field(default_factory=dict)  # known samples of the same groups
+    set_aside: np.ndarray | None = (
+        None  # of a run that goes on: the marks of those that it set aside
+    )
 
     def among(self, data: Data) -> np.ndarray:
         """Tell which samples it has. Rows that lack one of its columns cannot be told."""

@@ -14,16 +14,18 @@ from gal_det.errors import some
 _FEW_GROUPS = 5
 
 
-def related_to_training(data: Data, train: Data) -> np.ndarray:
-    """Tell which samples share a group with one that is trained on."""
-    if data.group_ids is None or train.group_ids is None:
+def related_to(data: Data, other: "Data | None") -> np.ndarray:
+    """Tell which samples share a group with one of the other set."""
+    if other is None or data.group_ids is None or other.group_ids is None:
         return np.zeros(len(data), bool)
-    return np.isin(data.group_ids, train.group_ids)
+    return np.isin(data.group_ids, other.group_ids)
 
 
 def doubt_given_splits(splits: Mapping[str, Data], kinship: Kinship, problems: Problems) -> None:
-    """Doubt the splits that have relatives in training. `kinship` is of all, in this order."""
+    """Doubt the splits that have relatives in training. `kinship` is of all, in this order, and
+    may go on with background images."""
     owners = np.repeat([*splits], [len(data) for data in splits.values()])
+    owners = np.pad(owners, (0, len(kinship.marks) - len(owners)))
     ids = kinship.group_ids()
     is_trained = owners == "train"
     for split in (name for name in splits if name != "train"):
@@ -52,9 +54,10 @@ def doubt_repeated_ids(train: Data, scored: Data, spared: list[str], problems: P
     """Doubt a table in which a column, other than the `spared`, seems to say whose row it is."""
     if isinstance(train, BoxSet | LabelledImages) or isinstance(scored, BoxSet | LabelledImages):
         return
-    from gal_det.data.tables.columns import is_repeated_id
+    from gal_det.data.tables.ids import is_repeated_id
 
     own = {train.find(name, "DATASETS.TARGET or GROUP") for name in spared}
+    own.update(train.ids.of_owners if train.ids else ())
     for name in (each for each in train.columns if each not in own and each in scored.columns):
         if is_repeated_id(train, name) and scored.words(name).isin(train.words(name)).mean() > 0.5:
             problems.doubt(

@@ -78,6 +78,7 @@ class ReadOptions:
     decimal: str = "auto"
     header: str = "auto"
     check_images: int = 2000
+    trained_decimal: str = ""  # for a table whose cells could have either mark
     format: str = "auto"
     encoding: str = "auto"
     target: tuple[str, ...] = ()

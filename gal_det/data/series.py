@@ -1,15 +1,13 @@
-"""What images' file names say of their origin: one photograph's copies, or a video's frames."""
+"""What images' file names say of their origin: one photograph's copies, or a numbered series."""
 
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-
-from gal_det.data.look_alikes import unit_thumbnails
-from gal_det.data.scan import sample_of
 
 _ROBOFLOW = re.compile(r"(.+)\.rf\.[0-9a-zA-Z]{8,}\.\w+")
 _INNER_SUFFIX = re.compile(r"[_.](jpe?g|png|bmp|webp|tiff?)$", re.IGNORECASE)
@@ -20,14 +18,9 @@ _COMMON_NAME = re.compile(
 _MOST_COPIES = 50  # that Roboflow makes of a photograph
 _TIMES_USUAL = 4  # as many files as most photographs have: their name is one that many share
 _NUMBERED = re.compile(r"(.*?)(\d{1,12})")
-_FEWEST_FRAMES = 4
-_PAIRS = 12  # of neighbours in a series, that are looked at
-_MOST_SERIES = 500  # the longest are looked at
-_STRANGERS = 60  # images of the whole set, which show how far apart any two are
-_NEAR = 0.3  # one less the correlation of neighbouring frames, at most
-_NEARER = 0.5  # of the distance between any two images, at most
-_NEAR_SHARE = 0.7  # of a recording's neighbours
-_MOST_CUT = 20_000  # frames of one series, for finding its cuts
+_NUMBER = re.compile(r"([0-9]{1,18})")
+_MOST_NUMBERS = 8  # of a name; the last ones count
+_MOST_SERIES = 500
 
 
 def _source_of(file: str) -> str | None:
@@ -50,44 +43,74 @@ def photographs(files: Sequence[str]) -> list[str | None]:
     return [name if name in telling else None for name in sources]
 
 
-def _series(files: Sequence[str], places: Sequence[str]) -> dict[str, dict[int, list[int]]]:
-    """Return by name each series of numbered files, as the files that have each number."""
-    series = defaultdict[str, dict[int, list[int]]](dict)
+class Series(NamedTuple):
+    """Files whose names differ in one number alone."""
+
+    name: str  # their folder, and their name without that number
+    before: str  # the words in front of the number
+    ending: str  # what follows it, with # for each further number
+    files: dict[int, list[int]]  # by that number, ascending
+
+    def members(self) -> list[int]:
+        return [index for own in self.files.values() for index in own]
+
+    def neighbours(self) -> list[tuple[int, int]]:
+        return list(pairwise(own[0] for own in self.files.values()))
+
+
+def _stem(file: str) -> str:
+    return _INNER_SUFFIX.sub("", _source_of(file) or file.rpartition(os.sep)[2])
+
+
+def _free_fields(names: Sequence[list[str]]) -> list[int]:
+    """Return which of these split names' numbers vary by themselves. One that follows from an
+    earlier one, as a tile's right edge does from its left, does not."""
+    free: dict[int, tuple[str, ...]] = {}
+    columns = list(zip(*names, strict=True))
+    for field in range(1, len(columns), 2)[-_MOST_NUMBERS:]:
+        own = columns[field]
+        count = len(set(own))
+        pairs = ((set(other), set(zip(own, other, strict=True))) for other in free.values())
+        if count > 1 and not any(count == len(theirs) == len(both) for theirs, both in pairs):
+            free[field] = own
+    return [*free]
+
+
+def _series_along(
+    field: int, free: Sequence[int], place: str, names: Mapping[int, list[str]]
+) -> Iterator[Series]:
+    by_others = defaultdict[tuple[str, ...], dict[int, list[int]]](dict)
+    for index, parts in names.items():
+        others = tuple(parts[other] for other in free if other != field)
+        by_others[others].setdefault(int(parts[field]), []).append(index)
+    for files in by_others.values():
+        if len(files) > 1:
+            parts = names[files[min(files)][0]]
+            name = f"{place}/{''.join(parts[:field] + parts[field + 1 :])}"
+            ending = "#".join(parts[field + 1 :: 2])
+            yield Series(name, parts[field - 1], ending, dict(sorted(files.items())))
+
+
+def series_in(files: Sequence[str], places: Sequence[str]) -> list[Series]:
+    """Return the series along every number of the names. Each is in one of the `places`."""
+    by_words = defaultdict[tuple[str, ...], dict[int, list[str]]](dict)
     for index, file in enumerate(files):
-        stem = _INNER_SUFFIX.sub("", _source_of(file) or file.rpartition(os.sep)[2])
-        if found := _NUMBERED.fullmatch(stem):
-            series[f"{places[index]}/{found[1]}"].setdefault(int(found[2]), []).append(index)
-    long = (name for name in series if len(series[name]) >= _FEWEST_FRAMES)
-    longest = sorted(long, key=lambda name: -len(series[name]))[:_MOST_SERIES]
-    return {name: dict(sorted(series[name].items())) for name in longest}
+        parts = _NUMBER.split(_stem(file))
+        by_words[places[index], *parts[::2]][index] = parts
+    found: list[Series] = []
+    for (place, *_), names in by_words.items():
+        free = _free_fields([*names.values()]) if len(names) > 1 else []
+        for field in free:
+            found += _series_along(field, free, place, names)
+    return sorted(found, key=lambda series: series.name)
 
 
-def _distances(files: Sequence[str], pairs: Sequence[tuple[int, int]]) -> np.ndarray:
-    """Return one less the correlation of each pair of files."""
-    used, places = np.unique(pairs, return_inverse=True)
-    units = unit_thumbnails([files[index] for index in used])[places.reshape(-1, 2)]
-    return 1 - (units[:, 0] * units[:, 1]).sum(axis=(1, 2))
-
-
-def _usual_distance(files: Sequence[str]) -> float:
-    drawn = np.random.default_rng(0).permutation(len(files))[:_STRANGERS].tolist()
-    return float(np.median(_distances(files, list(pairwise(drawn)))))
-
-
-def recordings(files: Sequence[str], places: Sequence[str]) -> Iterator[tuple[str, list[int]]]:
-    """Give the name and the files of each series whose neighbours look far more alike than any two
-    images do. A series is in one of the `places`. One that is most of the set is parted where its
-    picture jumps, since it may be many videos in a row."""
-    series = _series(files, places)
-    near = min(_NEAR, _NEARER * _usual_distance(files)) if series else 0
-    for name, frames in series.items():
-        neighbours = list(pairwise(own[0] for own in frames.values()))
-        if np.mean(_distances(files, sample_of(neighbours, _PAIRS)) < near) < _NEAR_SHARE:
-            continue
-        is_cut = np.zeros(len(neighbours), bool)
-        if len(files) / 2 < sum(map(len, frames.values())) and len(frames) <= _MOST_CUT:
-            is_cut = _distances(files, neighbours) >= _NEAR
-        shots = np.split(np.array([*frames]), np.flatnonzero(is_cut) + 1)
-        for number, shot in enumerate(shots):
-            title = f"{name}{shot[0]}" if number else name
-            yield title, [index for frame in shot.tolist() for index in frames[frame]]
+def series_by_last_number(files: Sequence[str], places: Sequence[str]) -> list[Series]:
+    """Return the series that `DATASETS.VERSION 1` knows: the longest, of names that end in their
+    number."""
+    by_name = defaultdict[str, dict[int, list[int]]](dict)
+    for index, file in enumerate(files):
+        if found := _NUMBERED.fullmatch(_stem(file)):
+            by_name[f"{places[index]}/{found[1]}"].setdefault(int(found[2]), []).append(index)
+    longest = sorted(by_name, key=lambda name: -len(by_name[name]))[:_MOST_SERIES]
+    return [Series(name, "", "", dict(sorted(by_name[name].items()))) for name in longest]

@@ -19,7 +19,6 @@ from gal_det.data.problems import Problems
 
 D = TypeVar("D")
 
-_MOST_COMPARED = 3000  # images, for copies that are not exact: each has to be decoded again
 _MOST_CLASSED = 50_000  # images, for copies under two classes
 
 
@@ -81,7 +80,7 @@ def _report_copies(splits: Mapping[str, object], problems: Problems) -> None:
         if isinstance(train, LabelledImages) and isinstance(data, LabelledImages):
             copies = _copied_arrays(train, data) if train.in_memory and data.in_memory else copies
         files = image_files(data)
-        if own and files and len(own) + len(files) <= _MOST_COMPARED:
+        if own and files:
             told = {place.partition(" is ")[0] for place in copies}
             copies += [f"{a} looks like {b}" for a, b in alikes.among(files) if a not in told]
         for place in copies:

@@ -2,140 +2,37 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import reduce
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numpy as np
-
-from gal_det.data import holding_out
-from gal_det.data.background import is_held_out, read_background
+from gal_det.data.background import read_background
 from gal_det.data.coverage import doubt_absent_classes, with_coverage
 from gal_det.data.discover import discover_named
-from gal_det.data.grouping import Kinship, kinship_of, with_groups
 from gal_det.data.identity import Learned, digest_of, identifying, label_digest, marks_of
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data, Layout, Reader
 from gal_det.data.leaks import (
-    doubt_few_groups,
-    doubt_given_splits,
-    doubt_repeated_ids,
-    related_to_training,
+    related_to,
 )
+from gal_det.data.parting import hold_out_missing
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.code_pages import reading_as
 from gal_det.data.renaming import renamed, report_unused_rules
+from gal_det.data.sources import SPLITS, Sources, Splits, as_one, by_name
 from gal_det.data.split_checks import check_splits, report_unused, with_one_orientation
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
 
-D = TypeVar("D")
-
-_SPLITS = ("train", "val", "test")
-
-
-@dataclass(frozen=True)
-class Sources:
-    """Names or paths, each optionally followed by `#train`, `#val` or `#test`."""
-
-    train: Sequence[str]
-    val: Sequence[str] = ()
-    test: Sequence[str] = ()
-    val_fraction: float = 0.0
-    test_fraction: float = 0.2
-    seed: int = 0
-    by_content: bool = False  # else a sample's position decides whether it is held out
-    ignored: Sequence[str] = ()  # a table's columns that say nothing of a row
-    learned: Learned = field(default_factory=Learned)  # by the model already; never held out
-    folds: int = 0
-    fold: int = 0  # the one that is tested on; 0 trains on all
-    by_group: bool = False  # related samples stay on one side
-    group: str = ""  # a table's column, or a pattern on file names
-    targets: Sequence[str] = ()  # a table's
-    labelled: str = "all"  # which classes a merged set is labelled for
-    is_added: bool = False  # to a model's classes, so even one set has only its own
-    background: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Splits(Generic[D]):
-    """A `BoxSet`, `LabelledImages` or `Table` each. `train` is None where only a test is read."""
-
-    train: D
-    val: D | None
-    test: D
-    held_out: tuple[str, ...] = ()  # which of them were taken from the training set
-    fold: tuple[str, np.ndarray] | None = None  # the whole set's digest, and the rows tested on
-    learned: Learned = field(default_factory=Learned)  # with the training split, once `remembered`
-    digest: str = ""  # of the training split, likewise
-    doubts: tuple[str, ...] = ()  # of the test score
-    label_digests: Mapping[str, str] = field(default_factory=dict)  # by split, once `remembered`
-    background: BoxSet | None = None  # until it is shared out among the others
-
-
-def as_one(parts: Iterable) -> Data:
-    """Join parts that are all of one kind."""
-    return reduce(lambda a, b: a.join(b), parts)
-
-
-def _parted(data: Data, held: np.ndarray) -> tuple[Data, Data]:
-    return data.subset(np.flatnonzero(~held)), data.subset(np.flatnonzero(held))
-
-
-def _is_free(data: Data, sources: Sources) -> np.ndarray:
-    """Tell which samples may be held out: those of groups that the model has learned none of."""
-    is_learned = sources.learned.among(data)
-    if data.group_ids is None:
-        return ~is_learned
-    return ~np.isin(data.group_ids, data.group_ids[is_learned])
-
-
-def _hold_out(data: Data, fraction: float, role: str, sources: Sources) -> tuple[Data, Data]:
-    if len(data) < 2:
-        raise UserError(f"One sample cannot be split into training and {role} data. Add more.")
-    is_free = _is_free(data, sources)
-    if sources.by_content:
-        columns = identifying(data, sources.ignored)
-        held = holding_out.by_content(data, columns, is_free, fraction, sources.seed, role)
-    else:
-        held = holding_out.by_position(len(data), fraction, sources.seed) & is_free
-    if not held.any():
-        raise UserError(
-            f"The model was trained on every sample that could be held out as {role} data. Give"
-            " others as DATASETS.TEST, or add new ones."
-        )
-    groups = len(data) if data.group_ids is None else len(np.unique(data.group_ids))
-    how = f" by their {groups:,} groups" if groups < len(data) else ""
-    log.info(
-        "No %s split: holding out %d of %d samples at random%s, with DATASETS.SPLIT_SEED %d",
-        *(role, held.sum(), len(data), how, sources.seed),
-    )
-    return _parted(data, held)
-
-
-def _folded(splits: Splits, sources: Sources) -> Splits:
-    """Pool all splits, and cut out the fold."""
-    whole = as_one(by_name(splits).values())
-    columns = identifying(whole, sources.ignored)
-    folds = holding_out.fold_of(whole, columns, sources.folds, sources.seed)
-    held = (folds == sources.fold) & _is_free(whole, sources)
-    fold = digest_of(marks_of(whole, columns)), np.flatnonzero(held)
-    if sources.fold and not held.any():
-        raise UserError(f"The starting weights were trained on all of fold {sources.fold}.")
-    train, test = _parted(whole, held) if sources.fold else (whole, whole)
-    return Splits(train, None, test, ("test",), fold)
-
 
 def split_entry(entry: str) -> tuple[str, str | None]:
     """Return `PATH#val` as its two parts."""
     name, _, split = entry.rpartition("#")
-    return (
-        (name, split) if split in _SPLITS and name and not Path(entry).exists() else (entry, None)
-    )
+    return (name, split) if split in SPLITS and name and not Path(entry).exists() else (entry, None)
 
 
 def _reader(layout: Layout, name: str, split: str) -> Reader:
@@ -150,7 +47,8 @@ class _Part(NamedTuple):
 
 
 class _Library:
-    """The data sets that a config names, each discovered once."""
+    """The data sets that a config names, each discovered once. The first table that shows a
+    decimal mark settles that of later ones which could have either."""
 
     def __init__(self, task: str, options: ReadOptions, problems: Problems) -> None:
         self.task, self.options, self.problems = task, options, problems
@@ -181,6 +79,8 @@ class _Library:
             split = split or next(s for s in (*preferred, *layout.splits) if s in layout.splits)
             data = _reader(layout, name, split)(self.options, self.problems)
             self._read.setdefault(name, {})[split] = data
+            if not (isinstance(data, BoxSet | LabelledImages) or self.options.trained_decimal):
+                self.options = replace(self.options, trained_decimal=data.decimal_name)
             parts.append(_Part(name, renamed(data, self.options.rename, self._rules_used)))
         return parts
 
@@ -263,8 +163,8 @@ def read_given(
     library = _Library(task, options, problems)
     with reading_as(options.encoding):
         val_entries, test_entries = _evaluation_entries(sources, library)
+        trained = [] if test_only and test_entries else library.read(sources.train, "train")
         tested = library.read(test_entries, "test", "val")
-        trained = [] if test_only and tested else library.read(sources.train, "train")
         validated = [] if test_only else library.read(val_entries, "val")
     train, val, test = _joined([trained, validated, tested], sources, problems)
     library.report_unused()
@@ -290,91 +190,6 @@ def load_splits(
     given = read_given(sources, task, options, problems, test_only=test_only)
     problems.settle()
     return hold_out_missing(given.splits, sources, test_only=test_only)
-
-
-def by_name(splits: Splits) -> dict[str, Data]:
-    return {name: data for name in _SPLITS if (data := getattr(splits, name)) is not None}
-
-
-def _group_ids(kinship: Kinship, sources: Sources, parts: int, problems: Problems) -> np.ndarray:
-    """Return groups that can be split into so many parts, or say why there are none."""
-    if sources.group:
-        ids = kinship.group_ids()
-        if (count := len(np.unique(ids))) < parts:
-            raise UserError(
-                f"DATASETS.GROUP {sources.group} gives too few groups to split: {count}, where"
-                f" {parts} are needed. Add data of other groups, or give DATASETS.TEST."
-            )
-        return ids
-    ids, given_up = kinship.splittable_ids(parts)
-    if given_up:
-        what = "There are too few groups to split, so related samples lie on both sides"
-        problems.doubt(f"{what}, which flatters the score. Add unrelated ones", given_up)
-    return ids
-
-
-def _grouped(splits: Splits, sources: Sources, parts: int, problems: Problems) -> Splits:
-    """Give each sample its group, for a training set that is to be split into so many parts."""
-    named = by_name(splits)
-    kinship = kinship_of([*named.values()], sources.group, sources.ignored, is_parted=parts > 1)
-    if not sources.folds:
-        doubt_given_splits(named, kinship, problems)
-    ids = _group_ids(kinship, sources, parts, problems) if parts > 1 else kinship.group_ids()
-    grouped = dict(zip(named, with_groups([*named.values()], ids), strict=True))
-    return Splits(grouped["train"], grouped.get("val"), grouped.get("test"))
-
-
-def _with_held_out(splits: Splits, sources: Sources, test_only: bool) -> Splits:
-    train, val, test, held = splits.train, splits.val, splits.test, []
-    if test is None:
-        train, test = _hold_out(train, sources.test_fraction, "test", sources)
-        held.append("test")
-    if val is None and sources.val_fraction and not test_only:
-        train, val = _hold_out(train, sources.val_fraction, "validation", sources)
-        held.append("val")
-    return Splits(train, val, test, tuple(held))
-
-
-def _with_background(
-    splits: Splits, background: BoxSet, sources: Sources, test_only: bool
-) -> Splits:
-    """Share the background out. An evaluation takes all that the model has not learned."""
-    fraction = 1.0 if test_only else sources.test_fraction
-    taught, held = _parted(
-        background, is_held_out(background, fraction, sources.seed, sources.learned)
-    )
-    if test_only:
-        return replace(splits, test=splits.test.join(held))
-    log.info("Background: %d images to train on, and %d held out", len(taught), len(held))
-    return replace(splits, train=splits.train.join(taught), test=splits.test.join(held))
-
-
-def hold_out_missing(splits: Splits, sources: Sources, *, test_only: bool = False) -> Splits:
-    """Group the samples, take the splits that are missing out of the training set, and note every
-    doubt about the result."""
-    problems = Problems()
-    doubts, background = splits.doubts, splits.background
-    has_folds = bool(sources.folds) and not test_only
-    if splits.train is not None and sources.by_group:
-        wants_val = splits.val is None and bool(sources.val_fraction)
-        parts = sources.folds if has_folds else 1 + (splits.test is None) + wants_val
-        splits = _grouped(splits, sources, parts, problems)
-    if has_folds:
-        train = splits.train.join(background) if background else splits.train
-        splits = _folded(replace(splits, train=train), sources)
-    else:
-        splits = _with_held_out(splits, sources, test_only)
-        held = {name: getattr(splits, name) for name in splits.held_out}
-        check_splits({"train": splits.train, **held}, problems, are_grouped=sources.by_group)
-        for name, data in held.items():
-            doubt_few_groups(data, name, problems)
-        if background:
-            splits = _with_background(splits, background, sources, test_only)
-    if splits.train is not None:
-        spared = [*sources.targets, *filter(None, [sources.group])]
-        doubt_repeated_ids(splits.train, splits.test, spared, problems)
-    problems.settle()
-    return replace(splits, doubts=(*doubts, *problems.doubts))
 
 
 def _doubts_of_learned(splits: Splits, learned: Learned) -> Iterator[str]:
@@ -409,8 +224,10 @@ def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Split
     named = by_name(splits)
     marks = {name: marks_of(data, columns) for name, data in named.items()}
     learned = learned.and_also(marks["train"], columns)
+    if isinstance(splits.train, BoxSet):
+        learned = replace(learned, set_aside=marks["train"][splits.train.is_set_aside])
     for name in () if splits.fold else named.keys() - {"train"}:
-        is_related = related_to_training(named[name], splits.train)
+        is_related = related_to(named[name], splits.train)
         learned = learned.related_to(marks[name][is_related], columns)
     digests = {name: label_digest(data, marks[name]) for name, data in named.items()}
     return replace(splits, learned=learned, digest=digest_of(marks["train"]), label_digests=digests)
@@ -429,7 +246,7 @@ def read_whole(
         if only:
             splits = {"train": _reader(layout, name, only)(options, problems)}
         else:
-            splits = {s: layout.splits[s](options, problems) for s in _SPLITS if s in layout.splits}
+            splits = {s: layout.splits[s](options, problems) for s in SPLITS if s in layout.splits}
             report_unused(layout.images, splits.values(), problems)
     splits = {split: renamed(data, options.rename, used) for split, data in splits.items()}
     splits = dict(zip(splits, with_one_orientation([*splits.values()]), strict=True))

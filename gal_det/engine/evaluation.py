@@ -27,17 +27,17 @@ def scored_batches(adapter: Adapter, feed: Feed, device: torch.device) -> list[l
 
 
 @torch.no_grad()
-def evaluate(
+def predictions_of(
     adapter: Adapter,
     model: nn.Module,
     feed: Feed,
     world: World,
     workers: int = 0,
     *,
-    pictures: Path | None = None,
     signalled: Callable[[], int] = int,
-) -> Evaluation:
-    """Score the model. Each sample counts once, in the same batch on any number of ranks."""
+) -> list:
+    """Return a prediction for each sample, on the main rank alone. A sample is in the same batch on
+    any number of ranks."""
     samples = range(len(feed.data))
     batches = [[Order(indices)] for indices in scored_batches(adapter, feed, world.device)]
     world.share_buffers(model)
@@ -60,12 +60,33 @@ def evaluate(
 
     agree_to_stop(world, signalled(), failure)
     shares = world.gather(mine)
+    if not world.is_main:
+        return []
+    found = {index: prediction for share in shares for index, prediction in share.items()}
+    return [found[index] for index in samples]
+
+
+def scored(
+    adapter: Adapter, feed: Feed, predictions: list, world: World, pictures: Path | None = None
+) -> Evaluation:
+    """Score the main rank's predictions, and tell all ranks."""
     evaluation = Evaluation({}, None, "")
-    predictions = []
     if world.is_main:
-        found = {index: prediction for share in shares for index, prediction in share.items()}
-        predictions = [found[index] for index in samples]
         evaluation = adapter.score(feed, predictions)
         if pictures is not None:
             adapter.illustrate(feed, predictions, pictures)
     return replace(world.from_main(evaluation), predictions=predictions)
+
+
+def evaluate(
+    adapter: Adapter,
+    model: nn.Module,
+    feed: Feed,
+    world: World,
+    workers: int = 0,
+    *,
+    pictures: Path | None = None,
+    signalled: Callable[[], int] = int,
+) -> Evaluation:
+    predictions = predictions_of(adapter, model, feed, world, workers, signalled=signalled)
+    return scored(adapter, feed, predictions, world, pictures)

@@ -1,18 +1,21 @@
 """`SOLVER.FALL_BACK`: keeping the starting weights, in case training makes them worse."""
 
+import copy
 from collections.abc import Mapping
 from typing import TypedDict
 
 from torch import Tensor, nn
 
-# Keys of the last row of metrics.json. Both scores are of data outside the test split.
-AT_START, TRAINED = "check/at_start", "check/trained"
+from detr.networks import load_tensors
+from gal_det.engine.evidence import Verdict
+
+# Keys of the last row of metrics.json. The scores are of held-out data outside the test split.
+AT_START, TRAINED, FELL_BACK = "check/at_start", "check/trained", "check/fell_back"
 
 
 class Fallback(TypedDict):
-    """The starting model's score, and those of its tensors that training can change."""
+    """Those of the starting model's tensors that training can change."""
 
-    score: float
     tensors: dict[str, Tensor]
 
 
@@ -26,14 +29,31 @@ def changing_tensors(model: nn.Module, left_out: str | None) -> dict[str, Tensor
     }
 
 
+def fallen_back(model: nn.Module, fallback: Fallback) -> nn.Module:
+    """Return a copy of the model, as it would be after falling back."""
+    model = copy.deepcopy(model)
+    load_tensors(model, fallback["tensors"], strict=False)
+    return model
+
+
+def fallback_figures(verdict: Verdict) -> dict[str, float]:
+    if not verdict["scores"]:
+        return {}
+    at_start, trained = verdict["scores"]
+    return {AT_START: at_start, TRAINED: trained, FELL_BACK: float(verdict["falls_back"])}
+
+
+def has_fallen_back(row: Mapping[str, float | None]) -> bool:
+    """Read a run's last row of metrics. Where it has no verdict, the higher score decided."""
+    return bool(row.get(FELL_BACK, (row.get(TRAINED) or 0) < (row.get(AT_START) or 0)))
+
+
 def falling_back_in_words(row: Mapping[str, float | None], metric: str) -> str | None:
     """Say that the run fell back, if its last row of metrics shows that."""
-    at_start = row.get(AT_START)
-    trained = row.get(TRAINED)
-    if at_start is None or trained is None or trained >= at_start:
+    if not has_fallen_back(row):
         return None
     return (
-        f"Training lowered the {metric} from {at_start:.1f} to {trained:.1f} on images outside the"
-        " test split, so the detector has its starting weights again. More images or a lower"
+        f"Training lowered the {metric} from {row[AT_START]:.1f} to {row[TRAINED]:.1f} on held-out"
+        " images, so the detector has its starting weights again. More images or a lower"
         " SOLVER.BASE_LR may help."
     )

@@ -5,33 +5,34 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 
 import torch
 
 from detr.networks import load_tensors
 from gal_det.adapters.bank import Bank
 from gal_det.adapters.protocol import Batch, Emphasising, Evaluation, Feed, Scores, Tunable
-from gal_det.data.facts import Facts
 from gal_det.engine import console
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.eta import Filling
-from gal_det.engine.evaluation import evaluate
+from gal_det.engine.evaluation import predictions_of
 from gal_det.engine.events import Callback, Kind, StopAskedError, tell
+from gal_det.engine.evidence import Predictions, Verdict, check_step, with_set_aside
 from gal_det.engine.fallback import (
-    AT_START,
-    TRAINED,
     Fallback,
     changing_tensors,
+    fallback_figures,
     falling_back_in_words,
 )
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import Learner
+from gal_det.engine.reviewing import Reviewer
 from gal_det.engine.sampling import Order, Sampler, load
 from gal_det.engine.signals import on_stop_signal
 from gal_det.engine.solver import Schedule
 from gal_det.engine.step_figures import StepFigures, diverged
-from gal_det.engine.stopping import agree_to_stop, is_agreed, next_or_failure, saving_on_stop
+from gal_det.engine.stopping import agree_to_stop, next_or_failure, saving_on_stop
 from gal_det.engine.threads import giving_way
 from gal_det.engine.workers import worker_count
 from gal_det.files import write_json
@@ -83,7 +84,8 @@ class Progress:
     results: Scores | None = None  # once finished
     errors: list[float] = field(default_factory=list)  # on the samples that are drawn by them
     probed_at: int = 0  # the step after which those were measured
-    fallback: Fallback | None = None  # until the last step has been compared with it
+    fallback: Fallback | None = None  # until the trained weights have won against it
+    verdict: Verdict | None = None  # the latest
 
     def is_over(self, steps: int, patience: int) -> bool:
         return self.step >= steps or 0 < patience <= self.stale
@@ -109,12 +111,18 @@ class Trainer:
     progress: Progress = field(default_factory=Progress)
     _signal: int = 0
     tested: Evaluation | None = field(default=None, init=False)  # the final model, once it is
-    _tuned_at: int | None = None  # the step
-    _tuned_score: float = field(default=0.0, init=False)  # on the samples that it was tuned on
-    # Other models' evaluation on `test`, which stands in because this one trains on those samples.
-    held_out: Evaluation | None = None
+    tested_predictions: Predictions | None = field(default=None, init=False)  # likewise
+    # The folds' predictions on `test`, which stand in because this model trains on those samples.
+    folds: Predictions | None = None
+    is_fold: bool = False  # nothing is chosen for it, since the final model chooses on all folds
     callbacks: Sequence[Callback] = ()
     _is_stopping: bool = field(default=False, init=False)  # as a callback asked
+
+    def __post_init__(self) -> None:
+        workers = self.timetable.workers
+        self._reviewer = Reviewer(
+            self.learner, self.train, workers, lambda: self._signal, self._save
+        )
 
     def run(self) -> Scores:
         """Train to the end, and give the final model's test results."""
@@ -125,37 +133,45 @@ class Trainer:
             saving_on_stop(self.learner.world, self._save_progress),
         ):
             self._keep_start()
+            self._reviewer.adopt(self.progress.verdict)
             self._review()
             while not self._is_over():
                 self._train(self._next_stretch())
             return self._finish()
 
     def _keep_start(self) -> None:
-        """Before the first step, score and keep the weights that the run may fall back to."""
-        learner = self.learner
-        adapter = learner.adapter
-        is_wanted = self.timetable.falls_back and not (self.progress.step or self.held_out)
-        if is_wanted and isinstance(adapter, Tunable):
-            score = self._best_score(self._score_outside_test(adapter))
-            log.info("Before training, %s is %.4g outside the test split", adapter.metric, score)
-            tensors = changing_tensors(learner.model, learner.apart_name)
-            self.progress.fallback = Fallback(score=score, tensors=tensors)
+        if self.timetable.falls_back and not self.progress.step:
+            tensors = changing_tensors(self.learner.model, self.learner.apart_name)
+            self.progress.fallback = Fallback(tensors=tensors)
 
-    def _falls_back(self) -> bool:
-        """Take the starting weights if they scored higher than the final ones, and tell whether
-        they did."""
+    def _fall_back_if_due(self) -> None:
         progress, learner = self.progress, self.learner
-        if not (fallback := progress.fallback):
-            return False
-        self._tune()
-        progress.fallback = None
-        progress.row |= {AT_START: fallback["score"], TRAINED: self._tuned_score}
-        if not (text := falling_back_in_words(progress.row, learner.adapter.metric)):
-            return False
-        log.warning("%s", text)
-        load_tensors(learner.evaluated, fallback["tensors"], strict=False)
-        self._tuned_at = None
-        return True
+        if not (progress.fallback and progress.verdict):
+            return
+        progress.row |= fallback_figures(progress.verdict)
+        if progress.verdict["falls_back"]:
+            log.warning("%s", falling_back_in_words(progress.row, learner.adapter.metric))
+            load_tensors(learner.evaluated, progress.fallback["tensors"], strict=False)
+        else:
+            progress.fallback = None
+
+    def _is_setting_aside(self) -> bool:
+        adapter = self.learner.adapter
+        return isinstance(adapter, Tunable) and bool(adapter.is_set_aside(self.train).any())
+
+    def _check_on_set_aside(self) -> int:
+        """Choose on the samples that were set aside, if that is due. Return the step up to which
+        samples are then drawn alike."""
+        progress, adapter = self.progress, self.learner.adapter
+        end = self.timetable.schedule.steps
+        if progress.verdict or not (isinstance(adapter, Tunable) and self._is_setting_aside()):
+            return end
+        if progress.step < check_step(end):
+            return check_step(end)
+        feed = adapter.set_aside_feed(self.train)
+        evidence = f"{{}} training images that were set aside until step {progress.step:,}"
+        progress.verdict = self._reviewer.verdict(feed, self._unsettled(feed), evidence)
+        return end
 
     def _save_progress(self) -> int:
         if self.progress.step:
@@ -171,24 +187,28 @@ class Trainer:
         mine = range(world.rank * passes, (world.rank + 1) * passes)
         sampler = self.timetable.sampler(self.train)
         adapter = self.learner.adapter
+        turns = None
         if isinstance(adapter, Emphasising):
-            sampler = replace(sampler, turns=adapter.turns(self.train, self.progress.errors))
-        return sampler.orders(steps, world.size * passes, mine)
+            turns = adapter.turns(self.train, self.progress.errors)
+        if isinstance(adapter, Tunable) and self._is_setting_aside():
+            is_aside = adapter.is_set_aside(self.train)
+            turns = with_set_aside(turns, is_aside, is_checked=bool(self.progress.verdict))
+        return replace(sampler, turns=turns).orders(steps, world.size * passes, mine)
 
     def _next_stretch(self) -> range:
-        """Return the steps that draw their samples alike. First measure the errors that decide
-        the draw, if that is due."""
+        """Return the steps that draw their samples alike. First make the measurements that decide
+        the draw, if those are due."""
         progress, adapter, world = self.progress, self.learner.adapter, self.learner.world
-        end = self.timetable.schedule.steps
+        end = self._check_on_set_aside()
         if not (isinstance(adapter, Emphasising) and (feed := adapter.probing_feed(self.train))):
             return range(progress.step, end)
-        probes = [round(share * end) for share in _PROBED_AFTER]
+        probes = [round(share * self.timetable.schedule.steps) for share in _PROBED_AFTER]
         if progress.step in probes and progress.step != progress.probed_at:
             model, workers = self.learner.evaluated, self.timetable.workers
-            tried = evaluate(self.learner.adapter, model, feed, world, workers)
-            progress.errors = world.from_main(adapter.errors(tried.predictions))
+            tried = predictions_of(self.learner.adapter, model, feed, world, workers)
+            progress.errors = world.from_main(adapter.errors(tried))
             progress.probed_at = progress.step
-        return range(progress.step, next((step for step in probes if step > progress.step), end))
+        return range(progress.step, min([end, *(step for step in probes if step > progress.step)]))
 
     def _is_time(self, period: int) -> bool:
         return period > 0 and self.progress.step % period == 0
@@ -289,93 +309,83 @@ class Trainer:
 
     def _review(self) -> None:
         """Evaluate if that is due, and log. The last row waits for the final results."""
-        if self.progress.evaluation_due:
-            self._rank(self._evaluate("val" if self.val else "test"))
+        if self.progress.evaluation_due and self.val:
+            self._rank(self._validated(self.val, is_last=False))
+        elif self.progress.evaluation_due:
+            self._announce("test", self._logged("test", self._scored(self.test)))
+        self.progress.evaluation_due = False
         if not self._is_over():
             self._write_row()
 
-    def _evaluate(self, split: str, final: bool = False) -> Evaluation:
-        """Score the model under the settings that are chosen for it."""
-        if split == "test":
-            self._tune()
-        evaluation = self._score(getattr(self, split), final)
-        if split == "val":
-            self._tune(evaluation)
-            evaluation = replace(evaluation, results=evaluation.tuned_results or evaluation.results)
+    def _logged(self, split: str, evaluation: Evaluation) -> Evaluation:
         figures = {**evaluation.results, "loss": evaluation.loss}
         self.progress.row |= {f"{split}/{key}": value for key, value in figures.items()}
         return evaluation
 
-    def _tune(self, on_val: Evaluation | None = None) -> None:
-        """Have the adapter choose its settings for this step's model, never on the test split."""
-        adapter = self.learner.adapter
-        if isinstance(adapter, Tunable) and self._tuned_at != self.progress.step:
-            evaluation = on_val or self._score_outside_test(adapter)
-            adapter.adopt(evaluation)
-            self._tuned_at = self.progress.step
-            self._tuned_score = self._best_score(evaluation)
+    def _announce(self, split: str, evaluation: Evaluation, remark: str = "") -> None:
+        metric = self.learner.adapter.metric
+        shown = "n/a" if (score := evaluation.results[metric]) is None else f"{score:.4g}"
+        log.info("step %d  %s %s %s%s", self.progress.step, split, metric, shown, remark)
 
-    def _score_outside_test(self, adapter: Tunable) -> Evaluation:
-        """Score the model on the validation split, or else on some training samples."""
-        return self._score(self.val or adapter.tuning_feed(self.train))
-
-    def _best_score(self, evaluation: Evaluation) -> float:
-        """Return the score under the settings that suit the evaluated samples best."""
-        results = evaluation.tuned_results or evaluation.results
-        return results[self.learner.adapter.metric] or 0.0
-
-    def _score(self, feed: Feed, final: bool = False) -> Evaluation:
-        learner = self.learner
+    def _unsettled(self, feed: Feed, with_start: bool = True) -> Predictions:
+        """Return the predictions on which the settings are chosen, and whether to fall back."""
         self._check_weights()
-        pictures = self.folder.path if self.folder and final and self.timetable.draws else None
-        if self.held_out:
-            if pictures:
-                learner.adapter.illustrate(self.test, self.held_out.predictions, pictures)
-            return self.held_out
-        try:
-            return evaluate(
-                learner.adapter,
-                learner.evaluated,
-                feed,
-                learner.world,
-                self.timetable.workers,
-                pictures=pictures,
-                signalled=lambda: self._signal,
-            )
-        except Exception as error:  # say, out of memory: the training must not be lost
-            if not is_agreed(error):
-                self._save()
-            raise
+        self._reviewer.adopt(None)
+        return self._reviewer.predictions(feed, self.progress.fallback if with_start else None)
 
-    def _rank(self, evaluation: Evaluation) -> None:
+    def _scored(self, feed: Feed, pictures: Path | None = None) -> Evaluation:
+        self._check_weights()
+        return self._reviewer.evaluation(feed, self._reviewer.predictions(feed), None, pictures)
+
+    def _validated(self, val: Feed, is_last: bool) -> Evaluation:
+        """Choose for this step's model on the validation split, and return its score there."""
+        predictions = self._unsettled(val, with_start=is_last)
+        verdict = self._reviewer.verdict(val, predictions, "the {} validation images")
+        self.progress.verdict = verdict
+        return self._logged("val", self._reviewer.evaluation(val, predictions, verdict))
+
+    def _rank(self, on_val: Evaluation) -> None:
         """Keep the model if it is the best so far."""
         progress, adapter = self.progress, self.learner.adapter
-        score, sign = evaluation.results[adapter.metric], 1 if adapter.higher_is_better else -1
+        score, sign = on_val.results[adapter.metric], 1 if adapter.higher_is_better else -1
         better = score is not None and (
             progress.best is None or sign * score > sign * progress.best
         )
         progress.evaluation_due = False
         progress.stale = 0 if better else progress.stale + (score is not None)
-        shown = "n/a" if score is None else f"{score:.4g}"
-        split = "val" if self.val else "test"
-        remark = " (best)" if better else ""
-        log.info("step %d  %s %s %s%s", progress.step, split, adapter.metric, shown, remark)
+        self._announce("val", on_val, " (best)" if better else "")
         if better:
             progress.best = score
             if self.timetable.keeps_model:
                 self._save(BEST)
+
+    def _final_test(self) -> Evaluation:
+        """Make the last choices, and score the model that is shipped."""
+        progress, reviewer = self.progress, self._reviewer
+        pictures = self.folder.path if self.folder and self.timetable.draws else None
+        if self.is_fold:
+            self.tested_predictions = self._unsettled(self.test)
+            return reviewer.evaluation(self.test, self.tested_predictions, None, pictures)
+        if self.folds:
+            evidence = "the folds' predictions of all {} images"
+            progress.verdict = reviewer.verdict(self.test, self.folds, evidence)
+        self._fall_back_if_due()
+        if self.folds:
+            return reviewer.evaluation(self.test, self.folds, progress.verdict, pictures)
+        return self._scored(self.test, pictures)
 
     def _finish(self) -> Scores:
         progress = self.progress
         early = progress.step < self.timetable.schedule.steps
         if early:
             log.info("Stopping early: no new best in %d evaluations", progress.stale)
-        val = self._evaluate("val") if self.val and not early else None
-        if self._falls_back() and val:
-            val = self._evaluate("val")
-        self.tested = test = self._evaluate("test", final=True)
-        if not early:
-            self._rank(val or test)
+        self._check_on_set_aside()
+        val = self._validated(self.val, is_last=True) if self.val else None
+        self.tested = test = self._logged("test", self._final_test())
+        if val and not early:
+            self._rank(val)
+        elif not val and self.timetable.keeps_model:
+            self._save(BEST)  # the test split must not choose another
         self._write_row()
         progress.results = test.results
         if self.folder:
@@ -387,9 +397,10 @@ class Trainer:
         elif self.folder:
             self.folder.remove_checkpoints()
         log.info("Test results after %d steps:\n\n%s\n", progress.step, test.text)
-        for name, value in self.learner.adapter.facts.items():
-            if name in test.tuned:
-                log.info("The %s for predicting is %.3g", name.replace("_", " "), value)
+        facts = self.learner.adapter.facts
+        if "threshold" in facts and not self.is_fold:
+            how = f"chosen on {facts['chosen_on']}" if facts["chosen_on"] else "the usual one"
+            log.info("The threshold for predicting is %.3g, %s", facts["threshold"], how)
         self._tell("end", {f"test/{key}": value for key, value in test.results.items()})
         return test.results
 
@@ -416,6 +427,4 @@ class Trainer:
             training = self.learner.state_dict() | {"progress": asdict(self.progress)}
             weights = self.learner.evaluated.state_dict()
             content = Checkpoint(step=self.progress.step, model=weights, training=training)
-            is_tuned = self._tuned_at == self.progress.step
-            tuned = self.learner.adapter.facts if is_tuned else Facts()
-            self.folder.save({**self.header, **tuned, **content}, name)
+            self.folder.save({**self.header, **self.learner.adapter.facts, **content}, name)

@@ -66,7 +66,7 @@ class _Finishing:
     def __init__(self, backend: Backend, how: Preprocessing, are_many: bool) -> None:
         self._how, self._limits = how, backend.limits
         self._weight = backend.facts.get("second_look_weight", 0.0)
-        self._look = backend.look(are_many) if how.looking and self._weight else None
+        self._look = backend.look(are_many) if how.uses_look(self._weight) else None
         self._outliner = backend.outliner(are_many) if how.mask_size else None
 
     def __call__(self, firsts: Sequence[tuple[Source, Objects]], query: Query) -> _Results:
@@ -93,7 +93,7 @@ class _Finishing:
         objects = [each.found for each in detections]
         if self._how.looking and self._look:
             opinions = self._how.looking.opinions(detections, self._look, self._limits)
-            objects = [each.joined(self._weight) for each in opinions]
+            objects = [each.joined(self._weight, self._how.kept) for each in opinions]
         pairs = zip(detections, objects, strict=True)
         return [each._replace(found=_wanted(found, query)) for each, found in pairs]
 
@@ -102,7 +102,9 @@ class _Finishing:
             return detections
         how = self._how
         shown = [each._replace(found=each.found.above(query.threshold)) for each in detections]
-        masked = outlined(shown, self._outliner, how.mask_size, how.boxes_from_masks, self._limits)
+        masked = outlined(
+            shown, self._outliner, how.mask_size, how.boxes_from_masks, self._limits, how.kept
+        )
         results = []
         for each, own in zip(detections, masked, strict=True):
             rest = each.found[~each.found.reach(query.threshold)]

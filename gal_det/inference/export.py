@@ -12,7 +12,7 @@ from typing import Any, cast
 import torch
 
 from gal_det.adapters.detection.adapter import DetectionAdapter
-from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK
+from gal_det.adapters.detection.evaluating import WITHOUT_LOOK
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector
 from gal_det.errors import UserError
 from gal_det.files import copy_file, replacing

@@ -12,7 +12,13 @@ import pandas as pd
 from gal_det.data.problems import ReadOptions
 from gal_det.data.records import RowRecord
 from gal_det.data.tables.columns import Column, encode
-from gal_det.data.tables.table import Table, from_frame, read_table, without_missing
+from gal_det.data.tables.table import (
+    Table,
+    from_frame,
+    read_table,
+    with_decimal_mark,
+    without_missing,
+)
 from gal_det.errors import UserError
 from gal_det.files import csv_text, write_text
 from gal_det.inference.backends import Backend
@@ -26,7 +32,8 @@ def _read(
     item: object, features: list[Column], targets: list[Column], options: ReadOptions
 ) -> Table:
     if isinstance(item, pd.DataFrame):
-        return without_missing(from_frame(item, "the data frame"), options.missing)
+        table = with_decimal_mark(from_frame(item, "the data frame"), options)
+        return without_missing(table, options.missing)
     if not isinstance(item, str | os.PathLike):
         raise UserError(f"Cannot predict on a {type(item).__name__}. Give a path or a DataFrame.")
     table = read_table(Path(item), replace(options, header="auto"))
@@ -43,6 +50,7 @@ def _options(backend: Backend) -> ReadOptions:
     return ReadOptions(
         missing=tuple(keys["DATASETS.MISSING"]),
         decimal=keys["DATASETS.DECIMAL"],
+        trained_decimal=keys["DATASETS.TRAINED_DECIMAL"],
         encoding=keys["DATASETS.ENCODING"],
     )
 

@@ -10,6 +10,7 @@ from detr.published import UNUSED_CLASS
 from gal_det.data.facts import Facts
 from gal_det.errors import UserError
 from gal_det.inference.tracing import session_of
+from gal_det.vision.kept import part_of, setting_for
 from gal_det.vision.objects import Threshold
 from gal_det.vision.preprocessing import Preprocessing
 from gal_det.vision.resizing import Resizing, centre_crop, resize_with_pillow
@@ -99,22 +100,29 @@ _DETECTIONS = """
 """
 # As `Looking.opinions`. The look's own graph comes between these two.
 _CHOOSE = """
+    in_part = Gather(parts, all_labels)
+    down = Constant <value_int = 0> ()
+    so_far = CumSum(in_part, down)
+    own_so_far = Mul(so_far, in_part)
+    places = ReduceSum <keepdims = 0> (own_so_far, across)
+    is_first = Equal(places, across)
+    most_boxes = Gather(max_boxes, all_labels)
+    has_room = LessOrEqual(places, most_boxes)
     is_likely = GreaterOrEqual(all_scores, min_score)
-    likely = Cast <to = 7> (is_likely)
-    likely_count = ReduceSum(likely)
-    count = Clip(likely_count, fewest_boxes, max_boxes)
-    look_boxes = Slice(all_boxes, zero, count)
-    look_scores = Slice(all_scores, zero, count)
-    look_labels = Slice(all_labels, zero, count)
+    is_wanted = And(has_room, is_likely)
+    is_chosen = Or(is_first, is_wanted)
+    look_boxes = Compress <axis = 0> (all_boxes, is_chosen)
+    look_scores = Compress <axis = 0> (all_scores, is_chosen)
+    look_labels = Compress <axis = 0> (all_labels, is_chosen)
     look_limits = Identity(limits)
     look_image = Identity(floats)
 """
 _JOIN = """
+    chosen_rows = NonZero(is_chosen)
+    rows = Transpose(chosen_rows)
+    joined_boxes = ScatterND(all_boxes, rows, look_new_boxes)
+    joined_scores = ScatterND(all_scores, rows, look_new_scores)
     total = Shape(all_scores)
-    other_boxes = Slice(all_boxes, count, total)
-    other_scores = Slice(all_scores, count, total)
-    joined_boxes = Concat <axis = 0> (look_new_boxes, other_boxes)
-    joined_scores = Concat <axis = 0> (look_new_scores, other_scores)
     ranked_scores, ranking = TopK(joined_scores, total)
     ranked_boxes = Gather(joined_boxes, ranking)
     ranked_labels = Gather(all_labels, ranking)
@@ -177,9 +185,14 @@ def _resize(source: str, how: Resizing | None) -> str:
 
 def _classifier_parts(facts: Facts) -> _Parts:
     own = facts["preprocessing"]
-    constants = {"wanted": [float(own["size"])] * 2, "share": own["centre_crop"], "half": 0.5}
-    nodes = [_SHAPE + _CROP + _resize("centre", None), "scores = Squeeze(net_scores, zero)"]
-    return _Parts(nodes, "float[classes] scores", constants)
+    constants: dict[str, object] = {"wanted": [float(own["size"])] * 2}
+    before = _SHAPE + _resize("image", None)
+    if own["centre_crop"]:
+        constants |= {"share": own["centre_crop"], "half": 0.5}
+        before = _SHAPE + _CROP + _resize("centre", None)
+    return _Parts(
+        [before, "scores = Squeeze(net_scores, zero)"], "float[classes] scores", constants
+    )
 
 
 def _detector_parts(facts: Facts, threshold: Threshold, has_look: bool, has_masks: bool) -> _Parts:
@@ -196,7 +209,9 @@ def _detector_parts(facts: Facts, threshold: Threshold, has_look: bool, has_mask
     boxes = "kept_boxes" if has_masks else "boxes"
     if has_look and how.looking:
         constants["min_score"] = np.float32(how.looking.min_score)
-        constants |= {"fewest_boxes": 1, "max_boxes": how.looking.max_boxes}
+        labels = np.arange(len(facts["class_names"]))
+        constants["parts"] = np.eye(len(how.kept) + 1, dtype=np.int64)[part_of(how.kept, labels)]
+        constants["max_boxes"] = setting_for(how.kept, "max_boxes", how.looking.max_boxes, labels)
         nodes += [_DETECTIONS + _CHOOSE, _JOIN + _SELECT.format(source="ranked", boxes=boxes)]
     else:
         nodes += [_DETECTIONS + _SELECT.format(source="all", boxes=boxes)]

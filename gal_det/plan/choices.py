@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gal_det.config.values import Value, Values
-from gal_det.data.images.measurements import Looks
+from gal_det.data.images.measurements import BoxMeasurements, LabelMeasurements
+from gal_det.data.images.twins import Twins, classes_in
+from gal_det.errors import some
 
 # Whoever gives one of these means the config's own model, and not one that the plan picks.
 IMAGE_SHAPE_KEYS = {
@@ -156,8 +158,19 @@ def pretrained_keys(network: Network) -> dict[str, Value]:
     return under("MODEL", WEIGHTS=network.source, PIXEL_MEAN=network.mean, PIXEL_STD=network.std)
 
 
-def mirror_keeps_class(looks: Looks) -> bool:
-    return looks.handed < _MOST_HANDED
+def may_mirror(m: BoxMeasurements | LabelMeasurements) -> bool:
+    """Tell whether a left-right mirror leaves any of the classes as it is."""
+    return m.looks.handed < _MOST_HANDED and len(classes_in(m.twins.sideways)) < m.classes
+
+
+def choose_unmirrored(twins: Twins, plan: Choices) -> None:
+    """Keep the planned flips from the classes that they would confuse. Flips that the user gave
+    hold for all."""
+    is_given = "INPUT.RANDOM_FLIP" in plan.situation.fixed
+    if twins.sideways and plan.value("INPUT.RANDOM_FLIP") != "none" and not is_given:
+        names = classes_in(twins.sideways)
+        why = f"no flips of images that show {some(names)}, since a mirror may change their class"
+        plan.add("unmirrored", why, {"INPUT.UNMIRRORED": names})
 
 
 def choose_batch(plan: Choices, wanted: int, why: str) -> None:

@@ -10,8 +10,9 @@ from gal_det.plan.choices import (
     Work,
     choose_batch,
     choose_length,
+    choose_unmirrored,
     effort,
-    mirror_keeps_class,
+    may_mirror,
     nearest_multiple,
     pretrained_keys,
     tell_cost,
@@ -31,12 +32,15 @@ _STEP_MS = 25  # whatever the batch
 _FROZEN_PIXEL_MS, _FINE_TUNING_PIXEL_MS, _SCRATCH_PIXEL_MS = 2.6e-4, 4.4e-4, 1.2e-3
 
 
-def choose_flips(m: LabelMeasurements, plan: Choices) -> None:
-    if mirror_keeps_class(m.looks):
+def choose_picture(m: LabelMeasurements, plan: Choices) -> None:
+    """Show the model all that may tell the class, and nothing that would change it."""
+    plan.add("crop", "none: the whole picture is stretched to a square", {"INPUT.TEST_CROP": 0.0})
+    if may_mirror(m):
         plan.add("flips", "left-right, which keep the class", {"INPUT.RANDOM_FLIP": "horizontal"})
     else:
         why = "none, since a mirror changes what the classes look like"
         plan.add("flips", why, {"INPUT.RANDOM_FLIP": "none"})
+    choose_unmirrored(m.twins, plan)
 
 
 def choose_sgd(
@@ -75,7 +79,7 @@ def _fine_tune(m: LabelMeasurements, network: Network, plan: Choices) -> None:
         under("MODEL.BACKBONE", FREEZE_AT=stages, FREEZE_ANY=True, FREEZE_NORM=True)
         | under("MODEL.BACKBONE", FREEZE_DEPTHWISE=not situation.gpu),
     )
-    choose_flips(m, plan)
+    choose_picture(m, plan)
     if few:
         why = "low, so that the layer does not learn few images by heart"
         choose_sgd(plan, rate=0.003, decay=1e-4, backbone_share=1.0, why=why)
@@ -107,7 +111,7 @@ def _from_scratch(m: LabelMeasurements, plan: Choices) -> None:
         plan.add("model", "a small CNN from scratch, as there are no weights that suit", keys)
         why = f"{size}x{size}; the images have about {m.shorter_side}"
         plan.add("input", why, under("INPUT", SIZE=size, SHIFT=size // 16))
-    choose_flips(m, plan)
+    choose_picture(m, plan)
     choose_sgd(plan, rate=0.1, decay=1e-3, backbone_share=1.0, why="as is usual for a small CNN")
     choose_batch(plan, 128 if m.images >= MANY_IMAGES else 32, f"for {m.images:,} images")
     _choose_steps(m, plan, _SCRATCH_PIXEL_MS, _SCRATCH_EPOCHS)

@@ -16,8 +16,9 @@ from gal_det.plan.choices import (
     choose_batch,
     choose_length,
     choose_test_precision,
+    choose_unmirrored,
     effort,
-    mirror_keeps_class,
+    may_mirror,
     nearest_multiple,
     pretrained_keys,
     tell_cost,
@@ -43,7 +44,7 @@ FEWEST_STEPS = 300  # in which a new detection head learns much
 _GPU_SAMPLES = 64_000  # that a GPU trains on, for a set of `_GPU_USUAL_INPUTS`
 _GPU_USUAL_INPUTS = 100  # more get more, by the root of their number
 _GPU_BATCH = 16
-_SMALL_GPU_BATCH, _SMALL_GPU_STEPS = 4, 0.4  # times a CPU's, where a GPU trains the CPU's model
+_SMALL_GPU_BATCH, _SMALL_GPU_STEPS = 2, 0.6  # times a CPU's, where a GPU trains the CPU's model
 _LARGE_INPUT_PIXELS = 70_000
 _MOST_QUERIES = 900
 _STEADY_VARIATION = 0.45
@@ -195,15 +196,20 @@ def choose_flips(m: BoxMeasurements, view: View, plan: Choices) -> None:
     """Choose the flips. Small things with no top or bottom and no perspective are seen from above,
     as from the air or under a microscope, and may be turned over."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
-    any_way_up &= m.shares.median < 0.25 and not sizes_vary(m)
-    if not mirror_keeps_class(m.looks):
-        flip, why = "none", "no flips, since a mirror changes what the objects look like"
+    any_way_up &= m.shares.median < 0.25 and not sizes_vary(m) and not m.twins.upside_down
+    if not may_mirror(m):
+        flip, why = (
+            "none",
+            "no flips, since a mirror changes the objects' looks or their class",
+        )
     elif any_way_up:
         flip, why = "both", "flips both ways, since the objects show no top or bottom"
     else:
         flip, why = "horizontal", "left-right flips, since the objects are upright"
     turns = flip == plan.situation.fixed.get("INPUT.RANDOM_FLIP", flip) == "both" and view.tiles > 0
+    turns &= not m.twins.transposed
     plan.add("flips", why, under("INPUT", RANDOM_FLIP=flip, TRANSPOSE=turns))
+    choose_unmirrored(m.twins, plan)
 
 
 def choose_augmentation(m: BoxMeasurements, view: View, plan: Choices) -> None:

@@ -42,16 +42,23 @@ def _resamples(samples: int) -> Iterator[np.ndarray]:
         yield np.array([np.bincount(row, minlength=samples) for row in draws], dtype=float)
 
 
-def bootstrap(
+def resampled(
     samples: int, score: Callable[[np.ndarray], np.ndarray], groups: GroupIds = None
-) -> tuple[float, float] | None:
-    """Return the middle 95% of the scores of resampled test sets; `score` takes rows of weights.
+) -> np.ndarray:
+    """Return the scores of resampled sets, where they have one; `score` takes rows of weights.
     A group's samples are drawn together."""
     group_of = numbered(groups, samples)
     count = int(group_of.max(initial=0)) + 1
     scores = np.concatenate([score(weights[:, group_of]) for weights in _resamples(count)])
-    scores = scores[np.isfinite(scores)]
-    if count < 2 or not len(scores):
+    return scores[np.isfinite(scores)]
+
+
+def bootstrap(
+    samples: int, score: Callable[[np.ndarray], np.ndarray], groups: GroupIds = None
+) -> tuple[float, float] | None:
+    """Return the middle 95% of the `resampled` scores."""
+    scores = resampled(samples, score, groups)
+    if not (numbered(groups, samples).any() and len(scores)):
         return None
     low, high = np.percentile(scores, [2.5, 97.5]).tolist()
     return low, high

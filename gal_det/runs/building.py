@@ -12,14 +12,14 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.protocol import Adapter, Feed, Loss, Wrap
 from gal_det.adapters.task import build_adapter, task_named
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.hardware import autocast_dtype
 from gal_det.engine.learner import Apart, Learner
 from gal_det.engine.loop import Timetable
 from gal_det.engine.sampling import steps_per_epoch
 from gal_det.engine.solver import Schedule, Solver
 from gal_det.engine.world import World
-from gal_det.errors import UserError
+from gal_det.errors import UserError, some
 from gal_det.gal import GAL
 from gal_det.weights.fitting import SECOND_LOOK
 from gal_det.weights.imagenet import OWN_NETWORKS
@@ -48,6 +48,8 @@ def prepare(cfg: CfgNode, splits: Splits, augment: Augment | None = None) -> Pre
     if augment and (cfg.DATALOADER.CACHE_FEATURES or not task.network_key):
         raise UserError("augment is for images, and does not go with DATALOADER.CACHE_FEATURES.")
     adapter = build_adapter(cfg, task.learn_facts(cfg, splits.train))
+    if unknown := set(cfg.INPUT.UNMIRRORED) - set(getattr(splits.train, "class_names", ())):
+        raise UserError(f"INPUT.UNMIRRORED names {some(sorted(unknown))}, which the data lacks.")
     own = {"augment": augment} if augment else {}
     train = adapter.feed(splits.train, training=True, **own)
     val = None if splits.val is None else adapter.feed(splits.val)

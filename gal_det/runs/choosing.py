@@ -46,7 +46,7 @@ class _Contest:
         is_too_long = not machine.has_gpu and self._reckoned_ms > allowed_ms
         if is_too_long or time.perf_counter() > self._deadline:
             raise OverdueError
-        log.info("Trying the start %s on training images", name)
+        log.info("Trying the start %s on a part of the training split", name)
         metric, figure = tried(
             layered(drafting.cfg, Layer.PLAN, choices.as_keys()),
             trial,
@@ -72,7 +72,9 @@ class _Contest:
         best = max(self.results, key=lambda result: result.figure + result.trial.lead).candidate
         assert best.network
         figures = "; ".join(result.text for result in self.results)
-        self._drafting.note("start", f"{best.network.start}, as on training images {figures}")
+        self._drafting.note(
+            "start", f"{best.network.start}, as on images that it had not learned, {figures}"
+        )
         return best
 
 

@@ -4,20 +4,21 @@ import logging
 import pickle
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.detected import STORED_CLASSES
-from gal_det.adapters.protocol import Evaluation, Feed
+from gal_det.adapters.protocol import Feed
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.data.layout import Data
 from gal_det.data.reading.text import read_json
-from gal_det.data.splits import Splits, as_one
-from gal_det.engine.folder import RunFolder
+from gal_det.data.sources import Splits, as_one
+from gal_det.engine.evidence import Predictions
+from gal_det.engine.fallback import has_fallen_back
+from gal_det.engine.folder import RunFolder, read_metrics
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import replacing, write_json
@@ -29,23 +30,41 @@ from gal_det.weights.unpickling import read_records
 
 log = logging.getLogger(__name__)
 
-_HELD_OUT, _PROVENANCE = "held_out.pkl", "provenance.json"
+_HELD_OUT, _AT_START, _PROVENANCE = "held_out.pkl", "at_start.pkl", "provenance.json"
 _HeldOut = tuple[tuple[str, np.ndarray], list]  # `Splits.fold`, and the predictions on those rows
 
 
-def save_fold(folder: Path, splits: Splits, tested: Evaluation) -> None:
-    """Save a fold's predictions. Its model is not kept."""
-    with replacing(folder / _HELD_OUT) as file:
-        pickle.dump((splits.fold, tested.predictions), file)
+def save_fold(folder: Path, splits: Splits, predictions: Predictions) -> None:
+    """Save a fold's predictions. Its model is not kept. The last file marks it as done."""
+    for name, own in ((_AT_START, predictions.at_start), (_HELD_OUT, predictions.trained)):
+        if own is not None:
+            with replacing(folder / name) as file:
+                pickle.dump((splits.fold, own), file)
 
 
-def _read_held_out(folder: Path) -> _HeldOut:
-    return read_records(folder / _HELD_OUT, STORED_CLASSES)
+def _read_held_out(folder: Path, name: str = _HELD_OUT) -> _HeldOut:
+    return read_records(folder / name, STORED_CLASSES)
+
+
+def _read_folds(folders: Sequence[Path], splits: Splits) -> tuple[Data, Predictions]:
+    data, trained = _joined(splits, list(map(_read_held_out, folders)))
+    if not all((folder / _AT_START).exists() for folder in folders):
+        return data, Predictions(trained)
+    _, at_start = _joined(splits, [_read_held_out(folder, _AT_START) for folder in folders])
+    return data, Predictions(trained, at_start)
 
 
 def _joined(splits: Splits, stored: Sequence[_HeldOut]) -> tuple[Data, list]:
     parts = (splits.train.subset(rows) for (_, rows), _ in stored)
     return as_one(parts), [each for _, own in stored for each in own]
+
+
+def _fits(stored: _HeldOut, splits: Splits, fold: int) -> bool:
+    """Tell whether a fold's rows are still the samples that it was tested on."""
+    (digest, rows), _ = stored
+    if not splits.fold or splits.folds is None or digest != splits.fold[0]:
+        return False
+    return bool((splits.folds[rows] == fold).all())
 
 
 def forget_folds(folder: RunFolder) -> None:
@@ -57,7 +76,7 @@ def forget_folds(folder: RunFolder) -> None:
 def _forget(fold: RunFolder) -> None:
     fold.adopt_earlier()
     fold.clear()
-    for name in (_HELD_OUT, _PROVENANCE, "config.yaml", "results.json"):
+    for name in (_HELD_OUT, _AT_START, _PROVENANCE, "config.yaml", "results.json"):
         discard(fold.path / name)
 
 
@@ -80,7 +99,8 @@ def _prepared_state(cfg: CfgNode, splits: Splits, provenance: Provenance) -> str
     if _is_of_this_run(cfg, provenance):
         if not (folder / _HELD_OUT).exists():
             return "begun"
-        if splits.fold and _read_held_out(folder)[0][0] == splits.fold[0]:
+        is_whole = (folder / _AT_START).exists() or not cfg.SOLVER.FALL_BACK
+        if is_whole and _fits(_read_held_out(folder), splits, cfg.DATASETS.FOLD):
             return "done"
     if provenance.get("start") and start_digest(cfg) != provenance["start"]:
         raise UserError(
@@ -101,8 +121,8 @@ def cross_validated(
     resume: bool,
     train: Callable[..., object],
     provenance: Provenance | None = None,
-) -> tuple[Feed, Evaluation]:
-    """Train the folds that are not done. Return all their test samples, and the score on them."""
+) -> tuple[Feed, Predictions]:
+    """Train the folds that are not done. Return all their test samples, with their predictions."""
     if cfg.SOLVER.PATIENCE:
         raise UserError("--folds has no validation split to stop early on. Set SOLVER.PATIENCE 0.")
     folders = []
@@ -117,11 +137,10 @@ def cross_validated(
         if state != "done":
             flags = {"resume": state == "begun", "overwrite": state == "new"}
             train(own, world, **flags, report=False, draws=False, keeps_model=False)
-    stored = world.from_main(list(map(_read_held_out, folders)) if world.is_main else [])
-    data, predictions = _joined(splits, stored)
-    feed = run.adapter.feed(data)
+    stored = _read_folds(folders, splits) if world.is_main else (splits.train, Predictions([]))
+    data, predictions = world.from_main(stored)
     log.info("Training the final model on all samples. Its scores are those of the folds.")
-    return feed, replace(run.adapter.score(feed, predictions), predictions=predictions)
+    return run.adapter.feed(data), predictions
 
 
 def stored_predictions(folder: Path, splits: Splits, folds: int) -> tuple[Data, list] | None:
@@ -129,6 +148,8 @@ def stored_predictions(folder: Path, splits: Splits, folds: int) -> tuple[Data, 
     folders = [folder / "folds" / str(fold) for fold in range(1, folds + 1)]
     if not (splits.fold and all((each / _HELD_OUT).is_file() for each in folders)):
         return None
-    stored = list(map(_read_held_out, folders))
-    is_of_this_data = all(digest == splits.fold[0] for (digest, _), _ in stored)
-    return _joined(splits, stored) if is_of_this_data else None
+    if not all(_fits(_read_held_out(each), splits, fold) for fold, each in enumerate(folders, 1)):
+        return None
+    data, (trained, at_start) = _read_folds(folders, splits)
+    fell_back = any(map(has_fallen_back, read_metrics(folder)[-1:]))
+    return data, at_start if at_start and fell_back else trained

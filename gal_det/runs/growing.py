@@ -5,62 +5,91 @@ from dataclasses import replace
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.choosing import settings_in
 from gal_det.adapters.detection.kept import Kept
-from gal_det.adapters.detection.threshold import OF_CLASS
+from gal_det.adapters.detection.task import look_mirrors
 from gal_det.config.layers import (
     DEFAULTS,
     SIZE_KEYS,
     Layer,
     flatten,
+    get_cfg,
     layered,
     refuse_stock_detector,
     users_keys,
 )
 from gal_det.config.values import Values
-from gal_det.data.facts import DEFAULT_THRESHOLD
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
 from gal_det.errors import UserError, some
+from gal_det.vision.kept import KeptPart
 from gal_det.vision.objects import UNUSED_CLASS
 from gal_det.weights.fitting import KEPT, without_kept
 from gal_det.weights.needs import model_keys
-from gal_det.weights.sources import StartingWeights
+from gal_det.weights.sources import StartingWeights, spec_of
 
 log = logging.getLogger(__name__)
 
 # Besides the model's own keys, these decide what it predicts.
 _PREDICTING = (*SIZE_KEYS, "INPUT.FRAME", "INPUT.LEVELS", "INPUT.TILE.", "TEST.IN_FRAME")
-_PREDICTING += ("TEST.SECOND_LOOK.", "TEST.MASKS", "TEST.BOXES_FROM_MASKS", "TEST.AMP")
-_LIMIT = "TEST.DETECTIONS_PER_IMAGE"  # it stays too, unless the user changes it
+_PREDICTING += ("TEST.SECOND_LOOK.", "TEST.MASKS", "TEST.AMP")
+# The kept classes have their own values of these, so the new ones may have others.
+_QUERIES = "MODEL.DETR.NUM_OBJECT_QUERIES"
+_OF_A_PART = (
+    _QUERIES,
+    "TEST.DETECTIONS_PER_IMAGE",
+    "TEST.SECOND_LOOK.MAX_BOXES",
+    "TEST.BOXES_FROM_MASKS",
+)
 _AS_PUBLISHED = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False, "INPUT.TILE.SIZE": 0}
 _PUBLISHED_SIZES = {key: DEFAULTS[key] for key in ("INPUT.MIN_SIZE_TEST", "INPUT.MAX_SIZE_TEST")}
 
 
-def _earlier_counts(weights: StartingWeights) -> list[int]:
+def _earlier(weights: StartingWeights) -> Kept:
+    """Return what the weights have kept in their turn."""
     earlier = Kept.of_text(weights.config.MODEL.KEPT) if weights.config else None
-    return earlier.counts if earlier else []
+    return earlier or Kept([], [], [], {})
+
+
+def _own_values(weights: StartingWeights) -> Values:
+    """Return the weights' values of the keys in which the parts of a model may differ."""
+    own = flatten(weights.config) if weights.config else DEFAULTS
+    if weights.kind == "detr":
+        own = {**own, _QUERIES: len(weights.tensors["query_embed.weight"])}
+    return {key: own[key] for key in _OF_A_PART}
+
+
+def _newest_part(weights: StartingWeights) -> KeptPart:
+    own = layered(weights.config or get_cfg(), Layer.REQUIRED, _own_values(weights))
+    facts = weights.facts
+    return KeptPart(
+        classes=len(facts["class_names"]),
+        queries=spec.queries if (spec := spec_of(own)) else own.MODEL.DETR.NUM_OBJECT_QUERIES,
+        limit=own.TEST.DETECTIONS_PER_IMAGE,
+        max_boxes=own.TEST.SECOND_LOOK.MAX_BOXES,
+        mirrors=look_mirrors(own),
+        look_weight=facts.get("second_look_weight", 1.0),
+        boxes_from_masks=own.TEST.BOXES_FROM_MASKS and facts.get("boxes_from_masks", True),
+    )
 
 
 def _kept(weights: StartingWeights) -> Kept:
-    facts = weights.facts
-    tuned = {OF_CLASS + name: x for name, x in facts.get("class_thresholds", {}).items()}
-    tuned["threshold"] = facts.get("threshold", DEFAULT_THRESHOLD)
-    tuned["second_look_weight"] = facts.get("second_look_weight", 1.0)
-    counts = [*_earlier_counts(weights), len(facts["class_names"])]
-    return Kept(counts, list(facts["class_names"]), list(facts["class_ids"]), tuned)
+    facts, earlier = weights.facts, _earlier(weights)
+    tuned = {key: x for key, x in settings_in(facts).items() if key.startswith("threshold")}
+    counts = [*earlier.counts, len(facts["class_names"])]
+    parts = *earlier.parts, _newest_part(weights)
+    return Kept(counts, list(facts["class_names"]), list(facts["class_ids"]), tuned, parts)
 
 
 def _unchanged_keys(weights: StartingWeights) -> Values:
     """Return the keys that the weights need in order to predict as they did."""
-    if weights.kind == "detr":
-        queries = len(weights.tensors["query_embed.weight"])
-        return _AS_PUBLISHED | {"MODEL.DETR.NUM_OBJECT_QUERIES": queries}
-    if weights.kind == "pretrained" or not weights.config:
+    if weights.kind in ("detr", "pretrained") or not weights.config:
         return _AS_PUBLISHED
     predicting = {k: v for k, v in flatten(weights.config).items() if k.startswith(_PREDICTING)}
     keys = model_keys(weights.config) | predicting
-    return {key: x for key, x in keys.items() if key not in ("MODEL.KEPT", "MODEL.PIXELS_GIVEN")}
+    free = "MODEL.KEPT", "MODEL.PIXELS_GIVEN", *_OF_A_PART
+    return {key: value for key, value in keys.items() if key not in free}
 
 
 def _tell_of_dropped(weights: StartingWeights | None, train: Data) -> None:
@@ -119,8 +148,7 @@ def with_kept_classes(cfg: CfgNode, weights: StartingWeights | None, train: Data
             )
     if weights.kind == "detr":  # it trains in a small frame, and predicts at its published size
         cfg = layered(cfg, Layer.WEIGHTS, _PUBLISHED_SIZES | {"TEST.IN_FRAME": False})
-    if weights.config and _LIMIT not in users_keys(cfg):
-        unchanged = {**unchanged, _LIMIT: weights.config.TEST.DETECTIONS_PER_IMAGE}
+    cfg = layered(cfg, Layer.WEIGHTS, _own_values(weights))
     cfg = layered(cfg, Layer.USER, unchanged)
     return layered(cfg, Layer.REQUIRED, {"MODEL.KEPT": _kept(weights).as_text()})
 
@@ -130,7 +158,7 @@ def with_kept_tensors(cfg: CfgNode, weights: StartingWeights) -> StartingWeights
     newest = without_kept(weights.tensors)
     if not cfg.MODEL.KEPT:
         return replace(weights, tensors=newest)
-    prefix = f"{KEPT}.members.{len(_earlier_counts(weights))}."
+    prefix = f"{KEPT}.members.{len(_earlier(weights).counts)}."
     return replace(
         weights, tensors={**weights.tensors, **{prefix + k: x for k, x in newest.items()}}
     )

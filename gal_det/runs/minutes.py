@@ -126,10 +126,8 @@ def _affordable_bank(cfg: CfgNode, views_of_all: float) -> tuple[int, int]:
 
 def _samples_scored_at_end(run: Prepared) -> int:
     """Count the test samples, and those on which the final model is ranked or tuned."""
-    reviewed = run.val
-    if not reviewed and isinstance(run.adapter, Tunable):
-        reviewed = run.adapter.tuning_feed(run.train)
-    return len(run.test.data) + (len(reviewed.data) if reviewed else 0)
+    set_aside = run.adapter.is_set_aside(run.train).sum() if isinstance(run.adapter, Tunable) else 0
+    return len(run.test.data) + (len(run.val.data) if run.val else int(set_aside))
 
 
 def fitted(cfg: CfgNode, run: Prepared, world: World, started: float) -> Fit:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Adapter
 from gal_det.config.layers import Layer, layered
 from gal_det.config.stored import as_plain
 from gal_det.data.identity import Learned
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine import console
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.world import World
@@ -51,6 +52,8 @@ def header_for(
 ) -> Checkpoint:
     """Return the header, with what identifies the data and its labels."""
     header = checkpoint_header(cfg, adapter, len(splits.train), engine)
+    if (set_aside := splits.learned.set_aside) is not None:
+        header["set_aside"] = torch.from_numpy(set_aside)
     return header | Checkpoint(
         train_digest=splits.digest,
         trained_on=as_stored(splits.learned),

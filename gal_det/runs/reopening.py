@@ -1,9 +1,11 @@
 """A finished run's model together with its data, for the commands that look back at a run."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, cast
 
+import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.protocol import Feed, device_of
@@ -11,7 +13,7 @@ from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, layered
 from gal_det.data.identity import Learned
 from gal_det.data.layout import Data
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.evaluation import evaluate
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
@@ -37,11 +39,21 @@ class Reopened:
         self.predictor = Predictor(source)
         backend = cast(TorchBackend, self.predictor.backend)
         self.cfg: CfgNode = layered(backend.config, Layer.USER, overrides)
+        self._trained_with = backend.config
         self.learned: Learned = backend.learned
 
     def splits(self, *, test_only: bool = False) -> Splits:
         with unlogged():
             return read_splits(self.cfg, test_only=test_only, learned=self.learned)
+
+    def learned_samples(self) -> "Data | None":
+        """Return the samples that it was trained on, from their old place or the one given."""
+        for cfg in (self._trained_with, self.cfg):
+            with suppress(UserError), unlogged():
+                train = read_splits(cfg, learned=self.learned).train
+                if (is_learned := self.learned.among(train)).any():
+                    return train.subset(np.flatnonzero(is_learned))
+        return None
 
     def predicted(self, data: Data) -> Predicted:
         adapter, model = self.predictor.adapter, self.predictor.model

@@ -15,7 +15,7 @@ from gal_det.config.stored import as_yaml
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.fallback import falling_back_in_words
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
 from gal_det.engine.sampling import steps_per_epoch
@@ -26,6 +26,7 @@ from gal_det.reporting import pages
 from gal_det.reporting.findings import Explaining, Findings
 from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.runs.baselines import baseline_sections
+from gal_det.runs.report_choices import choices_section
 
 log = logging.getLogger(__name__)
 
@@ -181,7 +182,8 @@ def _page(
     if unrelated:
         log.warning("The score is of all %s.%s", findings.samples, unrelated)
     baselines = baseline_sections(folder, evaluation.results) if rows else []
-    sections = [*baselines, *findings.sections, *_training(cfg, folder, rows)]
+    choices = choices_section(adapter.facts, rows, splits)
+    sections = [*baselines, *findings.sections, choices, *_training(cfg, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
         _verdict(findings, evaluation.results[findings.metric]) + unrelated + of_masks + how,

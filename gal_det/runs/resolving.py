@@ -8,11 +8,14 @@ from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.choosing import settings_in
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
-from gal_det.data.splits import Splits
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.sources import Splits
 from gal_det.engine.events import Callback
+from gal_det.engine.evidence import Verdict
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.learner import Learner
 from gal_det.engine.loop import Progress, Timetable, restored
@@ -23,11 +26,13 @@ from gal_det.runs.first_model import first_model
 from gal_det.runs.growing import with_kept_classes
 from gal_det.runs.output import header_for, sparing_the_start
 from gal_det.runs.provenance import start_digest
-from gal_det.runs.resume import check_data, is_scored_on_other_data, resumed_config
+from gal_det.runs.resume import changed_splits, check_data, resumed_config
 from gal_det.runs.settling import named_start, settled, with_input_scale
 from gal_det.runs.supplies import Supplies
 from gal_det.weights.checkpoints import Checkpoint
 from gal_det.weights.sources import StartingWeights
+
+_VAL_TO_STOP_ON = 0.1  # of the training split
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +108,33 @@ def with_imagenet(
     return layered(cfg, Layer.REQUIRED, {"MODEL.REVISION": weights.revision}), weights
 
 
+def _with_splits(
+    cfg: CfgNode, weights: StartingWeights | None, world: World, supplies: Supplies
+) -> tuple[CfgNode, Splits]:
+    """Read the splits. A run that may stop early gets a validation split, if the data has none."""
+    splits = supplies.splits(cfg, weights, world)
+    if cfg.SOLVER.PATIENCE and splits.val is None and not cfg.DATASETS.FOLDS:
+        cfg = layered(cfg, Layer.REQUIRED, {"DATASETS.VAL_FRACTION": _VAL_TO_STOP_ON})
+        splits = supplies.splits(cfg, weights, world)
+    return cfg, splits
+
+
+def _inherited_verdict(
+    cfg: CfgNode, splits: Splits, weights: StartingWeights | None
+) -> Verdict | None:
+    """Return the starting weights' settings, for a run that has no samples to choose its own on.
+    That is so where those weights have learned all of its images."""
+    has_evidence = splits.val is not None or splits.fold or cfg.MODEL.KEPT
+    if has_evidence or not isinstance(splits.train, BoxSet) or splits.train.is_set_aside.any():
+        return None
+    if not (weights and weights.facts.get("chosen_on")):
+        return None
+    evidence = "the images that were held out for its starting weights"
+    return Verdict(
+        settings=settings_in(weights.facts), evidence=evidence, falls_back=False, scores=[]
+    )
+
+
 def new_run(
     cfg: CfgNode, world: World, folder: RunFolder | None, options: RunOptions
 ) -> ResolvedRun:
@@ -110,7 +142,7 @@ def new_run(
     supplies = options.supplies
     cfg = _with_seed(_as_begun(cfg) if options.resume else cfg, world)
     cfg, weights = named_start(cfg, supplies)
-    splits = supplies.splits(cfg, weights, world)
+    cfg, splits = _with_splits(cfg, weights, world, supplies)
     cfg = with_kept_classes(cfg, weights, splits.train)
     cfg = with_input_scale(cfg, splits.train, weights)
     machine = Machine(world, world.size)
@@ -126,9 +158,8 @@ def new_run(
     mixes = supplies.class_mixes(cfg, prepared, weights, world.device)
     model = first_model(cfg, prepared, weights, mixes)
     learner = build_learner(cfg, prepared.adapter, model, world)
-    return ResolvedRun(
-        cfg, splits, prepared, timetable, header, learner, Progress(), replaced_start
-    )
+    progress = Progress(verdict=_inherited_verdict(cfg, splits, weights))
+    return ResolvedRun(cfg, splits, prepared, timetable, header, learner, progress, replaced_start)
 
 
 def resumed_run(
@@ -146,6 +177,8 @@ def resumed_run(
         header["provenance"]["start"] = start
     learner = build_learner(cfg, prepared.adapter, prepared.adapter.build_model(), world)
     progress = restored(learner, earlier)
-    if is_scored_on_other_data(header, earlier):
-        progress = replace(progress, best=None, stale=0, results=None, fallback=None)
+    if changed := changed_splits(header, earlier):
+        progress = replace(progress, results=None)
+    if "val" in changed:
+        progress = replace(progress, best=None, stale=0)
     return ResolvedRun(cfg, splits, prepared, timetable, header, learner, progress)

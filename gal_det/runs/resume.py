@@ -83,6 +83,9 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
     keys |= _AS_THEN_UNLESS_GIVEN - users_keys(cfg)
+    keys.add("DATASETS.TRAINED_DECIMAL")
+    if earlier.SOLVER.PATIENCE and not cfg.DATASETS.VAL_FRACTION:
+        keys.add("DATASETS.VAL_FRACTION")
     keys |= {NETWORK_KEY} if cfg.MODEL.SECOND_LOOK.NETWORK == "auto" else set()
     task = task_named(cfg.TASK)
     if task.network_key and str(task.network(cfg)).partition(".")[0] == task.network(earlier):
@@ -155,13 +158,13 @@ def check_data(header: Checkpoint, checkpoint: Checkpoint) -> None:
     check_training(header.get("provenance", {}), checkpoint.get("provenance", {}))
 
 
-def is_scored_on_other_data(header: Checkpoint, checkpoint: Checkpoint) -> bool:
-    """Tell whether the validation or test data has changed, so that earlier scores are void."""
+def changed_splits(header: Checkpoint, checkpoint: Checkpoint) -> list[str]:
+    """Name those of `val` and `test` that have changed, so that earlier scores on them are void."""
     now, then = header.get("provenance", {}), checkpoint.get("provenance", {})
     changed = [split for split in ("val", "test") if differs(split, now, then)]
     if changed:
         log.warning("The %s data has changed, so the model is scored anew.", " and ".join(changed))
-    return bool(changed)
+    return changed
 
 
 def refuse_lost_request(folder: Path) -> None:

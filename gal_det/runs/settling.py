@@ -8,8 +8,10 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
 from gal_det.config.layers import Layer, layered
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.layout import Data
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.errors import unlogged
 from gal_det.plan.reasons import Reason, amended, plan_as_text
 from gal_det.runs.building import Prepared, prepare
@@ -38,7 +40,10 @@ def named_start(cfg: CfgNode, supplies: Supplies) -> tuple[CfgNode, StartingWeig
 
 
 def with_input_scale(cfg: CfgNode, train: Data, weights: StartingWeights | None) -> CfgNode:
-    """Add the keys that a new run's weights need, and the range of its images' values."""
+    """Add the keys that a new run's weights need, the range of its images' values, and its
+    table's decimal mark."""
+    if not isinstance(train, BoxSet | LabelledImages):
+        cfg = layered(cfg, Layer.REQUIRED, {"DATASETS.TRAINED_DECIMAL": train.decimal_name})
     if cfg.MODEL.DETECTRON2:
         return cfg
     return with_levels(with_weights(cfg, weights, task_named(cfg.TASK).network(cfg)), train)

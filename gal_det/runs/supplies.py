@@ -11,7 +11,8 @@ from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
 from gal_det.config.data_options import read_splits, sources
 from gal_det.data.identity import Learned
-from gal_det.data.splits import Splits, remembered
+from gal_det.data.sources import Splits
+from gal_det.data.splits import remembered
 from gal_det.engine.world import World
 from gal_det.runs.building import Prepared, prepare
 from gal_det.runs.first_model import Mixes, class_mixes, imagenet_start
@@ -26,7 +27,8 @@ Trained = StartingWeights | Checkpoint | None  # a run's start, or the run that 
 
 def learned_of(model: Trained) -> Learned:
     if isinstance(model, dict):
-        return learned_by(model)
+        set_aside = model.get("set_aside", torch.zeros(0, dtype=torch.int64))
+        return replace(learned_by(model), set_aside=set_aside.numpy())
     return model.learned if model else Learned()
 
 

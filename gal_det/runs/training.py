@@ -11,6 +11,7 @@ from gal_det.adapters.protocol import Evaluation, Feed, Scores
 from gal_det.config.layers import refuse_stock_detector
 from gal_det.config.stored import as_yaml
 from gal_det.engine.events import FoldRelay, StopAskedError
+from gal_det.engine.evidence import Predictions
 from gal_det.engine.folder import RunFolder
 from gal_det.engine.loop import Trainer
 from gal_det.engine.world import World
@@ -49,6 +50,8 @@ def train(cfg: CfgNode, world: World, options: RunOptions) -> Scores:
         _announce(trainer)
         results = trainer.run()
         log.info("Checkpoints, results and pictures are in %s", run.cfg.OUTPUT_DIR)
+        if folder and trainer.tested_predictions:
+            save_fold(folder.path, run.splits, trainer.tested_predictions)
         if folder and trainer.tested:
             test = folds[0] if folds else run.prepared.test
             _conclude(run, folder.path, test, trainer.tested, options.report)
@@ -86,8 +89,8 @@ def _feeds(run: ResolvedRun, options: RunOptions) -> Prepared:
     return options.supplies.banked(run.cfg, run.prepared, layers)
 
 
-def _folds(run: ResolvedRun, options: RunOptions) -> tuple[Feed, Evaluation] | None:
-    """Train the folds, if the run has any, and return their test samples and score."""
+def _folds(run: ResolvedRun, options: RunOptions) -> tuple[Feed, Predictions] | None:
+    """Train the folds, if the run has any, and return their test samples and predictions."""
     if not run.cfg.DATASETS.FOLDS or run.cfg.DATASETS.FOLD:
         return None
 
@@ -107,11 +110,11 @@ def _folds(run: ResolvedRun, options: RunOptions) -> tuple[Feed, Evaluation] | N
 def _trainer(
     run: ResolvedRun,
     feeds: Prepared,
-    folds: tuple[Feed, Evaluation] | None,
+    folds: tuple[Feed, Predictions] | None,
     folder: RunFolder | None,
     options: RunOptions,
 ) -> Trainer:
-    test, held_out = folds or (feeds.test, None)
+    test, of_folds = folds or (feeds.test, None)
     return Trainer(
         learner=run.learner,
         timetable=run.timetable,
@@ -121,7 +124,8 @@ def _trainer(
         folder=folder,
         header=run.header,
         progress=replace(run.progress, results=None),
-        held_out=held_out,
+        folds=of_folds,
+        is_fold=bool(run.cfg.DATASETS.FOLD),
         callbacks=options.callbacks,
     )
 
@@ -132,7 +136,7 @@ def _announce(trainer: Trainer) -> None:
     if trainer.progress.step:
         log.info("Resuming after step %d", trainer.progress.step)
     if timetable.patience and trainer.val is None:
-        log.warning("Early stopping looks at the test split; set DATASETS.VAL or VAL_FRACTION.")
+        log.warning("This run began without a validation split, so it cannot stop early.")
     log.info("Samples: %s", ", ".join(f"{len(f.data):,} {s}" for s, f in feeds.items() if f))
     parameters = sum(p.numel() for p in learner.model.parameters() if p.requires_grad)
     log.info(
@@ -147,8 +151,6 @@ def _announce(trainer: Trainer) -> None:
 
 def _conclude(run: ResolvedRun, folder: Path, test: Feed, tested: Evaluation, report: bool) -> None:
     cfg, adapter = run.cfg, run.prepared.adapter
-    if cfg.DATASETS.FOLD:
-        save_fold(folder, run.splits, tested)
     if report and not cfg.DATASETS.FOLDS:  # there the baselines would be scored on their own rows
         write_baselines(folder, run.prepared, tested.results)
     if report:

@@ -1,7 +1,8 @@
-"""Trying a planned start briefly, on training images alone."""
+"""Trying a planned start briefly, within the training split."""
 
 import math
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,9 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.bank import Bank
 from gal_det.config.layers import Layer, layered
 from gal_det.data.group_ids import shuffled_by_group
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.layout import Data
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.console import telling
 from gal_det.engine.eta import Filling
 from gal_det.engine.evaluation import evaluate
@@ -28,7 +30,7 @@ from gal_det.runs.frozen_feeds import FrozenLayers, view_bank
 from gal_det.runs.memory import card_memory, with_accumulation
 from gal_det.weights.sources import StartingWeights
 
-_FEWEST_SCORED = 5
+_FEWEST = 5  # samples, to learn from or to score on
 
 
 class OverdueError(Exception):
@@ -36,12 +38,17 @@ class OverdueError(Exception):
 
 
 def _sample(train: Data, trial: Trial) -> Splits:
-    """Choose the same samples for every start. A small set is learned and scored whole."""
-    order, turns = shuffled_by_group(train.group_ids, len(train))
+    """Choose the same samples for every start. Those that are scored are not learned, and are of
+    other groups if there are enough of those."""
+    if isinstance(train, BoxSet):
+        train = replace(train, set_aside=None)
     held = min(trial.scored, len(train) // 3)
-    others = order[turns > turns[held - 1]]
-    if held < _FEWEST_SCORED or len(others) < _FEWEST_SCORED:
+    if held < _FEWEST:  # only a start that takes no step is tried on so few
         return Splits(train, None, train)
+    order, turns = shuffled_by_group(train.group_ids, len(train))
+    others = order[turns > turns[held - 1]]
+    if len(others) < _FEWEST:
+        others = order[held:]
     learned = np.sort(others[: trial.learned])
     scored = np.sort(order[:held])
     return Splits(train.subset(learned), None, train.subset(scored))

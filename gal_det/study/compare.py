@@ -16,7 +16,7 @@ from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.layers import Layer, flatten, layered
 from gal_det.config.stored import as_plain, is_stored
 from gal_det.data.reading.text import read_yaml
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError

@@ -12,7 +12,7 @@ from fvcore.common.config import CfgNode
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
 from gal_det.config.layers import flatten
-from gal_det.data.splits import Splits
+from gal_det.data.sources import Splits
 from gal_det.engine.world import World
 from gal_det.runs.building import Prepared
 from gal_det.runs.first_model import Mixes

@@ -7,7 +7,9 @@ from typing import cast
 
 import numpy as np
 
+from gal_det.config import get_cfg
 from gal_det.data.coverage import with_coverage
+from gal_det.data.grouping import kinship_of
 from gal_det.data.identity import identifying, marks_of
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
@@ -33,6 +35,20 @@ def _test_split(run: Reopened) -> Data:
     return test
 
 
+def _related_to_training(data: Data, run: Reopened) -> np.ndarray:
+    """Tell which samples are related to the run's training split, as far as that is still there."""
+    is_related = run.learned.among(data) | run.learned.related_among(data)
+    train = run.learned_samples()
+    if train is None:
+        log.warning(
+            "The training data of %s is gone, so not all relatives of it are found.", run.path
+        )
+        return is_related
+    keys = run.cfg.DATASETS
+    ids = kinship_of([train, data], keys.GROUP, keys.IGNORE, get_cfg().DATASETS.VERSION).group_ids()
+    return is_related | np.isin(ids[len(train) :], ids[: len(train)])
+
+
 def _unseen(first: Reopened, second: Reopened) -> Data:
     """Return the samples of either test split that are unrelated to all training samples. Where
     both splits have a sample, its labels are the second run's."""
@@ -47,7 +63,7 @@ def _unseen(first: Reopened, second: Reopened) -> Data:
     for run in (first, second):
         if not run.learned.marks:
             log.warning("%s does not say what it was trained on, which may flatter it.", run.path)
-        is_seen |= run.learned.among(data) | run.learned.related_among(data)
+        is_seen |= _related_to_training(data, run)
     if is_seen.all():
         raise UserError(
             "One run or the other was trained on every test sample, or on a relative of it. Give"

@@ -11,6 +11,7 @@ from PIL import Image
 from gal_det.vision.batching import ON_CPU, BatchLimits, for_all_boxes
 from gal_det.vision.crops import crops, inside, out_of_windows, sizes_of, windows_around
 from gal_det.vision.geometry import Size, has_area, ious
+from gal_det.vision.kept import KeptParts, part_of, ranks_in_part, setting_for
 from gal_det.vision.objects import Objects
 from gal_det.vision.running import channels_first
 
@@ -21,19 +22,21 @@ DISTINCT_IOU, DUPLICATE_IOU, DUPLICATE_SCORE = 0.5, 0.9, 0.05
 _BOXES_AT_ONCE = 32  # that are compared with all others, which bounds the memory
 
 Look = Callable[[np.ndarray], list[np.ndarray]]
-"""It takes (n, 3, size, size) crops. It gives (n, 4) corners in shares of them, and (n, classes)
-scores."""
+"""It takes (n, 3, size, size) crops. It gives corners in shares of them, and (n, classes) scores.
+The corners are (n, 4), with four more columns for each kept part of the classes."""
 
 
-def _in_mirror(look: Look) -> Look:
-    """Return a look that sees the crops mirrored, and mirrors its boxes back."""
-
-    def mirrored(pixels: np.ndarray) -> list[np.ndarray]:
-        shares, scores = look(np.flip(pixels, axis=3).copy(order="K"))
-        left, top, right, bottom = shares.T
-        return [np.stack([1 - right, top, 1 - left, bottom], axis=1), scores]
-
-    return mirrored
+def _asked(
+    look: Look, pixels: np.ndarray, parts: np.ndarray, is_mirrored: np.ndarray
+) -> list[np.ndarray]:
+    """Return each crop's box from the look of its part, and its scores. A crop that `is_mirrored`
+    is shown so, and its box is mirrored back."""
+    pixels[is_mirrored] = np.flip(pixels[is_mirrored], axis=3)
+    shares, scores = look(pixels)
+    shares = shares.reshape(len(parts), -1, 4)[np.arange(len(parts)), parts]
+    left, top, right, bottom = shares[is_mirrored].T
+    shares[is_mirrored] = np.stack([1 - right, top, 1 - left, bottom], axis=1)
+    return [shares, scores]
 
 
 def _without_duplicates(objects: Objects) -> Objects:
@@ -59,24 +62,29 @@ class ImageDetections(NamedTuple):
 class Opinions(NamedTuple):
     """What the detector and the second look make of one image."""
 
-    first: Objects  # the detector's, best first
+    first: Objects  # the detector's, beginning with those that the look saw
     second: Objects  # the look's boxes and scores, for as many of those as it looked at
 
     def resized(self, size: Size, new_size: Size) -> "Opinions":
         return Opinions(*(objects.resized(size, new_size) for objects in self))
 
-    def joined(self, weight: float) -> Objects:
-        """Return the detections, best first, with this share of the look's corrections."""
+    def corrected(self, weight: float, kept: KeptParts = ()) -> Objects:
+        """Return the detections in their order, with this share of the look's corrections."""
         first, second = self
-        if not (weight and len(second)):
+        weights = setting_for(kept, "look_weight", weight, second.labels)
+        if not weights.any():
             return first
         looked_at = first[: len(second)]
-        boxes = looked_at.boxes + weight * (second.boxes - looked_at.boxes)
-        share = weight * SCORE_SHARE
-        scores = looked_at.confidence ** (1 - share) * second.confidence**share
+        boxes = looked_at.boxes + weights[:, None] * (second.boxes - looked_at.boxes)
+        shares = weights * SCORE_SHARE
+        scores = looked_at.confidence ** (1 - shares) * second.confidence**shares
         corrected = _without_duplicates(replace(looked_at, boxes=boxes, scores=scores))
-        objects = Objects.joined([corrected, first[len(second) :]])
-        return objects[np.argsort(-objects.confidence, kind="stable")]
+        scores = np.where(weights > 0, corrected.confidence, looked_at.confidence)
+        return Objects.joined([replace(corrected, scores=scores), first[len(second) :]])
+
+    def joined(self, weight: float, kept: KeptParts = ()) -> Objects:
+        """Return the same, best first."""
+        return self.corrected(weight, kept).best_first()
 
 
 @dataclass(frozen=True)
@@ -89,34 +97,31 @@ class Looking:
     min_score: float
     max_boxes: int
     mirrors: bool = False
-
-    def mirrorings(self) -> list[bool]:
-        """Tell for each pass whether it sees its crops mirrored. That makes its errors others."""
-        return [self.mirrors and number % 2 == 1 for number in range(self.passes)]
-
-    def _once(
-        self, look: Look, images: Sequence[Image.Image], boxes: np.ndarray
-    ) -> list[np.ndarray]:
-        """Return a corrected box of each image, and their scores for each class."""
-        windows = windows_around(boxes)
-        shares, scores = look(channels_first(crops(images, windows, self.size)))
-        corrected = inside(out_of_windows(shares, windows), sizes_of(images))
-        return [np.where(has_area(corrected)[:, None], corrected, boxes), scores]
+    kept: KeptParts = ()
 
     def _all_passes(
-        self, look: Look, images: Sequence[Image.Image], boxes: np.ndarray
+        self, look: Look, images: Sequence[Image.Image], boxes: np.ndarray, parts: np.ndarray
     ) -> list[np.ndarray]:
-        """Return the means of the passes' boxes and scores."""
+        """Return a corrected box of each image, and its scores for each class: the means of the
+        passes. Every other pass sees its crops mirrored, which makes its errors others."""
+        mirrors = np.array([*(part.mirrors for part in self.kept), self.mirrors])[parts]
         passes = []
-        for is_mirrored in self.mirrorings():
-            boxes, scores = self._once(_in_mirror(look) if is_mirrored else look, images, boxes)
+        for number in range(self.passes):
+            windows = windows_around(boxes)
+            pixels = channels_first(crops(images, windows, self.size))
+            shares, scores = _asked(look, pixels, parts, mirrors & (number % 2 == 1))
+            corrected = inside(out_of_windows(shares, windows), sizes_of(images))
+            boxes = np.where(has_area(corrected)[:, None], corrected, boxes)
             passes.append((boxes, scores))
         return [np.mean(each, axis=0) for each in zip(*passes, strict=True)]
 
-    def _chosen(self, each: ImageDetections) -> Objects:
-        """Return the best detections, and always the first."""
-        likely = (each.found.confidence >= self.min_score).sum()
-        return each.found[: np.clip(likely, 1, self.max_boxes * each.tiles)]
+    def _chosen(self, each: ImageDetections) -> Opinions:
+        """Choose each part's best detections, and always its first."""
+        found = each.found
+        ranks = ranks_in_part(self.kept, found.labels)
+        most = setting_for(self.kept, "max_boxes", self.max_boxes, found.labels) * each.tiles
+        is_chosen = (ranks == 0) | (found.reach(self.min_score) & (ranks < most))
+        return Opinions(found[np.argsort(~is_chosen, kind="stable")], found[is_chosen])
 
     def opinions(
         self, detections: Sequence[ImageDetections], look: Look, limits: BatchLimits = ON_CPU
@@ -124,15 +129,21 @@ class Looking:
         """Look at the best of what was found in each image."""
         chosen = list(map(self._chosen, detections))
         # A query may give one box for several classes.
-        distinct = [np.unique(each.boxes, axis=0, return_inverse=True) for each in chosen]
+        asked = (np.column_stack([x.boxes, part_of(self.kept, x.labels)]) for _, x in chosen)
+        distinct = [
+            np.unique(each, axis=0, return_index=True, return_inverse=True) for each in asked
+        ]
+        columns = [
+            [second.boxes[firsts], part_of(self.kept, second.labels[firsts])]
+            for (_, second), (_, firsts, _) in zip(chosen, distinct, strict=True)
+        ]
         images = [each.image for each in detections]
-        columns = [[boxes] for boxes, _ in distinct]
         results = for_all_boxes(partial(self._all_passes, look), images, columns, limits)
         opinions = []
-        for each, second, (_, rows), own in zip(detections, chosen, distinct, results, strict=True):
+        for (first, second), (_, _, rows), own in zip(chosen, distinct, results, strict=True):
             if len(second):
                 boxes, scores = own
                 rows = rows.ravel()
                 second = replace(second, boxes=boxes[rows], scores=scores[rows, second.labels])
-            opinions.append(Opinions(each.found, second))
+            opinions.append(Opinions(first, second))
         return opinions

@@ -9,6 +9,7 @@ from PIL import Image
 from gal_det.vision.batching import ON_CPU, BatchLimits, for_all_boxes
 from gal_det.vision.crops import crops, inside, sizes_of, windows_around
 from gal_det.vision.geometry import has_area, sides
+from gal_det.vision.kept import KeptParts, setting_for
 from gal_det.vision.looking import ImageDetections
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Patch
@@ -41,6 +42,7 @@ def outlined(
     size: int,
     fits_boxes: bool = False,
     limits: BatchLimits = ON_CPU,
+    kept: KeptParts = (),
 ) -> list[Objects]:
     """Add outlines to what was found in each image. `size` is a crop's side. If it `fits_boxes`,
     each box becomes the one around its mask."""
@@ -50,9 +52,9 @@ def outlined(
     ) -> list[np.ndarray]:
         windows = windows_around(boxes)
         (masks,) = outliner(channels_first(crops(images, windows, size)), labels)
-        if fits_boxes:
+        if (is_fitted := setting_for(kept, "boxes_from_masks", fits_boxes, labels)).any():
             fitted = inside(boxes_around(masks, windows), sizes_of(images))
-            boxes = np.where(has_area(fitted)[:, None], fitted, boxes)
+            boxes = np.where((is_fitted & has_area(fitted))[:, None], fitted, boxes)
         return [boxes, np.array(list(map(Patch.of, masks, windows)), dtype=object)]
 
     images = [each.image for each in detections]

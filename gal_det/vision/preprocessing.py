@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gal_det.vision.geometry import Size
+from gal_det.vision.kept import KeptParts, read_parts
 from gal_det.vision.looking import Looking
 from gal_det.vision.resizing import Resizing, fitted_size
 from gal_det.vision.tiles import Tiling
@@ -30,10 +31,12 @@ class Preprocessing:
     looking: Looking | None = None  # for a model that takes a second look
     mask_size: int = 0  # for a model that gives masks, the side of the crops that it gets
     boxes_from_masks: bool = False
+    kept: KeptParts = ()
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
         """Read it as checkpoints and exported files store it."""
+        kept = read_parts(facts.get("kept", ()))
         return cls(
             tuple(facts["mean"]),
             tuple(facts["std"]),
@@ -42,9 +45,10 @@ class Preprocessing:
             Tiling(**facts["tiling"]) if "tiling" in facts else None,
             levels_of(facts.get("levels", ())),
             Resizing(**facts["resizing"]) if "resizing" in facts else None,
-            Looking(**facts["second_look"]) if "second_look" in facts else None,
+            Looking(**facts["second_look"], kept=kept) if "second_look" in facts else None,
             facts.get("mask_size", 0),
             facts.get("boxes_from_masks", False),
+            kept,
         )
 
     @property
@@ -62,6 +66,9 @@ class Preprocessing:
             facts["resizing"] = asdict(self.resizing)
         if self.looking:
             facts["second_look"] = asdict(self.looking)
+            del facts["second_look"]["kept"]
+        if self.kept:
+            facts["kept"] = [part._asdict() for part in self.kept]
         if self.mask_size:
             facts["mask_size"] = self.mask_size
             facts["boxes_from_masks"] = self.boxes_from_masks
@@ -71,6 +78,10 @@ class Preprocessing:
     def only_size(self) -> Size | None:
         """Return the size of the model's input, if that is always the same."""
         return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
+
+    def uses_look(self, weight: float) -> bool:
+        """Tell whether the second look runs, if the newest classes take this share of it."""
+        return bool(self.looking and (weight or any(part.look_weight for part in self.kept)))
 
     def input_size(self, size: Size) -> Size:
         """Return what an image is resized to. Tiles are resized one by one."""

@@ -74,7 +74,10 @@ def read_at_size(
 
 
 def centre_crop(image: Image.Image, size: int, share: float) -> np.ndarray:
-    """Return the central square that has this `share` of the shorter side, at this size."""
+    """Return the central square that has this `share` of the shorter side, at this size. A share
+    of 0 gives the whole image, stretched to a square."""
+    if not share:
+        return np.array(image.resize((size, size), Image.Resampling.BILINEAR))
     half = min(image.size) * share / 2
     x, y = image.width / 2, image.height / 2
     box = (x - half, y - half, x + half, y + half)

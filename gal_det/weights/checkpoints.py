@@ -33,6 +33,7 @@ class Checkpoint(Facts, total=False):
     train_digest: str
     trained_on: list[tuple[list[str], Tensor]]  # `Learned`
     related: list[tuple[list[str], Tensor]]  # its `relatives`
+    set_aside: Tensor  # the marks of the training samples on which its settings are chosen
     provenance: dict[str, str]
     training: State
     dilation: bool  # only of others' files

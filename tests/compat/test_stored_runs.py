@@ -87,7 +87,8 @@ def test_stored_folds_give_their_score_without_training_again(cli, scenes):
     printed = cli("train", "--resume", "--data", scenes, "OUTPUT_DIR", "out")
     assert printed.count("is done") == 2
     assert wanted["AR100"] > 0
-    assert read_json("out/results.json") == pytest.approx(wanted)
+    now = read_json("out/results.json")
+    assert {key: now[key] for key in wanted} == pytest.approx(wanted)
 
 
 def test_a_stored_plans_missing_weights_stay_a_doubt():

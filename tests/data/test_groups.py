@@ -10,7 +10,8 @@ from support import make_image
 
 from gal_det import UserError
 from gal_det.data.problems import ReadOptions
-from gal_det.data.splits import Sources, load_splits
+from gal_det.data.sources import Sources
+from gal_det.data.splits import load_splits
 from gal_det.reporting.findings import bootstrap
 
 
@@ -96,10 +97,8 @@ def visits(path):
     return path
 
 
-def test_a_repeated_id_is_doubted_and_then_holds_rows_together(cli):
-    (doubt,) = split(visits("v.csv"), "regression", targets=["score"]).doubts
-    assert "set DATASETS.GROUP patient_id" in doubt
-    splits = split("v.csv", "regression", targets=["score"], group="patient_id")
+def test_a_named_column_holds_rows_together(cli):
+    splits = split(visits("v.csv"), "regression", targets=["score"], group="patient_id")
     assert {*splits.train.frame.patient_id}.isdisjoint(splits.test.frame.patient_id)
     assert not splits.doubts
     said = cli("check-data", "v.csv", "DATASETS.TARGET", "score", "DATASETS.GROUP", "patient_id")

@@ -229,7 +229,7 @@ def test_the_weekday_predicts_and_ambiguous_dates_ask(cli):
     Path("u.csv").write_text(
         "date,x,y\n" + "".join(f"{i}/2/2024,{i % 3},{i}\n" for i in range(1, 12))
     )
-    assert "day_first" in cli("check-data", "u.csv", "DATASETS.TARGET", "y")
+    assert "day_first" in cli("check-data", "u.csv", "DATASETS.TARGET", "y", status=2)
     assert "weekday" in cli(
         "check-data", "u.csv", "DATASETS.TARGET", "y", "DATASETS.DATES", "day_first"
     )

@@ -11,6 +11,7 @@ from support import make_image, read_json
 from gal_det import Objects, Predictor, UserError
 from gal_det.data.images.video import writing_video
 from gal_det.inference.tracks import Line, Moment, Tracks
+from gal_det.vision.batching import ON_CPU
 from gal_det.vision.outlines import Patch
 
 NAMES = ["../up", "=SUM(A1)", "N/A", "never"]
@@ -30,6 +31,7 @@ class Squares:
         "preprocessing": {"mean": [0] * 3, "std": [1] * 3, "width": SIZE[0], "height": SIZE[1]},
     }
     resize = None
+    limits = ON_CPU
 
     def runner(self, are_many):
         return lambda images: [np.array(x) for x in zip(*map(self.found, images), strict=True)]

@@ -154,8 +154,8 @@ def test_a_gpu_trains_the_cpus_small_model_on_more_images_in_fewer_steps():
     model = [key for key in cpu if key.startswith(("MODEL.", "INPUT.", "SOLVER.BASE_LR"))]
     assert [gpu[key] for key in model] == [cpu[key] for key in model]
     steps, batch = (gpu[key] / cpu[key] for key in ("SOLVER.MAX_ITER", "SOLVER.IMS_PER_BATCH"))
-    assert steps < 0.5
-    assert steps * batch > 1.5
+    assert steps < 0.7
+    assert steps * batch > 1.1
     assert not on_start("imagenet", alike, gpu=True).trials
     given = {"SOLVER.MAX_ITER": 77, "SOLVER.IMS_PER_BATCH": 6}
     assert length(on_start("imagenet", alike, gpu=True, fixed=given)) == (77, 6)

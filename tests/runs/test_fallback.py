@@ -28,7 +28,10 @@ def good(tasks, tmp_path_factory):
 
 @pytest.fixture
 def ruining(tasks, good):
-    return ["train", *tasks["detection"], "MODEL.WEIGHTS", good / "model_final.pth", *RUINOUS]
+    """Starts from weights that do not say what they have learned, as a published detector's."""
+    start = {key: x for key, x in checkpoint(good).items() if key not in ("trained_on", "related")}
+    torch.save(start, "start.pth")
+    return ["train", *tasks["detection"], "MODEL.WEIGHTS", "start.pth", *RUINOUS]
 
 
 def test_training_that_helps_is_kept(good):
@@ -42,7 +45,7 @@ def test_training_that_helps_is_kept(good):
 def test_training_that_harms_is_undone_and_said_to_be(cli, ruining, good, scenes):
     validated = ["DATASETS.VAL", f"{scenes}#train"]
     said = cli(*ruining, *GUARDED, *validated, "SOLVER.EMA_DECAY", 0, "OUTPUT_DIR", "guarded")
-    assert read_json("guarded/results.json") == read_json(good / "results.json")
+    assert read_json("guarded/results.json")["AP"] == read_json(good / "results.json")["AP"]
     last = read_metrics(Path("guarded"))[-1]
     assert last["check/trained"] < last["check/at_start"] == last["val/AP"]
     ours, theirs = (checkpoint(folder) for folder in ("guarded", good))
@@ -67,3 +70,14 @@ def test_a_resumed_run_falls_back_too_and_keeps_its_look(cli, ruining, good, mon
 def test_other_tasks_refuse_it(cli, tasks):
     said = cli("train", *tasks["regression"], *GUARDED, "OUTPUT_DIR", "out", status=2)
     assert "SOLVER.FALL_BACK is for detection" in said
+
+
+@pytest.mark.no_curves
+def test_with_folds_the_final_model_falls_back_and_is_the_one_scored(cli, ruining, good):
+    words = [*ruining, *GUARDED, "--folds", 2]
+    assert "starting weights again" in cli(*words, "OUTPUT_DIR", "out")
+    torch.testing.assert_close(
+        checkpoint("out")["model"], checkpoint(good)["model"], rtol=0, atol=0
+    )
+    last = read_metrics(Path("out"))[-1]
+    assert read_json("out/results.json")["AP"] == last["check/at_start"] > last["check/trained"]

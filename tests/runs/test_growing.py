@@ -12,6 +12,8 @@ import torch
 import torch.nn.functional as F
 from growing import LOOK, SHALLOW, only
 from interrupting import interrupt_at
+from onnxruntime import InferenceSession
+from PIL import Image
 from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 from support import assert_same_run, checkpoint, is_among, make_image, read_json, write_json
@@ -27,7 +29,8 @@ from gal_det.adapters.detection.threshold import best_thresholds
 from gal_det.cli import main
 from gal_det.data.images.results import Results
 from gal_det.data.problems import ReadOptions
-from gal_det.data.splits import Sources, load_splits
+from gal_det.data.sources import Sources
+from gal_det.data.splits import load_splits
 from gal_det.engine.sampling import Sampler
 
 pytestmark = pytest.mark.no_curves
@@ -207,7 +210,7 @@ def test_without_background_the_report_says_so(trained):
 
 
 def test_added_classes_leave_the_old_ones_as_they_were(cli, words, old, sets, monkeypatch):
-    start = ["MODEL.WEIGHTS", old / "start.pth", "TEST.DETECTIONS_PER_IMAGE", 999]
+    start = ["MODEL.WEIGHTS", old / "start.pth"]
     assert "so the new model drops them" in cli(*words("new"), *start, "OUTPUT_DIR", "alone")
     adding = [*words("new"), *start, "--add-classes", "OUTPUT_DIR", "grown"]
     with monkeypatch.context() as patch:
@@ -224,12 +227,39 @@ def test_added_classes_leave_the_old_ones_as_they_were(cli, words, old, sets, mo
     assert len(set(models[2].facts["class_ids"])) == len(models[2].class_names)
     for earlier, later in pairwise(models):
         assert later.thresholds.items() >= earlier.thresholds.items()
-        later.adapter.limit = earlier.adapter.limit = 9999
         before, after = earlier(image, threshold=0), later(image, threshold=0)
         assert all(is_among(record, after) for record in before if record["score"] > 1e-9)
 
     cli(*words("new"), "MODEL.WEIGHTS", "twice/model_final.pth", "OUTPUT_DIR", "on")
     assert not any(name.startswith("kept") for name in checkpoint("on")["model"])
+
+
+def test_new_classes_have_their_own_queries_and_look_in_every_backend(cli, words, old, sets):
+    settings = {"second_look_weight": 1.0, "threshold": 0.0, "class_thresholds": {}}
+    torch.save(checkpoint(old) | settings, "start.pth")
+    keys = ["MODEL.DETR.NUM_OBJECT_QUERIES", 30, "INPUT.RANDOM_FLIP", "horizontal"]
+    keys += ["TEST.SECOND_LOOK.MAX_BOXES", 5, "SOLVER.SECOND_LOOK.LR", 0.05]
+    cli(*words("new"), *keys, "MODEL.WEIGHTS", "start.pth", "--add-classes", "OUTPUT_DIR", "r")
+    torch.save(checkpoint("r") | {"second_look_weight": 0.5}, "grown.pth")
+    assert checkpoint("r")["preprocessing"]["second_look"]["mirrors"]
+    assert not checkpoint(old)["preprocessing"]["second_look"]["mirrors"]
+
+    for image in sorted((sets / "test").glob("*.png"))[:3]:
+        before, after = (Predictor(file).objects(image, 0) for file in ("start.pth", "grown.pth"))
+        kept = after[after.labels < len(OLD)]
+        assert kept.labels.tolist() == before.labels.tolist()
+        assert kept.scores == pytest.approx(before.scores, abs=1e-6)
+        assert kept.boxes == pytest.approx(before.boxes, abs=1e-3)
+        assert len(after) - len(kept) == 30 * len(NEW)
+
+    cli("export", "grown.pth", "--standalone", "--output", "whole.onnx")
+    pixels = np.asarray(Image.open(image).convert("RGB"))
+    boxes, scores, labels = InferenceSession("whole.onnx").run(None, {"image": pixels})
+    wanted = Predictor("grown.pth").objects(pixels)
+    for label in np.unique(wanted.labels[:8]):
+        best = wanted.scores[wanted.labels == label][0]
+        assert scores[labels == label][0] == pytest.approx(best, rel=0.05)
+    assert boxes[0] == pytest.approx(wanted.boxes[0], abs=1.5)
 
 
 def test_a_grown_model_shares_its_frozen_layers_and_exports(cli, words, old, sets):

@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from engines import ENGINES
 from support import assert_same_run, checkpoint, make_image, read_json, write_json
 
-from gal_det import Objects
-from gal_det.adapters.bank import Bank
 from gal_det.data.problems import ReadOptions
-from gal_det.data.splits import Sources, load_splits
+from gal_det.data.sources import Sources
+from gal_det.data.splits import load_splits
 from gal_det.engine.learner import Learner
 
 SHORT = ["SOLVER.MAX_ITER", 2, "SOLVER.IMS_PER_BATCH", 4]
@@ -177,23 +175,3 @@ def test_a_detectors_folds_resume_and_give_the_threshold(cli, tasks, monkeypatch
     assert checkpoint("whole")["train_samples"] == 31
     assert "one of 2 models that did not see it" in Path("whole/report.html").read_text()
     assert not [*Path("whole/folds").rglob("*.pth")]
-
-
-def test_images_learned_by_heart_do_not_raise_the_threshold(scenes):
-    from gal_det.adapters.detection.detected import Detected
-    from gal_det.config.data_options import read_splits
-    from gal_det.config.written import load_config
-    from gal_det.runs.building import prepare
-
-    cfg = load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(scenes)])
-    run = prepare(cfg, read_splits(cfg))
-
-    def threshold(feed):
-        sure = [Detected(Objects(x.boxes / 96, x.labels, [0.9] * len(x))) for x in feed.data]
-        return run.adapter.score(feed, sure).tuned["threshold"]
-
-    assert threshold(run.adapter.tuning_feed(run.train)) == 0.25 < threshold(run.test)
-    cached = Bank(run.test, lambda pixels: [pixels], 0, 9, torch.float32, is_exact=True)
-    assert threshold(cached) == threshold(run.test)
-    many = run.adapter.feed(run.train.data.subset(np.arange(120) % 24))
-    assert threshold(run.adapter.tuning_feed(many)) == 0.35

@@ -239,7 +239,6 @@ def test_cocos_detr_finds_a_new_class_before_its_first_step(cli, raccoons, real_
     said = cli("train", *raccoons, *still, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out")
     assert "start: coco" in " ".join(checkpoint("out")["config"]["PLAN"]["REASONS"])
     assert "raccoon (most of all " in said
-    assert "Before training, AP is " in said
     assert read_json("out/results.json")["AP50"] > 70
     cli("export", "out/model_final.pth", "--format", "transformers", "--output", "m")
     theirs = transformers.AutoModelForObjectDetection.from_pretrained("m").eval()

@@ -173,13 +173,14 @@ def test_the_detector_learns_and_predict_agrees_with_its_evaluation(cli, scenes)
     assert re.search(r"step 120/120 .* ETA", printed)
     results = read_json("run/results.json")
     assert results["AP50"] > 90
+    of_coco = {key: value for key, value in results.items() if "count" not in key}
     images = sorted(
         (scenes / "test").iterdir(), reverse=True
     )  # so that their numbers are not their ids
     cli("predict", "run/model_final.pth", *images, "--output", "all", "--threshold", 0)
     for found in ("all/predictions.json", "run/detections.json"):
         cli("evaluate", scenes / "annotations/test.json", found, "--output", "scored")
-        assert read_json("scored/results.json") == pytest.approx(results)
+        assert read_json("scored/results.json") == pytest.approx(of_coco)
     assert len(list(Path("all").glob("*.jpg"))) == 7
 
     predictor = Predictor("run/model_final.pth")
@@ -276,4 +277,6 @@ def test_detr_r50_runs_on_coco_by_name(cli, real_data, monkeypatch):
     saved = checkpoint("out")
     assert len(saved["model"]["class_embed.bias"]) == 92
     assert (saved["class_ids"], saved["class_names"][90]) == (list(range(91)), "toothbrush")
-    assert len(read_json("out/results.json")) == 12 + 80
+    assert (
+        len(read_json("out/results.json")) == 12 + 80 + 2
+    )  # COCO's figures, the classes' and the counts'

@@ -66,7 +66,7 @@ def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
     assert joined.scores[2:] == pytest.approx([0.05, 0.05 * 0.7**0.6 * 0.9**0.4])
     assert joined.boxes[2].tolist() == loose  # it scored too little to be looked at
     assert opinions.joined(0.5).boxes[0] == pytest.approx([95, 55, 210, 135], abs=1)
-    assert opinions.joined(0.0) is found
+    assert opinions.joined(0.0).boxes.tolist() == found.boxes.tolist()
 
 
 @pytest.mark.parametrize(("mirrors", "shift"), [(False, 9), (True, 3)])

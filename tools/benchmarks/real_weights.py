@@ -17,7 +17,8 @@ from pycocotools.cocoeval import COCOeval
 
 import gal_det
 from gal_det.data.problems import ReadOptions
-from gal_det.data.splits import Sources, load_splits
+from gal_det.data.sources import Sources
+from gal_det.data.splits import load_splits
 from gal_det.weights.hub import COCO_DETR, find_folder
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from gal_det.adapters.classification.scoring import Labels
 from gal_det.data.group_ids import GroupIds, numbered
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.twins import find_twins
 from gal_det.reporting import pictures
+from gal_det.reporting.confused_pairs import with_confused_pairs
 from gal_det.reporting.findings import (
     Findings,
     bootstrap,
@@ -63,7 +65,11 @@ def explain(
     truth = Labels(data.class_names, data.labels)
     findings = explain_classes(truth, predicted, results, "images", data.group_ids)
     findings.sections.append(_worst(data, predicted, losses))
-    return findings
+    counts = np.bincount(data.labels, minlength=len(data.class_names))
+    mistakes = data.labels, predicted
+    return with_confused_pairs(
+        findings, data.class_names, counts, mistakes, lambda: find_twins(data)
+    )
 
 
 def explain_classes(

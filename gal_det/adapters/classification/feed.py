@@ -28,6 +28,7 @@ class Transform:
     resized_crop: bool = False
     rand_augment: str = ""
     erasing: float = 0.0
+    unmirrored: tuple[int, ...] = ()  # labels
 
     def centre(self, image: Image.Image) -> np.ndarray:
         return centre_crop(image, self.size, self.test_crop)
@@ -57,16 +58,17 @@ class Transform:
         pixels = reduce(lambda x, step: step(x), self._library_steps, image)
         return cast(torch.Tensor, pixels).permute(1, 2, 0).numpy()
 
-    def light(self, images: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
+    def light(self, images: np.ndarray, seeds: Sequence[int], labels: Sequence[int]) -> np.ndarray:
         """Flip and shift a batch. Each image's seed, a random number itself, gives the choices."""
         edge = (self.shift, self.shift)
         padded = np.pad(images, ((0, 0), edge, edge, (0, 0)), mode="reflect")
         for index, seed in enumerate(seeds):
             y, x = divmod((seed >> 2) % (2 * self.shift + 1) ** 2, 2 * self.shift + 1)
             image = padded[index, y : y + self.size, x : x + self.size]
-            if seed & 1 and self.flip in ("horizontal", "both"):
+            flip = "none" if labels[index] in self.unmirrored else self.flip
+            if seed & 1 and flip in ("horizontal", "both"):
                 image = image[:, ::-1]
-            images[index] = image[::-1] if seed & 2 and self.flip in ("vertical", "both") else image
+            images[index] = image[::-1] if seed & 2 and flip in ("vertical", "both") else image
         return images
 
 
@@ -102,8 +104,8 @@ class LabelFeed:
             images = np.stack(list(map(self._augmented, indices, seeds)))
         else:
             images = np.stack([self._cache.get(index, self._centre) for index in indices])
-        if seeds:
-            images = self.transform.light(images, seeds)
-        pixels = torch.from_numpy(images).permute(0, 3, 1, 2).contiguous()
         labels = torch.from_numpy(self.data.labels[list(indices)])
+        if seeds:
+            images = self.transform.light(images, seeds, labels.tolist())
+        pixels = torch.from_numpy(images).permute(0, 3, 1, 2).contiguous()
         return Batch((pixels,), labels, [1] * len(indices))

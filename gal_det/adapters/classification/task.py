@@ -9,7 +9,7 @@ from fvcore.common.config import CfgNode
 from detr.freezing import Freezing
 from gal_det.adapters.classification.adapter import Classification
 from gal_det.adapters.classification.feed import Transform
-from gal_det.adapters.task import Planner, TaskRecord
+from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
 from gal_det.config.layers import DEFAULTS
 from gal_det.data.facts import Facts
 from gal_det.data.images.labelled import LabelledImages
@@ -48,6 +48,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
             resized_crop=image.RANDOM_RESIZED_CROP,
             rand_augment=image.RAND_AUGMENT,
             erasing=image.RANDOM_ERASING,
+            unmirrored=unmirrored_labels(cfg, facts),
         ),
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,

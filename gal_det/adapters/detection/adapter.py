@@ -21,7 +21,7 @@ from detr import (
     Targets,
     postprocess,
 )
-from gal_det.adapters.detection import emphasis
+from gal_det.adapters.detection import choosing, emphasis
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detected import Detected, in_own_pixels
 from gal_det.adapters.detection.detector import Detector
@@ -34,7 +34,13 @@ from gal_det.adapters.detection.false_boxes import (
 )
 from gal_det.adapters.detection.feed import BoxFeed, unstack_images
 from gal_det.adapters.detection.illustrating import write_detections
-from gal_det.adapters.detection.kept import EarlierDetectors, Kept, whole_look, with_kept
+from gal_det.adapters.detection.kept import (
+    EarlierDetectors,
+    Kept,
+    best_of_each_part,
+    whole_look,
+    with_kept,
+)
 from gal_det.adapters.detection.look.explaining import with_look, with_outlines
 from gal_det.adapters.detection.look.feed import LookFeed
 from gal_det.adapters.detection.look.looker import (
@@ -52,16 +58,16 @@ from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise, resize_with_torch
 from gal_det.adapters.precision import in_bfloat16
-from gal_det.adapters.protocol import Batch, Evaluation, Export, Wrap, device_of
+from gal_det.adapters.protocol import Batch, Evaluation, Export, Settings, Wrap, device_of
 from gal_det.adapters.shapes import padded_images, padded_rows
 from gal_det.adapters.transfers import to_device, to_host
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts, InputFacts
 from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.errors import UserError, some
-from gal_det.reporting import pictures
 from gal_det.reporting.findings import Findings
 from gal_det.vision.batching import ON_GPU, limits_on
 from gal_det.vision.geometry import UNIT, Size, Window
+from gal_det.vision.kept import ranks_in_part, setting_for
 from gal_det.vision.looking import Look
 from gal_det.vision.objects import Objects, detections
 from gal_det.vision.outlining import Outliner
@@ -84,7 +90,6 @@ NO_OUTLINES = (
 )
 # A CPU is slower on larger batches, whose maps leave its cache and take new memory each time.
 _PIXELS_TO_A_THREAD = 200_000
-_TUNING_PASSES = 32  # images or tiles of the training split on which a threshold is chosen
 
 
 @dataclass
@@ -106,6 +111,8 @@ class DetectionAdapter:
     looker: Looker | None = None
     look_weight: float = 1.0
     class_thresholds: dict[str, float] | None = None
+    masks_fit: bool = True  # whether the boxes around the masks have passed their check
+    chosen_on: str | None = None
     kept: Kept | None = None
 
     def __post_init__(self) -> None:
@@ -114,14 +121,29 @@ class DetectionAdapter:
     @property
     def facts(self) -> Facts:
         facts = Facts(class_names=self.class_names, class_ids=self.class_ids)
-        facts["preprocessing"] = cast(InputFacts, self.preprocessing.facts)
+        facts["preprocessing"] = cast(InputFacts, self._checked.facts)
         if self.threshold is not None:
             facts["threshold"] = self.threshold
-        if self.class_thresholds:
+        if self.class_thresholds is not None:
             facts["class_thresholds"] = self.class_thresholds
         if self.preprocessing.looking:
             facts["second_look_weight"] = self.look_weight
+        if self.preprocessing.mask_size and self.preprocessing.boxes_from_masks:
+            facts["boxes_from_masks"] = self.masks_fit
+        if self.chosen_on is not None:
+            facts["chosen_on"] = self.chosen_on
         return facts
+
+    @property
+    def _checked(self) -> Preprocessing:
+        """Return the preprocessing without what has failed its check."""
+        how = self.preprocessing
+        return replace(how, boxes_from_masks=how.boxes_from_masks and self.masks_fit)
+
+    @property
+    def _counted(self) -> int:
+        """Return how many detections of one class AP counts in an image."""
+        return max([self.limit, *(part.limit for part in self.preprocessing.kept)])
 
     @property
     def _has_masks(self) -> bool:
@@ -131,19 +153,21 @@ class DetectionAdapter:
         shared = self.threshold or DEFAULT_THRESHOLD
         return for_each(data.class_names, shared, self.class_thresholds or {})
 
-    def _build_detector(self, classes: int) -> nn.Module:
-        model = self.detector.build_model(self.class_names[:classes])
+    def _build_detector(self, classes: int, queries: int) -> nn.Module:
+        model = self.detector.with_queries(queries).build_model(self.class_names[:classes])
         if self.looker:
             model.add_module(SECOND_LOOK, self.looker.build_model(classes))
         return model
 
     def build_model(self) -> nn.Module:
-        model = self._build_detector(len(self.class_names))
+        model = self._build_detector(len(self.class_names), self.detector.queries)
         if self.kept:
-            members = [self._build_detector(classes) for classes in self.kept.counts]
+            queries = self.kept.queries(self.detector.queries)
+            members = list(map(self._build_detector, self.kept.counts, queries))
             counts = [*self.kept.counts, len(self.class_names)]
             class_loss = self.detector.set_loss.matcher.class_loss
-            model.add_module(KEPT, EarlierDetectors(model, members, counts, class_loss))
+            earlier = EarlierDetectors(model, members, counts, class_loss, self.kept.parts)
+            model.add_module(KEPT, earlier)
         return model
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
@@ -185,7 +209,6 @@ class DetectionAdapter:
         data: BoxSet,
         augmentation: Augmentation | None,
         augment: Augment | None = None,
-        learned: int = 0,
     ) -> BoxFeed:
         inputs = self.preprocessing
         build: Callable[..., BoxFeed] = BoxFeed
@@ -201,7 +224,6 @@ class DetectionAdapter:
             resized=inputs.input_size,
             resizing=inputs.resizing,
             augment=augment,
-            learned=learned,
             outlined=self._has_masks and bool(augmentation),
         )
 
@@ -236,21 +258,40 @@ class DetectionAdapter:
         )[which.ravel()[data.images]]
         return float(((data.boxes[:, 2:].prod(axis=1) * scales < 4**2) & (scales < 1)).mean())
 
-    def tuning_feed(self, train: BoxFeed) -> BoxFeed:
-        data = train.data.without_background()
-        each = self.preprocessing.inputs_of(data.size(0))
-        chosen = pictures.spread(len(data), max(_TUNING_PASSES // each, 8))
-        return self._feed(data.subset(np.array(chosen)).without_outlines(), None, learned=len(data))
+    def is_set_aside(self, train: BoxFeed) -> np.ndarray:
+        return train.data.is_set_aside
 
-    def adopt(self, evaluation: Evaluation) -> None:
-        self.take_settings(evaluation.tuned)
+    def set_aside_feed(self, train: BoxFeed) -> BoxFeed:
+        rows = np.flatnonzero(train.data.is_set_aside)
+        return self._feed(train.data.subset(rows).without_outlines(), None)
 
-    def take_settings(self, tuned: Mapping[str, float]) -> None:
+    def usual_settings(self, train: BoxFeed) -> Settings:
+        images = int((~train.data.is_background).sum())
+        return {"threshold": usual_threshold(self.detector.set_loss.matcher.class_loss, images)}
+
+    def best_settings(self, feed: BoxFeed, predictions: list[Detected]) -> Settings:
+        first = len(self.kept.class_names) if self.kept else 0
+        how = self.preprocessing
+        return choosing.best_settings(feed.data, predictions, how, self._counted, first)
+
+    def settled(self, predictions: list[Detected], settings: Settings) -> list[Detected]:
         if self.kept:
-            tuned = self.kept.settings_with(tuned, self.class_names)
-        self.threshold = tuned.get("threshold")
-        self.class_thresholds = class_thresholds_in(tuned)
-        self.look_weight = tuned.get("second_look_weight", 1.0)
+            settings = self.kept.settings_with(settings, self.class_names)
+        return choosing.settled(predictions, settings, self.preprocessing.kept)
+
+    def is_clearly_better(
+        self, feed: BoxFeed, predictions: list[Detected], usual: list[Detected]
+    ) -> bool:
+        return choosing.is_clearly_better(feed.data, predictions, usual)
+
+    def take_settings(self, settings: Settings, evidence: str = "") -> None:
+        if self.kept:
+            settings = self.kept.settings_with(settings, self.class_names)
+        self.threshold = settings.get("threshold")
+        self.class_thresholds = class_thresholds_in(settings)
+        self.look_weight = settings.get(choosing.LOOK_WEIGHT, 1.0)
+        self.masks_fit = bool(settings.get(choosing.BOXES_FROM_MASKS, True))
+        self.chosen_on = evidence
 
     def probing_feed(self, train: BoxFeed) -> BoxFeed | None:
         rows = emphasis.probed(train.data)
@@ -269,7 +310,8 @@ class DetectionAdapter:
         """Return what a `model` with other classes takes these labels' objects for."""
         device = device_of(model)
         class_loss = self.detector.set_loss.matcher.class_loss
-        feed = self._feed(train.data, self.augmentation if self.preprocessing.tiling else None)
+        data = train.data.subset(np.flatnonzero(~train.data.is_set_aside))
+        feed = self._feed(data, self.augmentation if self.preprocessing.tiling else None)
         return resemblance(lambda x: self.run(model, x.to(device)), class_loss, feed, labels)
 
     def frozen_layers(self, model: nn.Module) -> Extract:
@@ -315,7 +357,11 @@ class DetectionAdapter:
 
     def best_boxes(self, outputs: Outputs, sizes: Tensor) -> Detections:
         """Return the best detections as tensors, for images of these (B, 2) sizes."""
-        return postprocess(outputs, sizes, self.detector.set_loss.matcher.class_loss, self.limit)
+        class_loss = self.detector.set_loss.matcher.class_loss
+        if self.kept and self.kept.parts:
+            queries = self.detector.queries
+            return best_of_each_part(outputs, sizes, class_loss, self.limit, queries, self.kept)
+        return postprocess(outputs, sizes, class_loss, self.limit)
 
     def _test_outputs(
         self, model: _Model, pixels: Pixels, padding: Tensor | None = None
@@ -355,7 +401,9 @@ class DetectionAdapter:
             return pixels[top:bottom, left:right]
 
         found = tiling.objects_in(size, crop, detect, self.preprocessing.mean, resize_with_torch)
-        return found[: self.limit].resized(size, UNIT)
+        kept = self.preprocessing.kept
+        limits = setting_for(kept, "limit", self.limit, found.labels)
+        return found[ranks_in_part(kept, found.labels) < limits].resized(size, UNIT)
 
     def objects_in(self, model: _Model, pixels: Tensor, padding: Tensor | None) -> list[Objects]:
         """Return the best detections in each of a batch's whole images, in shares of it."""
@@ -411,18 +459,17 @@ class DetectionAdapter:
             found = looked_again(found, originals, looking, look, self.look_weight, limits)
         if self.preprocessing.mask_size:
             outliner = self.outliner(model, are_many=False)
-            found = with_masks(found, originals, outliner, self.preprocessing, limits)
+            found = with_masks(found, originals, outliner, self._checked, self.look_weight, limits)
         return found
 
     def score(self, feed: BoxFeed, predictions: list[Detected]) -> Evaluation:
-        highest = 1.0
-        if isinstance(feed, BoxFeed) and feed.learned:  # a bank of features never is such a sample
-            highest = usual_threshold(self.detector.set_loss.matcher.class_loss, feed.learned)
         data, own = without_background(feed.data, predictions)
         evaluation = Evaluation({self.metric: None}, None, "")
+        thresholds = self.thresholds_for(data)
         if len(data):
-            evaluation = evaluation_of(data, own, self.limit, highest)
-        evaluation = with_false_boxes(evaluation, feed.data, predictions, self.thresholds_for(data))
+            has_look = bool(self.preprocessing.looking)
+            evaluation = evaluation_of(data, own, self._counted, thresholds, has_look)
+        evaluation = with_false_boxes(evaluation, feed.data, predictions, thresholds)
         if self.preprocessing.tiling:
             return evaluation
         return replace(evaluation, loss=float(np.mean([each.loss for each in predictions])))
@@ -440,7 +487,7 @@ class DetectionAdapter:
         threshold = self.threshold or DEFAULT_THRESHOLD
         findings = findings_for(data, found, results, threshold, self.class_thresholds)
         findings = with_background(findings, feed.data, predictions, least)
-        findings = with_look(findings, results, self.look_weight)
+        findings = with_look(findings, results)
         return with_outlines(findings, data, [x.above(least) for x in found], results)
 
     def runner(self, model: nn.Module, are_many: bool) -> Runner:
@@ -466,7 +513,7 @@ class DetectionAdapter:
         axes = {0: "batch", 2: "height", 3: "width"}
         if only := self.preprocessing.only_size:
             shapes, axes = [(batch, 3, only[1], only[0]) for batch in (2, 1, 3)], {0: "batch"}
-        looker = self.looker if self.preprocessing.looking and self.look_weight else None
+        looker = self.looker if self.preprocessing.uses_look(self.look_weight) else None
         outliner = self.looker if self.preprocessing.mask_size else None
         return Export(
             _Deployed(self, model),

@@ -88,6 +88,7 @@ class Augmentation:
     transpose: bool = False
     saturation: float = 0.0
     size_divisibility: int = 0
+    unmirrored: tuple[int, ...] = ()  # labels
 
     def has_one_size(self, sizes: Iterable[Size]) -> bool:
         """Tell whether images of these sizes all reach the model at the same size."""
@@ -141,7 +142,7 @@ class Augmentation:
             target = whole(frame)
         seen = resize(_part(scene.image, source), sides(target)[::-1].tolist())
         image = torch.tensor(self.fill).byte()[:, None, None].expand(3, frame[1], frame[0]).clone()
-        variation = self.variation(rng)
+        variation = self.variation(rng, scene.objects)
         if self.colour or self.saturation:
             gains = torch.tensor(variation.gains)[:, None, None]
             seen = recoloured(seen, torch.tensor(variation.greyness), gains)
@@ -150,8 +151,8 @@ class Augmentation:
         placing = Affine.between(source, target).then(variation.mirroring(tuple(frame)))
         return Scene(variation.mirrored(image), objects.moved(placing)), placing
 
-    def variation(self, rng: random.Random) -> Variation:
-        """Draw an image's colours and orientation."""
+    def variation(self, rng: random.Random, shown: Objects) -> Variation:
+        """Draw the colours and the orientation of an image that shows these objects."""
         greyness = rng.uniform(-self.saturation, self.saturation) if self.saturation else 0.0
         gains = [1.0] * 3
         if self.colour:
@@ -160,6 +161,8 @@ class Augmentation:
         flips_x = self.flip in ("horizontal", "both") and rng.random() < 0.5
         flips_y = self.flip in ("vertical", "both") and rng.random() < 0.5
         transposes = self.transpose and rng.random() < 0.5
+        if self.unmirrored and not set(shown.labels.tolist()).isdisjoint(self.unmirrored):
+            return Variation(greyness, gains, False, False, False)
         return Variation(greyness, gains, flips_x, flips_y, transposes)
 
     def _window(self, size: np.ndarray, rng: random.Random) -> tuple[np.ndarray, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.vision.geometry import UNIT, Affine
+from gal_det.vision.kept import KeptParts, setting_for
 from gal_det.vision.looking import Opinions
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Patch
@@ -16,7 +17,22 @@ from gal_det.vision.outlines import Patch
 class Detected(NamedTuple):
     objects: Objects  # in shares of the image, since a batch does not know its images' own sizes
     loss: float = 0.0
-    opinions: Opinions | None = None  # with a second look: what `objects` was joined from
+    opinions: Opinions | None = None  # with a second look or masks: what `objects` was joined from
+    around_masks: np.ndarray | None = None  # a box for each of `opinions.first`
+
+    def under(self, look_weight: float, fits_boxes: bool, kept: KeptParts) -> "Detected":
+        """Return it with so much of the look's corrections, and with or without the boxes that are
+        drawn around its masks. The masks stay as they are."""
+        if not self.opinions:
+            return self
+        if self.objects.outlines is not None and self.opinions.first.outlines is None:
+            return self  # as folds were stored up to 1aa936e; joining anew would lose the masks
+        objects = self.opinions.corrected(look_weight, kept)
+        if self.around_masks is not None:
+            is_fitted = setting_for(kept, "boxes_from_masks", fits_boxes, objects.labels)
+            boxes = np.where(is_fitted[:, None], self.around_masks, objects.boxes)
+            objects = replace(objects, boxes=boxes)
+        return self._replace(objects=objects.best_first())
 
 
 def in_own_pixels(data: BoxSet, predictions: Sequence[Detected]) -> list[Objects]:

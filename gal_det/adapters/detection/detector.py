@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, cast
 
@@ -24,6 +24,10 @@ class Detector(Protocol):
     def queries(self) -> int: ...
 
     def build_model(self, class_names: Sequence[str]) -> nn.Module: ...
+
+    def with_queries(self, queries: int) -> "Detector":
+        """Return a detector with so many queries, if their number is free."""
+        return self
 
     def has_class_rows(self, tensor_name: str) -> bool: ...
 
@@ -77,6 +81,9 @@ class OwnDetector(Detector):
     @property
     def queries(self) -> int:
         return self.architecture.queries
+
+    def with_queries(self, queries: int) -> "OwnDetector":
+        return replace(self, architecture=replace(self.architecture, queries=queries))
 
     def build_backbone(self) -> nn.Module:
         try:

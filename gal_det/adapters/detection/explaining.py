@@ -8,9 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from gal_det.adapters.detection import matching
+from gal_det.adapters.detection.counting import COUNT_ERROR, counts_in_words
 from gal_det.adapters.detection.threshold import for_each
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.twins import find_twins
 from gal_det.reporting import pictures
+from gal_det.reporting.confused_pairs import with_confused_pairs
 from gal_det.reporting.findings import Findings, bootstrap, confusions, weakest_first
 from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.vision.geometry import UNIT, ious, whole
@@ -123,8 +126,8 @@ def _advice(test: _Test) -> list[str]:
     score, name, count = min((s, name, n) for name, n, s in test.by_class if s is not None)
     if score < ap - 8:
         advice.append(
-            f"The weakest class is {name}, with AP {score:.0f} on {count} objects. Check its"
-            " labels, and add examples of it."
+            f"The weakest class is {name}, with AP {score:.0f} on {count} objects. See below"
+            " what it is confused with, check its labels, and add examples of it."
         )
     if small is not None and large is not None and small < large - 15:
         advice.append(
@@ -175,6 +178,7 @@ def _thresholds(test: _Test) -> Section:
     share = hits.sum() / test.truth.objects_per_image().sum()
     text = f"At {least}, which predict uses, it finds {share:.0%} of the objects"
     text += f", and {hits.mean():.0%} of its boxes are right." if len(hits) else "."
+    text += f" {counts_in_words(test.results)}" if COUNT_ERROR in test.results else ""
     return Section("Precision and recall", text, _by_class(test), [picture])
 
 
@@ -270,4 +274,11 @@ def findings_for(
     interval = bootstrap(
         len(truth), partial(matching.weighted_ap, truth, test.matched), truth.group_ids
     )
-    return Findings("AP", interval, samples, _advice(test), sections)
+    findings = Findings("AP", interval, samples, _advice(test), sections)
+    true = truth.labels[~truth.crowd]
+    mistaken = test.shown.only(test.shown.kinds == matching.KINDS.index("class"))
+    mistakes = true[mistaken.objects], mistaken.labels
+    counts = np.bincount(true, minlength=len(truth.class_names))
+    return with_confused_pairs(
+        findings, truth.class_names, counts, mistakes, lambda: find_twins(truth)
+    )

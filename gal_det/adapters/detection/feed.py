@@ -87,17 +87,16 @@ class BoxFeed:
         resized: Callable[[Size], Size] | None = None,
         resizing: Resizing | None = None,
         augment: Augment | None = None,
-        learned: int = 0,
         outlined: bool = False,
     ) -> None:
         self.augment = augment  # the user's, which comes before our own
-        self.learned = learned  # the images of the training split, if this is a sample of it
         self.data, self.classes = data, classes
         self._labelled = data if outlined else data.without_outlines()
         self.augmentation, self.test_size = augmentation, test_size
         self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None
         self._cache = self._cache_for(self._decoded_size, cache_mb)
+        self._partners = np.flatnonzero(~data.is_set_aside).tolist()  # for splicing
         self._size_divisibility = 0
         sizes = map(data.size, range(len(data)))
         if augmentation and not augmentation.has_one_size(sizes):
@@ -152,7 +151,7 @@ class BoxFeed:
         scene, origin = self._augmented(index, augmentation, rng)
         if rng.random() < augmentation.splice:
             # Another tile of the same image needs no second decoding.
-            other = index if augmentation.tiling else rng.randrange(len(self.data))
+            other = index if augmentation.tiling else rng.choice(self._partners)
             if self.data.is_partly_labelled:  # both halves must be labelled for the same classes
                 is_alike = (self._unlabelled(index) == self._unlabelled(other)).all()
                 other = other if is_alike else index

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr import DETR, Outputs
+from detr import DETR, Detections, Outputs, postprocess
 from detr.architecture import ClassLoss
 from detr.halves import in_halves
 from detr.second_look import Corrections, SecondLook
@@ -23,6 +23,7 @@ from detr.unlabelled import IMPOSSIBLE
 from gal_det.adapters.detection.threshold import OF_CLASS
 from gal_det.data.facts import Facts
 from gal_det.data.images.boxes import BoxSet, Id
+from gal_det.vision.kept import KeptParts, read_parts, setting_for
 from gal_det.weights.fitting import KEPT, SECOND_LOOK
 
 
@@ -33,14 +34,27 @@ class Kept:
     counts: list[int]  # of each earlier detector's classes, which include those before it
     class_names: list[str]
     class_ids: list[Id]
-    tuned: dict[str, float]  # the thresholds, and the second look's weight
+    tuned: dict[str, float]  # the thresholds
+    # Up to 1aa936e there were none. All detectors of such a model are one part, with one set of
+    # settings, and `tuned` has its second look's weight.
+    parts: KeptParts = ()
 
     @classmethod
     def of_text(cls, text: str) -> "Kept | None":
-        return cls(**json.loads(text)) if text else None
+        if not text:
+            return None
+        stored = json.loads(text)
+        return cls(**stored | {"parts": read_parts(stored.get("parts", ()))})
 
     def as_text(self) -> str:
-        return json.dumps(asdict(self), ensure_ascii=False)
+        return json.dumps(
+            asdict(self) | {"parts": [x._asdict() for x in self.parts]}, ensure_ascii=False
+        )
+
+    def queries(self, newest: int) -> list[int]:
+        """Return each earlier detector's number of queries."""
+        last_labels = np.subtract(self.counts, 1)
+        return setting_for(self.parts, "queries", newest, last_labels).tolist()
 
     def classes_with(self, train: BoxSet) -> Facts:
         """Return the kept classes, followed by the data's others. Those get free ids."""
@@ -60,11 +74,11 @@ class Kept:
         wider = {names: names and names.union(self.class_names) for names in set(each)}
         return replace(train, labelled_for=np.array([wider[names] for names in each]))
 
-    def settings_with(self, tuned: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
-        """Return the kept settings, and for each new class the threshold that was `tuned`."""
-        shared = tuned.get("threshold", self.tuned["threshold"])
-        keys = (OF_CLASS + name for name in names[len(self.class_names) :])
-        return self.tuned | {key: tuned.get(key, shared) for key in keys}
+    def settings_with(self, chosen: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
+        """Return the kept thresholds, with what was `chosen` for the new classes."""
+        shared = chosen.get("threshold", self.tuned["threshold"])
+        own = {OF_CLASS + name: shared for name in names[len(self.class_names) :]}
+        return own | dict(chosen) | self.tuned
 
 
 def _only(logits: Tensor, span: range, classes: int, class_loss: ClassLoss) -> Tensor:
@@ -101,11 +115,13 @@ class EarlierDetectors(nn.Module):
         members: Sequence[nn.Module],
         counts: Sequence[int],
         class_loss: ClassLoss,
+        parts: KeptParts,
     ) -> None:
         """Hold the `members`. The `counts` are of their classes, and then of the newest one's."""
         super().__init__()
         self.members = nn.ModuleList(members).requires_grad_(False)
         self.spans = [range(start, stop) for start, stop in pairwise([0, *counts])]
+        self.part_starts = [part.classes for part in parts]
         self._class_loss = class_loss
         self._shares_features = _has_fixed_layers(newest)
         for member in members:
@@ -125,6 +141,34 @@ class EarlierDetectors(nn.Module):
         return Outputs(torch.cat(logits, dim=2), torch.cat([x.boxes for x in each], dim=2))
 
 
+def best_of_each_part(
+    outputs: Outputs, sizes: Tensor, class_loss: ClassLoss, limit: int, queries: int, kept: Kept
+) -> Detections:
+    """Do as `postprocess`, but let each part give as many detections as it would by itself. `limit`
+    and `queries` are the newest one's."""
+    classes = outputs.logits.shape[-1] - (class_loss == "softmax")
+    spans = pairwise([0, *(part.classes for part in kept.parts), classes])
+    limits = [*(part.limit for part in kept.parts), limit]
+    members = list(pairwise([0, *kept.counts, classes]))
+    all_queries = [*kept.queries(queries), queries]
+    each = []
+    for (start, stop), most in zip(spans, limits, strict=True):
+        answers = sum(
+            count * (1 if class_loss == "softmax" else high - low)
+            for (low, high), count in zip(members, all_queries, strict=True)
+            if start < high <= stop
+        )
+        logits = outputs.logits[..., start:stop]
+        if class_loss == "softmax":
+            logits = torch.cat([logits, outputs.logits[..., -1:]], dim=-1)
+        found = postprocess(Outputs(logits, outputs.boxes), sizes, class_loss, min(most, answers))
+        each.append(found._replace(labels=found.labels + start))
+    scores, labels, boxes = (torch.cat(column, dim=1) for column in zip(*each, strict=True))
+    scores, order = scores.topk(scores.shape[1])
+    boxes = boxes.gather(1, order[..., None].expand(-1, -1, 4))
+    return Detections(scores, labels.gather(1, order), boxes)
+
+
 def with_kept(model: Callable[..., Outputs]) -> Callable[..., Outputs]:
     """Return the model as it predicts: together with its earlier detectors, if it has any."""
     earlier = getattr(model, KEPT, None)
@@ -132,25 +176,31 @@ def with_kept(model: Callable[..., Outputs]) -> Callable[..., Outputs]:
 
 
 class JoinedLooks(nn.Module):
-    """Each detector's second look scores and outlines its own classes. The box is that of the look
-    which is surest of a crop."""
+    """Each detector's second look scores and outlines its own classes. It gives a box for each
+    part of the classes: where a part has several looks, that of the one which is surest."""
 
-    def __init__(self, looks: Sequence[nn.Module], spans: Sequence[range]) -> None:
+    def __init__(
+        self, looks: Sequence[nn.Module], spans: Sequence[range], part_starts: Sequence[int]
+    ) -> None:
         super().__init__()
         self.looks = nn.ModuleList(looks)
-        self.spans = spans
+        self.spans, self.part_starts = spans, part_starts
 
     def folded(self) -> "JoinedLooks":
-        return JoinedLooks([cast(SecondLook, look).folded() for look in self.looks], self.spans)
+        looks = [cast(SecondLook, look).folded() for look in self.looks]
+        return JoinedLooks(looks, self.spans, self.part_starts)
 
     def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
         joined = None
         for look, span in zip(self.looks, self.spans, strict=True):
             boxes, logits, masks = look(crops, labels if labels is None else labels % span.stop)
             logits = logits[:, span.start :]
-            if joined:
+            if joined and span.start in self.part_starts:
+                boxes = torch.cat([joined.boxes, boxes], dim=1)
+            elif joined:  # only the first part can have several
                 is_surer = logits.amax(dim=1) > joined.logits.amax(dim=1)
                 boxes = torch.where(is_surer[:, None], boxes, joined.boxes)
+            if joined:
                 logits = torch.cat([joined.logits, logits], dim=1)
             if joined and joined.masks is not None and labels is not None:
                 masks = torch.where(labels[:, None, None] >= span.start, masks, joined.masks)
@@ -165,4 +215,4 @@ def whole_look(model: nn.Module) -> SecondLook | JoinedLooks:
     if earlier is None:
         return cast(SecondLook, getattr(model, SECOND_LOOK))
     looks = [getattr(detector, SECOND_LOOK) for detector in (*earlier.members, model)]
-    return JoinedLooks(looks, earlier.spans)
+    return JoinedLooks(looks, earlier.spans, earlier.part_starts)

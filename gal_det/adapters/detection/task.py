@@ -18,7 +18,7 @@ from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
 from gal_det.adapters.detection.kept import Kept
 from gal_det.adapters.detection.look.looker import Looker
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.task import Planner, TaskRecord
+from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
 from gal_det.data.facts import Facts
@@ -28,6 +28,7 @@ from gal_det.errors import UserError
 from gal_det.plan.choices import IMAGE_SHAPE_KEYS
 from gal_det.plan.pretrained import plan_pretrained
 from gal_det.plan.starts import plan_on_start, pretrained_starts
+from gal_det.vision.kept import KeptParts
 from gal_det.vision.looking import Looking
 from gal_det.vision.preprocessing import Preprocessing, levels_of
 from gal_det.vision.tiles import Tiling
@@ -81,7 +82,7 @@ def _backbone(backbone: CfgNode) -> partial[nn.Module]:
     )
 
 
-def _augmentation(cfg: CfgNode) -> Augmentation:
+def _augmentation(cfg: CfgNode, facts: Facts) -> Augmentation:
     image, tile = cfg.INPUT, cfg.INPUT.TILE
     try:
         tiling = (
@@ -104,6 +105,7 @@ def _augmentation(cfg: CfgNode) -> Augmentation:
         transpose=image.TRANSPOSE,
         saturation=image.SATURATION,
         size_divisibility=image.SIZE_DIVISIBILITY,
+        unmirrored=unmirrored_labels(cfg, facts),
     )
 
 
@@ -143,18 +145,25 @@ def _looker(cfg: CfgNode) -> Looker | None:
     return Looker(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, cfg.MODEL.MASK_ON)
 
 
-def _looking(cfg: CfgNode) -> Looking | None:
+def look_mirrors(cfg: CfgNode) -> bool:
+    """Tell whether the second look has learned every class from mirrored crops too."""
+    return cfg.INPUT.RANDOM_FLIP in ("horizontal", "both") and not cfg.INPUT.UNMIRRORED
+
+
+def _looking(cfg: CfgNode, kept: KeptParts) -> Looking | None:
     test = cfg.TEST.SECOND_LOOK
     if not (cfg.MODEL.SECOND_LOOK.ENABLED and test.PASSES):
         return None
-    mirrors = cfg.INPUT.RANDOM_FLIP in ("horizontal", "both")
-    return Looking(cfg.MODEL.SECOND_LOOK.SIZE, test.PASSES, test.MIN_SCORE, test.MAX_BOXES, mirrors)
+    size = cfg.MODEL.SECOND_LOOK.SIZE
+    return Looking(size, test.PASSES, test.MIN_SCORE, test.MAX_BOXES, look_mirrors(cfg), kept)
 
 
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
-    augmentation = _augmentation(cfg)
+    augmentation = _augmentation(cfg, facts)
     spec = spec_of(cfg)
     looker = _looker(cfg)
+    kept = Kept.of_text(cfg.MODEL.KEPT)
+    parts = kept.parts if kept else ()
     preprocessing = Preprocessing(
         mean=cfg.MODEL.PIXEL_MEAN,
         std=cfg.MODEL.PIXEL_STD,
@@ -163,9 +172,10 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         tiling=augmentation.tiling,
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
-        looking=_looking(cfg),
+        looking=_looking(cfg, parts),
         mask_size=looker.size if looker and looker.has_masks and cfg.TEST.MASKS else 0,
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
+        kept=parts,
     )
     adapter = DetectionAdapter(
         class_names=list(facts["class_names"]),
@@ -180,9 +190,11 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         test_amp=cfg.TEST.AMP,
         threshold=facts.get("threshold"),
         class_thresholds=facts.get("class_thresholds"),
-        kept=Kept.of_text(cfg.MODEL.KEPT),
+        kept=kept,
         looker=looker,
         look_weight=facts.get("second_look_weight", 1.0),
+        masks_fit=facts.get("boxes_from_masks", True),
+        chosen_on=facts.get("chosen_on"),
     )
     if adapter.kept and "threshold" not in facts:
         adapter.take_settings({})

@@ -9,14 +9,13 @@ from gal_det.adapters.detection.matching import Matched, match_all
 from gal_det.data.images.boxes import BoxSet
 from gal_det.vision.objects import Objects
 
-OF_CLASS = "threshold-"  # before a class's name, among the tuned settings
+OF_CLASS = "threshold-"  # before a class's name, among the settings
 _MANY_IMAGES = 100
 _ENOUGH_OBJECTS = 20  # of a class, to choose its own threshold on
 
 
 def usual_threshold(class_loss: ClassLoss, images: int) -> float:
-    """Return the threshold for a model that learned from so many images, and has no validation
-    split. It is surer of its training images than of new ones, so those can only lower this."""
+    """Return the threshold for a model that learned from so many images, where none is chosen."""
     if class_loss == "softmax":
         return 0.5
     return 0.35 if images >= _MANY_IMAGES else 0.25
@@ -48,8 +47,9 @@ def best_thresholds(truth: BoxSet, found: Sequence[Objects]) -> dict[str, float]
     return {key: value for key, value in best.items() if value is not None}
 
 
-def class_thresholds_in(tuned: Mapping[str, float]) -> dict[str, float]:
-    return {key.removeprefix(OF_CLASS): x for key, x in tuned.items() if key.startswith(OF_CLASS)}
+def class_thresholds_in(settings: Mapping[str, float]) -> dict[str, float]:
+    own = (key for key in settings if key.startswith(OF_CLASS))
+    return {key.removeprefix(OF_CLASS): settings[key] for key in own}
 
 
 def for_each(names: Sequence[str], shared: float, own: Mapping[str, float]) -> np.ndarray:

@@ -84,7 +84,8 @@ def _learn_facts(cfg: CfgNode, train: Table) -> Facts:
     else:
         fitted = fit_targets(train, targets)
         classes = []
-    features = fit_features(train, names, cfg.DATASETS.CATEGORICAL, cfg.DATASETS.DATES)
+    data = cfg.DATASETS
+    features = fit_features(train, names, data.CATEGORICAL, data.DATES, data.VERSION)
     features = with_bins(train, features, cfg.MODEL.REGRESSOR.BINS)
     facts = Facts(preprocessing={"targets": fitted, "features": features})
     return (

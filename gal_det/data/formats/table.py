@@ -1,6 +1,7 @@
 """Tables for regression: one file, or one per split."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def _lacks_target(path: Path, train: Path, options: ReadOptions) -> bool:
 
     def has_target(file: Path) -> bool:
         with unlogged():
-            table = read_table(file, options)
+            table = read_table(file, replace(options, trained_decimal="point"))  # either will do
         with suppress(UserError):
             names = [table.find(name, "DATASETS.TARGET") for name in options.target]
             return all(table.typed_words(name, ["?", "NA", "NaN"]).notna().any() for name in names)

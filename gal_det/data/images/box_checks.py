@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from gal_det.data.images.boxes import BoxSet, is_visible
-from gal_det.data.images.files import Header, inspect_images, same_shape
+from gal_det.data.images.files import Header, same_shape
+from gal_det.data.images.inspection import inspect_images
 from gal_det.data.images.outline_column import Drawn, OutlineColumn, packed
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.text import parse_number

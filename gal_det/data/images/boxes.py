@@ -44,6 +44,7 @@ class BoxSet:
     # (N,) the names of the classes that each is labelled for, or None where that is any class
     labelled_for: np.ndarray | None = None
     background: np.ndarray | None = None  # (N,) true for the images of `DATASETS.BACKGROUND`
+    set_aside: np.ndarray | None = None  # (N,) true for those that are trained on only at the end
 
     def __len__(self) -> int:
         return len(self.files)
@@ -87,6 +88,10 @@ class BoxSet:
     def is_background(self) -> np.ndarray:
         return np.zeros(len(self), bool) if self.background is None else self.background
 
+    @property
+    def is_set_aside(self) -> np.ndarray:
+        return np.zeros(len(self), bool) if self.set_aside is None else self.set_aside
+
     def without_background(self) -> "BoxSet":
         return (
             self.subset(np.flatnonzero(~self.is_background)) if self.is_background.any() else self
@@ -116,10 +121,11 @@ class BoxSet:
         return replace(self, **kept, outlines=self.outlines and self.outlines.at(rows))
 
     def subset(self, indices: np.ndarray) -> "BoxSet":
-        """Return the images at ascending `indices`."""
+        """Return the images at these `indices`, in that order."""
         position = np.full(len(self), -1)
         position[indices] = np.arange(len(indices))
-        kept = self.keep_boxes(position[self.images] >= 0)
+        rows = np.flatnonzero(position[self.images] >= 0)
+        kept = self.keep_boxes(rows[np.argsort(position[self.images[rows]], kind="stable")])
         return replace(
             kept,
             files=self.files[indices],
@@ -129,6 +135,7 @@ class BoxSet:
             group_ids=groups_at(self.group_ids, indices),
             labelled_for=None if self.labelled_for is None else self.labelled_for[indices],
             background=None if self.background is None else self.background[indices],
+            set_aside=None if self.set_aside is None else self.set_aside[indices],
         )
 
     def with_classes(self, names: Sequence[str], ids: Sequence[Id]) -> "BoxSet":
@@ -170,6 +177,7 @@ class BoxSet:
             class_names=other.class_names,
             class_ids=_distinct(class_ids),
             as_stored=self.as_stored or other.as_stored,
+            set_aside=None,
             group_ids=joined_groups(self.group_ids, other.group_ids),
         )
 

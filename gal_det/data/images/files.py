@@ -192,7 +192,7 @@ def resized(image: Image.Image, size: Size) -> Image.Image:
     return image if image.size == size else image.resize(size, Image.Resampling.BILINEAR)
 
 
-class _Inspected(NamedTuple):
+class Inspected(NamedTuple):
     header: Header
     flaws: list[str]  # that do not keep it from being read
 
@@ -205,7 +205,7 @@ def _has_fourth_band(image: Image.Image) -> bool:
     return sum(between) > sum(counts) / 2 and sum(map(bool, between)) > 1
 
 
-def _inspect(path: str) -> _Inspected | UserError:
+def _inspect(path: str) -> Inspected | UserError:
     try:
         with opened(path) as (image, header):
             flaws = [_BAD_EXIF] if _orientation(image) is None else []
@@ -219,14 +219,14 @@ def _inspect(path: str) -> _Inspected | UserError:
             except OSError as error:
                 without_tail(path, image, error)
                 flaws.append(_CUT_TAIL)
-            return _Inspected(header, flaws)
+            return Inspected(header, flaws)
     except UserError as error:
         return error
     except MemoryError:
         return UserError(f"There is not enough memory to read the image {path}.")
 
 
-def _inspect_all(files: Sequence[str]) -> Iterator[_Inspected | UserError]:
+def inspect_all(files: Sequence[str]) -> Iterator[Inspected | UserError]:
     with warnings.catch_warnings(), ThreadPoolExecutor(os.cpu_count()) as pool:
         warnings.simplefilter("ignore")  # Pillow warns of what is reported here
         for start in range(0, len(files), 1000):  # a pool keeps much for each waiting call
@@ -241,7 +241,7 @@ def refuse_unreadable(
     listed = list(files)
     errors = {}
     problems = Problems()
-    for file, found in zip(listed, _inspect_all(listed), strict=True):
+    for file, found in zip(listed, inspect_all(listed), strict=True):
         if isinstance(found, UserError):
             errors[file] = found
             continue
@@ -266,27 +266,6 @@ def bad_image(where: object, options: ReadOptions, problems: Problems) -> None:
             " elsewhere, or leave them out with DATASETS.SKIP_BAD_IMAGES True",
             where,
         )
-
-
-def inspect_images(
-    files: Sequence[str], options: ReadOptions, problems: Problems, needed: Iterable[int] = ()
-) -> dict[int, Header | None]:
-    """Decode images, to find damaged ones (None). Of a set larger than `options.check_images`,
-    only a sample and the `needed` ones, unless damaged ones are to be left out."""
-    everything = options.skip_bad_images or len(files) <= options.check_images
-    sample = range(0, len(files), 1 if everything else len(files) // 100 + 1)
-    chosen = sorted({*sample, *needed})
-    headers: dict[int, Header | None] = {}
-    for index, found in zip(chosen, _inspect_all([files[i] for i in chosen]), strict=True):
-        if isinstance(found, UserError):
-            bad_image(found, options, problems)
-            problems.left_out.add(files[index])
-            headers[index] = None
-            continue
-        headers[index] = found.header
-        for flaw in found.flaws:
-            problems.warn(flaw, files[index])
-    return headers
 
 
 def pack_paths(paths: Iterable[str | Path]) -> np.ndarray:

@@ -13,7 +13,8 @@ from PIL import Image
 
 from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.images.decoding import as_eight_bits
-from gal_det.data.images.files import inspect_images, is_image, pack_paths, read_image
+from gal_det.data.images.files import is_image, pack_paths, read_image
+from gal_det.data.images.inspection import inspect_images
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named, subfolders, walk

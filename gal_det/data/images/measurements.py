@@ -12,6 +12,7 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.decoding import used_levels
 from gal_det.data.images.files import read_deep_values
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.twins import NO_TWINS, Twins, find_twins
 from gal_det.errors import UserError
 from gal_det.vision.geometry import Affine, Size, centres, from_xywh, ious, whole
 from gal_det.vision.preprocessing import Levels
@@ -67,6 +68,7 @@ class BoxMeasurements:
     thickness: float = 1.0  # of a typical such outline, as a share of its box's side
     hugging: float = 0.0  # the share of the objects whose box is the one around their outline
     together: float = np.inf  # the mean number of objects in the images that have any
+    twins: Twins = NO_TWINS
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class LabelMeasurements:
     classes: int
     shorter_side: int  # the median
     looks: Looks
+    twins: Twins = NO_TWINS
 
 
 def _evenly(count: int, most: float) -> list[int]:
@@ -206,6 +209,7 @@ def measure_boxes(data: BoxSet) -> BoxMeasurements:
         hugging=_hugging(data),
         together=len(data.labels) / len(np.unique(data.images)),
         thickness=float(np.median(thicknesses or [1])),
+        twins=find_twins(data),
     )
 
 
@@ -220,7 +224,8 @@ def measure_labels(data: LabelledImages) -> LabelMeasurements:
         if decoded > _DECODED_PIXELS:
             break
     side = round(np.median(sides or [1]))
-    return LabelMeasurements(len(data), len(data.class_names), side, _looks(thumbnails))
+    classes = len(data.class_names)
+    return LabelMeasurements(len(data), classes, side, _looks(thumbnails), find_twins(data))
 
 
 def measure_levels(data: BoxSet | LabelledImages) -> Levels | None:

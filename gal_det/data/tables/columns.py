@@ -1,7 +1,6 @@
 """Which of a table's columns a model reads, and how. Fitted on the training split alone."""
 
 import logging
-import re
 from collections.abc import Sequence
 from typing import NotRequired, TypedDict
 
@@ -10,19 +9,13 @@ import pandas as pd
 
 from gal_det.data.tables import dates
 from gal_det.data.tables.doubts import doubt_column
+from gal_det.data.tables.ids import is_id
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some
 
 log = logging.getLogger(__name__)
 
 MOST_CATEGORIES = 200
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|idx|row|key|no|nr)$|^unnamed)|[a-z]I[dD]$")
-_OWNER_NAME = re.compile(
-    r"(?i)(patient|subject|participant|person|user|customer|client|student|session|speaker|device"
-    r"|animal|household|account)[\W_]?(id|name|code|number|#)?"
-)
-_CODE = re.compile(r"[a-z]+[-_ ]?\d{2,}|[0-9a-f-]{16,}")
-_FEWEST_IDS, _ROWS_TO_AN_ID = 8, 1.5
 
 
 class Column(TypedDict):
@@ -52,41 +45,18 @@ def _column(
     )
 
 
-def _is_id(name: str, values: np.ndarray) -> bool:
-    """Tell whether a column has distinct whole numbers under a name like `id`, or counting up under
-    no name."""
-    if len(values) < 5 or (values % 1).any() or len(np.unique(values)) < len(values):
-        return False
-    unnamed = name == "column_1" and bool((np.diff(values) > 0).all())
-    return unnamed or _ID_NAME.search(name) is not None
-
-
-def is_id_column(table: Table, name: str) -> bool:
-    if not (name == "column_1" or _ID_NAME.search(name)):
-        return False
-    values = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float)
-    return bool(np.isfinite(values).all()) and _is_id(name, values)
-
-
-def is_repeated_id(table: Table, name: str) -> bool:
-    """Tell whether a column has many values that each come several times, and is named as an id or
-    consists of codes such as P017."""
-    words = table.words(name).dropna()
-    distinct = words.drop_duplicates()
-    if not _FEWEST_IDS <= len(distinct) <= len(words) / _ROWS_TO_AN_ID:
-        return False
-    is_named = _ID_NAME.search(name) or _OWNER_NAME.fullmatch(name)
-    return bool(is_named or distinct.map(_CODE.fullmatch).notna().all())
-
-
 def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
     """Return the column, or why it is left out."""
     if table.frame[name].isna().all():
         return "empty"
+    if table.ids and name in table.ids.of_owners:
+        return "it groups the rows; to learn from it, list it in DATASETS.CATEGORICAL"
+    if table.ids and name in table.ids.of_rows:
+        return "an id"
     if not categorical and table.is_numeric(name):
         values = table.numbers(name)
         values = values[~np.isnan(values)]
-        if _is_id(name, values):
+        if is_id(name, values):
             return "an id"
         low, centre, high = np.percentile(values, [25, 50, 75])
         return _column(table, name, centre=centre, scale=(high - low) / 1.349 or values.std())
@@ -97,7 +67,7 @@ def _fit_feature(table: Table, name: str, categorical: bool) -> Column | str:
     return _column(table, name, categories=sorted(commonest))
 
 
-def _fit_date(table: Table, name: str, setting: str) -> list[Column] | str | None:
+def _fit_date(table: Table, name: str, setting: str, version: int) -> list[Column] | str | None:
     """Return the parts of a column of dates that vary, or why it is left out; None for another
     column."""
     orders = [] if table.is_numeric(name) else dates.possible_orders(table.frame[name], setting)
@@ -106,9 +76,14 @@ def _fit_date(table: Table, name: str, setting: str) -> list[Column] | str | Non
     if setting == "none":
         log.info("'%s' holds dates. DATASETS.DATES auto turns them into calendar features.", name)
         return None
-    if len(orders) > 1:
-        log.warning("Are the dates in '%s' DATASETS.DATES day_first, or month_first? Set it.", name)
+    if len(orders) > 1 and version == 1:
         return "ambiguous dates"
+    if len(orders) > 1:
+        raise UserError(
+            f"{table.source}: the dates in '{name}', such as {table.frame[name].dropna().iloc[0]},"
+            " could have the day or the month first. Set DATASETS.DATES to day_first or"
+            " month_first."
+        )
     times = dates.parse(table.frame[name], orders[0])
     columns = []
     for part in dates.PARTS:
@@ -128,14 +103,18 @@ def _title(column: Column) -> str:
 
 
 def fit_features(
-    table: Table, names: Sequence[str], categorical: Sequence[str], date_order: str = "none"
+    table: Table,
+    names: Sequence[str],
+    categorical: Sequence[str],
+    date_order: str = "none",
+    version: int = 2,
 ) -> list[Column]:
     """Fit the input columns. Numbers are centred on their median and scaled by their quartiles,
     which outliers do not move. Logs what became of each column."""
     categorical = [table.find(name, "DATASETS.CATEGORICAL") for name in categorical]
     fitted: dict[str, list[Column] | str] = {}
     for name in names:
-        found = None if name in categorical else _fit_date(table, name, date_order)
+        found = None if name in categorical else _fit_date(table, name, date_order, version)
         own = found or _fit_feature(table, name, name in categorical)
         fitted[name] = own if isinstance(own, list | str) else [own]
     columns = [column for own in fitted.values() if not isinstance(own, str) for column in own]
@@ -199,7 +178,7 @@ def _encode_date(table: Table, name: str, column: Column) -> np.ndarray:
     part, order = column["calendar"]
     cells = table.frame[name]
     times = dates.parse(cells, order)
-    if len(wrong := cells[times.isna() & cells.notna()]):
+    if len(wrong := cells[times.isna() & cells.notna()].sort_index()):
         raise UserError(
             f"{table.source}, line {wrong.index[0]}: '{wrong.iloc[0]}' in the column '{name}' is"
             f" not a date like those in training ({len(wrong)} such cells). Write it as 2024-12-31."

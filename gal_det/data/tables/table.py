@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ from gal_det.errors import UserError, some, suggest
 
 log = logging.getLogger(__name__)
 
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+
 
 def _fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFC", name)).casefold()
@@ -28,6 +31,11 @@ def _fold(name: str) -> str:
 def _tidy(cell: object) -> str:
     text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+
+
+class IdColumns(NamedTuple):
+    of_rows: tuple[str, ...]  # they number the rows
+    of_owners: tuple[str, ...]  # they say whose row it is, such as a patient's
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,8 @@ class Table:
     has_header: bool = True
     group_ids: np.ndarray | None = None  # equal for related rows, once they are grouped
     typed: pd.DataFrame | None = None  # the cells before those that mean "missing" became NaN
+    ids: IdColumns | None = None  # once they have been looked for
+    shows_decimal: bool = False  # some number in its text has a decimal mark
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -51,6 +61,16 @@ class Table:
     @property
     def as_typed(self) -> pd.DataFrame:
         return self.frame if self.typed is None else self.typed.set_axis(self.columns, axis=1)
+
+    @property
+    def decimal_name(self) -> str:
+        """Return its decimal mark as `DATASETS.DECIMAL` names it, or "" if it shows none."""
+        if not self.shows_decimal:
+            return ""
+        return "comma" if self.decimal == "," else "point"
+
+    def has(self, name: str) -> bool:
+        return _fold(name) in map(_fold, self.columns)
 
     def find(self, name: str, role: str) -> str:
         """Return the column of this name, whatever its case and spacing."""
@@ -82,6 +102,7 @@ class Table:
     def numbers(self, column: str) -> np.ndarray:
         values, words = self._parsed(column)
         if len(words):
+            words = words.sort_index()
             raise UserError(
                 f"{self.source}, line {words.index[0]}: '{words.iloc[0]}' in the column '{column}'"
                 f" is not a number ({len(words)} such cells). Correct it, or list it in"
@@ -124,7 +145,7 @@ class Table:
         if not complete.any():
             raise UserError(f"{self.source}: no row has a value for {some(names)}.")
         if not complete.all():
-            lines = self.frame.index[~complete]
+            lines = self.frame.index[~complete].sort_values()
             log.warning(
                 "Rows without a target are left out (%d): lines %s", len(lines), some(lines)
             )
@@ -139,7 +160,7 @@ class Table:
         )
 
     def join(self, other: "Table") -> "Table":
-        if other.decimal != self.decimal:
+        if other.decimal != self.decimal and other.shows_decimal and self.shows_decimal:
             raise UserError(f"{self.source} and {other.source} have different decimal marks.")
         names = [other.find(name, f"in {self.source}") for name in self.columns]
 
@@ -151,6 +172,8 @@ class Table:
             frame=stacked(self.frame, other.frame),
             typed=stacked(self.as_typed, other.as_typed),
             source=f"{self.source} + {other.source}",
+            decimal=self.decimal if self.shows_decimal else other.decimal,
+            shows_decimal=self.shows_decimal or other.shows_decimal,
             group_ids=joined_groups(self.group_ids, other.group_ids),
         )
 
@@ -162,15 +185,24 @@ def _name_columns(names: list[str], path: Path) -> list[str]:
     return names
 
 
-def _decimal_mark(frame: pd.DataFrame, path: Path, separator: str) -> str:
-    sample = frame.iloc[:: len(frame) // 2000 + 1].select_dtypes(exclude="number")
+def with_decimal_mark(table: Table, options: ReadOptions, separator: str = "") -> Table:
+    """Find the table's decimal mark. Where its cells could have either, it has that of the table
+    which the model was trained on."""
+    sample = table.frame.iloc[:: len(table) // 2000 + 1].select_dtypes(exclude="number")
     points, commas, either = decimal_votes(pd.Series(sample.to_numpy().ravel()).dropna().unique())
-    if either and not points and not commas and ("," in either or separator == "semicolons"):
+    table = replace(table, shows_decimal=bool(points or commas or either))
+    if options.decimal in DECIMAL_MARKS:
+        return replace(table, decimal=DECIMAL_MARKS[options.decimal])
+    if points or commas or not either:
+        return replace(table, decimal="," if commas > points else ".")
+    if options.trained_decimal:
+        return replace(table, decimal=DECIMAL_MARKS[options.trained_decimal])
+    if "," in either or separator == "semicolons":
         raise UserError(
-            f"{path}: '{either}' could be {parse(either, '.'):g} or {parse(either, ','):g}. Set"
-            " DATASETS.DECIMAL to point or comma."
+            f"{table.source}: '{either}' could be {parse(either, '.'):g} or"
+            f" {parse(either, ','):g}. Set DATASETS.DECIMAL to point or comma."
         )
-    return "," if commas > points else "."
+    return table
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -259,12 +291,13 @@ def read_table(path: Path, options: ReadOptions) -> Table:
         frame = frame[used].set_axis(
             _name_columns([names[i] if names else "" for i in used], path), axis=1
         )
-        marks = {"point": ".", "comma": ","}
-        decimal = marks.get(options.decimal) or _decimal_mark(frame, path, layout)
-        table = Table(frame, str(path), decimal, has_header=names is not None)
+        if suffix == ".xlsx":  # a workbook's numbers come with a point, whatever it shows
+            options = replace(options, trained_decimal="")
+        table = Table(frame, str(path), has_header=names is not None)
+        table = with_decimal_mark(table, options, layout)
         notes.insert(0, f"sheet '{layout}'" if suffix == ".xlsx" else f"separated by {layout}")
         notes += [] if names else ["no header, so the columns are column_1, column_2, ..."]
-        notes += ["decimal commas"] if decimal == "," else []
+        notes += ["decimal commas"] if table.decimal == "," else []
     table = without_missing(table, options.missing)
     if not len(table):
         raise UserError(f"{path} has no rows.")

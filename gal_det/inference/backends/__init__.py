@@ -12,7 +12,13 @@ from gal_det.vision.outlining import Outliner
 from gal_det.vision.resizing import Resizing
 from gal_det.vision.running import Runner
 
-READING_KEYS = ("DATASETS.MISSING", "DATASETS.DECIMAL", "DATASETS.ENCODING")
+# The keys by which new tables are read, and what they mean in a file that lacks them.
+READING_KEYS = {
+    "DATASETS.MISSING": (),
+    "DATASETS.DECIMAL": "auto",
+    "DATASETS.TRAINED_DECIMAL": "",
+    "DATASETS.ENCODING": "auto",
+}
 
 
 class Backend(Protocol):

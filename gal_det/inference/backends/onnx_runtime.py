@@ -12,6 +12,7 @@ import numpy as np
 from gal_det.data.facts import Facts
 from gal_det.engine.cores import chosen_threads, core_count
 from gal_det.errors import UserError
+from gal_det.inference.backends import READING_KEYS
 from gal_det.vision.batching import ON_CPU
 from gal_det.vision.looking import Look
 from gal_det.vision.outlining import Outliner
@@ -22,7 +23,6 @@ IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
 # The metadata that holds further ONNX models, in base 64.
 LOOK_MODEL, MASK_MODEL = "second_look_model", "mask_model"
 _STORED = ("task", "reading", *Facts.__annotations__)
-_USUAL_READING = {"DATASETS.MISSING": (), "DATASETS.DECIMAL": "auto", "DATASETS.ENCODING": "auto"}
 
 
 def _threads() -> int:
@@ -80,7 +80,7 @@ class OnnxBackend:
         stated["preprocessing"].pop(IN_GRAPH, None)
         self.facts = cast(Facts, stated)
         self.task: str = stated["task"]
-        self.reading: dict[str, object] = _USUAL_READING | stated.get("reading", {})
+        self.reading: dict[str, object] = READING_KEYS | stated.get("reading", {})
 
     def runner(self, are_many: bool) -> Runner:
         return _as_function(self._session)

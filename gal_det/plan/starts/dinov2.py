@@ -24,6 +24,7 @@ from gal_det.plan.starts.start import Offer, Start, StartRecipe
 from gal_det.plan.view import choose_view
 from gal_det.weights.hub import DINOV2
 
+_FEWEST_FOR_A_TRIAL = 15  # of a classifier's images; a third of them are scored
 _PATCH = 14  # pixels
 _CELL_BYTES = 3 * WIDTH + 3 * 64  # in a bank: three blocks' outputs, and pixels at half the size
 _ALL_STAGES = 5
@@ -168,7 +169,7 @@ def plan_classifier(m: LabelMeasurements, situation: Situation) -> Choices:
         views = min(max(int(image_ms / _image_ms(size)), 1), _CLASSIFIER_MOST_VIEWS)
         why = f"{views_in_words(views)}, kept as the frozen layers' output"
         plan.add("bank", why, {"DATALOADER.VIEWS": views})
-    classification.choose_flips(m, plan)
+    classification.choose_picture(m, plan)
     why = "low, as the features are long"
     classification.choose_sgd(plan, rate=0.003, decay=1e-3, backbone_share=0.01, why=why)
     choose_test_precision(plan)
@@ -194,6 +195,8 @@ def _classifier_trial(m: LabelMeasurements, quick_plan: Choices) -> Trial | None
         "DATALOADER.CACHE_FEATURES",
     }:
         return None
+    if m.images < _FEWEST_FOR_A_TRIAL:
+        return untried()
     return Trial(*classification.trial_images(m), steps=100, enough=95)
 
 

@@ -133,7 +133,7 @@ def training_crops(
     for original, own in zip(originals, found, strict=True):
         each.append(_examples(original, _drawn_boxes(original, own, count)))
         rng = random.Random(original.seed)
-        variations += [augmentation.variation(rng) for _ in range(count)]
+        variations += [augmentation.variation(rng, original.objects) for _ in range(count)]
     examples = _Examples(*map(np.concatenate, zip(*each, strict=True)))
     is_fitted = examples.overlaps > _FITTED_IOU
     order = np.argsort(~is_fitted, kind="stable")

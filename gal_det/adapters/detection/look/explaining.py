@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gal_det.adapters.detection.look.weighing import WITHOUT_LOOK
+from gal_det.adapters.detection.evaluating import WITHOUT_LOOK
 from gal_det.adapters.detection.scoring import MASK
 from gal_det.data.images.boxes import BoxSet
 from gal_det.reporting import pictures
@@ -14,20 +14,10 @@ from gal_det.reporting.findings import Findings
 from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.vision.objects import Objects
 
-_NOTABLE_LOSS = 0.5  # points of AP
 _SHOWN_IMAGES, _PANEL, _MOST_CLASSES = 4, 500, 20
 
 
-def _decision(weight: float) -> str:
-    checked = "It was checked on images outside the test split"
-    if not weight:
-        return f"{checked}, and is left out, since it made them worse."
-    if weight < 1:
-        return f"{checked}, where {weight:.0%} of its corrections did best. That share is used."
-    return f"{checked}, where its whole corrections did best."
-
-
-def with_look(findings: Findings, results: Mapping[str, float | None], weight: float) -> Findings:
+def with_look(findings: Findings, results: Mapping[str, float | None]) -> Findings:
     """Add what the second look added, if the model has one."""
     ap = results["AP"]
     without = results.get(WITHOUT_LOOK)
@@ -36,16 +26,9 @@ def with_look(findings: Findings, results: Mapping[str, float | None], weight: f
     scores = {"the detector alone": without, "the second look": ap}
     rows = [[name, f"{score:.1f}"] for name, score in scores.items()]
     table = PageTable(["boxes of", "AP"], rows, bars=[score / 100 for score in scores.values()])
-    text = f"It changes AP by {ap - without:+.1f} points. {_decision(weight)}"
-    advice = list(findings.advice)
-    if ap < without - _NOTABLE_LOSS:
-        advice.append(
-            f"The second look costs {without - ap:.1f} points here, though it passed its check. A"
-            " validation split (DATASETS.VAL_FRACTION) checks it better, and"
-            " TEST.SECOND_LOOK.PASSES 0 leaves it out."
-        )
+    text = f"It changes AP by {ap - without:+.1f} points."
     sections = [Section("The second look", text, table), *findings.sections]
-    return replace(findings, advice=advice, sections=sections)
+    return replace(findings, sections=sections)
 
 
 def _outlines_side_by_side(truth: BoxSet, found: Objects, index: int) -> Picture:

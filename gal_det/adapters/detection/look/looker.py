@@ -1,7 +1,7 @@
 """Building, training and running a model's second look."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -25,7 +25,7 @@ from gal_det.errors import UserError, unlogged
 from gal_det.vision.batching import GPU_CROP_COUNTS, BatchLimits
 from gal_det.vision.crops import MARGIN
 from gal_det.vision.geometry import UNIT
-from gal_det.vision.looking import ImageDetections, Look, Looking
+from gal_det.vision.looking import ImageDetections, Look, Looking, Opinions
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Patch
 from gal_det.vision.outlining import Outliner, outlined
@@ -52,7 +52,7 @@ class DeployedLook(nn.Module):
 
     def forward(self, crops: Tensor) -> tuple[Tensor, Tensor]:
         boxes, logits, _ = self.look(crops)
-        return corners(boxes), logits.sigmoid()
+        return corners(boxes.unflatten(1, (-1, 4))).flatten(1), logits.sigmoid()
 
 
 class DeployedOutliner(nn.Module):
@@ -169,7 +169,7 @@ def looked_again(
     all_opinions = how.opinions(_in_originals(found, originals), look, limits)
     for detected, original, opinions in zip(found, originals, all_opinions, strict=True):
         opinions = opinions.resized(original.size, UNIT)
-        results.append(Detected(opinions.joined(weight), detected.loss, opinions))
+        results.append(Detected(opinions.joined(weight, how.kept), detected.loss, opinions))
     return results
 
 
@@ -178,17 +178,27 @@ def with_masks(
     originals: Sequence[Original],
     outliner: Outliner,
     how: Preprocessing,
+    look_weight: float,
     limits: BatchLimits,
 ) -> list[Detected]:
-    """Add the masks. A detection that is too unlikely for the look keeps its box as its mask."""
-    detections = _in_originals(found, originals)
+    """Add the masks to the opinions, and the boxes around them. A detection that is too unlikely
+    for the look keeps its box as its mask."""
+    opinions = [each.opinions or Opinions(each.objects, each.objects[:0]) for each in found]
+    corrected = [Detected(each.corrected(look_weight, how.kept)) for each in opinions]
+    detections = _in_originals(corrected, originals)
     least = how.looking.min_score if how.looking else 0
     likely = [each._replace(found=each.found.above(least)) for each in detections]
-    masked = outlined(likely, outliner, how.mask_size, how.boxes_from_masks, limits)
+    masked = outlined(likely, outliner, how.mask_size, how.boxes_from_masks, limits, how.kept)
     results = []
-    for detected, each, own in zip(found, detections, masked, strict=True):
-        rest = each.found[len(own) :]
+    for detected, (first, second), each, own in zip(
+        found, opinions, detections, masked, strict=True
+    ):
+        is_likely = each.found.reach(least)
+        rest = each.found[~is_likely]
         rest = rest.with_outlines([Patch.of(np.ones((1, 1)), box) for box in rest.boxes])
-        objects = Objects.joined([own, rest]).resized(each.image.size, UNIT)
-        results.append(detected._replace(objects=objects))
+        rows = np.argsort(np.argsort(~is_likely, kind="stable"))
+        objects = Objects.joined([own, rest])[rows].resized(each.image.size, UNIT)
+        with_outlines = Opinions(replace(first, outlines=objects.outlines), second)
+        around_masks = objects.boxes if how.boxes_from_masks or how.kept else None
+        results.append(Detected(objects.best_first(), detected.loss, with_outlines, around_masks))
     return results

@@ -341,7 +341,8 @@ class GalTrainer(DefaultTrainer):
     def tune(self) -> None:
         """Choose the threshold on the validation split. Without one, it is the usual threshold."""
         adapter = self.detector.adapter
-        settings, evidence = adapter.usual_settings(self.feeds["train"]), ""
+        settings = adapter.usual_settings(self.feeds["train"])
+        evidence = ""
         if val := self.feeds.get("val"):
             predictions: list = self.evaluate_natively(val).predictions
             best = adapter.best_settings(val, predictions) if self.world.is_main else {}

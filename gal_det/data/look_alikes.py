@@ -76,7 +76,8 @@ class LookAlikes:
         """Confirm a pair. A fixed camera's pictures differ in little but a small object, and must
         not count."""
         side = min(_LARGE, max(min(*self._size(file), *self._size(other)) // 2, 1))
-        ours, theirs = self._large(file, side), self._large(other, side)
+        ours = self._large(file, side)
+        theirs = self._large(other, side)
         if ours is None or theirs is None:
             return False
         return np.abs(np.flip(ours, _VIEWS[how]).astype(int) - theirs).max() <= _WORST

@@ -22,7 +22,8 @@ def scored_batches(adapter: Adapter, feed: Feed, device: torch.device) -> list[l
     """Return the samples of each batch in which the feed is scored."""
     if isinstance(adapter, Grouping) and (batches := adapter.test_batches(feed, device)):
         return batches
-    samples, size = range(len(feed.data)), adapter.test_batch
+    samples = range(len(feed.data))
+    size = adapter.test_batch
     return [list(samples[start : start + size]) for start in samples[::size]]
 
 

@@ -53,7 +53,8 @@ def join(place: Place, **meeting: Any) -> World:
             f"The processes cannot reach each other: {cause}\nOn several machines, set both"
             " GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME to the interface that joins them."
         ) from error
-    rank, size = dist.get_rank(), dist.get_world_size()
+    rank = dist.get_rank()
+    size = dist.get_world_size()
     return World(device, rank, size, group, place.local_rank, place.local_size)
 
 

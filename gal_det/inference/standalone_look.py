@@ -64,7 +64,8 @@ def _by_class(facts: Facts, name: str, newest: float) -> Tensor:
 class _Outlining(nn.Module):
     def __init__(self, outliner: nn.Module, facts: Facts) -> None:
         super().__init__()
-        self.outliner, self.how = outliner, Preprocessing.of(facts["preprocessing"])
+        self.outliner = outliner
+        self.how = Preprocessing.of(facts["preprocessing"])
         self.is_fitted = _by_class(facts, "boxes_from_masks", self.how.boxes_from_masks)
 
     def forward(

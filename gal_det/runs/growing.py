@@ -75,7 +75,8 @@ def _newest_part(weights: StartingWeights) -> KeptPart:
 
 
 def _kept(weights: StartingWeights) -> Kept:
-    facts, earlier = weights.facts, _earlier(weights)
+    facts = weights.facts
+    earlier = _earlier(weights)
     tuned = {key: x for key, x in settings_in(facts).items() if key.startswith("threshold")}
     counts = [*earlier.counts, len(facts["class_names"])]
     parts = *earlier.parts, _newest_part(weights)

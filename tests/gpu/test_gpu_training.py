@@ -170,12 +170,13 @@ def test_added_classes_on_merged_sets_with_background(cli, tasks, scenes, exact)
 
 def test_a_run_that_may_fall_back_keeps_its_start_on_the_host(cli, tasks, monkeypatch):
     words = [*tasks["detection"], "SOLVER.FALL_BACK", True]
-    interrupt_at(monkeypatch, 2)
+    interrupt_at(monkeypatch, 1)
     train(cli, words, "out", status=143)
     stopped = torch.load(next(Path("out").glob("model_0*")), weights_only=True)
     tensors = stopped["training"]["progress"]["fallback"]["tensors"]
     assert {tensor.device.type for tensor in tensors.values()} == {"cpu"}
-    monkeypatch.setattr("gal_det.engine.loop.Trainer._best_score", lambda *_: -1.0)
+    verdict = {"settings": {}, "evidence": "some", "falls_back": True, "scores": [2.0, 1.0]}
+    monkeypatch.setattr("gal_det.engine.reviewing.verdict_on", lambda *_: verdict)
     assert "starting weights again" in train(cli, [*words, "--resume"], "out")
     final = checkpoint("out")["model"]
     torch.testing.assert_close({name: final[name] for name in tensors}, tensors, rtol=0, atol=0)

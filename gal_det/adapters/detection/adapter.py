@@ -342,7 +342,8 @@ class DetectionAdapter:
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
     ) -> dict[str, Tensor]:
         targets = FullTargets.of(batch.targets)
-        pixels, padding = batch.inputs[0], next(iter(batch.inputs[1:]), None)
+        pixels = batch.inputs[0]
+        padding = next(iter(batch.inputs[1:]), None)
         if batch.size_divisibility and pixels.is_cuda:
             pixels, padding = padded_images(pixels, padding, batch.size_divisibility)
         trained = self.run(self.detector.training_call(model, targets.plain), pixels, padding)

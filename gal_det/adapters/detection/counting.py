@@ -14,7 +14,8 @@ COUNT_ERROR, EXACT_COUNTS = "count_error", "exact_counts"  # keys of the results
 def _count_error(data: BoxSet, index: int, shown: Objects) -> int:
     """Add up how far each class's count is off. A class that has a crowd here, or that the image is
     not labelled for, has no true count."""
-    true, classes = data[index], len(data.class_names)
+    true = data[index]
+    classes = len(data.class_names)
     off = np.bincount(shown.labels, minlength=classes) - np.bincount(true.labels, minlength=classes)
     off[true.crowds().labels] = 0
     return int(np.abs(off[~data.unlabelled(index)]).sum())

@@ -68,7 +68,8 @@ def _through_disk(folder: str, files: Sequence[str]) -> Thumbnails:
     """Decode only those of a folder's files that the user's cache lacks."""
     name = hashlib.sha256(os.fsencode(os.path.abspath(folder))).hexdigest()[:20]
     path = cache_folder() / "thumbnails" / f"{name}.npz"
-    known, kept = np.zeros(0, np.int64), np.zeros((0, SIDE, SIDE), np.uint8)
+    known = np.zeros(0, np.int64)
+    kept = np.zeros((0, SIDE, SIDE), np.uint8)
     with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
         known, kept = stored["versions"], stored["pixels"]
     versions = np.array(list(map(_version, files)), np.int64)

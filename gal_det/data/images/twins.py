@@ -90,7 +90,8 @@ def _samples(data: BoxSet | LabelledImages) -> Iterator[tuple[np.ndarray, np.nda
 def _features(pixels: np.ndarray, shapes: np.ndarray) -> list[np.ndarray]:
     """Describe each crop by its coarse colours, by its pattern whatever the light, by the
     directions of its edges wherever they lie, and by its size and shape."""
-    count, cells = len(pixels), _SIDE // _COARSE
+    count = len(pixels)
+    cells = _SIDE // _COARSE
     colours = pixels.reshape(count, cells, _COARSE, cells, _COARSE, 3).mean(axis=(2, 4))
     grey = pixels.mean(axis=3)
     pattern = grey.reshape(count, -1) - grey.mean(axis=(1, 2))[:, None]

@@ -100,19 +100,31 @@ def require_empty(folder: Path) -> None:
 
 
 @contextmanager
-def filling(folder: Path) -> Iterator[None]:
-    """Have an empty folder to oneself. If it is new and stays empty, it is removed again."""
-    require_empty(folder)
+def holding(folder: Path) -> Iterator[None]:
+    """Have a folder to oneself. If it is new and stays empty, it is removed again."""
     made = [each for each in (folder, *folder.parents) if not each.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(
+            f"Cannot write in {folder}: {error.strerror}. Choose another --output."
+        ) from error
     with _locked(folder):
-        require_empty(folder)
         try:
             yield
         finally:
             with suppress(OSError):
                 for each in made:
                     each.rmdir()
+
+
+@contextmanager
+def filling(folder: Path) -> Iterator[None]:
+    """Have an empty folder to oneself."""
+    require_empty(folder)
+    with holding(folder):
+        require_empty(folder)
+        yield
 
 
 @contextmanager

@@ -112,6 +112,13 @@ def seal(paths: Iterable[Path]) -> None:
     adopt(path for path in paths if GROWING in written_in(path.parent).get(path.name, ()))
 
 
+def give_up_growing(paths: Iterable[Path]) -> None:
+    """Disown the files that a killed command left growing, since an edit to them would not show."""
+    for path in paths:
+        if GROWING in written_in(path.parent).get(path.name, ()):
+            note(path, "unknown")
+
+
 def holds_run(folder: Path) -> bool:
     return "config.yaml" in written_in(folder) and (folder / "config.yaml").exists()
 

@@ -114,7 +114,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         "--track", action="store_true", help="follow objects, and write DIR/tracks.csv"
     )
     predict.add_argument(
-        "--line", metavar="X1,Y1,X2,Y2", help="track, and count crossings into DIR/crossings.csv"
+        "--line",
+        action="append",
+        default=[],
+        metavar="[NAME=]X1,Y1,X2,Y2",
+        help="track, and count crossings into DIR/crossings.csv; give it once for each line",
     )
     predict.add_argument(
         "--labels",

@@ -11,11 +11,12 @@ from gal_det.data.images.live import is_live
 from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.signals import on_stop_signal
 from gal_det.errors import StoppedError, UserError
+from gal_det.files import holding
 from gal_det.inference.answer_files import AnswerFiles, ClassFiles, DetectionFiles
+from gal_det.inference.lines import read_lines
 from gal_det.inference.predictor import Options, Predictor
 from gal_det.inference.prelabels import Prelabels
 from gal_det.inference.thresholds import threshold_for
-from gal_det.inference.tracks import Line
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,8 @@ def _options(args: Namespace, predictor: Predictor) -> Options:
     return Options(
         classes=_classes(args.classes, predictor),
         one_box=args.one_box,
-        track=args.track or args.line is not None,
+        track=args.track or bool(args.line),
+        lines=args.line,
         draw=not args.no_draw,
         crops=args.crops,
     )
@@ -60,7 +62,7 @@ def _answer_files(args: Namespace, predictor: Predictor, options: Options) -> An
         options["classes"] or list(predictor.thresholds),
         has_masks="mask_size" in predictor.facts["preprocessing"],
         is_tracked=options["track"],
-        line=None if args.line is None else Line.parsed(args.line),
+        lines=read_lines(args.line),
     )
 
 
@@ -78,6 +80,11 @@ def run(args: Namespace) -> None:
     keep_freed_memory()
     atexit.register(gc.freeze)  # else Python searches all of PyTorch for garbage as it ends
     predictor = Predictor(args.checkpoint, args.config_file)
+    with holding(args.output):
+        _predict(args, predictor)
+
+
+def _predict(args: Namespace, predictor: Predictor) -> None:
     options = _options(args, predictor)
     files = _answer_files(args, predictor, options)
     failures: list[UserError] = []
@@ -94,6 +101,7 @@ def run(args: Namespace) -> None:
         stride=args.stride,
         on_failure=pass_over,
         on_objects=labels.add_objects if labels else None,
+        on_gap=files.add_gap,
         **options,
     )
     try:
@@ -103,7 +111,7 @@ def run(args: Namespace) -> None:
                     files.add(each)
     finally:
         files.close()  # whatever ended it, an hour's frames are worth keeping
-        if files.answers:
+        if files.folder.is_written:
             print(f"Wrote {files.records:,} predictions to {args.output / 'predictions.json'}")
         if labels:
             labels.finish()

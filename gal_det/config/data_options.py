@@ -24,6 +24,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
         encoding=data.ENCODING,
         target=data.TARGET,
         masks=data.MASKS,
+        mask_background=data.MASK_BACKGROUND,
         rename=split_rules(data.RENAME),
     )
 

@@ -227,6 +227,8 @@ class DATASETS:
     # Masks as pictures: whether each value is one object (ids), or a class whose connected parts
     # are the objects. With none, no picture is taken for a mask.
     MASKS = Key("auto", one_of(*MEANINGS))
+    # The colour of those masks that is no object. auto is black, and asks if they are mostly white.
+    MASK_BACKGROUND = Key("auto", one_of("auto", "black", "white"))
     # Leave out missing and damaged images, instead of stopping.
     SKIP_BAD_IMAGES = Key(False)
     # Rules such as "can_*=can,junk=", which merge, rename or drop the classes that they fit.

@@ -20,6 +20,8 @@ _AFTER = re.compile(rf"(.+?)[ _.-]+(?:{_WORDS})(?:[ _.-]*\d+)?")
 _BEFORE = re.compile(rf"(?:{_WORDS})[ _.-]+(.+)")
 _NUMBERED = re.compile(r"(.+)[ _.-]+\d+")
 _IMAGE_WORD = re.compile(r"^(?:image|img)[ _.-]+|[ _.-]+(?:image|img|sat|rgb|raw)$")
+_PREVIEWS = re.compile(r"(?<=\w)Visualization$")
+_BARE = re.compile(rf"(?i)({_WORDS})\.png")
 _LOSSLESS = (".png", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".pbm", ".ppm")
 _SAMPLE = 5  # pictures of a kind that are opened
 
@@ -48,6 +50,18 @@ class _Picture(NamedTuple):
         yield os.path.splitext(self.affixed or self.stem)[0]
         if self.is_named_as_mask and (found := _NUMBERED.fullmatch(self.affixed or self.stem)):
             yield found[1]
+
+
+def class_in_name(mask: str, image: str) -> str | None:
+    """Return the words of a mask's name, without its image's name, a word for masks or a number."""
+    stem, own = (Path(path).stem for path in (mask, image))
+    words = re.split(r"[ _.-]+", re.sub(re.escape(own), "", stem, count=1, flags=re.IGNORECASE))
+    kept = (
+        word.rstrip("0123456789")
+        for word in words
+        if not re.fullmatch(rf"(?i)({_WORDS})?\d*", word)
+    )
+    return "_".join(kept) or None
 
 
 def _picture(path: str, root: Path) -> _Picture:
@@ -100,6 +114,23 @@ def _owner(mask: _Picture, images: dict[str, list[_Picture]]) -> str | None:
 
     namesakes = next(filter(None, map(images.get, mask.owner_stems())), None)
     return max(namesakes, key=closeness).path if namesakes else None
+
+
+def without_previews(files: Sequence[str]) -> list[str]:
+    """Leave out the folders in which LabelMe's converters draw another folder's labels."""
+    folders = set(map(os.path.dirname, files))
+    named = ((folder, _PREVIEWS.sub("", folder)) for folder in folders)
+    previews = {folder for folder, of in named if of != folder and os.path.isdir(of)}
+    return (
+        [file for file in files if os.path.dirname(file) not in previews] if previews else [*files]
+    )
+
+
+def unpaired_masks(files: Sequence[str]) -> list[str]:
+    """Return the masks that are called just that, such as `label.png`, if most folders have one."""
+    named = [file for file in files if _BARE.fullmatch(os.path.basename(file))]
+    are_many = len(named) > max(len(set(map(os.path.dirname, files))) / 2, 1)
+    return named if are_many and all(map(looks_like_mask, named[:_SAMPLE])) else []
 
 
 def find_masks(files: Sequence[str], root: Path) -> dict[str, str | None]:

@@ -85,3 +85,4 @@ class ReadOptions:
     wants_table: bool = False  # the task is known to be regression
     rename: tuple[str, ...] = ()
     masks: str = "auto"
+    mask_background: str = "auto"

@@ -18,6 +18,11 @@ class Origin(TypedDict):
     time: NotRequired[float]  # in seconds, where the frame has one
 
 
+class Crossing(TypedDict):
+    line: str
+    direction: str
+
+
 class DetectionRecord(Origin):
     image_id: Id
     category_id: Id
@@ -28,6 +33,7 @@ class DetectionRecord(Origin):
     area: NotRequired[int]  # the mask's pixels
     rotated_box: NotRequired[list[float]]  # centre, longer and shorter side, clockwise degrees
     track_id: NotRequired[int | None]  # when tracking; None until the object was seen again
+    crossings: NotRequired[list[Crossing]]  # the lines that it has crossed since its last record
 
 
 class ClassRecord(Origin):

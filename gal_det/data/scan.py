@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from gal_det.data.images.files import is_image
-from gal_det.data.mask_pairs import find_masks
+from gal_det.data.mask_pairs import find_masks, without_previews
 from gal_det.data.problems import ReadOptions
 from gal_det.data.reading.paths import ImageIndex, split_named, walk
 from gal_det.data.reading.text import read_head
@@ -60,7 +60,7 @@ class Scan:
                 images.append(file)
             else:
                 others.setdefault(os.path.splitext(file)[1].lower(), []).append(Path(file))
-        return images, others
+        return without_previews(images), others
 
     @cached_property
     def masks(self) -> dict[str, str | None]:

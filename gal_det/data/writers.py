@@ -14,6 +14,7 @@ import numpy as np
 import yaml
 
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.outlines import box_as_outline
 from gal_det.data.written_outlines import (
     for_coco,
     for_cvat,
@@ -21,11 +22,13 @@ from gal_det.data.written_outlines import (
     for_labelme,
     for_yolo,
 )
-from gal_det.vision.geometry import Size
+from gal_det.vision.geometry import Size, from_xywh
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import Outline
 
 MODEL = "gal-det"  # how a model's boxes are signed
+_NOT_IN_XML = {code: 0x2400 + code for code in range(32) if chr(code) not in "\t\n\r"}
+_NOT_IN_XML |= {0xFFFE: 0xFFFD, 0xFFFF: 0xFFFD}
 _STUDIO_TAGS = {"rectangle": "label", "polygon": "polygon", "brush": "brush"}  # by kind of region
 
 
@@ -94,8 +97,10 @@ def _json(value: object) -> str:
 
 
 def _xml(root: Element) -> str:
+    """Return the document. XML cannot hold control characters, so Unicode's pictures of them stand
+    in."""
     indent(root)
-    return tostring(root, encoding="unicode") + "\n"
+    return tostring(root, encoding="unicode").translate(_NOT_IN_XML) + "\n"
 
 
 def _fill(parent: Element, **children: object) -> None:
@@ -108,12 +113,15 @@ def _fill(parent: Element, **children: object) -> None:
 
 
 def _segmentation(data: BoxSet, row: int) -> dict[str, object]:
-    outline = data.outlines and data.outlines[row]
-    return {"segmentation": for_coco(outline, data.size(data.images[row]))} if outline else {}
+    """Where any object has an outline, COCO's readers want one of each. A box is its own."""
+    if not data.outlines:
+        return {}
+    outline = data.outlines[row] or box_as_outline(from_xywh(data.boxes[[row]])[0])
+    return {"segmentation": for_coco(outline, data.size(data.images[row]))}
 
 
 def _coco(split: str, part: Part) -> Files:
-    data = part.data
+    data = part.data if part.data.is_outlined.any() else part.data.without_outlines()
     images = zip(data.image_ids, part.names, data.sizes.tolist(), strict=True)
     columns = (data.images, data.labels, data.boxes.round(6), data.areas.round(6), data.crowd)
     rows = enumerate(zip(*(column.tolist() for column in columns), strict=True))
@@ -142,11 +150,15 @@ def _coco(split: str, part: Part) -> Files:
 
 
 def _yolo(split: str, part: Part) -> Files:
-    """Write YOLO's files. Ultralytics takes no score, and no box that leaves the image."""
+    """Write YOLO's files. Ultralytics takes no score, no box that leaves the image, and no
+    file that has both boxes and polygons."""
+    has_outlines = part.data.is_outlined.any()
 
     def line(each: _Entry, image: _Image) -> str:
         low, high = (np.reshape(each.corners, (2, 2)) / image.size).clip(0, 1)
         polygon = each.outline and for_yolo(each.outline, image.size)
+        if has_outlines and not polygon:
+            polygon = for_yolo(box_as_outline(np.array(each.corners)), image.size)
         numbers = polygon or [*(low + high) / 2, *high - low]
         return " ".join([str(each.label), *(f"{x:.8f}" for x in numbers)])
 

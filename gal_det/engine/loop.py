@@ -190,10 +190,19 @@ class Trainer:
         turns = None
         if isinstance(adapter, Emphasising):
             turns = adapter.turns(self.train, self.progress.errors)
+        stretches = [(steps, turns)]
         if isinstance(adapter, Tunable) and self._is_setting_aside():
             is_aside = adapter.is_set_aside(self.train)
-            turns = with_set_aside(turns, is_aside, is_checked=bool(self.progress.verdict))
-        return replace(sampler, turns=turns).orders(steps, world.size * passes, mine)
+            check = 0 if self.progress.verdict else check_step(self.timetable.schedule.steps)
+            before = max(check - steps.start, 0)
+            stretches = [
+                (steps[:before], with_set_aside(turns, is_aside, is_checked=False)),
+                (steps[before:], with_set_aside(turns, is_aside, is_checked=True)),
+            ]
+        for own_steps, own_turns in stretches:
+            yield from replace(sampler, turns=own_turns).orders(
+                own_steps, world.size * passes, mine
+            )
 
     def _next_stretch(self) -> range:
         """Return the steps that draw their samples alike. First make the measurements that decide

@@ -2,71 +2,77 @@
 not grow with a video's length."""
 
 import json
-import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from textwrap import indent
-from typing import IO, cast
+from typing import cast
 
+from gal_det.data.images.live import Gap
 from gal_det.data.records import ClassRecord, DetectionRecord
-from gal_det.errors import UserError
-from gal_det.files import csv_text, growing, replacing, write_text
+from gal_det.files import csv_text, write_text
+from gal_det.inference.answer_folder import AnswerFolder
+from gal_det.inference.lines import Line
 from gal_det.inference.query import Prediction
-from gal_det.inference.tracks import Line, Moment, Track, Tracks
+from gal_det.inference.tracking import Recordings
+from gal_det.inference.tracks import Moment, Span, Tracks
 
 _PLACE = ("file_name", "frame", "time")
 _TRACK_COLUMNS = (
     *("file_name", "track_id", "class", "first_time", "last_time", "first_frame", "last_frame"),
     "frames_seen",
 )
-_LIST_END = b"\n]\n"
+_CROSSINGS = "crossings.csv"
+_CROSSING_COLUMNS = ("file_name", "class", "direction", "count", "line")
 
 
-class AnswerFiles(ExitStack):
-    """Writes `predictions.json`. For a live source, the files are whole after every frame. Else
-    they take the earlier ones' places at the end."""
+class AnswerFiles:
+    """Writes `predictions.json`, and `gaps.csv` if a live source was lost for a while."""
 
     def __init__(self, folder: Path, is_live: bool = False) -> None:
-        super().__init__()
-        self.folder = folder
+        self.folder = AnswerFolder(folder, is_live)
         self.answers = 0
         self.records = 0
-        self._open = growing if is_live else replacing
-        self._files: dict[str, IO[bytes]] = {}
 
-    def _file(self, name: str, start: str) -> IO[bytes]:
-        if name not in self._files:
-            self._files[name] = self.enter_context(self._open(self.folder / name))
-            self._files[name].write(start.encode(errors="backslashreplace"))
-        return self._files[name]
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self.folder.abandon(error) from error
 
     def _add_rows(self, name: str, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-        text = csv_text(rows)
-        self._file(name, csv_text([header])).write(text.encode(errors="backslashreplace"))
+        self.folder.append(name, csv_text(rows), csv_text([header]))
 
     def _add_json(self, prediction: Prediction) -> None:
-        file = self._file("predictions.json", "[" + _LIST_END.decode())
         items = (json.dumps(each, indent=2, ensure_ascii=False) for each in prediction.records)
-        if text := ",\n".join(indent(item, "  ") for item in items):
-            before = ",\n" if self.records else "\n"
-            file.seek(-len(_LIST_END), os.SEEK_END)
-            file.write((before + text).encode(errors="backslashreplace") + _LIST_END)
+        text = ",".join(f"\n{item}".replace("\n", "\n  ") for item in items)
+        comma = "," if text and self.records else ""
+        self.folder.append("predictions.json", comma + text, "[", "\n]\n")
 
     def _add_tables(self, prediction: Prediction) -> None:
         """Add the answer to the tables, if the task has any."""
 
+    def _end_tables(self) -> set[str]:
+        """Complete the tables, and name those that were written in another way."""
+        return {"predictions.csv"}  # a table's model writes its own
+
     def add(self, prediction: Prediction) -> None:
-        try:
+        with self._writing():
             self._add_json(prediction)
             self._add_tables(prediction)
-            for file in self._files.values():
-                file.flush()
-        except OSError as error:
-            raise UserError(f"Cannot write in {self.folder}: {error.strerror}.") from error
+            self.folder.settle()
         self.answers += 1
         self.records += len(prediction.records)
+
+    def add_gap(self, gap: Gap) -> None:
+        with self._writing():
+            self._add_rows("gaps.csv", ("file_name", "first_time", "last_time", "cause"), [gap])
+
+    def close(self) -> None:
+        if self.folder.is_written:
+            with self._writing():
+                self.folder.finish(self._end_tables())
 
 
 class ClassFiles(AnswerFiles):
@@ -74,6 +80,17 @@ class ClassFiles(AnswerFiles):
         records = cast(list[ClassRecord], prediction.records)
         rows = ([*prediction[:3], each["category"], round(each["score"], 4)] for each in records)
         self._add_rows("predictions.csv", [*_PLACE, "class", "score"], rows)
+
+
+def _count_columns(names: Sequence[str]) -> list[str]:
+    """Return the header of the counts. A class gives way to a column that has its name."""
+    header = list(_PLACE)
+    for name in names:
+        title = name
+        while title in header or (title != name and title in names):
+            title += " (class)"
+        header.append(title)
+    return header
 
 
 class DetectionFiles(AnswerFiles):
@@ -87,13 +104,14 @@ class DetectionFiles(AnswerFiles):
         *,
         has_masks: bool = False,
         is_tracked: bool = False,
-        line: Line | None = None,
+        lines: Sequence[Line] = (),
     ) -> None:
         super().__init__(folder, is_live)
-        self._names, self._line, self._is_tracked = class_names, line, is_tracked
+        self._names, self._lines, self._is_tracked = class_names, lines, is_tracked
+        self._count_columns = _count_columns(class_names)
         self._extras = ["area"] * has_masks + ["track_id"] * is_tracked
-        self._videos: list[tuple[str | None, Tracks]] = []
-        self._is_in_video = False
+        self._recordings = Recordings()
+        self._tracks: list[Tracks] = []  # of each recording
 
     def _add_tables(self, prediction: Prediction) -> None:
         records = cast(list[DetectionRecord], prediction.records)
@@ -101,7 +119,7 @@ class DetectionFiles(AnswerFiles):
         self._add_rows("predictions.csv", header, (self._row(prediction, x) for x in records))
         counts = Counter(record["category"] for record in records)
         row = [*prediction[:3], *(counts[name] for name in self._names)]
-        self._add_rows("counts.csv", [*_PLACE, *self._names], [row])
+        self._add_rows("counts.csv", self._count_columns, [row])
         if self._is_tracked:
             self._follow(prediction, records)
 
@@ -111,43 +129,39 @@ class DetectionFiles(AnswerFiles):
         return [*prediction[:3], record["category"], round(record["score"], 4), *box, *extras]
 
     def _follow(self, prediction: Prediction, records: Sequence[DetectionRecord]) -> None:
-        is_in_video = prediction.frame is not None
-        is_new = prediction.frame == 0 or is_in_video != self._is_in_video or not self._videos
-        if is_new:
-            self._add_tracks(None)
-            name = prediction.file_name
-            folder = name and os.path.dirname(name)
-            self._videos.append((name if is_in_video else folder, Tracks(self._line)))
-        self._is_in_video = is_in_video
-        tracks = self._videos[-1][1]
-        crossed = tracks.crossings.total()
-        moment = Moment(
-            self.answers if prediction.frame is None else prediction.frame, prediction.time
-        )
-        tracks.add(moment, records)
-        self._add_tracks(moment)
-        if self._line and (is_new or tracks.crossings.total() > crossed):
-            self._write_crossings(self._line)
+        recordings = self._recordings
+        if is_first := recordings.starts_with(prediction.file_name, prediction.frame):
+            self._add_tracks(is_over=True)
+            self._tracks.append(Tracks(recordings.name))
+        frame = recordings.frames - 1 if prediction.frame is None else prediction.frame
+        self._tracks[-1].add(Moment(frame, prediction.time), records)
+        self._add_tracks(is_over=False)
+        has_news = is_first or any("crossings" in record for record in records)
+        if self._lines and self.folder.is_live and has_news:
+            write_text(
+                self.folder.path / _CROSSINGS, csv_text([_CROSSING_COLUMNS, *self._counts()])
+            )
 
-    def _add_tracks(self, now: Moment | None) -> None:
-        def row(track: Track) -> list[object]:
-            first, last = track.first, track.last
-            span = first.time, last.time, first.frame, last.frame
-            return [name, track.key, track.name, *span, track.classes.total()]
+    def _add_tracks(self, *, is_over: bool) -> None:
+        def row(span: Span) -> list[object]:
+            moments = span.first.time, span.last.time, span.first.frame, span.last.frame
+            return [tracks.recording, span.key, span.name, *moments, span.classes.total()]
 
-        if self._videos:
-            name, tracks = self._videos[-1]
-            self._add_rows("tracks.csv", _TRACK_COLUMNS, map(row, tracks.ended(now)))
+        for tracks in self._tracks[-1:]:
+            self._add_rows("tracks.csv", _TRACK_COLUMNS, map(row, tracks.ended(is_over=is_over)))
 
-    def _write_crossings(self, line: Line) -> None:
-        rows: list[Sequence[object]] = [("file_name", "class", "direction", "count")]
-        for video, tracks in self._videos:
-            for name in self._names:
-                rows += [(video, name, way, tracks.crossings[name, way]) for way in line.directions]
-        write_text(self.folder / "crossings.csv", csv_text(rows))
+    def _counts(self) -> Iterator[Sequence[object]]:
+        for tracks in self._tracks:
+            for line in self._lines:
+                for name in self._names:
+                    for way in line.directions:
+                        count = tracks.crossings[line.name, name, way]
+                        yield tracks.recording, name, way, count, line.name
 
-    def close(self) -> None:
-        try:
-            self._add_tracks(None)
-        finally:
-            super().close()
+    def _end_tables(self) -> set[str]:
+        self._add_tracks(is_over=True)
+        if self._lines and self.folder.is_live:
+            return {_CROSSINGS}
+        if self._lines:
+            self._add_rows(_CROSSINGS, _CROSSING_COLUMNS, self._counts())
+        return set()

@@ -9,15 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from gal_det.data.facts import Facts
 from gal_det.data.images.boxes import Id
-from gal_det.data.records import detection_records
+from gal_det.data.records import Crossing, detection_records
 from gal_det.inference.backends import Backend
 from gal_det.inference.drawings import Crops, Drawings
 from gal_det.inference.inputs import Inputs, batched, names_of
 from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
 from gal_det.inference.tracking import Tracking
-from gal_det.reporting.pictures import draw_objects
+from gal_det.reporting.pictures import draw_line, draw_objects
 from gal_det.vision.batching import MOST_IMAGES
 from gal_det.vision.geometry import ious
 from gal_det.vision.looking import ImageDetections
@@ -31,7 +32,7 @@ from gal_det.vision.tiles import Tiling
 log = logging.getLogger(__name__)
 
 _SAME_OBJECT = 0.7  # the IoU above which two boxes lie on one object
-_MUCH_LARGER = 4  # times the input's side
+_MUCH_LARGER = 4  # times the side of the input, and of the training images
 _Results = Iterator[tuple[Source, Objects]]
 
 
@@ -124,15 +125,20 @@ def _wanted(found: Objects, query: Query) -> Objects:
     return found if query.labels is None else found[np.isin(found.labels, query.labels)]
 
 
-def _tell_of_shrinking(source: Source, how: Preprocessing) -> None:
+def _tells_of_shrinking(source: Source, how: Preprocessing, facts: Facts, is_empty: bool) -> bool:
+    """Warn of an image that is shrunk far more than the training images were. Where their size is
+    not known, warn only if nothing was found in it."""
     seen = source.size if how.tiling else how.input_size(source.size)
-    if max(source.size) >= _MUCH_LARGER * max(seen):
+    trained = facts.get("longest_trained_side", 0)
+    is_shrunk = max(source.size) >= _MUCH_LARGER * max(*seen, trained) and bool(trained or is_empty)
+    if is_shrunk:
         log.warning(
             "%s has %dx%d pixels, and the model sees it at %dx%d. If it shows much more than the"
             " training images did, its objects are too small there: give a --config-file with"
             " INPUT.TILE.SIZE, or cut it up.",
             *(source.origin["file_name"] or "The image", *source.size, *seen),
         )
+    return is_shrunk
 
 
 def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
@@ -144,12 +150,11 @@ def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
     firsts = _first_looks(sources, backend, how, query)
     # A live frame must not wait for the next, and images that need tiles are large.
     may_wait = backend.limits.mixes_images and not (sources.is_live or how.tiling)
-    is_first = True
+    has_told = False
     while group := list(islice(firsts, MOST_IMAGES if may_wait else 1)):
         for source, found in finished(group, query):
-            if is_first and not len(found.above(query.threshold)):
-                _tell_of_shrinking(source, how)
-            is_first = False
+            is_empty = not len(found.above(query.threshold))
+            has_told = has_told or _tells_of_shrinking(source, how, backend.facts, is_empty)
             yield source, replace(found, image_size=source.size)
 
 
@@ -159,12 +164,13 @@ def answers(
     """Give the records of each image or frame. If the query has a folder, draw and crop them."""
     best = None
     has_found = False
-    tracking = Tracking(query.threshold) if query.track else None
+    tracking = Tracking(query) if query.track else None
     crops = None
     with Drawings(query.folder or Path(), "detections") as drawings:
         for number, (source, everything) in enumerate(results, 1):
+            crossings: list[list[Crossing]] = []
             if tracking:
-                everything = tracking.followed(source.origin, everything)
+                everything, crossings = tracking.followed(source, everything)
             best = max(best or 0.0, everything.confidence.max(initial=0))
             found = everything.above(query.threshold)
             has_found |= bool(len(found))
@@ -179,9 +185,18 @@ def answers(
             if query.folder is not None and query.draws:
                 with about():
                     picture = draw_objects(drawings.canvas(source), found, source.size)
+                    for line in query.lines:
+                        draw_line(
+                            picture, np.array([line.start, line.end]) / source.size, line.name
+                        )
                     drawings.add(source, number, picture)
             records = detection_records(found, class_ids, image_id=number, **source.origin)
+            for record, own in zip(records, crossings, strict=False):
+                if own:
+                    record["crossings"] = own
             yield prediction_for(source, records)
+    if tracking:
+        tracking.end_recording()
     if best is not None and not has_found:
         log.info(
             "Nothing was found: the best score is %.3g, and the threshold %.3g. See --threshold.",

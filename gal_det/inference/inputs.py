@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from PIL import Image
 
 from gal_det.data.facts import Facts
 from gal_det.data.images import live, video
+from gal_det.data.images.downloads import STILL
 from gal_det.data.images.files import is_image, read_deep_values
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
@@ -28,6 +30,7 @@ from gal_det.vision.preprocessing import Levels, levels_of
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_Part = Source | Iterator[Source]  # an image, or a video's frames
 
 _STACK_AXES = 4  # of an array of frames
 _STRICT = Query((), 0.0)
@@ -60,6 +63,24 @@ def _clips(path: str) -> list[str]:
     return clips
 
 
+def _in_recorded_order(parts: Sequence[_Part]) -> list[_Part]:
+    """Order each run of one folder's files by the numbers in their names: 2 is before 10."""
+
+    def folder(part: _Part) -> str | None:
+        is_file = isinstance(part, Source) and isinstance(part.item, str)
+        return os.path.dirname(str(cast(Source, part).item)) if is_file else None
+
+    def numbered(part: _Part) -> list[str | int]:
+        pieces = re.split(r"([0-9]+)", str(cast(Source, part).item))
+        return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+
+    ordered: list[_Part] = []
+    for name, run in groupby(parts, folder):
+        own = list(run)
+        ordered += own if name is None else sorted(own, key=numbered)
+    return ordered
+
+
 class Inputs:
     """Every input is checked at once, rather than after an hour's predictions."""
 
@@ -70,15 +91,15 @@ class Inputs:
         stride: int = 1,
         query: Query = _STRICT,
     ) -> None:
-        self._parts: list[Source | Iterator[Source]] = []  # images, and videos' frames
+        self._parts: list[_Part] = []
         self.is_live = False  # some frames are yet to be made, so none is waited for early
         self._stride, self._query, self.count = stride, query, 0
-        for given in inputs:
+        for place, given in enumerate(inputs, 1):
             path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
             with query.about(path):
                 if live.is_live(given) or is_iterable_of_frames(given):
                     self.is_live = True
-                    self._parts.append(self._arriving(given, levels))
+                    self._parts.append(self._arriving(given, place, levels))
                 elif clips := path and _clips(path):
                     self._add_clips(clips)
                 elif path.lower().endswith(".npz"):
@@ -87,6 +108,8 @@ class Inputs:
                 else:
                     images = image_inputs([given], levels, query.on_failure)
                     self._add(Source(image, origin(image), levels) for image in images)
+        if query.track:
+            self._parts = _in_recorded_order(self._parts)
         files = (part.item for part in self._parts if isinstance(part, Source))
         paths = (
             f for f in files if isinstance(f, str) and not f.lower().endswith((".jpg", ".jpeg"))
@@ -115,13 +138,14 @@ class Inputs:
             for number, seconds, image in video.read_frames(clip, self._stride):
                 yield Source(image, {"file_name": clip, "frame": number, "time": seconds})
 
-    def _arriving(self, given: object, levels: Levels | None) -> Iterator[Source]:
+    def _arriving(self, given: object, place: int, levels: Levels | None) -> Iterator[Source]:
         if live.is_live(given):
-            name = live.name_of(given)
+            name = live.name_of(given, place)
             with self._query.about(name):
-                for number, seconds, image in live.live_frames(given, self._stride):
+                arriving = live.live_frames(given, self._stride, name, self._query.on_gap)
+                for number, seconds, image in arriving:
                     moment = Origin(file_name=name, frame=number, time=seconds)
-                    yield Source(image, Origin(file_name=name) if number == live.STILL else moment)
+                    yield Source(image, Origin(file_name=name) if number == STILL else moment)
             return
         frames = islice(enumerate(cast(Iterable[object], given)), 0, None, self._stride)
         for number, frame in frames:

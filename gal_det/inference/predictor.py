@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, Unpack, cast
 
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
+from gal_det.data.images.live import Gap
 from gal_det.data.records import Record
 from gal_det.errors import UserError
 from gal_det.inference import boxes, classes
 from gal_det.inference.backends import Backend
 from gal_det.inference.backends.onnx_runtime import OnnxBackend
 from gal_det.inference.inputs import Inputs
+from gal_det.inference.lines import read_lines
 from gal_det.inference.query import Prediction, Query
 from gal_det.inference.source import Source
 from gal_det.inference.thresholds import Asked, labels_of, threshold_for
@@ -36,6 +38,7 @@ class Options(TypedDict, total=False):
     classes: Sequence[str] | None  # the names of the only ones to keep
     one_box: bool  # of boxes that lie on one object, only the best is kept, whatever its class
     track: bool  # records get a `track_id`; this implies `one_box`
+    lines: Sequence[str]  # `[name=]x1,y1,x2,y2` each; records get `crossings`; implies `track`
     draw: bool
     crops: bool  # each object's pixels are saved under its class
 
@@ -121,9 +124,11 @@ class Predictor:
         classes: Sequence[str] | None = None,
         one_box: bool = False,
         track: bool = False,
+        lines: Sequence[str] = (),
         draw: bool = True,
         crops: bool = False,
     ) -> Query:
+        track = track or bool(lines)
         if self.task != "detection" and (classes is not None or one_box or track or crops):
             raise UserError(
                 "Choosing classes, tracking, crops and one box for an object need a detector, and"
@@ -140,6 +145,7 @@ class Predictor:
             track=track,
             draws=draw,
             crops=crops,
+            lines=read_lines([lines] if isinstance(lines, str) else lines),
         )
 
     def predictions(
@@ -151,6 +157,7 @@ class Predictor:
         stride: int = 1,
         on_failure: Callable[[UserError], None] | None = None,
         on_objects: Callable[[Source, Objects], None] | None = None,
+        on_gap: Callable[[Gap], None] | None = None,
         **options: Unpack[Options],
     ) -> Generator[Prediction, None, None]:
         """Give the answers of any task. With `on_failure`, a file that fails is passed over."""
@@ -166,6 +173,7 @@ class Predictor:
             stride=stride,
             on_failure=on_failure,
             on_objects=on_objects,
+            on_gap=on_gap,
         )
         if not items:
             return

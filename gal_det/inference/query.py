@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from gal_det.data.images.live import Gap
 from gal_det.data.records import ClassRecord, DetectionRecord, RowRecord
 from gal_det.errors import UserError
+from gal_det.inference.lines import Line
 from gal_det.inference.source import Source
 from gal_det.memory import is_out_of_memory
 from gal_det.vision.objects import Objects, Threshold
@@ -35,6 +37,8 @@ class Query(NamedTuple):
     track: bool = False
     draws: bool = True  # if there is a folder
     crops: bool = False
+    lines: Sequence[Line] = ()
+    on_gap: Callable[[Gap], None] | None = None  # is told when a live source is found again
 
     @contextmanager
     def about(self, item: object) -> Iterator[None]:

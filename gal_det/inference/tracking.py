@@ -1,59 +1,116 @@
-"""Following objects from frame to frame, with the `trackers` package's ByteTrack."""
+"""Following the objects of each recording, and noting where they cross lines."""
 
-from dataclasses import replace
-from typing import Any
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gal_det.data.images.video import USUAL_RATE
-from gal_det.data.records import Origin
+from gal_det.data.records import Crossing
 from gal_det.errors import UserError
-from gal_det.inference.thresholds import AT_THRESHOLD, relative_scores
-from gal_det.vision.objects import NO_TRACK, Objects, Threshold
+from gal_det.inference.lines import Line
+from gal_det.inference.query import Query
+from gal_det.inference.source import Source
+from gal_det.inference.thresholds import relative_scores
+from gal_det.vision.geometry import centres, sides
+from gal_det.vision.objects import NO_TRACK, Objects
+from gal_det.vision.tracker import Track, Tracker
 
-MEMORY_SECONDS = 1.0  # for which an object that is not seen keeps its track
-# The tracker sees `relative_scores`.
-_LEAST = 0.25  # with which a detection carries on a track that nothing better does
-_STARTING = 0.6  # with which it starts one
-_TRACKERS_RATE = 30  # it counts its memory in frames at this rate
+log = logging.getLogger(__name__)
+
+_LEAST = 0.25  # of the `relative_scores`, with which a detection can carry a track on
 
 
-def _new_tracker() -> Any:
-    try:
-        from trackers import ByteTrackTracker
-    except ImportError as error:
-        raise UserError(
-            f"Tracking needs the trackers package ({error}). In a gal-det checkout, run: pip"
-            " install '.[track]'"
-        ) from error
-    return ByteTrackTracker(
-        lost_track_buffer=round(MEMORY_SECONDS * _TRACKERS_RATE),
-        frame_rate=USUAL_RATE,
-        track_activation_threshold=_STARTING,
-        high_conf_det_threshold=AT_THRESHOLD,
-    )
+class Recordings:
+    """Tells where one recording ends. A recording is a video, or the images of one folder."""
+
+    def __init__(self) -> None:
+        self.name: str | None = None
+        self.frames = 0  # of the current one
+
+    def starts_with(self, file_name: str | None, frame: int | None) -> bool:
+        """Take the next image or frame, and tell whether it is a recording's first."""
+        name = file_name if frame is not None else file_name and (os.path.dirname(file_name) or ".")
+        is_first = not self.frames or frame == 0 or name != self.name
+        self.name = name
+        self.frames = 1 if is_first else self.frames + 1
+        return is_first
+
+
+@dataclass
+class Passage:
+    """One object's way among the lines."""
+
+    centres: dict[str, np.ndarray] = field(default_factory=dict)  # where it was last clear of each
+    untold: list[Crossing] = field(default_factory=list)
+
+    def move(self, box: np.ndarray, lines: Sequence[Line]) -> None:
+        centre = centres(box)
+        for line in lines:
+            if line.is_clear_of(centre, sides(box)):
+                before = self.centres.get(line.name)
+                if before is not None and (way := line.crossing(before, centre)):
+                    self.untold.append(Crossing(line=line.name, direction=way))
+                self.centres[line.name] = centre
+
+    def told(self) -> list[Crossing]:
+        crossings, self.untold = self.untold, []
+        return crossings
 
 
 class Tracking:
-    """Numbers the objects of each video from 1. Images in a row count as one video."""
+    """Call `followed` for each image or frame in turn, and `end_recording` after the last."""
 
-    def __init__(self, threshold: Threshold) -> None:
-        self._threshold = threshold
-        self._tracker = _new_tracker()
-        self._is_in_video = False
+    def __init__(self, query: Query) -> None:
+        if not find_spec("scipy"):
+            raise UserError("Tracking needs SciPy. Run: pip install scipy")
+        self._query = query
+        self._recordings = Recordings()
+        self._tracker = Tracker()
+        self._name = ""  # of the tracker's recording
+        self._passages = WeakKeyDictionary[Track, Passage]()
 
-    def followed(self, origin: Origin, found: Objects) -> Objects:
-        if origin.get("frame") == 0 or self._is_in_video != ("frame" in origin):
-            self._tracker = _new_tracker()
-        self._is_in_video = "frame" in origin
-        scores = relative_scores(found, self._threshold)
-        rows = np.flatnonzero(scores >= _LEAST)
-        seen = Objects(found.boxes[rows], found.labels[rows], scores[rows]).to_supervision()
-        seen.data["row"] = rows
-        tracked = self._tracker.update(seen, timestamp=origin.get("time"))
+    def end_recording(self) -> None:
+        """Refuse the recording's counts, if its objects could not be followed."""
+        doubt = self._tracker.doubt()
+        self._tracker = Tracker()
+        if not doubt:
+            return
+        remedy = "Use a smaller stride or more frames a second, and give the frames in their order."
+        if not self._query.lines:
+            log.warning("The tracks of %s are unreliable: %s. %s", self._name, doubt, remedy)
+            return
+        with self._query.about(self._name):
+            raise UserError(f"The crossings in {self._name} cannot be trusted: {doubt}. {remedy}")
+
+    def _start_recording(self, source: Source) -> None:
+        self.end_recording()
+        self._name = self._recordings.name or "the frames"
+        for line in self._query.lines:
+            line.check_inside(source.size, self._name)
+
+    def followed(self, source: Source, found: Objects) -> tuple[Objects, list[list[Crossing]]]:
+        """Return the objects with their ids, and the crossings of each one that is shown. Those of
+        an object that has no id yet are told once it has one."""
+        origin, threshold = source.origin, self._query.threshold
+        if self._recordings.starts_with(origin["file_name"], origin.get("frame")):
+            self._start_recording(source)
+        time = origin.get("time", origin.get("frame", self._recordings.frames) / USUAL_RATE)
+        is_shown = found.reach(threshold)
+        rows = np.flatnonzero(relative_scores(found, threshold) >= _LEAST)
         ids = np.full(len(found), NO_TRACK)
-        if len(tracked):
-            ids[tracked.data["row"]] = np.where(
-                tracked.tracker_id < 0, NO_TRACK, tracked.tracker_id + 1
-            )
-        return replace(found, track_ids=ids)
+        crossings: list[list[Crossing]] = [[] for _ in range(len(found))]
+        for row, track in zip(
+            rows, self._tracker.update(found[rows], is_shown[rows], time), strict=True
+        ):
+            if track:
+                passage = self._passages.setdefault(track, Passage())
+                passage.move(found.boxes[row], self._query.lines)
+                if track.key and is_shown[row]:
+                    ids[row] = track.key
+                    crossings[row] = passage.told()
+        return replace(found, track_ids=ids), [crossings[row] for row in np.flatnonzero(is_shown)]

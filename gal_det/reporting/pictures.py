@@ -4,11 +4,12 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFilter
+from PIL import Image, ImageColor, ImageDraw, ImageFilter
 
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
@@ -28,6 +29,7 @@ COLOURS = (
     "#555555",
 )
 TILE = 384
+_MOST_COLOURS = 256
 _GAP = 6  # pixels
 _LEAST_REACH = 16  # pixels, from the middle of a close-up to its edge
 _TINT = 90  # the opacity of a mask, out of 255
@@ -39,12 +41,33 @@ def fit(image: Image.Image, side: int) -> Image.Image:
     return image.resize((width, height), Image.Resampling.BILINEAR)
 
 
+def _as_seen(colours: np.ndarray) -> np.ndarray:
+    """Return RGB colours as lightness and two hues, in which distances are about as they look."""
+    red, green, blue = np.moveaxis(colours, -1, 0)
+    lightness = 0.3 * red + 0.59 * green + 0.11 * blue
+    return np.stack([1.5 * lightness, red - green, (red + green) / 2 - blue], axis=-1)
+
+
+@cache
+def _palette() -> list[str]:
+    """Extend `COLOURS`, each time by the colour that is least like all before it. All are dark
+    enough for white text."""
+    grid = np.mgrid[:256:17, :256:17, :256:17].reshape(3, -1).T
+    grid = grid[(_as_seen(grid)[:, 0] > 50) & (_as_seen(grid)[:, 0] < 240)]
+    seen = _as_seen(grid)
+    first = _as_seen(np.array([ImageColor.getrgb(colour) for colour in COLOURS]))
+    distances = np.linalg.norm(seen[:, None] - first, axis=2).min(axis=1)
+    palette = list(COLOURS)
+    while len(palette) < _MOST_COLOURS:
+        farthest = distances.argmax()
+        palette.append("#{:02x}{:02x}{:02x}".format(*grid[farthest]))
+        distances = np.minimum(distances, np.linalg.norm(seen - seen[farthest], axis=1))
+    return palette
+
+
 def colour_of(label: int) -> str:
-    """Return a class's colour, which is the same in every picture. Past the first ten, hues are a
-    golden angle apart."""
-    if label < len(COLOURS):
-        return COLOURS[label]
-    return f"hsl({label * 137.508 % 360:.0f}, 80%, {(28, 38, 46)[label % 3]}%)"
+    """Return a class's colour, which is the same in every picture."""
+    return COLOURS[label] if label < len(COLOURS) else _palette()[label % _MOST_COLOURS]
 
 
 def _overlaps(box: Sequence[float], others: np.ndarray) -> np.ndarray:
@@ -82,15 +105,30 @@ def _write(pen: ImageDraw.ImageDraw, place: Sequence[float], text: str, label: i
 def _legend(
     pen: ImageDraw.ImageDraw, size: tuple[int, int], boxes: np.ndarray, entries: dict[int, str]
 ) -> None:
-    """Draw a legend in the corner where it hides least."""
+    """Draw a legend in the corner where it hides least, in as many columns as it needs."""
     height = max(11, max(size) // 70) + 3
-    shown = list(entries.items())[: max(size[1] // height, 1)]
-    width = max(font_for(text, height - 3).getlength(text) for _, text in shown) + 4
-    tall = height * len(shown)
-    corners = [(x, y) for y in (0, size[1] - tall) for x in (0, max(size[0] - width, 0))]
-    x, y = min(corners, key=lambda at: _overlaps((*at, at[0] + width, at[1] + tall), boxes).sum())
-    for row, (label, text) in enumerate(shown):
-        _write(pen, (x, y + row * height, x + width, y + (row + 1) * height), text, label)
+    rows = min(max(size[1] // height, 1), len(entries))
+    width = max(font_for(text, height - 3).getlength(text) for text in entries.values()) + 4
+    wide, tall = width * math.ceil(len(entries) / rows), height * rows
+    corners = [(x, y) for y in (0, size[1] - tall) for x in (0, max(size[0] - wide, 0))]
+    x, y = min(corners, key=lambda at: _overlaps((*at, at[0] + wide, at[1] + tall), boxes).sum())
+    for number, (label, text) in enumerate(entries.items()):
+        column, row = divmod(number, rows)
+        left, top = x + column * width, y + row * height
+        _write(pen, (left, top, left + width, top + height), text, label)
+
+
+def draw_line(image: Image.Image, ends: np.ndarray, name: str) -> None:
+    """Draw a named line onto the image. Its (2, 2) `ends` are in shares of that."""
+    pen = ImageDraw.Draw(image)
+    points = ends * image.size
+    width = max(max(image.size) // 400, 2)
+    pen.line(points.ravel().tolist(), "black", width + 2)
+    pen.line(points.ravel().tolist(), "yellow", width)
+    text = legible(name, None)
+    font = font_for(text, max(max(image.size) // 60, 11))
+    x, y = points.mean(axis=0).clip(0, image.size).tolist()
+    pen.text((x + 2 * width, y), text, "yellow", font, stroke_width=1, stroke_fill="black")
 
 
 def draw_boxes(

@@ -71,7 +71,8 @@ def test_an_interrupt_ends_a_worker_that_has_not_answered(monkeypatch):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch, engine):
-    words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume", "OUTPUT_DIR"]
+    words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume"]
+    words += ["DATASETS.SET_ASIDE", False, "OUTPUT_DIR"]  # so that it first scores at its end
     cli(*words, "whole")
     scene, calls = BoxFeed.scene, []
 

@@ -1,16 +1,24 @@
 """What comes after the boxes: tables, crops, tracks and crossings."""
 
 import csv
+from collections import Counter
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageColor
 from support import make_image, read_json
 
 from gal_det import Objects, Predictor, UserError
+from gal_det.cli import predict
+from gal_det.cli.arguments import parse
 from gal_det.data.images.video import writing_video
-from gal_det.inference.tracks import Line, Moment, Tracks
+from gal_det.files import holding
+from gal_det.inference.lines import Line
+from gal_det.inference.tracking import Passage
+from gal_det.ownership import claim_growing
+from gal_det.reporting import pictures
 from gal_det.vision.batching import ON_CPU
 from gal_det.vision.outlines import Patch
 
@@ -109,7 +117,7 @@ def test_a_video_gives_tracks_and_crossings(cli, squares):
     own = [["1", NAMES[0], "0.1", "2.9", "1", "29", "27"]]
     own += [["2", "'=SUM(A1)", "0.1", "2.9", "1", "29", "29"]]
     assert rows("tracks.csv")[1:] == [[name, *row] for name in ("a.mp4", "b.mp4") for row in own]
-    counted = [row[1:] for row in rows("crossings.csv") if row[0] == "b.mp4"]
+    counted = [row[1:4] for row in rows("crossings.csv") if row[0] == "b.mp4"]
     assert len(counted) == 6
     assert [row for row in counted if row[2] != "0"] == [
         [NAMES[0], "right", "1"],
@@ -140,11 +148,10 @@ def test_any_iterable_of_frames_is_answered_before_the_next_is_asked_for(squares
     ],
 )
 def test_a_crossing_is_a_clear_move_between_the_lines_ends(path, crossings):
-    tracks = Tracks(Line.parsed("20,10,0,10"))
-    for frame, (x, y) in enumerate(path):
-        record = {"track_id": 1, "category": "a", "bbox": [x - 2, y - 2, 4, 4]}
-        tracks.add(Moment(frame, None), [record])
-    assert tracks.crossings == {("a", way): count for way, count in crossings.items()}
+    passage = Passage()
+    for x, y in path:
+        passage.move(np.array([x - 2, y - 2, x + 2, y + 2]), [Line.parsed("20,10,0,10")])
+    assert Counter(crossing["direction"] for crossing in passage.told()) == crossings
 
 
 def test_objects_become_supervisions_detections_with_masks():
@@ -163,3 +170,96 @@ def test_a_runs_folder_stands_for_its_model(cli, trained):
     assert "need a detector" in cli(
         "predict", trained("classification"), image, "--track", status=2
     )
+
+
+def tables():
+    return {
+        path.name: path.read_bytes() for path in Path("out").glob("[!.]*") if path.suffix != ".jpg"
+    }
+
+
+@pytest.mark.parametrize("room", [300, 20_000])
+def test_on_a_full_disk_the_earlier_tables_stay_whole(cli, squares, room):
+    resource = pytest.importorskip("resource")
+    for number in range(60):
+        scene(10, 50).save(f"{number}.png")
+    cli("predict", "m", "0.png", "--track", "--output", "out")
+    before = tables()
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+    try:
+        with pytest.raises(UserError, match="Earlier tables are intact"):
+            predict.run(
+                parse(
+                    [
+                        "predict",
+                        "m",
+                        *map(str, Path().glob("*.png")),
+                        "--no-draw",
+                        "--output",
+                        "out",
+                    ]
+                )
+            )
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert tables() == before
+    assert not [*Path("out").glob("*.partial")]
+
+
+def test_a_folder_has_the_tables_of_one_run(cli, squares):
+    scene(10, 50).save("a.png")
+    words = ["predict", "m", "a.png", "--output", "out"]
+    cli(*words, "--line", "100,0,100,120")
+    Path("out/tracks.csv").write_text("my notes")
+    with holding(Path("out")):
+        assert "Another command" in cli(*words, status=2)
+    cli(*words)
+    assert tables().keys() == {
+        "predictions.json",
+        "predictions.csv",
+        "counts.csv",
+        "tracks.old.csv",
+    }
+    assert Path("out/tracks.old.csv").read_text() == "my notes"
+
+
+def test_a_file_that_was_edited_after_a_killed_run_is_kept(cli, squares):
+    scene(10, 50).save("a.png")
+    Path("out").mkdir()
+    claim_growing(Path("out/counts.csv")).write_text("edited")
+    cli("predict", "m", "a.png", "--output", "out")
+    assert Path("out/counts.old.csv").read_text() == "edited"
+
+
+def test_odd_class_names_stay_text(cli, squares, monkeypatch):
+    names = ["frame", "a\u2028b", "bell\x07", "frame (class)"]
+    monkeypatch.setitem(Squares.facts, "class_names", names)
+    scene(10, 50).save("a.png")
+    cli("predict", "m", "a.png", "--output", "out", "--labels", "cvat")
+    assert {record["category"] for record in read_json("out/predictions.json")} == {*names[:2]}
+    header = rows("counts.csv")[0]
+    assert len(set(header)) == len(header) == 3 + len(names)
+    labels = ElementTree.parse("out/labels/train.xml").iterfind("meta//label/name")
+    assert [each.text for each in labels][2] == "bell\u2407"
+
+
+def test_an_image_far_larger_than_the_training_images_is_told_of(cli, squares, monkeypatch):
+    scene(10, 50).save("a.png")
+    scene(10, 50).resize((2000, 1200)).save("large.png")
+    for trained, is_told in ((200, True), (2000, False)):
+        monkeypatch.setitem(Squares.facts, "longest_trained_side", trained)
+        said = cli("predict", "m", "a.png", "large.png", "--no-draw", "--output", "out")
+        assert ("large.png has 2000x1200 pixels" in said) == is_told
+
+
+def test_a_legend_has_every_class_and_no_two_colours_are_close():
+    colours = np.array([ImageColor.getrgb(pictures.colour_of(label)) for label in range(80)])
+    distances = np.linalg.norm(colours[:, None] - colours, axis=2)
+    assert distances[np.triu_indices(80, 1)].min() > 20
+    names = [f"kind {label}" for label in range(80)]
+    boxes = np.tile([0.9, 0.9, 0.91, 0.91], (80, 1))
+    drawn = pictures.draw_boxes(
+        Image.new("RGB", (384, 384), "white"), boxes, range(80), names, names
+    )
+    assert {*map(tuple, colours.tolist())} <= {colour for _, colour in drawn.getcolors(1 << 20)}

@@ -1,5 +1,8 @@
 """Cameras and addresses, tried on servers of our own on loopback."""
 
+import csv
+import errno
+import hashlib
 import io
 import signal
 import socket
@@ -9,6 +12,8 @@ import time
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
+from urllib.request import parse_http_list, parse_keqv_list
 
 import av
 import pytest
@@ -16,7 +21,8 @@ from PIL import Image
 from support import free_port, is_among, read_json
 
 from gal_det import Predictor, UserError
-from gal_det.data.images.live import live_frames
+from gal_det.data.images.connections import _packets
+from gal_det.data.images.live import live_frames, name_of
 from gal_det.inference.answer_files import AnswerFiles
 
 
@@ -36,6 +42,14 @@ def transport_stream(frames):
     return file.getvalue()
 
 
+BAD_PARTS = {
+    10: b"--b\r\nContent-Type: image/jpeg\r\nContent-Length: 99999\r\n\r\n"
+    + picture()[:100]
+    + b"\r\n",
+    20: b"--b\r\nnonsense\r\n",
+}
+
+
 class Site(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
@@ -48,16 +62,45 @@ class Site(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(content or b"")
 
+    def answer_if_known(self):
+        """Asks for a digest by SHA-256, as RFC 7616 defines it."""
+
+        def digest(*texts):
+            return hashlib.sha256(":".join(texts).encode()).hexdigest()
+
+        given = parse_keqv_list(
+            parse_http_list(self.headers.get("Authorization", "").partition(" ")[2])
+        )
+        middle = (given.get(key, "") for key in ("nonce", "nc", "cnonce", "qop"))
+        if given.get("response") == digest(
+            digest("me", "cam", "secret"), *middle, digest("GET", self.path)
+        ):
+            self.answer("image/jpeg", picture())
+            return
+        self.send_response(401)
+        self.send_header(
+            "WWW-Authenticate", 'Digest realm="cam", qop="auth", nonce="n", algorithm=SHA-256'
+        )
+        self.end_headers()
+
     def do_GET(self):
         self.server.asked.append(self.path)
-        if self.path.startswith("/camera"):
+        visits = self.server.asked.count(self.path)
+        if visits > 1 and "for-good" in self.path:
+            self.send_error(503)
+        elif self.path == "/locked":
+            self.answer_if_known()
+        elif self.path.startswith("/camera"):
             self.answer("multipart/x-mixed-replace; boundary=b")
             with suppress(OSError):
                 for number in range(60):
                     head = b"--b\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n"
-                    self.wfile.write(head % len(picture(number)) + picture(number) + b"\r\n")
+                    part = head % len(picture(number)) + picture(number) + b"\r\n"
+                    self.wfile.write(BAD_PARTS.get(number, part) if "bad" in self.path else part)
                     time.sleep(0.01)
-            if "cut" in self.path:
+            if "cut" not in self.path or visits == 2:
+                self.wfile.write(b"--b--\r\n")
+            else:
                 self.connection.setsockopt(
                     socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
                 )
@@ -76,6 +119,12 @@ class Site(BaseHTTPRequestHandler):
             self.wfile.write(b"" if "sized" in self.path else text)
         else:
             self.send_error(404)
+
+
+@pytest.fixture(autouse=True)
+def short_pauses(monkeypatch):
+    monkeypatch.setattr("gal_det.data.images.live.PAUSES", (0.2, 0.01))
+    monkeypatch.setattr("gal_det.data.images.connections.PATIENCE", 1)
 
 
 @pytest.fixture
@@ -139,7 +188,7 @@ def test_files_at_an_address_are_read_whole(site, trained):
     predictor = Predictor(trained("detection"))
     own = predictor(Image.open(io.BytesIO(picture())), 0)
     served = predictor(f"{site.address}/still", 0)
-    assert is_among(own[0] | {"file_name": f"{site.address}/still"}, served)
+    assert is_among(own[0] | {"file_name": f"127.0.0.1:{site.server_port}/input_1"}, served)
 
 
 def test_an_address_inside_a_file_is_never_opened(cli, site, trained):
@@ -165,7 +214,10 @@ def test_files_are_whole_all_along_and_at_a_sudden_end(
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(AnswerFiles, "add", watched)
-    address = site.address.replace("//", "//me:secret@") + f"/camera-{ending}?token=secret"
+    address = (
+        site.address.replace("//", "//me:secret@")
+        + f"/camera-{ending}-for-good/password=secret?token=secret"
+    )
     said = cli(
         "predict", trained("detection"), address, "--threshold", 0, "--output", "out", status=status
     )
@@ -185,3 +237,53 @@ def test_a_source_that_is_not_there_gets_its_true_cause(cli, site, trained):
         said = cli("predict", trained("detection"), source, status=2)
         assert cause in said
         assert "--threshold" not in said
+
+
+def test_a_camera_is_followed_through_bad_parts_and_a_lost_connection(cli, site, trained):
+    said = cli(
+        "predict",
+        trained("detection"),
+        f"{site.address}/camera-bad-cut",
+        "--no-draw",
+        "--output",
+        "out",
+    )
+    assert len(site.asked) == 2
+    assert "of its 120 frames were used" in said
+    assert "were dropped" in said
+    (gap,) = csv.DictReader(Path("out/gaps.csv").read_text().splitlines())
+    assert float(gap["last_time"]) - float(gap["first_time"]) >= 0.2
+    assert int(Path("out/counts.csv").read_text().splitlines()[-1].split(",")[1]) == 119
+
+
+def test_a_camera_that_asks_for_a_sha_256_digest_is_answered(site):
+    (frame,) = live_frames(site.address.replace("//", "//me:secret@") + "/locked")
+    assert frame.image.size == (64, 48)
+    with pytest.raises(UserError, match="digest auth failed"):
+        next(live_frames(site.address.replace("//", "//me:wrong@") + "/locked"))
+
+
+def test_a_camera_that_has_no_frame_yet_is_asked_again():
+    turns = iter([[1], [], [2]])
+
+    def demux(_):
+        yield from (packets := next(turns))
+        if packets != [2]:
+            raise av.error.BlockingIOError(errno.EAGAIN, "Resource temporarily unavailable")
+
+    assert [*_packets(SimpleNamespace(container=SimpleNamespace(demux=demux)))] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "rtsp://10.0.0.5:554/user=admin_password=hunter2_channel=1.sdp",
+        "rtsp://admin:hunter2@10.0.0.5/live",
+        "rtsp://admin:hun/ter2@10.0.0.5/live",
+        "rtsp://admin:hun@ter2@10.0.0.5/live",
+        "http://10.0.0.5/password=hun@ter2",
+        "http://10.0.0.5#hunter2",
+    ],
+)
+def test_no_part_of_a_password_is_in_a_streams_name(address):
+    assert name_of(address, 2) in ("input_2", "10.0.0.5/input_2", "10.0.0.5:554/input_2")

@@ -32,7 +32,9 @@ def write_set(path, train, test):
 def test_a_run_is_the_trainers(cli):
     keys = [*KEYS.split(), "MODEL.WEIGHTS", ""]
     write_set("all.npz", range(40), range(40, 50))
-    cfg = load_config("studies/frozen_cifar10.yaml", [*keys, "DATASETS.TRAIN", "all.npz"])
+    cfg = load_config(
+        "studies/frozen_cifar10.yaml", [*keys, "DATASETS.TRAIN", "all.npz", "DATASETS.VERSION", "1"]
+    )
     probe = Probe.of(cfg, Path("features.pt"))
     order = torch.randperm(40, generator=torch.Generator().manual_seed(0)).numpy()
     write_set("own.npz", order[8:], order[:8])
@@ -45,6 +47,7 @@ def test_a_run_is_the_trainers(cli):
     ):
         words = ["--config-file", "studies/frozen_cifar10.yaml", "--data", "own.npz", *keys]
         words += ["GAL.ENABLED", bool(setting.alpha), "GAL.HEAD", head]
+        words += ["DATASETS.VERSION", 1]  # which keeps the file's order
         cli("train", *words, "OUTPUT_DIR", setting.variant)
         losses.append(read_json(f"{setting.variant}/results.json")["loss"])
         assert probe.train(setting, 0).loss == pytest.approx(losses[-1], rel=1e-5)

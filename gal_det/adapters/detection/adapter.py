@@ -113,6 +113,7 @@ class DetectionAdapter:
     class_thresholds: dict[str, float] | None = None
     masks_fit: bool = True  # whether the boxes around the masks have passed their check
     chosen_on: str | None = None
+    longest_trained_side: int = 0
     kept: Kept | None = None
 
     def __post_init__(self) -> None:
@@ -130,6 +131,8 @@ class DetectionAdapter:
             facts["second_look_weight"] = self.look_weight
         if self.preprocessing.mask_size and self.preprocessing.boxes_from_masks:
             facts["boxes_from_masks"] = self.masks_fit
+        if self.longest_trained_side:
+            facts["longest_trained_side"] = self.longest_trained_side
         if self.chosen_on is not None:
             facts["chosen_on"] = self.chosen_on
         return facts

@@ -195,13 +195,14 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         look_weight=facts.get("second_look_weight", 1.0),
         masks_fit=facts.get("boxes_from_masks", True),
         chosen_on=facts.get("chosen_on"),
+        longest_trained_side=facts.get("longest_trained_side", 0),
     )
     if adapter.kept and "threshold" not in facts:
         adapter.take_settings({})
     return adapter
 
 
-def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
+def _classes(cfg: CfgNode, train: BoxSet) -> Facts:
     """Return the classes, in the order of the model's outputs."""
     if kept := Kept.of_text(cfg.MODEL.KEPT):
         return kept.classes_with(train)
@@ -211,6 +212,10 @@ def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
         published = coco_classes(92) or {}
         return Facts(class_names=list(published.values()), class_ids=list(published))
     return Facts(class_names=train.class_names, class_ids=train.class_ids)
+
+
+def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
+    return _classes(cfg, train) | Facts(longest_trained_side=int(train.sizes.max(initial=0)))
 
 
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:

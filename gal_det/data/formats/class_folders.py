@@ -6,10 +6,12 @@ from pathlib import Path
 
 from gal_det.data.images.labelled import LabelledImages, from_files, read_folders
 from gal_det.data.layout import Claim, Reader, Readers
+from gal_det.data.mask_pairs import unpaired_masks
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, split_named, subfolders
 from gal_det.data.reading.text import clean_name
 from gal_det.data.scan import Scan
+from gal_det.errors import UserError
 
 _NO_CLASSES = {
     "images",
@@ -125,6 +127,12 @@ def claim(scan: Scan) -> Claim | None:
         }
 
     def readers(problems: Problems) -> Readers:
+        if scan.options.masks != "none" and (masks := unpaired_masks(scan.images)):
+            raise UserError(
+                f"The folders hold masks, such as {masks[0]}, and no classes. If LabelMe made them,"
+                " give its JSON files as the data. Else name each mask as its image, in a folder"
+                " called masks. DATASETS.MASKS none takes them for images."
+            )
         if "train" in map(str.lower, names) and len(splits) == 1:
             problems.warn("A folder called train, beside other classes, is taken for a class", root)
         return splits

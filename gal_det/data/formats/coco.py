@@ -347,6 +347,7 @@ def claim(scan: Scan) -> Claim | None:
         named = [f for f in unclear if split_named(f.name) and not scan.named_like_images([f])]
         found = sorted({*found, *named})
     boxes = found if scan.given else [f for f in found if not f.name.startswith(_NOT_BOXES)]
+    boxes = boxes or [file for file in found if file.name.startswith("person_keypoints")]
 
     def splits(problems: Problems) -> Readers:
         chosen = one_file_per_split(boxes, scan.root, problems)

@@ -1,6 +1,7 @@
 """A CSV file with a row per image and its class: in one column, or marked in one of several."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from gal_det.data.reading.text import clean_name, parse_number
 from gal_det.data.scan import Scan, sample_of
 from gal_det.errors import UserError
 
+_RUN_LENGTHS = re.compile(r"\d+ \d+( \d+ \d+)*")
+_NUMBERS_OF_A_BOX = 4
 # What Label Studio's CSV export has besides the image and its class.
 _STUDIO_COLUMNS = ("annotationid", "annotator", "createdat", "id", "leadtime", "updatedat")
 
@@ -93,8 +96,22 @@ def _adds_to_folders(path: Path, scan: Scan) -> bool:
     return not len(pairs) == len({pair[0] for pair in pairs}) == len({pair[1:] for pair in pairs})
 
 
+def _refuse_run_lengths(path: Path, grid: Grid) -> None:
+    for column, title in enumerate(grid.titles):
+        cells = [cell for cell in grid.column(column) if cell not in ("", "-1")]
+        is_long = any(cell.count(" ") > _NUMBERS_OF_A_BOX for cell in cells)
+        if is_long and all(map(_RUN_LENGTHS.fullmatch, cells)):
+            raise UserError(
+                f"The column {title} of {path} holds masks as run lengths, which are not read. Save"
+                " them as pictures or as COCO. To classify whole images instead, set"
+                " DATASETS.FORMAT csv_labels."
+            )
+
+
 def _is_own(path: Path, scan: Scan) -> bool:
     grid = read_grid(path, scan, whole=False)
+    if grid and scan.options.format == "auto" and scan.images:
+        _refuse_run_lengths(path, grid)
     if grid is None or not _label_columns(grid, scan):
         return False
     if scan.options.format != "auto":

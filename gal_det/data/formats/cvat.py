@@ -11,14 +11,15 @@ from gal_det.data.formats.figures import (
     MALFORMED,
     NO_FIGURE,
     Figure,
-    both,
     ellipse,
     painted,
     polygon,
     rectangle,
 )
+from gal_det.data.formats.layers import Layers
 from gal_det.data.formats.listed_classes import Tagged, class_readers
-from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Shape, Sheet, box_readers, find_listed
+from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Sheet, box_readers, find_listed
+from gal_det.data.images.outlines import check_mask_size
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, is_neutral
 from gal_det.data.reading import limits
@@ -29,6 +30,7 @@ from gal_det.errors import UserError
 from gal_det.vision.outlines import Cutout
 
 _SHAPE = re.compile(rb"<(box|polygon|ellipse|mask)\s")
+_BACKGROUND = "background"  # an outline with this label is a hole in those under it
 _TAG = re.compile(rb"<tag\s")
 _KNOWN = HARMLESS | {
     *("label", "rotation", "group_id", "source", "z_order", "points", "rle"),
@@ -38,15 +40,16 @@ _KNOWN = HARMLESS | {
 
 def _mask(text: str, box: list[float]) -> Figure:
     """Read a mask: run lengths along the rows of its box, of which the first is outside it."""
+    check_mask_size(*box[2:])
     try:
         left, top, width, height = map(int, box)
         lengths = [int(word) for word in text.split(",")]
-        if not 0 < sum(lengths) == width * height <= limits.PIXELS:
+        if not 0 < sum(lengths) == width * height:
             return NO_FIGURE
         flat = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
-        return painted(Cutout(left, top, flat.reshape(height, width)))
     except (ValueError, OverflowError):
         return NO_FIGURE
+    return painted(Cutout(left, top, flat.reshape(height, width)))
 
 
 def _figure(item: Element) -> Figure | None:
@@ -78,19 +81,21 @@ def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
     name = image.get("name", "")
     size = image.get("width"), image.get("height")
     sheet = Sheet(_name_of(image, path), path, size, split=split_named(image.get("subset", "")))
-    shapes: dict[object, Shape] = {}
+    layers = Layers()
     for number, item in enumerate(image, 1):
         place = f"image {name}, shape {number}"
+        layer = parse_number(item.get("z_order", 0)) + number / (len(image) + 1)
         if (figure := _figure(item)) is None:
             problems.warn(NO_AREA, f"{path} {place}")
+        elif item.get("label") == _BACKGROUND and figure.outline:
+            layers.add_hole(figure, layer)
         else:
             own = {each.get("name", ""): each.text for each in item.iterfind("attribute")}
             problems.unread({**item.attrib, **own}, _KNOWN, path, place)
             is_part = item.tag in ("polygon", "mask") and not is_neutral(item.get("group_id"))
             key = (item.get("label"), item.get("group_id")) if is_part else number
-            figure = both(shapes[key].figure, figure) if key in shapes else figure
-            shapes[key] = Shape.of(item.get("label"), figure, place)
-    sheet.shapes = list(shapes.values())
+            layers.add(key, item.get("label"), figure, place, layer)
+    sheet.shapes = layers.shapes()
     return sheet
 
 

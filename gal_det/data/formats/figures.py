@@ -3,14 +3,17 @@
 import logging
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from gal_det.data.images.box_checks import float_column
-from gal_det.data.images.outlines import Polygons, Runs, union
+from gal_det.data.images.outlines import Polygons, Runs, painted_over, union
+from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number
-from gal_det.vision.geometry import to_xywh
+from gal_det.errors import UserError
+from gal_det.vision.geometry import from_xywh, shared_areas, to_xywh
 from gal_det.vision.outlines import Cutout, Outline
 
 log = logging.getLogger(__name__)
@@ -108,17 +111,33 @@ def outlined_by(outline: Outline) -> Figure:
 
 def painted(cutout: Cutout) -> Figure:
     """Return the figure of a mask. An empty one has a box of no size."""
+    if max(abs(cutout.left), abs(cutout.top)) > limits.PIXELS:
+        raise UserError(
+            f"A mask at {cutout.left}, {cutout.top} lies far outside its image. Mend it."
+        )
     runs = Runs.of_cutout(cutout)
     x, y = runs.placing.shift.tolist()
     return Figure((x, y, *runs.size), runs)
 
 
-def both(a: Figure, b: Figure) -> Figure:
-    """Return two parts of one object as one figure."""
-    parts = [
-        cast(Outline, part.outline) for part in (a, b) if part.outline not in (None, MALFORMED)
+def _outlines(figures: Sequence[Figure]) -> list[Outline]:
+    return [
+        cast(Outline, each.outline) for each in figures if each.outline not in (None, MALFORMED)
     ]
-    return Figure(united(a.box, b.box), union(parts) if parts else None)
+
+
+def together(parts: Sequence[Figure], holes: Sequence[Figure] = ()) -> Figure:
+    """Return one object's parts as one figure, without what the `holes` cover of its outline."""
+    outlines = _outlines(parts)
+    box = reduce(united, (part.box for part in parts))
+    near = [
+        hole
+        for hole in _outlines(holes)
+        if shared_areas(hole.box[None], from_xywh(np.array([box])))[0, 0] > 0
+    ]
+    if outlines and near:
+        return painted(painted_over(outlines, near))
+    return parts[0] if len(parts) == 1 else Figure(box, union(outlines) if outlines else None)
 
 
 def tell_of_keypoints(example: object) -> None:

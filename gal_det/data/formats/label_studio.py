@@ -1,10 +1,16 @@
 """Label Studio's JSON and JSON-MIN exports. Regions are in percent of the image. An export without
 any, whose images have choices, is for classification."""
 
+import base64
+import io
 import math
 import re
+from itertools import compress
 from pathlib import Path
 from urllib.parse import unquote
+
+import numpy as np
+from PIL import Image
 
 from gal_det.data import brush
 from gal_det.data.formats.figures import (
@@ -27,18 +33,25 @@ from gal_det.data.formats.sheets import (
 )
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.images.files import is_image
+from gal_det.data.images.outlines import Runs, check_mask_size
 from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
-from gal_det.data.reading import limits
 from gal_det.data.reading.text import holds_text, parse_number, read_json
 from gal_det.data.scan import Scan
 from gal_det.data.writers import MODEL
+from gal_det.vision.geometry import from_xywh, ious
 from gal_det.vision.outlines import Cutout
 
 _Object = dict[str, object]
 
-_LABEL_KEYS = ("rectanglelabels", "polygonlabels", "ellipselabels", "brushlabels", "labels")
-_GEOMETRY = ("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY", "rle")
+_KINDS = ("rectangle", "polygon", "ellipse", "brush", "bitmask", "vector", "")
+_LABEL_KEYS = tuple(f"{kind}labels" for kind in _KINDS)
+_GEOMETRY = (
+    *("x", "y", "width", "height", "rotation", "points", "radiusX", "radiusY"),
+    *("rle", "imageDataURL", "vertices"),
+)
+_CURVE_POINTS = 16
+_PROMPT_IOU = 0.5  # of a rectangle, with the box of the mask that was made for it
 _ABOUT_TASK = ("id", "annotator", "annotation_id", "created_at", "updated_at", "lead_time")
 _SIDES = ("width", "height")
 _KNOWN = HARMLESS | {
@@ -61,19 +74,63 @@ def _image_names(data: object) -> dict[str, str]:
 def _strokes(region: _Object) -> Figure:
     try:
         width, height = (int(parse_number(region.get(f"original_{k}"))) for k in _SIDES)
-        if width * height > limits.PIXELS or not isinstance(content := region["rle"], list):
+        if not isinstance(content := region["rle"], list):
             return NO_FIGURE
         return painted(Cutout(0, 0, brush.decoded(bytes(content), (width, height))))
     except (TypeError, ValueError, OverflowError):
         return NO_FIGURE
 
 
+def _bitmask(region: _Object) -> Figure:
+    """Read a picture of the whole image, whose opaque pixels are the object's."""
+    try:
+        content = base64.b64decode(re.split("[,;]", str(region["imageDataURL"]))[-1])
+        size = tuple(int(parse_number(region.get(f"original_{k}"))) for k in _SIDES)
+        with Image.open(io.BytesIO(content), formats=["PNG"]) as picture:
+            opacity = np.asarray(picture.convert("RGBA").getchannel("A").resize((size[0], size[1])))
+    except (ValueError, OverflowError, OSError, SyntaxError, Image.DecompressionBombError):
+        return NO_FIGURE
+    return painted(Cutout(0, 0, opacity > opacity.max() / 2))
+
+
+def _vector(vertices: object, scale: tuple[float, float]) -> Figure:
+    """Read a closed path. A vertex may have two control points: that of the curve which arrives at
+    it, and that of the one which leaves."""
+    if not (isinstance(vertices, list) and all(isinstance(each, dict) for each in vertices)):
+        return NO_FIGURE
+
+    def point(vertex: _Object, key: str = "") -> list[float]:
+        control = vertex.get(key) if vertex.get("isBezier") else None
+        own = control if isinstance(control, dict) else vertex
+        return [parse_number(own.get(axis)) for axis in "xy"]
+
+    along = np.linspace(0, 1, _CURVE_POINTS, endpoint=False)[:, None]
+    weights = np.array([1, 3, 3, 1]) * along ** np.arange(4) * (1 - along) ** np.arange(3, -1, -1)
+    points = []
+    for start, end in zip(vertices, vertices[1:] + vertices[:1], strict=True):
+        controls = [
+            point(start),
+            point(start, "controlPoint2"),
+            point(end, "controlPoint1"),
+            point(end),
+        ]
+        is_curved = start.get("isBezier") or end.get("isBezier")
+        points += ((weights if is_curved else weights[:1]) @ controls * scale).tolist()
+    return polygon(points)
+
+
 def _figure(region: _Object) -> Figure | None:
     """Return a region's figure. A rectangle turns about its top left corner, and an ellipse about
     its centre."""
     across, down = (parse_number(region.get(f"original_{k}")) / 100 for k in _SIDES)
+    if "rle" in region or "imageDataURL" in region:
+        check_mask_size(100 * across, 100 * down)
     if "rle" in region:
         return _strokes(region)
+    if "imageDataURL" in region:
+        return _bitmask(region)
+    if "vertices" in region:
+        return _vector(region["vertices"], (across, down)) if region.get("closed") else None
     if "points" in region:
         points = region["points"]
         if not isinstance(points, list):
@@ -153,6 +210,25 @@ def _tell_of_unread(region: _Object, where: str, problems: Problems) -> None:
         problems.warn("Of a region's several labels, one is read", where)
 
 
+def _without_prompts(shapes: list[Shape], path: Path, problems: Problems) -> list[Shape]:
+    """Leave out each rectangle that holds a mask of its class, which a model such as SAM made."""
+    masks = [shape for shape in shapes if isinstance(shape.outline, Runs)]
+    if not masks:
+        return shapes
+    boxes = from_xywh(np.array([mask.box for mask in masks], float))
+
+    def is_prompt(shape: Shape) -> bool:
+        fits = ious(from_xywh(np.array([shape.box], float)), boxes)[0] > _PROMPT_IOU
+        return not shape.outline and any(
+            mask.label == shape.label for mask in compress(masks, fits)
+        )
+
+    for prompt in filter(is_prompt, shapes):
+        what = "Rectangles around a mask of their class are taken for its prompt, and left out"
+        problems.warn(what, f"{path} {prompt.place}")
+    return [shape for shape in shapes if not is_prompt(shape)]
+
+
 def _tasks(path: Path) -> list[_Object]:
     document = read_json(path)
     return objects_in([document] if isinstance(document, dict) else document, "the export", path)
@@ -183,7 +259,9 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
             _tell_of_unread(region, f"{path} {place}", problems)
             sheet.size = region.get("original_width"), region.get("original_height")
             sheet.shapes.append(Shape.of(_label(region), figure, place))
-        sheets += own.values()
+        for sheet in own.values():
+            sheet.shapes = _without_prompts(sheet.shapes, path, problems)
+            sheets.append(sheet)
     if is_fresh and sheets:
         problems.warn("Boxes are a model's predictions, which nobody has checked", path)
     find_uploaded(sheets, scan)

@@ -13,11 +13,11 @@ from gal_det.data.formats.figures import (
     NO_FIGURE,
     Figure,
     around,
-    both,
     ellipse,
     painted,
     polygon,
 )
+from gal_det.data.formats.layers import Layers
 from gal_det.data.formats.sheets import (
     HARMLESS,
     NO_AREA,
@@ -39,7 +39,7 @@ from gal_det.vision.outlines import Cutout
 _KNOWN = HARMLESS | {"label", "points", "group_id", "shape_type", "flags", "mask"}
 _KNOWN |= {"line_color", "fill_color", "direction"}  # the points are turned already
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
-_NO_OBJECT = ("__ignore__", "_background_")  # reserved by LabelMe's own converters
+_IGNORED, _BACKGROUND = "__ignore__", "_background_"  # reserved by LabelMe's own converters
 
 
 def _mask(text: object, points: object) -> Figure:
@@ -47,9 +47,10 @@ def _mask(text: object, points: object) -> Figure:
     try:
         left, top = map(int, around(points)[:2])
         with Image.open(io.BytesIO(base64.b64decode(str(text)))) as picture:
-            return painted(Cutout(left, top, np.asarray(picture.convert("L")) > 0))
+            pixels = np.asarray(picture.convert("L")) > 0
     except (ValueError, OverflowError, OSError, SyntaxError, Image.DecompressionBombError):
         return Figure(around(points), MALFORMED)
+    return painted(Cutout(left, top, pixels))
 
 
 def _figure(kind: str, item: dict[str, object]) -> Figure:
@@ -66,28 +67,30 @@ def _figure(kind: str, item: dict[str, object]) -> Figure:
 
 
 def _shapes(listed: list[dict[str, object]], path: Path, problems: Problems) -> list[Shape]:
-    """Return a file's shapes. Outlines with one label and one group are the parts of one object."""
-    shapes: dict[object, Shape] = {}
+    """Return a file's shapes. Outlines with one label and one group are the parts of one object.
+    Background is cut out of what was drawn before it."""
+    layers = Layers()
     for number, item in enumerate(listed, 1):
         kind = str(item.get("shape_type") or "polygon")
         label = item.get("label")
         place = f"shape {number}"
         if kind in _WITHOUT_AREA:
             problems.warn(NO_AREA, f"{path} {place}")
-        elif label in _NO_OBJECT:
+        elif label == _BACKGROUND:
+            layers.add_hole(_figure(kind, item), number)
+        elif label == _IGNORED:
             problems.warn(f"Shapes labelled {label} are left out", f"{path} {place}")
         else:
             figure = _figure(kind, item)
             group = item.get("group_id")
             is_part = kind in ("polygon", "mask") and group is not None
             key = (str(label), str(group)) if is_part else number
-            figure = both(shapes[key].figure, figure) if key in shapes else figure
             flags = item.get("flags")
             problems.unread(
                 {**item, **(flags if isinstance(flags, dict) else {})}, _KNOWN, path, place
             )
-            shapes[key] = Shape.of(label, figure, place)
-    return list(shapes.values())
+            layers.add(key, label, figure, place, number)
+    return layers.shapes()
 
 
 def _embedded(text: str, sheet: Sheet) -> str:

@@ -9,15 +9,28 @@ from gal_det.data.reading.text import clean_name, read_text
 from gal_det.data.scan import Scan
 
 _FILE_NAME = re.compile(r"_?(class(es|_?dict|_?names)\w*|label_?(map|colou?rs)|labels)\.(csv|txt)")
-_NO_OBJECT = {"background", "_background_", "__ignore__", "void", "unlabeled", "unlabelled"}
-_COLOUR = r"(?P<red>\d+)[ ,]+(?P<green>\d+)[ ,]+(?P<blue>\d+)"
+_BACKGROUND = {
+    *(
+        "background",
+        "_background_",
+        "bg",
+        "hintergrund",
+        "achtergrond",
+        "bakgrund",
+        "tło",
+        "pozadí",
+    ),
+    *("fond", "arrière-plan", "fondo", "sfondo", "fundo", "фон", "背景", "배경"),
+}
+_NO_OBJECT = _BACKGROUND | {"__ignore__", "void", "unlabeled", "unlabelled"}
+_COLOUR = r"(?P<red>\d+)[ ,;\t]+(?P<green>\d+)[ ,;\t]+(?P<blue>\d+)"
 _LINES = [
     re.compile(pattern)
     for pattern in (
-        rf"(?P<name>[^:,]+)[:,] *{_COLOUR}(:.*)?",  # CVAT's and CamVid's
-        rf"{_COLOUR}\s+(?P<name>.+)",
-        r"(?P<value>\d+)[,:\s]+(?P<name>\D.*)",  # Roboflow's
-        r"(?P<name>\D[^,:]*)[,:] *(?P<value>\d+)",
+        rf"(?P<name>[^:,;\t]+)[:,;\t] *{_COLOUR}(:.*)?",  # CVAT's and CamVid's
+        rf"{_COLOUR}[\s,;]+(?P<name>.+)",
+        r"(?P<value>\d+)[,;:\s]+(?P<name>\D.*)",  # Roboflow's
+        r"(?P<name>\D[^,;:\t]*)[,;:\t] *(?P<value>\d+)",
     )
 ]
 
@@ -25,11 +38,16 @@ _LINES = [
 class Legend(NamedTuple):
     names: dict[int, str]  # by a mask's value
     has_colours: bool = False
+    is_bare: bool = False  # it lists only names, which are numbered in their order
 
     def is_object(self, value: int) -> bool:
+        """Black is the background, whatever it is called, unless another colour is called so."""
         if value not in self.names:
             return value != 0
-        return self.names[value].casefold() not in _NO_OBJECT and (value != 0 or self.has_colours)
+        if self.names[value].casefold() in _NO_OBJECT:
+            return False
+        has_other = any(name.casefold() in _NO_OBJECT for name in self.names.values())
+        return value != 0 or (self.has_colours and has_other)
 
 
 def legend_files(scan: Scan) -> list[Path]:
@@ -40,7 +58,7 @@ def legend_files(scan: Scan) -> list[Path]:
 def read_legend(path: Path) -> Legend:
     """Read lines of a name with a value or a colour. Names alone are numbered from the background's
     0."""
-    stripped = map(str.strip, read_text(path).split("\n"))
+    stripped = (line.replace('"', "").strip().rstrip(",;") for line in read_text(path).split("\n"))
     lines = [line for line in stripped if line and not line.startswith("#")]
     for pattern in _LINES:
         rows = [found for line in lines if (found := pattern.fullmatch(line))]
@@ -49,7 +67,7 @@ def read_legend(path: Path) -> Legend:
             return Legend({_value(row): clean_name(row["name"]) for row in rows}, has_colours)
     first = 0 if lines and lines[0].casefold() in _NO_OBJECT else 1
     first -= lines[:1] == ["__ignore__"]  # LabelMe gives it -1
-    return Legend(dict(enumerate(map(clean_name, lines), first)))
+    return Legend(dict(enumerate(map(clean_name, lines), first)), is_bare=True)
 
 
 def _value(row: re.Match[str]) -> int:

@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,14 +13,15 @@ import numpy as np
 
 from gal_det.data.formats.class_folders import is_class_folder
 from gal_det.data.formats.figures import painted
+from gal_det.data.formats.mask_doubts import refuse_blur, refuse_white
 from gal_det.data.formats.mask_legends import Legend, legend_files, read_legend
 from gal_det.data.formats.sheets import UNNAMED_CLASS, Shape, Sheet, box_readers
 from gal_det.data.images.mask_files import read_mask, values_in
 from gal_det.data.images.outlines import Runs
 from gal_det.data.layout import Claim, Readers
-from gal_det.data.mask_pairs import MASK_FOLDER
+from gal_det.data.mask_pairs import MASK_FOLDER, class_in_name
 from gal_det.data.problems import Problems
-from gal_det.data.scan import Scan, stem_of
+from gal_det.data.scan import Scan, sample_of, stem_of
 from gal_det.errors import UserError, some
 from gal_det.vision.geometry import Size
 from gal_det.vision.outlines import INSIDE, Cutout
@@ -30,6 +32,8 @@ MEANINGS = ("auto", "ids", "classes", "none")  # of DATASETS.MASKS
 _OF_IDS = re.compile("object|instance", re.IGNORECASE)
 _OF_CLASSES = re.compile("class|semantic", re.IGNORECASE)
 _MOST_CLASSES = 32  # without a legend
+_CHECKED = 8  # masks, for blur and a white background
+_TO_A_CLASS = 1000  # as in Cityscapes, a value may be its class times this, plus an id
 _CLEAR = 0.8  # the share of the masks that must agree on what their values mean
 _LEAST_MASKED = 0.5  # of the images; where fewer have a mask, the set is of another format
 _VOID = INSIDE  # among small values, as in Pascal VOC, it marks the pixels that nobody judged
@@ -71,8 +75,22 @@ def _cutouts(numbered: np.ndarray, left: int = 0, top: int = 0) -> Iterator[tupl
             yield number, Cutout(left + columns.start, top + rows.start, numbered[window] == number)
 
 
-def _read(path: str, legend: Legend) -> _Mask:
+def _pixels(path: str, legend: Legend, background: str) -> np.ndarray:
     pixels = read_mask(path, as_colours=legend.has_colours)
+    if background != "white":
+        return pixels
+    return np.where(pixels == INSIDE, 0, np.where(pixels == 0, INSIDE, pixels))
+
+
+def _check_sample(paths: Sequence[str], legend: Legend, background: str) -> None:
+    sample = {path: _pixels(path, legend, background) for path in sample_of(paths, _CHECKED)}
+    if background == "auto" and not legend.names:
+        refuse_white(sample)
+    refuse_blur(sample)
+
+
+def _read(path: str, legend: Legend, background: str) -> _Mask:
+    pixels = _pixels(path, legend, background)
     size = pixels.shape[1], pixels.shape[0]
     used = Cutout(0, 0, (pixels != 0) | legend.is_object(0)).trimmed()  # often a small part
     if not used.pixels.any():
@@ -130,11 +148,24 @@ def _class_folder(path: str, image: str, root: Path) -> str | None:
 
 
 def _folder_classes(owners: dict[str, str], root: Path) -> dict[str, str]:
-    """Return each mask's class, if the masks lie in folders of several classes."""
-    folders = {mask: _class_folder(mask, image, root) for mask, image in owners.items()}
-    counts = Counter(folders.values())
-    are_classes = None not in counts and 1 < len(counts) <= len(set(owners.values())) / 2
-    return {mask: str(name) for mask, name in folders.items()} if are_classes else {}
+    """Return each mask's class, if the masks' folders or else their names give several classes."""
+    for class_of in (partial(_class_folder, root=root), class_in_name):
+        classes = {mask: class_of(mask, image) for mask, image in owners.items()}
+        counts = Counter(classes.values())
+        most = len(set(owners.values()) if class_of is not class_in_name else owners) / 2
+        if None not in counts and 1 < len(counts) <= most:
+            return {mask: str(name) for mask, name in classes.items()}
+    return {}
+
+
+def _holds_classes_and_ids(values: set[int]) -> bool:
+    """Tell whether the values are thousands for the class, and count each class's objects up."""
+    ids = defaultdict(list)
+    for value in values:
+        ids[value // _TO_A_CLASS].append(value % _TO_A_CLASS)
+    plain = ids.pop(0, [0])
+    count_up = all(min(own) <= 1 and max(own) <= 2 * len(own) for own in ids.values())
+    return bool(ids) and count_up and max(plain) <= INSIDE and max(values) < 1 << 16
 
 
 def _value_name(value: int) -> str:
@@ -182,7 +213,9 @@ class _Reading:
 
     def __init__(self, scan: Scan, legend: Legend, problems: Problems) -> None:
         owners = {mask: image for mask, image in scan.masks.items() if image}
-        masks = _without_void({path: _read(path, legend) for path in owners}, legend)
+        background = scan.options.mask_background
+        _check_sample([*owners], legend, background)
+        masks = _without_void({path: _read(path, legend, background) for path in owners}, legend)
         self.by_image: dict[str, list[_Mask]] = defaultdict(list)
         for path, image in owners.items():
             self.by_image[image].append(masks[path])
@@ -190,7 +223,26 @@ class _Reading:
         self._folders = _folder_classes(owners, scan.root)
         self._values = {region.value for mask in masks.values() for region in mask.regions}
         self._is_paired = all(map(_as_pair, self.by_image.values()))
-        self._are_ids = self._is_paired or self._meaning(scan.options.masks) == "ids"
+        is_open = scan.options.masks == "auto" and not self._is_paired
+        self._is_packed = is_open and _holds_classes_and_ids(self._values)
+        if self._is_packed:
+            log.info("A mask's value is taken for its class times 1,000, plus its object's number")
+        self._check_legend()
+        self._are_ids = (
+            self._is_packed or self._is_paired or self._meaning(scan.options.masks) == "ids"
+        )
+
+    def _check_legend(self) -> None:
+        """Refuse a bare list of names that has one more than the masks have values. Its first may
+        be a background, under a name that is not known."""
+        names = self._legend.names
+        is_bare = self._legend.is_bare and 0 not in names and len(names) > 1
+        if is_bare and self._values == set(range(1, len(names))):
+            raise UserError(
+                f"The list of classes has {len(names)} names, and the masks only the values up to"
+                f" {len(names) - 1}. If '{names[1]}' is the background, call it background. If not,"
+                " add a first line that says background."
+            )
 
     def _meaning(self, stated: str) -> str:
         if stated != "auto":
@@ -209,6 +261,9 @@ class _Reading:
 
     def _name(self, mask: _Mask, region: _Region) -> str:
         legend = self._legend
+        if self._is_packed:
+            label = region.value // _TO_A_CLASS or region.value
+            return legend.names.get(label, str(label))
         if self._is_paired or not self._are_ids:
             if region.value in legend.names:
                 return legend.names[region.value]

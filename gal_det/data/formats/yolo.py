@@ -16,12 +16,13 @@ from gal_det.data.images.files import is_image, pack_paths
 from gal_det.data.images.outline_column import Drawn
 from gal_det.data.layout import UNLISTED, Claim, Reader, Readers
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.reading.paths import split_named, subfolders, walk
+from gal_det.data.reading.paths import is_split_folder, split_named, subfolders, walk
 from gal_det.data.reading.text import clean_name, parse_number, read_head, read_text, read_yaml
 from gal_det.data.scan import Scan, sample_of, stem_of
 from gal_det.errors import UserError, some
 
 _LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")
+_BOX_TOLERANCE = 0.01  # of the image
 _EXPORT_DEPTH = 3  # folders between an export's data.yaml and its images, at most
 
 
@@ -157,7 +158,8 @@ def describe(path: Path, problems: Problems) -> Description:
     parts = _merged_exports(listed, path, names, problems)
     more = [name for own in parts.values() for name in own.values() if name not in names.values()]
     names |= dict(enumerate(dict.fromkeys(more), max(names, default=-1) + 1))
-    return Description(names, splits, bool(document.get("kpt_shape")), unlisted, parts=parts)
+    has_keypoints = True if document.get("kpt_shape") else None
+    return Description(names, splits, has_keypoints, unlisted, parts=parts)
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -196,7 +198,11 @@ def _look_like_poses(lines: Sequence[_Line]) -> bool:
     centres, sizes, rest = values[:, None, :2], values[:, None, 2:4], values[:, 4:]
     if rest.shape[1] % 3 == 0 and np.isin(rest[:, 2::3], (0, 1, 2)).all():
         return True
-    if rest.shape[1] % 2 or (np.abs(centres - 0.5) + sizes / 2 > 0.51).any():
+    if (np.abs(centres - 0.5) + sizes / 2 > 0.51).any():
+        return False
+    if rest.shape[1] % 2 and rest.shape[1] % 3 == 0:  # each point has a score
+        rest = rest.reshape(len(lines), -1, 3)[..., :2].reshape(len(lines), -1)
+    if rest.shape[1] % 2:
         return False
     if rest.shape[1] == 4 and np.allclose(
         centres + rest[:, None, :2], sizes + rest[:, None, 2:], atol=0.01
@@ -216,6 +222,22 @@ def _figure(values: list[float], has_keypoints: bool) -> tuple[list[float], Draw
     low = points.min(axis=0)
     high = points.max(axis=0)
     return [*(low + high) / 2, *(high - low)], [values]
+
+
+def _is_box_and_polygon(values: list[float]) -> bool:
+    """Tell whether the first four numbers are the box around the others."""
+    box, polygon = _figure(values[4 : len(values) // 2 * 2], False)  # without a score
+    return bool(polygon) and np.allclose(box, values[:4], atol=_BOX_TOLERANCE)
+
+
+def _as_plain_polygons(lines: list[_Line]) -> list[_Line]:
+    """Drop a score that follows every polygon, and a box that stands before every one."""
+    long = [line.values for line in lines if len(line.values) > 6]
+    if not long:
+        return lines
+    end = -1 if all(len(values) % 2 for values in long) else None
+    start = 4 if all(_is_box_and_polygon(values) for values in long) else 0
+    return [x._replace(values=x.values[start:end]) if len(x.values) > 6 else x for x in lines]
 
 
 def _without_sixth(lines: list[_Line], problems: Problems) -> list[_Line]:
@@ -283,11 +305,13 @@ def read_yolo(
         what = "Rows of pixels, in a format that is not read (such as VisDrone's); convert them"
         problems.fail(what, lines[0].place)
         lines = []
-    if has_keypoints is None and _look_like_poses(lines):
+    are_boxed = bool(lines) and all(_is_box_and_polygon(line.values) for line in lines[:100])
+    if has_keypoints is None and not are_boxed and _look_like_poses(lines):
         problems.warn("Labels look like poses, so all after the box is left out", lines[0].place)
         has_keypoints = True
     elif has_keypoints and lines:
         tell_of_keypoints(lines[0].place)
+    lines = lines if has_keypoints else _as_plain_polygons(lines)
     for line in lines:
         box, outline = _figure(line.values, bool(has_keypoints))
         is_index = line.key.is_integer() and 0 <= line.key < 2**31
@@ -415,6 +439,19 @@ def label_files(scan: Scan) -> list[Path]:
     return [*named, *sorted(orphans)]
 
 
+def _strays(scan: Scan, labels: Sequence[Path]) -> list[Path]:
+    """Return more files of YOLO's kind, such as a copy's, that lie beside a labelled export and are
+    about none of its images."""
+    own = set(map(stem_of, labels))
+    described = {os.path.dirname(image) for image in scan.images if stem_of(image) in own}
+    needed = {stem_of(image) for image in scan.images if os.path.dirname(image) in described} - own
+    taken = set(labels)
+    others = [f for f in scan.named_like_images(scan.having(".txt")) if f not in taken]
+    others = [f for f in others if stem_of(f) not in needed and not is_split_folder(f.parent.name)]
+    heads = (read_head(file, 1 << 14).strip().lower() for file in sample_of(others, 100))
+    return others if labels and all(_LINE.search(head) for head in heads if head) else []
+
+
 def claim_described(scan: Scan) -> Claim | None:
     """Claim a set with a `data.yaml`."""
     found = scan.having(".yaml", ".yml")
@@ -423,6 +460,7 @@ def claim_described(scan: Scan) -> Claim | None:
     if not found:
         return None
     labels = label_files(scan)
+    strays = _strays(scan, labels)
 
     def splits(problems: Problems) -> Readers:
         chosen = [file for file in found if file.stem == "data"] or found
@@ -431,10 +469,12 @@ def claim_described(scan: Scan) -> Claim | None:
                 f"{scan.root} has several YOLO descriptions: {some(chosen)}. Give one, or merge"
                 f' them with DATASETS.TRAIN "({chosen[0]}, {chosen[1]})".'
             )
+        for folder in sorted({file.parent for file in strays}):
+            problems.warn("Labels in folders that the data.yaml does not name are left out", folder)
         return readers(describe(chosen[0], problems), chosen[0], scan, problems)
 
     stems = None if scan.given else frozenset(map(stem_of, labels)) & scan.stems
-    return Claim([*found, *labels, *image_lists(scan)], splits, stems)
+    return Claim([*found, *labels, *strays, *image_lists(scan)], splits, stems)
 
 
 def claim(scan: Scan) -> Claim | None:

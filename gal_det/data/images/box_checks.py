@@ -11,6 +11,7 @@ from gal_det.data.images.files import Header, same_shape
 from gal_det.data.images.inspection import inspect_images
 from gal_det.data.images.outline_column import Drawn, OutlineColumn, packed
 from gal_det.data.problems import Problems, ReadOptions
+from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number
 from gal_det.vision.geometry import from_xywh, ious
 
@@ -189,6 +190,12 @@ def checked(
         for row in np.flatnonzero(rows & keep):
             tell(what, where(int(row)))
 
+    if data.outlines:
+        what = f"Outlines of over {limits.OUTLINE_POINTS:,} points; simplify them"
+        report(problems.fail, what, data.outlines.point_counts > limits.OUTLINE_POINTS)
+        reach = limits.OUTLINE_REACH * np.where(sizes > 0, sizes, np.inf).max(axis=1, initial=0)
+        is_far = np.abs(data.outlines.frames).max(axis=1, initial=0) > reach
+        report(problems.fail, "Masks that lie far outside their image; mend or remove them", is_far)
     finite = (np.abs(data.boxes) < 1e15).all(axis=1)  # larger ones would overflow as areas
     report(problems.fail, "Boxes that are not four numbers; mend or remove them", ~finite)
     keep &= finite

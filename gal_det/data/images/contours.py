@@ -1,7 +1,7 @@
 """From an object's pixels to the lines around them."""
 
 import math
-from functools import reduce
+from collections.abc import Sequence
 
 import numpy as np
 import shapely
@@ -63,11 +63,23 @@ def for_editing(outline: Outline, size: Size) -> Outline:
     return Polygons([rings[0] for rings in parts])
 
 
-def _bridged(ring: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Join two rings where they are nearest, by a line that is walked both ways."""
-    distances = np.linalg.norm(ring[:, None] - other, axis=2)
-    here, there = np.unravel_index(distances.argmin(), distances.shape)
-    return np.concatenate([ring[: here + 1], other[there:], other[: there + 1], ring[here:]])
+def _nearest_points(ring: np.ndarray, other: np.ndarray) -> tuple[int, int]:
+    tree = shapely.STRtree(shapely.points(other))
+    pairs, distances = tree.query_nearest(shapely.points(ring), return_distance=True)
+    here, there = pairs[:, distances.argmin()].tolist()
+    return here, there
+
+
+def _bridged(rings: Sequence[np.ndarray]) -> np.ndarray:
+    """Join each ring to the next where they are nearest, by a line that is walked both ways."""
+    onwards, back = [], []
+    ring = rings[0]
+    for other in rings[1:]:
+        here, there = _nearest_points(ring, other)
+        onwards.append(ring[: here + 1])
+        back.append(ring[here:])
+        ring = np.concatenate([other[there:], other[: there + 1]])
+    return np.concatenate([*onwards, ring, *back[::-1]])
 
 
 def as_one_ring(outline: Outline, size: Size) -> np.ndarray | None:
@@ -76,4 +88,4 @@ def as_one_ring(outline: Outline, size: Size) -> np.ndarray | None:
     if isinstance(outline, Polygons) and len(outline.rings) == 1:
         return outline.rings[0]
     rings = [ring for part in traced_parts(outline.cutout(size)) for ring in part]
-    return reduce(_bridged, rings) if rings else None
+    return _bridged(rings) if rings else None

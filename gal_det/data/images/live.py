@@ -1,38 +1,41 @@
-"""Cameras and network addresses. Only what the user typed is opened: no playlist is followed."""
+"""Cameras and network addresses, followed through their faults."""
 
+import io
 import logging
 import os
 import re
-import shutil
-import sys
 import tempfile
 import threading
 import time
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
-from http.client import HTTPException, HTTPResponse
-from typing import Any
-from urllib import request
-from urllib.parse import unquote, urlsplit
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from http.client import HTTPResponse
+from typing import IO, NamedTuple
+from urllib.parse import urlsplit
 
-from gal_det.data.images import video
-from gal_det.data.images.files import is_image, read_image
+from gal_det.data.images import connections, downloads
+from gal_det.data.images.connections import Arrival, EndedError, cause_of
+from gal_det.data.images.files import is_image
 from gal_det.data.images.video import Frame
-from gal_det.data.reading import limits
 from gal_det.errors import UserError
 
 log = logging.getLogger(__name__)
 
-STILL = -1  # the number of a frame that is a picture by itself
 _ADDRESS = re.compile(r"(?i)(rtsps?|https?)://")
+_HOST = re.compile(r"(?:[^/?#]*@)?([\w.\[\]:-]+)(?:[/?#][^@]*)?")
 _CAMERA = re.compile(r"\d{1,3}|/dev/video\d+")
-_PATIENCE = 10  # seconds of silence, after which a source counts as lost
-_STREAMS = {
-    "format_whitelist": "mov,matroska,mpegts,mpjpeg,mjpeg,flv",
-    "protocol_whitelist": "none",
-}
-_RTSP = {"rtsp_transport": "tcp", "protocol_whitelist": "rtsp,rtsps,rtp,tcp,tls"}
-_QUICK_START = {"analyzeduration": "500000"}  # microseconds
+PAUSES = (0.5, 1, 2, 4, 8, 15)  # seconds before each try to connect again
+
+_Arrivals = Generator[Arrival, None, None]
+
+
+class Gap(NamedTuple):
+    """A time in which a live source was lost, in seconds since its first frame."""
+
+    file_name: str
+    first_time: float
+    last_time: float
+    cause: str
 
 
 def is_live(item: object) -> bool:
@@ -45,171 +48,186 @@ def is_live(item: object) -> bool:
     return bool(_ADDRESS.match(item) or (_CAMERA.fullmatch(item) and not is_file))
 
 
-def name_of(item: object) -> str:
-    """Return a source's name for records and messages, without a password or a token."""
+def name_of(item: object, place: int = 1) -> str:
+    """Return a source's name for records and messages. Any part of an address but its host may hold
+    a password, so it is named by that and by its `place` among the inputs."""
     text = str(item)
-    if _ADDRESS.match(text):
-        return re.sub(r"(?<=://)[^/]*@", "", text).partition("?")[0]
-    return f"camera {text}" if text.isdecimal() else text
+    if not (scheme := _ADDRESS.match(text)):
+        return f"camera {text}" if text.isdecimal() else text
+    host = _HOST.fullmatch(text[scheme.end() :])  # None where it is unclear which @ ends a password
+    return f"{host[1]}/input_{place}" if host else f"input_{place}"
+
+
+class _Waiting(NamedTuple):
+    number: int
+    moment: float
+    arrival: Arrival
 
 
 class _Newest:
-    """Decodes a stream as fast as it comes, and keeps only the newest frame. The first one waits
-    until it is taken."""
+    """Reads a source as fast as it comes, and keeps only the newest frame. The first one waits
+    until it is taken. A lost connection is made again."""
 
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
+    def __init__(self, first: _Arrivals, connect: Callable[[], _Arrivals]) -> None:
+        self._arrivals, self._connect = first, connect
         self._changed = threading.Condition()
-        self._waiting: tuple[int, float, Any] | None = None
+        self._waiting: _Waiting | None = None
         self._is_over = False
-        self.is_unwanted = False
-        self.failure: Exception | None = None
-        self.decoded = 0
+        self._last_moment = 0.0
+        self._cause = ""  # of the gap that has begun
+        self.is_unwanted = threading.Event()
+        self.failure: Exception | None = None  # that ended the last connection which gave frames
+        self.gaps: list[tuple[float, float, str]] = []
+        self.arrived = 0
 
-    def _frames(self) -> Iterator[Any]:
-        import av
+    def _keep(self, arrival: Arrival) -> None:
+        moment = time.monotonic()
+        with self._changed:
+            if self._cause:
+                self.gaps.append((self._last_moment, moment, self._cause))
+            if not (self._waiting and self._waiting.number == 0):
+                self._waiting = _Waiting(self.arrived, moment, arrival)
+            self.arrived += 1
+            self._changed.notify()
+        self._last_moment = moment
+        self._cause = ""
 
-        for packet in self._stream.container.demux(self._stream):
-            if self.is_unwanted:
-                return
-            try:
-                yield from packet.decode()
-            except av.InvalidDataError:
-                continue  # a stream that was joined midway, or lost a packet, recovers
+    def _read(self, arrivals: _Arrivals) -> bool:
+        """Read one connection to its end, and tell whether the source said that it is over."""
+        before, failure = self.arrived, None
+        try:
+            with closing(arrivals):
+                for arrival in arrivals:
+                    if self.is_unwanted.is_set():
+                        break
+                    self._keep(arrival)
+        except EndedError:
+            self.failure = None
+            return True
+        except Exception as error:  # FFmpeg's and the connection's share no base class
+            failure = error
+        if self.arrived > before or not before:
+            self.failure = failure
+            self._cause = cause_of(failure) if failure else "it closed the connection"
+        return False
 
     def fill(self) -> None:
+        pauses = iter(PAUSES)
+        arrivals, before = self._arrivals, 0
         try:
-            for frame in self._frames():
-                with self._changed:
-                    if not (self._waiting and self._waiting[0] == 0):
-                        self._waiting = self.decoded, time.monotonic(), frame
-                    self.decoded += 1
-                    self._changed.notify()
-        except Exception as error:  # FFmpeg's and the connection's share no base class
-            self.failure = error
+            while not self._read(arrivals) and self.arrived:
+                pauses = iter(PAUSES) if self.arrived > before else pauses
+                pause = next(pauses, None)
+                if pause is None or self.is_unwanted.wait(pause):
+                    return
+                arrivals, before = self._connect(), self.arrived
         finally:
             with self._changed:
                 self._is_over = True
                 self._changed.notify()
 
-    def take(self) -> tuple[int, float, Any] | None:
+    def take(self) -> _Waiting | None:
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._is_over)
             taken, self._waiting = self._waiting, None
             return taken
 
 
-def _newest_frames(container: Any, name: str, stride: int) -> Generator[Frame, None, None]:
-    from av.video.reformatter import VideoReformatter
-
-    converter = VideoReformatter()
-    with container:
-        stream = video.video_stream(container, name)
-        newest = _Newest(stream)
-        thread = threading.Thread(target=newest.fill, daemon=True)
-        thread.start()
-        used, due, start = 0, 0, 0.0
-        try:
-            while taken := newest.take():
-                number, moment, frame = taken
-                start = start or moment
-                if number >= due:
-                    used += 1
-                    due = number + stride
-                    image = video.as_shown(frame, stream, converter)
-                    yield Frame(number, round(moment - start, 3), image)
-        finally:
-            newest.is_unwanted = True
-            thread.join()
-            log.info("%s: %d of its %d frames were used", name, used, newest.decoded)
+def _newest_frames(
+    newest: _Newest, name: str, stride: int, on_gap: Callable[[Gap], None] | None
+) -> Generator[Frame, None, None]:
+    thread = threading.Thread(target=newest.fill, daemon=True)
+    thread.start()
+    used, damaged, due, start = 0, 0, 0, 0.0
+    try:
+        while taken := newest.take():
+            start = start or taken.moment
+            while newest.gaps:
+                lost, found, cause = newest.gaps.pop(0)
+                log.warning(
+                    "%s was lost for %.1f s, and nothing was seen then: %s.",
+                    name,
+                    found - lost,
+                    cause,
+                )
+                if on_gap:
+                    on_gap(Gap(name, round(lost - start, 3), round(found - start, 3), cause))
+            if taken.number < due:
+                continue
+            if image := taken.arrival():
+                used += 1
+                due = taken.number + stride
+                number = taken.number if used > 1 else 0  # which marks a recording's start
+                yield Frame(number, round(taken.moment - start, 3), image)
+            else:
+                damaged += 1
+    finally:
+        newest.is_unwanted.set()
+        thread.join()
+        if newest.arrived:
+            dropped = max(len(range(0, newest.arrived, stride)) - used - damaged, 0)
+            log.info(
+                "%s: %d of its %d frames were used; %d were dropped to keep up, and %d damaged",
+                *(name, used, newest.arrived, dropped, damaged),
+            )
+    if isinstance(newest.failure, UserError):
+        raise newest.failure
     if newest.failure or not used:
-        cause = _cause(newest.failure) if newest.failure else "no frame could be decoded"
+        cause = cause_of(newest.failure) if newest.failure else "no frame could be decoded"
         raise UserError(f"The connection to {name} was lost: {cause}.")
     log.warning("%s has ended, or closed the connection.", name)
 
 
-def _cause(error: BaseException) -> str:
-    own = getattr(error, "reason", error)
-    return str(getattr(own, "strerror", None) or own)
+def _of_container(open_it: Callable[[], object], name: str) -> _Arrivals:
+    for _, arrival in connections.decoded(open_it(), name):
+        yield arrival
 
 
-def _open(name: str, *place: object, **how: object) -> Any:
-    import av
-
-    try:
-        return av.open(*place, **how)  # type: ignore[call-overload]
-    except (av.FFmpegError, OSError, ValueError) as error:
-        raise UserError(f"Cannot open {name}: {_cause(error)}.") from None  # it shows the password
-
-
-def _camera(item: str, name: str) -> Any:
-    if sys.platform == "darwin":
-        return _open(name, item, format="avfoundation", options={"framerate": "30"})
-    if sys.platform == "win32":
-        raise UserError("On Windows a camera's number is not read. Give its frames to stream().")
-    device = f"/dev/video{item}" if item.isdecimal() else item
-    if not os.path.exists(device):
-        raise UserError(f"There is no {name}: this machine has no {device}, and no such file.")
-    return _open(name, device, format="v4l2")
+def _of_response(response: HTTPResponse, head: IO[bytes], name: str) -> _Arrivals:
+    if response.headers.get_content_maintype() == "multipart":
+        yield from connections.pictures_in(response)
+        return
+    yield from _of_container(lambda: connections.open_stream(head, response, name), name)
+    raise EndedError  # a slow file must not be counted twice
 
 
-class _Arriving:
-    """A response as a file whose `read` gives what has come, and does not wait for more."""
+def _over_http(
+    address: str, name: str, stride: int, on_gap: Callable[[Gap], None] | None
+) -> Iterator[Frame]:
+    def connect() -> _Arrivals:
+        with connections.response_of(address, name) as again:
+            yield from _of_response(again, io.BytesIO(), name)
 
-    def __init__(self, response: HTTPResponse) -> None:
-        self.read = response.read1
-
-
-@contextmanager
-def _response(address: str, name: str) -> Iterator[HTTPResponse]:
-    try:
-        parts = urlsplit(address)
-        plain = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
-        passwords = request.HTTPPasswordMgrWithDefaultRealm()
-        if parts.username:
-            passwords.add_password(
-                None, plain, unquote(parts.username), unquote(parts.password or "")
-            )
-        logins = request.HTTPBasicAuthHandler(passwords), request.HTTPDigestAuthHandler(passwords)
-        with request.build_opener(*logins).open(plain, timeout=_PATIENCE) as response:
-            yield response
-    except (OSError, HTTPException, ValueError) as error:
-        raise UserError(f"Cannot read {name}: {_cause(error)}.") from None
-
-
-def _downloaded(response: HTTPResponse, name: str, stride: int) -> Iterator[Frame]:
-    """Give every frame of a file that has an end. A picture is one frame without a time."""
-    if (response.length or 0) > limits.LARGE_FILE_BYTES:
-        raise UserError(f"{name} is too large to download.")
-    with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "download")
-        with open(path, "xb") as file:
-            shutil.copyfileobj(response, file)
-        try:
-            if response.headers.get_content_maintype() == "image" or is_image(name):
-                yield Frame(STILL, 0.0, read_image(path))
-            else:
-                yield from video.read_frames(path, stride)
-        except UserError as error:
-            raise UserError(str(error).replace(path, name)) from None
+    with connections.response_of(address, name) as response, tempfile.NamedTemporaryFile() as file:
+        kind = response.headers.get_content_maintype()
+        is_picture = kind == "image" or (kind != "multipart" and is_image(urlsplit(address).path))
+        nature = "live" if kind == "multipart" else "file"
+        if not (is_picture or kind == "multipart"):
+            nature = downloads.nature_of(response, file, name)
+        if nature == "file":
+            yield from downloads.downloaded(response, file, name, is_picture, stride)
+            return
+        file.seek(0)
+        if nature == "quick":
+            container = connections.open_stream(file, response, name)
+            yield from downloads.in_order(connections.decoded(container, name), name, stride)
+        else:
+            newest = _Newest(_of_response(response, file, name), connect)
+            yield from _newest_frames(newest, name, stride, on_gap)
 
 
-def live_frames(item: object, stride: int = 1) -> Iterator[Frame]:
-    """Give a source's frames. Those that come while the caller is busy are dropped."""
-    text, name = str(item), name_of(item)
-    if not _ADDRESS.match(text):
-        yield from _newest_frames(_camera(text, name), name, stride)
-    elif text.lower().startswith("rtsp"):
-        options = _RTSP | _QUICK_START
-        container = _open(name, text, format="rtsp", options=options, timeout=_PATIENCE)
-        yield from _newest_frames(container, name, stride)
-    else:
-        with _response(text, name) as response:
-            kind = response.headers.get_content_maintype()
-            if kind == "image" or (response.length is not None and kind != "multipart"):
-                yield from _downloaded(response, name, stride)
-                return
-            format = "mpjpeg" if kind == "multipart" else None
-            options = _STREAMS | _QUICK_START
-            container = _open(name, _Arriving(response), "r", format=format, options=options)
-            yield from _newest_frames(container, name, stride)
+def live_frames(
+    item: object, stride: int = 1, name: str = "", on_gap: Callable[[Gap], None] | None = None
+) -> Iterator[Frame]:
+    """Give a source's frames. Of one that is live, those that come while the caller is busy are
+    dropped. A file at an address is read whole."""
+    text, name = str(item), name or name_of(item)
+    if text.lower().startswith("http"):
+        yield from _over_http(text, name, stride, on_gap)
+        return
+    opener = connections.open_rtsp if _ADDRESS.match(text) else connections.open_camera
+
+    def connect() -> _Arrivals:
+        return _of_container(lambda: opener(text, name), name)
+
+    yield from _newest_frames(_Newest(connect(), connect), name, stride, on_gap)

@@ -79,6 +79,10 @@ class OutlineColumn:
     def is_drawn(self) -> np.ndarray:
         return self.rings.is_filled | self.runs.is_filled
 
+    @property
+    def point_counts(self) -> np.ndarray:
+        return np.diff(self.numbers.spans)[:, 0] // 2
+
     def at(self, rows: np.ndarray) -> "OutlineColumn":
         return OutlineColumn(
             self.numbers.at(rows), self.rings.at(rows), self.runs.at(rows), self.frames[rows]

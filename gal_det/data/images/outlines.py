@@ -10,11 +10,11 @@ import numpy as np
 from faster_coco_eval import mask as coco_masks
 
 from gal_det.data.reading import limits
+from gal_det.errors import UserError
 from gal_det.vision.geometry import Affine, Size, from_xywh
 from gal_det.vision.objects import Objects
 from gal_det.vision.outlines import INSIDE, Cutout, Outline, Raster
 
-_FARTHEST = 8  # image sides from the image, for a point; the rasteriser walks along every edge
 _HAIR = 1e-9  # pixels, so that a point that was shifted rounds as it did before
 
 
@@ -44,12 +44,24 @@ def run_lengths(flat: np.ndarray) -> list[int]:
     return np.diff(changes, prepend=0, append=len(flat)).tolist()
 
 
+def check_mask_size(width: float, height: float) -> None:
+    if abs(width * height) > limits.PIXELS:
+        raise UserError(
+            f"A mask in the labels spans {width:,}x{height:,} pixels, over the limit of"
+            f" {limits.PIXELS:,}. Mend or remove it."
+        )
+
+
 def read_rle(value: dict[str, object]) -> Rle | None:
     """Return either kind of COCO's run lengths as the compressed one, or None if it is damaged."""
     try:
         height, width = map(int, value["size"])  # type: ignore[call-overload]
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    check_mask_size(width, height)
+    try:
         counts = value["counts"]
-        if not 0 < height * width <= limits.PIXELS:
+        if min(height, width) <= 0:
             return None
         if isinstance(counts, list):
             is_whole = sum(counts) == height * width and min(counts) >= 0
@@ -88,7 +100,7 @@ class Polygons(Outline):
         return Polygons([affine.of_points(ring) for ring in self.rings])
 
     def rle(self, size: Size) -> Rle:
-        reach = _FARTHEST * max(size)
+        reach = limits.OUTLINE_REACH * max(size)  # the rasteriser walks along every edge
         flat = [ring.clip(-reach, reach).ravel().tolist() for ring in self.rings]
         parts = coco_masks.frPyObjects(flat, size[1], size[0])
         return _as_text(coco_masks.merge(parts), size)
@@ -152,7 +164,19 @@ def union(parts: Sequence[Outline]) -> Outline:
     polygons = [part for part in parts if isinstance(part, Polygons)]
     if len(polygons) == len(parts):
         return Polygons([ring for part in polygons for ring in part.rings])
+    return Runs.of_cutout(painted_over(parts, ()))
+
+
+def painted_over(parts: Sequence[Outline], holes: Sequence[Outline]) -> Cutout:
+    """Return the pixels of the parts that none of the holes covers."""
     boxes = np.array([part.box for part in parts]).clip(min=0)
-    width, height = np.ceil(boxes[:, 2:].max(axis=0)).astype(int).tolist()
-    rles = [rle_of(part, (width, height)) for part in parts]
-    return Runs.of_rle(_as_text(coco_masks.merge(rles), (width, height)))
+    right, bottom = np.ceil(boxes[:, 2:].max(axis=0)).tolist()
+    left, top = np.floor(boxes[:, :2].min(axis=0)).tolist()
+    check_mask_size(right - left, bottom - top)
+    size = int(right - left), int(bottom - top)
+    pixels = np.zeros(size[::-1], bool)
+    for outlines, value in ((parts, True), (holes, False)):
+        for outline in outlines:
+            own = outline.moved(Affine.shifting((-left, -top))).cutout(size)
+            pixels[own.window][own.pixels] = value
+    return Cutout(int(left), int(top), pixels)

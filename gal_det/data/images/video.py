@@ -18,20 +18,16 @@ from gal_det.files import replacing
 log = logging.getLogger(__name__)
 
 SUFFIXES = (
-    ".mp4",
-    ".m4v",
-    ".mov",
-    ".mkv",
-    ".webm",
-    ".avi",
-    ".mts",
-    ".mpg",
-    ".mpeg",
-    ".wmv",
-    ".3gp",
+    *(".mp4", ".m4v", ".mov", ".3gp", ".mkv", ".webm", ".avi", ".wmv", ".flv"),
+    *(".mts", ".m2ts", ".ts", ".mpg", ".mpeg", ".h264", ".264", ".h265", ".hevc"),
 )
 # No playlists, which would have FFmpeg open other files and addresses.
-_LOCAL = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
+_LOCAL = {
+    "format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf,flv,h264,hevc",
+    "protocol_whitelist": "none",
+}
+# By FFmpeg's number. PyAV 14 takes every video for BT.601 unless it is told.
+_COLOUR_SPACES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M"}
 USUAL_RATE = 25  # frames a second, where nothing says otherwise
 _HDR = (16, 18)  # the transfer functions PQ and HLG
 _TICKS = 90_000  # in a second
@@ -106,12 +102,13 @@ def _decoded(stream: Any, faults: list[str]) -> Iterator[Any]:
         faults.append(str(error.strerror))
 
 
-def as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
+def as_shown(frame: Any, pixel_aspect: Fraction | None, converter: Any) -> Image.Image:
     """Return the frame with square pixels, and mirrored and turned by the display matrix."""
     from av.sidedata.sidedata import SideDataContainer
 
-    image = converter.reformat(frame, format="rgb24").to_image()
-    aspect = float(stream.sample_aspect_ratio or 1)
+    space = _COLOUR_SPACES.get(frame.colorspace)
+    image = converter.reformat(frame, format="rgb24", src_colorspace=space).to_image()
+    aspect = float(pixel_aspect or 1)
     if aspect != 1 and 1 / 4 <= aspect <= 4:
         image = image.resize((max(round(image.width * aspect), 1), image.height))
     # `frame.side_data` would make a cycle, which keeps the frame and its decoder alive.
@@ -124,8 +121,8 @@ def as_shown(frame: Any, stream: Any, converter: Any) -> Image.Image:
     return image.rotate(-90 * round(math.atan2(b, a) / (math.pi / 2)), expand=True)
 
 
-def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
-    """Give every `stride`th frame, upright as a player shows it."""
+def read_frames(path: str, stride: int = 1, name: str = "") -> Generator[Frame, None, None]:
+    """Give every `stride`th frame, upright as a player shows it. Warnings call it by the `name`."""
     from av.video.reformatter import VideoReformatter
 
     converter = VideoReformatter()  # PyAV's own lives on in the thread, and hangs a later fork
@@ -134,13 +131,17 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
         faults = list[str]()
         number, time, start = -1, 0.0, None
         if getattr(stream.codec_context, "color_trc", 0) in _HDR:
-            log.warning("%s is HDR, and is read with dull colours. Convert it to SDR first.", path)
+            log.warning(
+                "%s is HDR, and is read with dull colours. Convert it to SDR first.", name or path
+            )
         for number, frame in enumerate(_decoded(stream, faults)):
             start = frame.time if start is None else start
             stamped = -math.inf if frame.time is None else frame.time - start
             time = stamped if stamped > time else time + period * (number > 0)
             if number % stride == 0:
-                yield Frame(number, round(time, 6), as_shown(frame, stream, converter))
+                yield Frame(
+                    number, round(time, 6), as_shown(frame, stream.sample_aspect_ratio, converter)
+                )
         if number < 0:
             raise UserError(f"No frame of the video {path} can be decoded.")
         if time + max(3 * period, 0.5) < (stated := _stated_seconds(stream)):
@@ -148,7 +149,7 @@ def read_frames(path: str, stride: int = 1) -> Generator[Frame, None, None]:
         if faults:
             log.warning(
                 "%s is cut short or damaged (%s). Its %d readable frames, up to %.1f s, are kept.",
-                *(path, faults[-1], number + 1, time),
+                *(name or path, faults[-1], number + 1, time),
             )
 
 

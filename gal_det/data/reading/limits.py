@@ -10,6 +10,8 @@ from pathlib import Path
 from gal_det.errors import UserError
 
 PIXELS = 250_000_000
+OUTLINE_POINTS = 1_000_000
+OUTLINE_REACH = 8  # sides of its image, by which an outline may lie outside that
 NESTING = 100
 YAML_NODES = 1_000_000  # with aliases expanded
 SMALL_FILE_BYTES = 64 << 20  # configs, one image's labels, split lists

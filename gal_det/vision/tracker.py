@@ -17,6 +17,7 @@ _MEMORY_SECONDS, _MEMORY_FRAMES = 1.0, 3  # a hidden object keeps its track for 
 _NEW_MEMORY_FRAMES = 1  # the same for one that has no id yet
 _LEAST_IOU, _LEAST_WEAK_IOU = 0.2, 0.5  # of a detection with the box that a track expects
 _FARTHEST_JUMP, _MOST_GROWTH = 3.0, 2.5  # in a new object's own sides; and as a factor of those
+_SURE_JUMP = 1.2  # beyond it, a row of objects may seem to stand still
 _LEAST_PLACE_GAIN, _LEAST_SPEED_GAIN, _SIZE_GAIN = 0.5, 0.1, 0.5  # of a surprise, that is believed
 _SLOW_SECONDS = 0.2  # between frames, from which an object may well be seen only once
 _BRIEF, _MOST_BRIEF = 3, 0.15  # sightings of a brief track; and the share that may be in such
@@ -63,10 +64,9 @@ def _brief_sightings(track: Track) -> int:
 
 def _is_cut(found: Objects) -> np.ndarray:
     """Tell which boxes touch an edge of the frame, where objects come and go."""
-    size = found.image_size or (np.inf, np.inf)
-    return np.hstack([found.boxes[:, :2] < 1, found.boxes[:, 2:] > np.subtract(size, 1)]).any(
-        axis=1
-    )
+    size = np.array(found.image_size or (np.inf, np.inf))
+    near = np.minimum(found.boxes[:, :2], size - found.boxes[:, 2:])
+    return near.min(axis=1, initial=np.inf) < 1
 
 
 def _best_pairs(fits: np.ndarray) -> list[tuple[int, int]]:
@@ -146,7 +146,9 @@ class Tracker:
         for track, row in _best_pairs(fits):
             owners[rows[row]] = tracks[track]
             tracks[track].has_jumped = True
-            tracks[track].is_guessed = bool(np.count_nonzero(fits[track]) > 1)
+            is_far = fits[track, row] < 1 - _SURE_JUMP / _FARTHEST_JUMP
+            rivals = is_shown.sum() if is_far else np.count_nonzero(fits[track])
+            tracks[track].is_guessed = bool(rivals > 1)
         return owners
 
     def update(self, found: Objects, is_shown: np.ndarray, time: float) -> list[Track | None]:
@@ -189,7 +191,7 @@ class Tracker:
         # A few flickers in a quick recording are false boxes, and no sign of missed objects.
         are_objects = self._shown >= self._frames / 4 or is_slow
         if are_objects and brief > (0 if has_jumps else max(_MOST_BRIEF * self._shown, 1)):
-            return f"{brief:,} of its {self._shown:,} detections were followed only briefly, or not at all"
+            return f"{brief:,} of its {self._shown:,} detections were soon lost"
         if has_jumps and self._guessed:
             return "its objects move so far between frames that one can be taken for another"
         return None

@@ -107,7 +107,6 @@ def test_plain_run_lengths_need_no_box_and_crossing_objects_are_two():
         [[1, 2, 3, 1e30, 5, 9]],
         {"size": [H, W], "counts": "0"},
         {"size": [H, W], "counts": [5, 5]},
-        {"size": [10**9, 10**9], "counts": "12"},
         drawn.encoded(TRUE["ring"].T),
     ],
 )

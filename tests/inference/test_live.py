@@ -99,7 +99,8 @@ class Site(BaseHTTPRequestHandler):
                     self.wfile.write(BAD_PARTS.get(number, part) if "bad" in self.path else part)
                     time.sleep(0.01)
             if "cut" not in self.path or visits == 2:
-                self.wfile.write(b"--b--\r\n")
+                with suppress(OSError):
+                    self.wfile.write(b"--b--\r\n")
             else:
                 self.connection.setsockopt(
                     socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)

@@ -132,6 +132,7 @@ def test_masks_may_be_named_for_their_classes():
     ("legend", "values"),
     [
         ("Wert;Klasse\n0;Grund\n1;plum\n2;pear", (1, 2)),
+        ("Classes\nvalue,name,note\n0.0,background,\n1.0,plum,ripe\n2.0,pear,", (1, 2)),
         ("Hintergrund\nplum\npear", (1, 2)),
         ("name;r;g;b\ntausta;0;0;0\nplum;255;0;0\npear;0;255;0", ((255, 0, 0), (0, 255, 0))),
     ],

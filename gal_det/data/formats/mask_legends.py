@@ -1,12 +1,14 @@
 """The files that name the classes of a mask's values or colours."""
 
 import re
+from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
 from gal_det.data.images.mask_files import colour_value
 from gal_det.data.reading.text import clean_name, read_text
 from gal_det.data.scan import Scan
+from gal_det.errors import UserError
 
 _FILE_NAME = re.compile(r"_?(class(es|_?dict|_?names)\w*|label_?(map|colou?rs)|labels)\.(csv|txt)")
 _BACKGROUND = {
@@ -24,13 +26,15 @@ _BACKGROUND = {
 }
 _NO_OBJECT = _BACKGROUND | {"__ignore__", "void", "unlabeled", "unlabelled"}
 _COLOUR = r"(?P<red>\d+)[ ,;\t]+(?P<green>\d+)[ ,;\t]+(?P<blue>\d+)"
+_FEWEST_ROWS = 2  # under a header of several lines
+_TABLE_ROW = re.compile(r"\d *[,;\t]|[,;\t] *\d")
 _LINES = [
     re.compile(pattern)
     for pattern in (
         rf"(?P<name>[^:,;\t]+)[:,;\t] *{_COLOUR}(:.*)?",  # CVAT's and CamVid's
         rf"{_COLOUR}[\s,;]+(?P<name>.+)",
-        r"(?P<value>\d+)[,;:\s]+(?P<name>\D.*)",  # Roboflow's
-        r"(?P<name>\D[^,;:\t]*)[,;:\t] *(?P<value>\d+)",
+        r"(?P<value>\d+)(\.0+)?[,;:\s]+(?P<name>[^\d,;\t][^,;\t]*).*",  # Roboflow's
+        r"(?P<name>\D[^,;:\t]*)[,;:\t] *(?P<value>\d+)(\.0+)?",
     )
 ]
 
@@ -61,10 +65,16 @@ def read_legend(path: Path) -> Legend:
     stripped = (line.replace('"', "").strip().rstrip(",;") for line in read_text(path).split("\n"))
     lines = [line for line in stripped if line and not line.startswith("#")]
     for pattern in _LINES:
-        rows = [found for line in lines if (found := pattern.fullmatch(line))]
-        if rows and len(rows) >= len(lines) - 1:  # the first may be a header
+        below_header = [*dropwhile(lambda row: row is None, map(pattern.fullmatch, lines))]
+        rows = [row for row in below_header if row]
+        if len(rows) == len(below_header) >= min(max(len(lines) - 1, 1), _FEWEST_ROWS):
             has_colours = "red" in pattern.groupindex
             return Legend({_value(row): clean_name(row["name"]) for row in rows}, has_colours)
+    if sum(bool(_TABLE_ROW.search(line)) for line in lines) > len(lines) / 2:
+        raise UserError(
+            f"{path} does not say clearly which class each value of the masks has. Give it one line"
+            " for each class, such as 1,plum or plum,255,0,0."
+        )
     first = 0 if lines and lines[0].casefold() in _NO_OBJECT else 1
     first -= lines[:1] == ["__ignore__"]  # LabelMe gives it -1
     return Legend(dict(enumerate(map(clean_name, lines), first)), is_bare=True)

@@ -26,8 +26,6 @@ _LOCAL = {
     "format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf,flv,h264,hevc",
     "protocol_whitelist": "none",
 }
-# By FFmpeg's number. PyAV 14 takes every video for BT.601 unless it is told.
-_COLOUR_SPACES = {1: "ITU709", 4: "FCC", 7: "SMPTE240M"}
 USUAL_RATE = 25  # frames a second, where nothing says otherwise
 _HDR = (16, 18)  # the transfer functions PQ and HLG
 _TICKS = 90_000  # in a second
@@ -106,8 +104,7 @@ def as_shown(frame: Any, pixel_aspect: Fraction | None, converter: Any) -> Image
     """Return the frame with square pixels, and mirrored and turned by the display matrix."""
     from av.sidedata.sidedata import SideDataContainer
 
-    space = _COLOUR_SPACES.get(frame.colorspace)
-    image = converter.reformat(frame, format="rgb24", src_colorspace=space).to_image()
+    image = converter.reformat(frame, format="rgb24").to_image()
     aspect = float(pixel_aspect or 1)
     if aspect != 1 and 1 / 4 <= aspect <= 4:
         image = image.resize((max(round(image.width * aspect), 1), image.height))

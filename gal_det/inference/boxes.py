@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -166,7 +167,7 @@ def answers(
     has_found = False
     tracking = Tracking(query) if query.track else None
     crops = None
-    with Drawings(query.folder or Path(), "detections") as drawings:
+    with tracking or nullcontext(), Drawings(query.folder or Path(), "detections") as drawings:
         for number, (source, everything) in enumerate(results, 1):
             crossings: list[list[Crossing]] = []
             if tracking:
@@ -195,8 +196,6 @@ def answers(
                 if own:
                     record["crossings"] = own
             yield prediction_for(source, records)
-    if tracking:
-        tracking.end_recording()
     if best is not None and not has_found:
         log.info(
             "Nothing was found: the best score is %.3g, and the threshold %.3g. See --threshold.",

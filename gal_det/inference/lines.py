@@ -52,7 +52,7 @@ class Line(NamedTuple):
 
     def crossing(self, before: np.ndarray, after: np.ndarray) -> str | None:
         """Return the direction of a move, if it passes between the line's ends."""
-        first, last = self._distance(before), self._distance(after)
+        first, last = map(self._distance, (before, after))
         if first * last >= 0:
             return None
         point = before + (after - before) * first / (first - last)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +24,7 @@ from gal_det.vision.tracker import Track, Tracker
 log = logging.getLogger(__name__)
 
 _LEAST = 0.25  # of the `relative_scores`, with which a detection can carry a track on
+_REVIEWED_AFTER = 500  # frames, so that a live source's counts are doubted before it ends
 
 
 class Recordings:
@@ -63,7 +65,7 @@ class Passage:
 
 
 class Tracking:
-    """Call `followed` for each image or frame in turn, and `end_recording` after the last."""
+    """Call `followed` for each image or frame in turn, inside its `with` block."""
 
     def __init__(self, query: Query) -> None:
         if not find_spec("scipy"):
@@ -72,23 +74,44 @@ class Tracking:
         self._recordings = Recordings()
         self._tracker = Tracker()
         self._name = ""  # of the tracker's recording
+        self._has_warned = False  # of that recording
         self._passages = WeakKeyDictionary[Track, Passage]()
 
-    def end_recording(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind:  # as a live source always ends
+            self._warn()
+        else:
+            self._end_recording()
+
+    def _doubt(self) -> str | None:
+        cause = self._tracker.doubt()
+        return cause and (
+            f"The {'crossings' if self._query.lines else 'tracks'} in {self._name} cannot be"
+            f" trusted: {cause}. Use a smaller stride, more frames a second or a quicker model, and"
+            " give the frames in their order."
+        )
+
+    def _warn(self) -> None:
+        if not self._has_warned and (doubt := self._doubt()):
+            log.warning("%s", doubt)
+            self._has_warned = True
+
+    def _end_recording(self) -> None:
         """Refuse the recording's counts, if its objects could not be followed."""
-        doubt = self._tracker.doubt()
-        self._tracker = Tracker()
-        if not doubt:
-            return
-        remedy = "Use a smaller stride or more frames a second, and give the frames in their order."
         if not self._query.lines:
-            log.warning("The tracks of %s are unreliable: %s. %s", self._name, doubt, remedy)
-            return
-        with self._query.about(self._name):
-            raise UserError(f"The crossings in {self._name} cannot be trusted: {doubt}. {remedy}")
+            self._warn()
+        elif doubt := self._doubt():
+            self._has_warned = True
+            with self._query.about(self._name):
+                raise UserError(doubt)
 
     def _start_recording(self, source: Source) -> None:
-        self.end_recording()
+        self._end_recording()
+        self._tracker = Tracker()
+        self._has_warned = False
         self._name = self._recordings.name or "the frames"
         for line in self._query.lines:
             line.check_inside(source.size, self._name)
@@ -99,6 +122,8 @@ class Tracking:
         origin, threshold = source.origin, self._query.threshold
         if self._recordings.starts_with(origin["file_name"], origin.get("frame")):
             self._start_recording(source)
+        if self._recordings.frames % _REVIEWED_AFTER == 0:
+            self._warn()
         time = origin.get("time", origin.get("frame", self._recordings.frames) / USUAL_RATE)
         is_shown = found.reach(threshold)
         rows = np.flatnonzero(relative_scores(found, threshold) >= _LEAST)

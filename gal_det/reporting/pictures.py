@@ -109,7 +109,8 @@ def _legend(
     height = max(11, max(size) // 70) + 3
     rows = min(max(size[1] // height, 1), len(entries))
     width = max(font_for(text, height - 3).getlength(text) for text in entries.values()) + 4
-    wide, tall = width * math.ceil(len(entries) / rows), height * rows
+    wide = width * math.ceil(len(entries) / rows)
+    tall = height * rows
     corners = [(x, y) for y in (0, size[1] - tall) for x in (0, max(size[0] - wide, 0))]
     x, y = min(corners, key=lambda at: _overlaps((*at, at[0] + wide, at[1] + tall), boxes).sum())
     for number, (label, text) in enumerate(entries.items()):

@@ -1,7 +1,7 @@
 """What comes after the boxes: tables, crops, tracks and crossings."""
 
 import csv
-from collections import Counter
+from collections import Counter, deque
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,7 +15,9 @@ from gal_det.cli import predict
 from gal_det.cli.arguments import parse
 from gal_det.data.images.video import writing_video
 from gal_det.files import holding
+from gal_det.inference.answer_files import DetectionFiles
 from gal_det.inference.lines import Line
+from gal_det.inference.query import Prediction
 from gal_det.inference.tracking import Passage
 from gal_det.ownership import claim_growing
 from gal_det.reporting import pictures
@@ -263,3 +265,19 @@ def test_a_legend_has_every_class_and_no_two_colours_are_close():
         Image.new("RGB", (384, 384), "white"), boxes, range(80), names, names
     )
     assert {*map(tuple, colours.tolist())} <= {colour for _, colour in drawn.getcolors(1 << 20)}
+
+
+def test_on_a_full_disk_a_live_sources_tables_end_at_a_whole_answer():
+    resource = pytest.importorskip("resource")
+    files = DetectionFiles(Path("out"), True, ["a"])
+    record = {"category": "a", "score": 0.5, "bbox": [1, 2, 3, 4]}
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, usual[1]))
+    try:
+        with pytest.raises(UserError, match="answers so far are kept"):
+            deque(files.add(Prediction("camera", k, k, [record])) for k in range(100))
+        files.close()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert 0 < files.answers == len(read_json("out/predictions.json"))
+    assert len(rows("counts.csv")) == len(rows("predictions.csv")) == 1 + files.answers

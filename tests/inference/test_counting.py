@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from fractions import Fraction
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import islice
 from pathlib import Path
 
 import av
@@ -154,6 +155,14 @@ def test_a_predictor_counts_as_the_command_does():
         x for each in answers for record in each.records for x in record.get("crossings", ())
     ]
     assert Counter(crossing["direction"] for crossing in crossings) == truth
+
+
+def test_a_stream_that_is_left_early_is_doubted_too(caplog):
+    frames, _ = scene(1)
+    answers = Predictor("m").stream(iter(frames), stride=15, lines=[LINE])
+    assert len([*islice(answers, 9)]) == 9
+    answers.close()
+    assert "cannot be trusted" in caplog.text
 
 
 class Chunks(BaseHTTPRequestHandler):

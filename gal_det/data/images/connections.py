@@ -179,7 +179,8 @@ def pictures_in(response: HTTPResponse) -> Iterator[Arrival]:
         searched = max(len(part) - _LONGEST_BOUNDARY, 0)
         part += chunk
         while boundary := _BOUNDARY.search(part, searched):
-            whole, part = part[: boundary.start()], part[boundary.end() :]
+            whole = part[: boundary.start()]
+            part = part[boundary.end() :]
             searched = 0
             if whole.strip():
                 yield partial(_picture, whole)

@@ -120,7 +120,8 @@ class _Newest:
                 pause = next(pauses, None)
                 if pause is None or self.is_unwanted.wait(pause):
                     return
-                arrivals, before = self._connect(), self.arrived
+                arrivals = self._connect()
+                before = self.arrived
         finally:
             with self._changed:
                 self._is_over = True
@@ -221,7 +222,8 @@ def live_frames(
 ) -> Iterator[Frame]:
     """Give a source's frames. Of one that is live, those that come while the caller is busy are
     dropped. A file at an address is read whole."""
-    text, name = str(item), name or name_of(item)
+    text = str(item)
+    name = name or name_of(item)
     if text.lower().startswith("http"):
         yield from _over_http(text, name, stride, on_gap)
         return

@@ -75,6 +75,18 @@ def growing(path: Path) -> Iterator[IO[bytes]]:
         ownership.seal([path])
 
 
+def cut_back(path: Path, size: int, end: bytes) -> None:
+    """Restore a growing file of ours to a size at which it was whole, and closed with `end`."""
+    if not size:
+        ownership.discard(path)
+        return
+    with path.open("r+b") as file:
+        file.truncate(size)
+        file.seek(size - len(end))
+        file.write(end)
+    ownership.adopt([path])
+
+
 def write_text(path: Path, text: str, *, own: bool = True) -> None:
     with replacing(path, own=own) as file:
         file.write(text.encode(errors="backslashreplace"))

@@ -7,7 +7,7 @@ from typing import IO
 
 from gal_det import ownership
 from gal_det.errors import UserError
-from gal_det.files import growing, replacing
+from gal_det.files import cut_back, growing, replacing
 
 TABLES = (
     *("predictions.json", "predictions.csv", "counts.csv"),
@@ -63,19 +63,9 @@ class AnswerFolder:
             self._open_files.__exit__(type(error), error, None)
         for name in self._files if self.is_live else ():
             with suppress(OSError):
-                self._cut_back(name)
+                cut_back(self.path / name, self._sizes.get(name, 0), self._ends[name])
         kept = "The answers so far are kept" if self.is_live else "Earlier tables are intact"
         return UserError(f"Cannot write in {self.path}: {error.strerror}. {kept}.")
-
-    def _cut_back(self, name: str) -> None:
-        if name not in self._sizes:
-            (self.path / name).unlink()
-            return
-        with (self.path / name).open("r+b") as file:
-            file.truncate(self._sizes[name])
-            file.seek(self._sizes[name] - len(self._ends[name]))
-            file.write(self._ends[name])
-        ownership.adopt([self.path / name])
 
     @property
     def is_written(self) -> bool:

@@ -17,9 +17,9 @@ from gal_det.inference.lines import Line
 from gal_det.inference.query import Query
 from gal_det.inference.source import Source
 from gal_det.inference.thresholds import relative_scores
+from gal_det.inference.tracker import Track, Tracker
 from gal_det.vision.geometry import centres, sides
 from gal_det.vision.objects import NO_TRACK, Objects
-from gal_det.vision.tracker import Track, Tracker
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Passage:
     centres: dict[str, np.ndarray] = field(default_factory=dict)  # where it was last clear of each
     untold: list[Crossing] = field(default_factory=list)
 
-    def move(self, box: np.ndarray, lines: Sequence[Line]) -> None:
+    def add(self, box: np.ndarray, lines: Sequence[Line]) -> None:
         centre = centres(box)
         for line in lines:
             if line.is_clear_of(centre, sides(box)):
@@ -134,7 +134,7 @@ class Tracking:
         ):
             if track:
                 passage = self._passages.setdefault(track, Passage())
-                passage.move(found.boxes[row], self._query.lines)
+                passage.add(found.boxes[row], self._query.lines)
                 if track.key and is_shown[row]:
                     ids[row] = track.key
                     crossings[row] = passage.told()

@@ -152,7 +152,7 @@ def test_any_iterable_of_frames_is_answered_before_the_next_is_asked_for(squares
 def test_a_crossing_is_a_clear_move_between_the_lines_ends(path, crossings):
     passage = Passage()
     for x, y in path:
-        passage.move(np.array([x - 2, y - 2, x + 2, y + 2]), [Line.parsed("20,10,0,10")])
+        passage.add(np.array([x - 2, y - 2, x + 2, y + 2]), [Line.parsed("20,10,0,10")])
     assert Counter(crossing["direction"] for crossing in passage.told()) == crossings
 
 

@@ -51,7 +51,7 @@ def mixed():
 def test_training_pads_and_masks_and_scoring_does_not(cli, tasks, mixed, calls, exact):
     words = [*tasks["detection"], *mixed, *PLAIN_DETR.split(), "INPUT.MIN_SIZE_TRAIN", "65,70,75"]
     words += ["SOLVER.MAX_ITER", 2, "SOLVER.BASE_LR", 0, "INPUT.MAX_SIZE_TRAIN", 200]
-    words += ["INPUT.MAX_SIZE_TEST", 200]
+    words += ["INPUT.MAX_SIZE_TEST", 200, "DATASETS.SET_ASIDE", False]
     train(cli, words, "padded")
     train(cli, [*words, "INPUT.SIZE_DIVISIBILITY", 0], "exact")
     seen = calls(DETR, training=True)

@@ -73,7 +73,7 @@ class _Contest:
         assert best.network
         figures = "; ".join(result.text for result in self.results)
         self._drafting.note(
-            "start", f"{best.network.start}, as on images that it had not learned, {figures}"
+            "start", f"{best.network.start}, as in a trial within the training split {figures}"
         )
         return best
 

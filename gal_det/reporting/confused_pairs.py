@@ -33,19 +33,19 @@ def with_confused_pairs(
     if not ranked:
         return findings
     twins = find_twins()
-    rows, mirrored = [], {}
+    rows, mirrored = [], []
     for first, second, times in ranked:
         pair = names[first], names[second]
         samples = counts[first] + counts[second]
         rows.append([" and ".join(pair), _relation(twins, pair), f"{times:,}", f"{samples:,}"])
         if rows[-1][1] and times >= _NOTABLE_SHARE * samples:
-            mirrored[pair] = rows[-1][0]
+            mirrored.append(rows[-1][0])
     table = PageTable(["classes", "they are", "times confused", "in the test"], rows, words=[1])
     section = Section("Confused classes", "The commonest pairs, in either direction.", table)
     advice = findings.advice
     if mirrored:
         advice = [
-            f"It confuses classes that are mirror images: {some(mirrored.values(), 3)}. If training"
+            f"It confuses classes that are mirror images: {some(mirrored, 3)}. If training"
             " flipped their images, it taught one as the other. List them in INPUT.UNMIRRORED, or"
             " set INPUT.RANDOM_FLIP none.",
             *advice,

@@ -223,10 +223,14 @@ def _without_prompts(shapes: list[Shape], path: Path, problems: Problems) -> lis
             mask.label == shape.label for mask in compress(masks, fits)
         )
 
-    for prompt in filter(is_prompt, shapes):
-        what = "Rectangles around a mask of their class are taken for its prompt, and left out"
-        problems.warn(what, f"{path} {prompt.place}")
-    return [shape for shape in shapes if not is_prompt(shape)]
+    objects = []
+    for shape in shapes:
+        if is_prompt(shape):
+            what = "Rectangles around a mask of their class are taken for its prompt, and left out"
+            problems.warn(what, f"{path} {shape.place}")
+        else:
+            objects.append(shape)
+    return objects
 
 
 def _tasks(path: Path) -> list[_Object]:

@@ -221,11 +221,11 @@ def find_twins(data: BoxSet | LabelledImages) -> Twins:
     names = data.class_names
     has_pairs = len(np.unique(data.labels)) > 1
     samples = sorted(_samples(data), key=lambda sample: sample[2]) if has_pairs else []
+    crops = _Crops(*map(np.array, zip(*samples, strict=True))) if samples else None
     found = []
     for mirror in _MIRRORS:
         pairs = named_twins(names, mirror.name)
-        if samples:
-            crops = _Crops(*map(np.array, zip(*samples, strict=True)))
+        if crops is not None:
             is_twin, distinctness = _by_looks(crops, mirror.of_crops(crops), len(names))
             if isinstance(data, BoxSet) and mirror.axis is not None:
                 is_twin |= _by_places(data, mirror.axis, distinctness)

@@ -1,6 +1,6 @@
 """Freezing the early stages, the batch norm or the depthwise convolutions of any image network.
 
-A network is run once on a blank image, to see its stages and which convolution feeds which norm.
+A network is run once on a blank image, to see its stages and which convolution datasets which norm.
 Its tensors keep their names, so the same weights load whatever is frozen.
 """
 

@@ -1,7 +1,5 @@
 """The second look's mask head, which outlines the object in the middle of a crop."""
 
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -45,17 +43,13 @@ class MaskHead(nn.Module):
         return self.fine(detail + _enlarged(x, detail))[:, 0].float()
 
 
-class MaskTargets(NamedTuple):
-    shares: Tensor  # (n, size, size): of each pixel, that the object covers
-    is_outlined: Tensor  # (n,) 1 for a crop that teaches its mask, and else 0
-
-
-def mask_loss(logits: Tensor, targets: MaskTargets, count: float) -> Tensor:
-    """Return cross-entropy plus Dice's loss of the outlined crops, divided by the `count`."""
+def mask_loss(logits: Tensor, shares: Tensor, is_outlined: Tensor, count: float) -> Tensor:
+    """Return cross-entropy plus Dice's loss of the outlined crops, divided by the `count`. `shares`
+    are (n, size, size): how much of each pixel the object covers."""
     with torch.autocast(logits.device.type, enabled=False):
         logits = logits.flatten(1)
-        wanted = targets.shares.flatten(1)
+        wanted = shares.flatten(1)
         entropy = F.binary_cross_entropy_with_logits(logits, wanted, reduction="none").mean(dim=1)
-        shares = logits.sigmoid()
-        dice = 1 - (2 * (shares * wanted).sum(dim=1) + 1) / ((shares + wanted).sum(dim=1) + 1)
-        return ((entropy + dice) * targets.is_outlined).sum() / count
+        found = logits.sigmoid()
+        dice = 1 - (2 * (found * wanted).sum(dim=1) + 1) / ((found + wanted).sum(dim=1) + 1)
+        return ((entropy + dice) * is_outlined).sum() / count

@@ -1,6 +1,6 @@
 """The second look: a small network that corrects a box and its score from a crop around it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,7 +12,6 @@ from detr.boxes import compare
 from detr.criterion import BoxLoss
 from detr.freezing import folded
 from detr.layers import Linear, Residual, conv_block
-from detr.masks import MaskHead, MaskTargets, mask_loss
 from detr.unlabelled import IMPOSSIBLE
 
 _WIDTH, _SUMMARY_WIDTH = 48, 128
@@ -22,13 +21,15 @@ _LEAST_SIDE = 1e-3  # of the crop
 _FIRST_LOGIT = -2.0
 # A box's score is taught to rise from 0 to 1 between these IoUs, as its share of AP's IoUs does.
 _USELESS_IOU, _PERFECT_IOU = 0.4, 0.95
-_MASK_WEIGHT = 3.0
+
+BuildHead = Callable[[int, int, int], nn.Module]
+"""It takes the channels of the maps at strides 8 and 4, and the number of classes."""
 
 
 class Corrections(NamedTuple):
     boxes: Tensor  # (n, 4): centre and size, as shares of the crop
     logits: Tensor  # (n, classes): a sigmoid for each class, of how well that box fits one of it
-    masks: Tensor | None = None  # (n, size, size) logits
+    heads: Mapping[str, Tensor]  # each per-object head's output
 
 
 class CropTargets(NamedTuple):
@@ -38,16 +39,15 @@ class CropTargets(NamedTuple):
     boxes: Tensor  # (n, 4): as in `Corrections`
     labels: Tensor  # (n,): -1 for a crop of the background
     fitted: int
-    masks: MaskTargets | None = None
     unlabelled: Tensor | None = None  # (n, classes): true for those that a crop might show
 
 
 class SecondLook(nn.Module):
     """Each cell of a feature map votes on where the four edges lie, and weighs its own vote.
 
-    The `backbone` gives its maps at strides 8 and 16. If it also gives the one at stride 4, the
-    look has a mask head. A crop has `size` pixels a side, and shows a box with a `margin` of its
-    own size all round. `mean` and `std` are the backbone's pixel scale.
+    The `backbone` gives its maps at strides 8 and 16, and for per-object `heads` also the one at
+    stride 4. A crop has `size` pixels a side, and shows a box with a `margin` of its own size all
+    round. `mean` and `std` are the backbone's pixel scale.
     """
 
     mean: Tensor
@@ -63,6 +63,7 @@ class SecondLook(nn.Module):
         margin: float,
         mean: Sequence[float],
         std: Sequence[float],
+        heads: Mapping[str, BuildHead],
     ) -> None:
         super().__init__()
         self.backbone = backbone
@@ -80,7 +81,9 @@ class SecondLook(nn.Module):
         for parameter in self.votes.parameters():
             nn.init.zeros_(parameter)
         nn.init.constant_(self.class_embed.bias, _FIRST_LOGIT)
-        self.masks = MaskHead(_WIDTH, early[0], classes) if early else None
+        self.head_names = list(heads)
+        for name, build in heads.items():
+            self.add_module(name, build(_WIDTH, early[0], classes))
         self.register_buffer("mean", torch.tensor(mean)[:, None, None])
         self.register_buffer("std", torch.tensor(std)[:, None, None])
         self._add_grid(cells, margin)
@@ -99,19 +102,18 @@ class SecondLook(nn.Module):
         self.register_buffer("nearness", nearness, persistent=False)
 
     def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
-        """Look at (n, 3, size, size) crops of 0..255. Given their objects' `labels`, a look with a
-        mask head also outlines those."""
+        """Look at (n, 3, size, size) crops of 0..255. Given their objects' `labels`, the heads run
+        too."""
         pixels = (crops.float() - self.mean) / self.std
         pixels = pixels.contiguous(memory_format=torch.channels_last)
         *early, fine, coarse = self.backbone(pixels)
         x = self.fine(fine) + F.interpolate(self.coarse(coarse), size=fine.shape[-2:])
         x = self.mix(x + self.position)
-        masks = None
-        if self.masks and labels is not None:
-            masks = self.masks(pixels, early[0], x, labels)
+        names = [] if labels is None else self.head_names
+        heads = {name: self.get_submodule(name)(pixels, early[0], x, labels) for name in names}
         with torch.autocast(x.device.type, enabled=False):  # 16 bits are too coarse for a box
             x = x.float()
-            return Corrections(self._boxes(x), self._logits(x, coarse.float()), masks)
+            return Corrections(self._boxes(x), self._logits(x, coarse.float()), heads)
 
     def folded(self) -> nn.Module:
         """Return a quicker copy, for predicting."""
@@ -140,7 +142,7 @@ class LookCriterion(nn.Module):
 
     def forward(self, found: Corrections, targets: CropTargets, count: float) -> dict[str, Tensor]:
         """Return the losses, divided by the `count` of crops."""
-        boxes, logits, masks = found
+        boxes, logits, _ = found
         if targets.unlabelled is not None:
             logits = logits.masked_fill(targets.unlabelled, IMPOSSIBLE)
         with torch.autocast(logits.device.type, enabled=False):
@@ -151,7 +153,4 @@ class LookCriterion(nn.Module):
             class_loss = F.binary_cross_entropy_with_logits(logits, wanted, reduction="sum")
             fitted = slice(targets.fitted)
             box_loss = self.box_loss(boxes[fitted], targets.boxes[fitted], count)
-        losses = {"loss_look_class": class_loss / count, "loss_look_box": box_loss}
-        if masks is not None and targets.masks:
-            losses["loss_mask"] = _MASK_WEIGHT * mask_loss(masks, targets.masks, count)
-        return losses
+        return {"loss_look_class": class_loss / count, "loss_look_box": box_loss}

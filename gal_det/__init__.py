@@ -8,17 +8,17 @@ if TYPE_CHECKING:
     from gal_det.errors import UserError
     from gal_det.gal import GAL
     from gal_det.inference.predictor import Predictor
-    from gal_det.runs.finished import Run
-    from gal_det.vision.objects import Objects
+    from gal_det.runs.run import Run
+    from gal_det.structures.objects import Objects
 
 __all__ = ["GAL", "Objects", "Predictor", "Run", "UserError", "compare", "train"]
 __version__ = "0.4.0"
 
 _HOMES = {
     "GAL": "gal_det.gal",
-    "Objects": "gal_det.vision.objects",
+    "Objects": "gal_det.structures.objects",
     "Predictor": "gal_det.inference.predictor",
-    "Run": "gal_det.runs.finished",
+    "Run": "gal_det.runs.run",
     "UserError": "gal_det.errors",
     "compare": "gal_det.api",
     "train": "gal_det.api",

@@ -17,6 +17,7 @@ import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.own_augmentation import Augment
+from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import flatten
 from gal_det.config.stored import stored_config
 from gal_det.engine.console import log_to_terminal
@@ -24,12 +25,11 @@ from gal_det.engine.events import Callback, StopAskedError
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
-from gal_det.runs import training
-from gal_det.runs.evaluating import beside_the_run, evaluate_only
-from gal_det.runs.finished import Run
+from gal_det.runs.evaluate import beside_the_run, evaluate_only
 from gal_det.runs.request import Request
-from gal_det.runs.resolving import RunOptions
-from gal_det.weights.sources import StartingWeights
+from gal_det.runs.run import Run
+from gal_det.runs.setup import RunOptions
+from gal_det.runs.train import train as train_natively
 
 if TYPE_CHECKING:
     from gal_det.study.statistics import Comparison
@@ -54,7 +54,7 @@ def _work(request: Request, cfg: CfgNode, weights: StartingWeights | None, world
             augment=request.augment,
         )
         with suppress(StopAskedError):
-            training.train(cfg, world, options)
+            train_natively(cfg, world, options)
 
 
 def requested_config(request: Request, weights: StartingWeights | None = None) -> CfgNode:

@@ -9,10 +9,12 @@ import json
 import logging
 import shutil
 import zlib
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+
+from gal_det import migrations
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +23,6 @@ GROWING = ""  # the signature of a file that is being added to, and so is known 
 _GUEST = "guest "  # before a signature
 _MOST_KNOWN = 200
 _CHUNK = 1 << 20
-_ENDS = 1 << 16
-_EDITABLE = (".json", ".csv", ".html", ".txt", ".yaml")
 
 _known: dict[Path, tuple[tuple[int, int], dict[str, set[str]]]] = {}  # the last records read
 _held: set[Path] = set()  # the folders of this process's runs
@@ -34,17 +34,6 @@ def signature(path: Path) -> str:
         while chunk := file.read(_CHUNK):
             checksum = zlib.crc32(chunk, checksum)
         return f"{file.tell()}={checksum:x}"
-
-
-def _has_earlier_mark(path: Path, marks: Collection[str]) -> bool:
-    """Tell whether a file is as a release recorded it that looked only at its ends. That proves
-    nothing of a long text."""
-    with path.open("rb") as file:
-        head = file.read(_ENDS)
-        size = file.seek(0, 2)
-        file.seek(max(size - _ENDS, 0))
-        mark = f"{size}:{zlib.crc32(head + file.read()):x}"
-    return mark in marks and (size <= 2 * _ENDS or path.suffix not in _EDITABLE)
 
 
 def hold(folder: Path) -> None:
@@ -131,7 +120,7 @@ def is_ours(path: Path) -> bool:
     writer = _writer_of(path)
     if GROWING in marks or writer + signature(path) in marks:
         return True
-    return not (writer and holds_run(path.parent)) and _has_earlier_mark(path, marks)
+    return not (writer and holds_run(path.parent)) and migrations.has_mark_of_ends(path, marks)
 
 
 def _exists(path: Path) -> bool:

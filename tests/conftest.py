@@ -78,7 +78,7 @@ def published():
 
     @cache
     def folder(name):
-        code = f"from gal_det.weights import hub; print(hub.find_folder({name!r})[0])"
+        code = f"from gal_det.checkpoint import hub; print(hub.find_folder({name!r})[0])"
         command = [sys.executable, "-c", code]
         done = subprocess.run(command, env=OUTSIDE, capture_output=True, text=True, cwd=ROOT)
         if done.returncode:
@@ -145,8 +145,8 @@ def cli(capsys, request):
     def run(*words, status=0):
         with pytest.MonkeyPatch.context() as patch:
             if request.node.get_closest_marker("no_curves"):
-                patch.setattr("gal_det.engine.loop.draw_curves", lambda *_: None)
-                patch.setattr("gal_det.runs.training.write_report", lambda *_, **__: None)
+                patch.setattr("gal_det.engine.trainer.draw_curves", lambda *_: None)
+                patch.setattr("gal_det.runs.train.write_report", lambda *_, **__: None)
             found = main([str(word) for word in words])
         printed = capsys.readouterr()
         assert found == status, printed.out + printed.err

@@ -2,8 +2,8 @@
 
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
-from gal_det.data.images.measurements import (
-    BoxMeasurements,
+from gal_det.data.fingerprint import (
+    BoxFingerprint,
     Looks,
     Spread,
 )
@@ -28,4 +28,4 @@ def measured(size=(640, 480), objects=(60, 120, 300), images=300, most=4, **othe
         "crowding": {256: (most + 3) // 4, 8192: most},
         "looks": Looks(),
     }
-    return BoxMeasurements(**values | others)
+    return BoxFingerprint(**values | others)

@@ -6,7 +6,7 @@ from support import write_json
 
 from detr import DETR, dinov2, published
 from detr.backbone import build_backbone
-from gal_det.weights.hub import COCO_DETR, DINOV2
+from gal_det.checkpoint.hub import COCO_DETR, DINOV2
 
 COMMIT = "0" * 40
 

@@ -8,8 +8,8 @@ from torch.nn.parallel import DistributedDataParallel
 from gal_det import GAL
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
+from gal_det.builders.build import build_learner
 from gal_det.config.written import load_config
-from gal_det.runs.building import build_learner
 
 
 def check_trainer(world):

@@ -17,8 +17,8 @@ from PIL import Image
 
 from gal_det import Predictor
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"

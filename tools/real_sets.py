@@ -22,7 +22,7 @@ import yaml  # noqa: E402
 from tabulate import tabulate  # noqa: E402
 
 from gal_det.files import write_json  # noqa: E402
-from gal_det.plan.starts import STARTS  # noqa: E402
+from gal_det.recipes.starts import STARTS  # noqa: E402
 
 
 class Row(NamedTuple):

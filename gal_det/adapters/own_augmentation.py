@@ -11,8 +11,8 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes
 
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Affine, Size, centres, has_area, whole
-from gal_det.vision.objects import Objects
+from gal_det.structures.geometry import Affine, Size, centres, has_area, whole
+from gal_det.structures.objects import Objects
 
 Augment = Callable[[Tensor, Any], tuple[Any, Any]]
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.v2.functional import resize
 
-from gal_det.vision.geometry import Size
-from gal_det.vision.resizing import Resizing, size_of
+from gal_det.pipeline.resizing import Resizing, size_of
+from gal_det.structures.geometry import Size
 
 
 class Normalise(nn.Module):

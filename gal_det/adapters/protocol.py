@@ -12,21 +12,22 @@ from torch import Tensor, nn
 
 from gal_det.adapters.transfers import to_device
 from gal_det.data.facts import Facts
-from gal_det.vision.running import Runner
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.networks import Network
 
 Loss = Callable[..., Tensor]
 Wrap = Callable[[Loss, int], Loss]
 """Given a loss and the width of its rows, gives the one to train with: itself, or GAL."""
-Scores = dict[str, float | None]  # None where a figure is not defined
 Settings = dict[str, float]  # that are chosen for a trained model, such as its threshold
 
 D = TypeVar("D", contravariant=True)
-F = TypeVar("F", bound="Feed")
+F = TypeVar("F", bound="Dataset")
+G = TypeVar("G", bound="Dataset", contravariant=True)
 P = TypeVar("P")
 T = TypeVar("T")
 
 
-SEEDS = 2**31  # of one kind; with a bank of views, each further lot of them names a new bank
+SEEDS = 2**31  # of one kind; with a feature cache, each further lot of them names new views
 
 
 class Batch(NamedTuple, Generic[T]):
@@ -44,7 +45,7 @@ class Batch(NamedTuple, Generic[T]):
         return self._replace(inputs=tuple(map(moved, self.inputs)), targets=moved(self.targets))
 
 
-class Feed(Protocol):
+class Dataset(Protocol):
     """A split, ready to be batched."""
 
     @property
@@ -63,7 +64,7 @@ class Feed(Protocol):
 
 @runtime_checkable
 class Completing(Protocol[T]):
-    """A feed whose batches have a part that is too large for a bank, and is added at each load."""
+    """A dataset whose batches have a part that is too large to cache, and is added at each load."""
 
     def views(self, indices: Sequence[int], seeds: Sequence[int] | None) -> tuple[Batch, list[T]]:
         """Return a batch without that part, and a small note on each sample."""
@@ -71,14 +72,6 @@ class Completing(Protocol[T]):
     def completed(
         self, batch: Batch, indices: Sequence[int], seeds: Sequence[int] | None, notes: Sequence[T]
     ) -> Batch: ...
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    results: Scores
-    loss: float | None
-    text: str
-    predictions: list[object] = field(default_factory=list, repr=False)  # on the main rank only
 
 
 @dataclass(frozen=True)
@@ -91,9 +84,7 @@ class Export:
     input_name: str
     output_names: list[str]
     tracing: Callable[[], AbstractContextManager[None]] = nullcontext  # what it is exported inside
-    second_look: "Export | None" = None  # a detector's second network
     is_ranked: bool = True  # several outputs are the columns of a ranked list
-    outliner: "Export | None" = None  # a detector's network for masks
     more: dict[str, list[Tensor]] = field(default_factory=dict)  # further inputs, for each example
 
 
@@ -116,8 +107,8 @@ class Adapter(Protocol[D, F, P]):
 
     def build_criterion(self, wrap: Wrap) -> nn.Module: ...
 
-    def feed(self, data: D, *, training: bool = False) -> F:
-        """Return the data's feed. An adapter of images also takes the user's `augment`."""
+    def dataset(self, data: D, *, training: bool = False) -> F:
+        """Return the data's dataset. An adapter of images also takes the user's `augment`."""
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, batch: Batch, counts: list[int], parts: int
@@ -125,76 +116,82 @@ class Adapter(Protocol[D, F, P]):
         """Return the terms to be summed, for one of the `parts` of a step whose samples have these
         `counts`. The mean over the parts must be the loss of the whole."""
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[P]:
-        """Return one picklable prediction per sample."""
+    def infer(self, model: nn.Module, batch: Batch, is_final: bool = True) -> list[P]:
+        """Return one picklable prediction per sample. Unless they are for the final score, work
+        that hardly changes a score may be left out."""
 
-    def score(self, feed: F, predictions: list[P]) -> Evaluation: ...
+    def score(self, dataset: F, predictions: list[P]) -> Evaluation: ...
 
-    def illustrate(self, feed: F, predictions: list[P], folder: Path) -> None:
+    def illustrate(self, dataset: F, predictions: list[P], folder: Path) -> None:
         """Write the pictures and files that show a finished model's predictions."""
 
-    def runner(self, model: nn.Module, are_many: bool) -> Runner:
-        """Return the model as a function. For many inputs it may prepare a quicker form."""
+    def networks(self, model: nn.Module, are_many: bool) -> dict[str, Network]:
+        """Return the model as functions of arrays. For many inputs it may prepare quicker ones."""
 
-    def export(self, model: nn.Module) -> Export: ...
+    def export(self, model: nn.Module) -> dict[str, Export]: ...
 
 
 @runtime_checkable
 class Grouping(Protocol[D]):
     """An adapter that may choose which samples are scored together."""
 
-    def test_batches(self, feed: D, device: torch.device) -> list[list[int]] | None:
-        """Return each batch's samples, or None for batches of `test_batch` in the feed's order."""
+    def test_batches(self, dataset: D, device: torch.device) -> list[list[int]] | None:
+        """Return each batch's samples, or None for batches of `test_batch` in order."""
 
 
-@runtime_checkable
-class Tunable(Protocol[F, P]):
-    """An adapter with settings, such as a threshold, that are chosen for the trained model."""
+class Tuner(Protocol[G, P]):
+    """It chooses settings, such as a threshold, for a trained model."""
 
-    metric: str
-
-    def score(self, feed: F, predictions: list[P]) -> Evaluation: ...
-
-    def is_set_aside(self, train: F) -> np.ndarray:
+    def is_set_aside(self, train: G) -> np.ndarray:
         """Tell which training samples are kept from the model until its settings are chosen."""
 
-    def set_aside_feed(self, train: F) -> F:
-        """Return those samples, not augmented."""
-
-    def usual_settings(self, train: F) -> Settings:
+    def usual_settings(self, train: G) -> Settings:
         """Return the settings that hold where none has been chosen."""
 
-    def best_settings(self, feed: F, predictions: list[P]) -> Settings:
+    def best_settings(self, dataset: G, predictions: list[P]) -> Settings:
         """Choose, from predictions that were made under the usual settings."""
 
     def settled(self, predictions: list[P], settings: Settings) -> list[P]:
         """Return the predictions as they would be under these settings."""
 
-    def is_clearly_better(self, feed: F, predictions: list[P], usual: list[P]) -> bool: ...
+    def is_clearly_better(self, dataset: G, predictions: list[P], usual: list[P]) -> bool: ...
+
+
+@runtime_checkable
+class Tunable(Protocol[F]):
+    """An adapter with settings that are chosen for the trained model."""
+
+    @property
+    def tuner(self) -> Tuner: ...
 
     def take_settings(self, settings: Settings, evidence: str = "") -> None:
         """Take them into use, and into `facts`. `evidence` names what they were chosen on."""
 
+    def subset(self, dataset: F, rows: np.ndarray) -> F:
+        """Return these samples, not augmented."""
+
 
 @runtime_checkable
-class Emphasising(Protocol[F, P]):
+class Weighting(Protocol[F, P]):
     """An adapter that draws some training samples more often than others."""
 
-    def probing_feed(self, train: F) -> F | None:
-        """Return the samples that are drawn by the model's errors on them, if there are any."""
+    def probed(self, train: F) -> np.ndarray:
+        """Return the samples that are drawn by the model's errors on them."""
+
+    def subset(self, dataset: F, rows: np.ndarray) -> F: ...
 
     def errors(self, predictions: list[P]) -> list[float]: ...
 
-    def turns(self, train: F, errors: Sequence[float]) -> np.ndarray | None:
+    def sample_weights(self, train: F, errors: Sequence[float]) -> np.ndarray | None:
         """Return each sample's weight in the draw, or None if all have the same."""
 
 
 @runtime_checkable
-class Rivalled(Protocol[D]):
+class HasBaselines(Protocol[D]):
     """An adapter for whose task there are quick models that need no tuning."""
 
     def baselines(self, train: D, test: D) -> dict[str, Evaluation]:
-        """Fit the quick models to one feed, and return by name their scores on the other."""
+        """Fit the quick models to one dataset, and return by name their scores on the other."""
 
 
 class RowCriterion(nn.Module):

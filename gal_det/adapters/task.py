@@ -11,7 +11,7 @@ from gal_det.adapters.protocol import Adapter
 from gal_det.config.layers import flatten
 from gal_det.config.values import Values
 from gal_det.data.facts import Facts
-from gal_det.plan.choices import Choices, Situation
+from gal_det.recipes.choices import Choices, Situation
 
 D = TypeVar("D")
 

@@ -14,7 +14,7 @@ from gal_det.data.images.labelled import LabelledImages
 from gal_det.files import as_file_name, free_stem, write_text
 from gal_det.reporting import pages, pictures
 from gal_det.reporting.pages import PageTable, Picture, Section
-from gal_det.vision.objects import Objects
+from gal_det.structures.objects import Objects
 
 OVERVIEW = "audit.html"
 _ON_A_PAGE, _IN_OVERVIEW, _MOST_PREVIEWS = 60, 5, 30

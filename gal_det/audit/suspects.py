@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gal_det.adapters.classification.scoring import Labels, Ranked
-from gal_det.adapters.detection.matching import area_in_crowds
 from gal_det.data.images.boxes import BoxSet
+from gal_det.evaluation.matching import area_in_crowds
 from gal_det.inference.thresholds import AT_THRESHOLD, relative_scores
-from gal_det.vision.geometry import areas, ious
-from gal_det.vision.objects import Objects
+from gal_det.pipeline.nms import nms
+from gal_det.structures.geometry import areas, ious
+from gal_det.structures.objects import Objects
 
 KINDS = MISSING, WRONG_CLASS, LOOSE, SPURIOUS = "missing", "wrong class", "loose", "spurious"
 _NEAR, _SAME, _TIGHT = 0.2, 0.5, 0.6  # IoUs
@@ -100,7 +101,7 @@ class _Image:
         is_near = self.fit >= np.where(self.is_same_class, _NEAR, _SAME)
         is_in_crowd = area_in_crowds(found, self._crowds) >= _SAME * areas(found.boxes)
         is_free = ~(is_near.any(axis=0) | is_in_crowd | self._unlabelled[found.labels])
-        free = found[is_free].above(_LEAST_SCORE).without_rivals(_SAME)
+        free = nms(found[is_free].above(_LEAST_SCORE), _SAME)
         for score, name, box in zip(free.confidence.tolist(), free.names, free.boxes, strict=True):
             yield Suspect(score, self.sample, MISSING, "", name, None, box)
 

@@ -17,16 +17,19 @@ from PIL import Image
 from tabulate import tabulate
 
 from gal_det.adapters.task import task_named
+from gal_det.builders.build import prepare
+from gal_det.checkpoint.needs import with_weights
+from gal_det.checkpoint.sources import read_named
 from gal_det.config.data_options import read_options, sources
 from gal_det.config.layers import Layer, get_cfg, layered
 from gal_det.config.written import pairs
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.parting import hold_out_missing
 from gal_det.data.problems import Problems
-from gal_det.data.renaming import report_untidy
-from gal_det.data.sources import Splits, by_name
-from gal_det.data.splits import read_given
+from gal_det.data.splits.loading import read_given
+from gal_det.data.splits.partition import hold_out_missing
+from gal_det.data.splits.renaming import report_untidy
+from gal_det.data.splits.sources import Splits, by_name
 from gal_det.data.tables.columns import class_words
 from gal_det.data.tables.table import Table
 from gal_det.engine.hardware import choose_device
@@ -34,14 +37,10 @@ from gal_det.engine.world import World
 from gal_det.errors import UserError, printable, some
 from gal_det.files import write_text
 from gal_det.ownership import discard, is_ours
+from gal_det.plan.context import Machine
+from gal_det.plan.planner import plan_run, with_levels
 from gal_det.reporting import fonts, pictures
-from gal_det.runs.building import prepare
-from gal_det.runs.drafting import Machine
-from gal_det.runs.planning import with_levels
 from gal_det.runs.request import Request
-from gal_det.runs.settling import settled
-from gal_det.weights.needs import with_weights
-from gal_det.weights.sources import read_named
 
 _SHOWN = 10  # places of each problem; a file has them all
 _Tiles = list[tuple[Image.Image, str]]  # pictures with their captions
@@ -182,7 +181,8 @@ def _try_preparing(cfg: CfgNode, given: Splits) -> None:
         weights = read_named(cfg)
         world = World(choose_device(cfg.MODEL.DEVICE))
         cfg = with_weights(cfg, weights, task_named(cfg.TASK).network(cfg))
-        cfg, _ = settled(cfg, found, weights, Machine(world, ranks=1, may_work=False), started=0.0)
+        machine = Machine(world, ranks=1, may_work=False)
+        cfg = plan_run(cfg, found, weights, machine, started=0.0).cfg
     prepare(cfg, found)
 
 

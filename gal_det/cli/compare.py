@@ -27,13 +27,13 @@ def _two_runs(args: Namespace) -> None:
 
 
 def run(args: Namespace) -> None:
-    if getattr(args, "runs", None):
+    if args.runs:
         return _two_runs(args)
     if not args.output:
         raise UserError("A study needs a folder. Add --output DIR.")
-    engine = getattr(args, "engine", "native")
-    cfg = study_config(Request(args.config_file, args.data, pairs(args.overrides), engine))
-    limits = (getattr(args, name, None) for name in ("margin", "max_seeds", "minutes"))
-    cfg = with_flags(cfg, args.seeds, args.arm, args.sweep, *limits)
+    cfg = study_config(Request(args.config_file, args.data, pairs(args.overrides), args.engine))
+    cfg = with_flags(
+        cfg, args.seeds, args.arm, args.sweep, args.margin, args.max_seeds, args.minutes
+    )
     keep_freed_memory()
     compare(cfg, args.output, args.jobs, args.num_gpus)

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from gal_det.adapters.detection.scoring import as_text, average_precision, mask_precision
 from gal_det.data.formats.coco import read_coco
 from gal_det.data.images.results import read_detections
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.errors import UserError
+from gal_det.evaluation.coco import as_text, average_precision, mask_precision
 from gal_det.files import new_evaluation_folder, write_json
 from gal_det.ownership import holds_run
 

@@ -19,9 +19,9 @@ def run(args: Namespace) -> None:
         eval_only=args.eval_only,
         resume=args.resume,
         overwrite=args.overwrite,
-        minutes=getattr(args, "minutes", None),
-        folds=getattr(args, "folds", None),
-        add_classes=getattr(args, "add_classes", False),
+        minutes=args.minutes,
+        folds=args.folds,
+        add_classes=args.add_classes,
     )
     keep_freed_memory()
     start_run(request, cluster)

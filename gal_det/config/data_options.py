@@ -2,11 +2,11 @@
 
 from fvcore.common.config import CfgNode
 
-from gal_det.data.identity import Learned
 from gal_det.data.problems import ReadOptions
-from gal_det.data.renaming import split_rules
-from gal_det.data.sources import Sources, Splits
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.identity import Learned
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.renaming import split_rules
+from gal_det.data.splits.sources import Sources, Splits
 from gal_det.errors import UserError
 
 
@@ -29,7 +29,7 @@ def read_options(cfg: CfgNode) -> ReadOptions:
     )
 
 
-def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
+def sources(cfg: CfgNode, learned: Learned | None = None, fold: int = 0) -> Sources:
     data = cfg.DATASETS
     if data.GROUP and data.SPLIT_BY != "group":
         raise UserError(f"DATASETS.GROUP needs DATASETS.SPLIT_BY group, not {data.SPLIT_BY}.")
@@ -47,7 +47,7 @@ def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
         ignored=data.IGNORE,
         learned=learned or Learned(),
         folds=data.FOLDS,
-        fold=data.FOLD,
+        fold=fold,
         labelled=data.LABELLED,
         is_added=cfg.MODEL.ADD_CLASSES,
         background=data.BACKGROUND,
@@ -57,5 +57,8 @@ def sources(cfg: CfgNode, learned: Learned | None = None) -> Sources:
     )
 
 
-def read_splits(cfg: CfgNode, *, test_only: bool = False, learned: Learned | None = None) -> Splits:
-    return load_splits(sources(cfg, learned), cfg.TASK, read_options(cfg), test_only=test_only)
+def read_splits(
+    cfg: CfgNode, *, test_only: bool = False, learned: Learned | None = None, fold: int = 0
+) -> Splits:
+    wanted = sources(cfg, learned, fold)
+    return load_splits(wanted, cfg.TASK, read_options(cfg), test_only=test_only)

@@ -34,12 +34,6 @@ class PLAN:
     MAX_MS = Key(0.0)
     # Keys that the plan leaves as they are. Those of your file and command line are added.
     KEEP = Key(())
-    # Written by the plan: the config holds its choices.
-    DONE = Key(False)
-    # Written by the plan: a line for each choice.
-    REASONS = Key(())
-    # Written by the plan: its warnings, which the report repeats.
-    DOUBTS = Key(())
 
 
 class MODEL:
@@ -59,8 +53,6 @@ class MODEL:
     REVISION = Key("")
     # Detection: keep the classes of WEIGHTS as they are, and add the data's. See docs/labelling.md.
     ADD_CLASSES = Key(False)
-    # Written by the run: the classes and thresholds that it keeps.
-    KEPT = Key("")
     # Detection: the second look also learns the objects' outlines, and gives masks. The plan turns
     # it on where most objects have one. See docs/masks.md.
     MASK_ON = Key(False)
@@ -109,7 +101,7 @@ class MODEL:
         HIDDEN_DIM = Key(256, POSITIVE)
         # Attention heads.
         NHEADS = Key(8, POSITIVE)
-        # The width inside a feed-forward block.
+        # The width inside a dataset-forward block.
         DIM_FEEDFORWARD = Key(2048, POSITIVE)
         # Encoder layers.
         ENC_LAYERS = Key(6)
@@ -214,8 +206,6 @@ class DATASETS:
     # Above 0, all splits are pooled, each sample is scored by one of this many models that did not
     # see it, and the final model is trained on all.
     FOLDS = Key(0, Rule("0, or at least 2", lambda x: x == 0 or x >= 2))
-    # Written by the run: the one that a fold's own run is tested on.
-    FOLD = Key(0)
     # The format, where a folder holds several. See docs/data.md.
     FORMAT = Key("auto", one_of("auto", *(each.key for each in FORMATS)))
     # The encoding of text files that are not UTF-8.
@@ -268,7 +258,7 @@ class DATALOADER:
     NUM_WORKERS = Key(0, Rule("at least -1", lambda x: x >= -1))
     # Batch wide images with wide ones, to pad less.
     ASPECT_RATIO_GROUPING = Key(True)
-    # The room for each worker's decoded images, or for a bank of features.
+    # The room for each worker's decoded images, or for the feature cache.
     CACHE_MB = Key(1024)
     # Compute the output of the network's frozen layers once per image. It needs a run without
     # augmentation, and room in CACHE_MB.

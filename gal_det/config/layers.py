@@ -11,6 +11,7 @@ from fvcore.common.config import CfgNode
 from gal_det.config import keys
 from gal_det.config.values import Key
 from gal_det.errors import UserError, suggest
+from gal_det.migrations import RETIRED_KEYS
 
 T = TypeVar("T")
 
@@ -63,6 +64,8 @@ def get_cfg() -> CfgNode:
     for key, default in DEFAULTS.items():
         *groups, name = key.split(".")
         reduce(lambda node, group: node.setdefault(group, CfgNode()), groups, cfg)[name] = default
+    for key in RETIRED_KEYS:  # so that `merge_from_file` reads any run's config
+        cfg.register_deprecated_key(key)
     return cfg
 
 

@@ -16,9 +16,10 @@ from gal_det.config.layers import (
     layered,
     thawed,
 )
-from gal_det.config.stored import is_stored, migrated
+from gal_det.config.stored import migrated
 from gal_det.data.reading.text import read_yaml
 from gal_det.errors import UserError, suggest
+from gal_det.migrations import is_stored
 
 _ALONG_WITH: dict[str, Mapping[str, object]] = {
     "MODEL.BACKBONE.FREEZE_AT": {"MODEL.BACKBONE.FREEZE_ANY": True},

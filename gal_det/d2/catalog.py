@@ -11,21 +11,21 @@ from detectron2.config import CfgNode
 from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.structures import Boxes, BoxMode, Instances
 
-from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.adapters.detection.dataset import BoxDataset
 from gal_det.config import data_options
-from gal_det.data.discover import NAMES
+from gal_det.data.discovery.discover import NAMES
 from gal_det.data.formats.coco import outline_in
-from gal_det.data.identity import Learned
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import pack_paths
 from gal_det.data.images.outlines import box_as_outline
-from gal_det.data.parting import hold_out_missing
 from gal_det.data.problems import Problems
-from gal_det.data.sources import Splits
-from gal_det.data.written_outlines import for_coco
+from gal_det.data.splits.identity import Learned
+from gal_det.data.splits.partition import hold_out_missing
+from gal_det.data.splits.sources import Splits
+from gal_det.data.writers.outlines import for_coco
 from gal_det.errors import UserError
-from gal_det.vision.geometry import from_xywh
+from gal_det.structures.geometry import from_xywh
 
 DatasetDict = dict[str, Any]  # Detectron2's record of an image
 
@@ -132,20 +132,20 @@ def register_split(cfg: CfgNode, split: str, data: BoxSet) -> str:
 class Mapper:
     """Turns a record of `register` into a model's input, with the native engine's augmentation."""
 
-    feed: BoxFeed
+    dataset: BoxDataset
     is_bgr: bool = False
 
     def __call__(self, record: DatasetDict) -> DatasetDict:
         return record | self.sample(record["image_id"], random.getrandbits(31))
 
     def sample(self, index: int, seed: int | None) -> DatasetDict:
-        image, objects = self.feed.scene(index, seed)
+        image, objects = self.dataset.scene(index, seed)
         height, width = image.shape[1:]
         pixels = Boxes(torch.from_numpy(objects.boxes))
         labels = torch.from_numpy(objects.labels)
         return {
             "image_id": index,
-            **dict(zip(("width", "height"), self.feed.data.size(index), strict=True)),
+            **dict(zip(("width", "height"), self.dataset.data.size(index), strict=True)),
             "image": image.flip(0) if self.is_bgr else image,
             "instances": Instances((height, width), gt_boxes=pixels, gt_classes=labels),
         }

@@ -19,10 +19,11 @@ from torch.utils.hooks import RemovableHandle
 from detr import DETR
 from gal_det.config import get_cfg
 from gal_det.config.layers import KEYS, Layer, flatten, layered, origin_of
-from gal_det.config.stored import is_stored, migrated
+from gal_det.config.stored import migrated
 from gal_det.config.written import shipped_folder
 from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
+from gal_det.migrations import is_stored
 
 _ARCHITECTURE = "MODEL.META_ARCHITECTURE"
 _watches: list[RemovableHandle] = []

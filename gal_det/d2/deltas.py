@@ -13,10 +13,10 @@ from detectron2.utils import comm
 from detectron2.utils.events import get_event_storage, has_event_storage
 from torch import Tensor, nn
 
+from gal_det.builders.build import gal_wrapper
 from gal_det.engine.step_figures import gal_figures
 from gal_det.errors import UserError
 from gal_det.gal import GAL
-from gal_det.runs.building import gal_wrapper
 
 Loss = Callable[[Tensor], Tensor]
 

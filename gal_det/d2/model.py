@@ -18,11 +18,13 @@ from torchvision.ops import box_convert
 
 from detr import DETR, Targets
 from detr.published import resnet_name
+from gal_det.adapters.detection.dataset import stack_images
 from gal_det.adapters.detection.detector import OwnDetector
-from gal_det.adapters.detection.feed import stack_images
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.pixels import as_tensor
 from gal_det.adapters.protocol import device_of
+from gal_det.builders import build
+from gal_det.checkpoint.sources import read_weights
 from gal_det.config.layers import Layer, layered
 from gal_det.d2.catalog import DatasetDict
 from gal_det.d2.deltas import log_figures
@@ -30,10 +32,8 @@ from gal_det.data.facts import Facts
 from gal_det.data.images.files import resized
 from gal_det.engine.learner import find_gal
 from gal_det.errors import UserError
-from gal_det.runs import building
-from gal_det.vision.geometry import UNIT
-from gal_det.vision.objects import Objects
-from gal_det.weights.sources import read_weights
+from gal_det.structures.geometry import UNIT
+from gal_det.structures.objects import Objects
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +100,7 @@ def network_name(cfg: CfgNode) -> str:
 def refuse_native_keys(cfg: CfgNode) -> None:
     asked = {
         "MODEL.PRETRAINED": cfg.MODEL.PRETRAINED,
-        "--add-classes": cfg.MODEL.ADD_CLASSES or cfg.MODEL.KEPT,
+        "--add-classes": cfg.MODEL.ADD_CLASSES,
         "DATASETS.BACKGROUND": cfg.DATASETS.BACKGROUND,
         "SOLVER.FALL_BACK": cfg.SOLVER.FALL_BACK,
     }
@@ -125,16 +125,18 @@ class GalDetr(DETR):
         refuse_native_keys(cfg)
         cfg = without_second_look(cfg)
         adapter = build_detection(cfg, classes or _catalog_classes(cfg))
+        if adapter.kept:
+            raise UserError("--add-classes needs the native engine: leave out --engine detectron2.")
         registered = cfg.MODEL.BACKBONE.NAME in BACKBONE_REGISTRY
         own = adapter.detector
         assert isinstance(own, OwnDetector)
         backbone = RegisteredBackbone(cfg) if registered else own.build_backbone()
         super().__init__(backbone, len(adapter.class_names), own.architecture)
         self.adapter, self.cfg = adapter, cfg
-        self.criterion = adapter.build_criterion(building.gal_wrapper(cfg, comm.get_world_size()))
+        self.criterion = adapter.build_criterion(build.gal_wrapper(cfg, comm.get_world_size()))
         device = torch.device(cfg.MODEL.DEVICE)
         # Detectron2's mixed precision is for CUDA only.
-        self.cpu_precision = building.precision(cfg, device) if device.type == "cpu" else None
+        self.cpu_precision = build.precision(cfg, device) if device.type == "cpu" else None
         # Until a trainer binds its optimizer, GAL follows the rate that Detectron2 logs.
         self._logged_rate = torch.optim.SGD([torch.zeros(1)], cfg.SOLVER.BASE_LR)
         if gal := find_gal(self):
@@ -171,7 +173,7 @@ class GalDetr(DETR):
         targets = _targets([item["instances"] for item in inputs]).to(device)
         counts = comm.all_gather(targets.counts)
         with torch.autocast("cpu", self.cpu_precision) if self.cpu_precision else nullcontext():
-            outputs = self.adapter.run(super().forward, pixels, padding)
+            outputs = self.adapter.runner.run(super().forward, pixels, padding)
         losses = self.criterion(outputs, targets, [n for rank in counts for n in rank], len(counts))
         log_figures(find_gal(self.criterion), self.cfg.SOLVER.LOG_PERIOD)
         return losses

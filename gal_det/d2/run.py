@@ -12,7 +12,9 @@ from tabulate import tabulate
 from torch import nn
 
 from detr.networks import load_tensors
-from gal_det.adapters.protocol import Scores
+from gal_det.checkpoint.checkpoints import Checkpoint
+from gal_det.checkpoint.fitting import load_exactly, without_look
+from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import Layer, layered
 from gal_det.config.stored import as_yaml, stored_config
 from gal_det.d2 import catalog, stock
@@ -29,13 +31,16 @@ from gal_det.engine.stopping import saving_on_stop
 from gal_det.engine.threads import giving_way
 from gal_det.engine.world import World
 from gal_det.errors import UserError
+from gal_det.evaluation.results import Scores
 from gal_det.files import write_json, write_text
-from gal_det.runs.evaluating import to_evaluate
+from gal_det.plan.plan import Plan
+from gal_det.runs.evaluate import to_evaluate
 from gal_det.runs.output import (
     clear_for_new_run,
     header_for,
     run_folder,
     sparing_the_start,
+    write_config,
 )
 from gal_det.runs.report import write_report
 from gal_det.runs.resume import (
@@ -46,9 +51,6 @@ from gal_det.runs.resume import (
     resumed_config,
 )
 from gal_det.runs.supplies import Supplies
-from gal_det.weights.checkpoints import Checkpoint
-from gal_det.weights.fitting import load_exactly, without_look
-from gal_det.weights.sources import StartingWeights
 
 log = logging.getLogger(__name__)
 
@@ -99,22 +101,22 @@ class _Keeper(HookBase):
         self._review()
 
     def after_step(self) -> None:
-        timetable, self.step = self.trainer.timetable, self.trainer.iter + 1
+        schedule, self.step = self.trainer.schedule, self.trainer.iter + 1
 
         def is_time(period: int) -> bool:
             return period > 0 and self.step % period == 0
 
         last = self.step == self.trainer.max_iter
-        self.evaluation_due = last or is_time(timetable.eval_period)
+        self.evaluation_due = last or is_time(schedule.eval_period)
         self._review()
-        if is_time(timetable.checkpoint_period) and not last:
+        if is_time(schedule.checkpoint_period) and not last:
             self.save()
 
     def _review(self) -> None:
         if not self.evaluation_due:
             return
         trainer = self.trainer
-        split = "val" if "val" in trainer.feeds else "test"
+        split = "val" if "val" in trainer.datasets else "test"
         self.world.share_buffers(trainer.evaluated)
         score = trainer.evaluate(split)["AP"] or 0.0
         trainer.storage.put_scalar("bbox/AP", score, smoothing_hint=False)
@@ -156,20 +158,29 @@ def _evaluate_only(
     model = build_model(cfg, weights.facts)
     load_exactly(model, without_look(weights.tensors), weights.source)
     splits = Supplies(catalog.read_splits).splits(cfg, weights, world, test_only=True)
-    feed = model.adapter.feed(splits.test)
+    dataset = model.adapter.dataset(splits.test)
     if folder and not (folder.path / "config.yaml").exists():
         write_text(folder.path / "config.yaml", as_yaml(_native(cfg)))
-    _report(evaluate(cfg, model, feed, "test"), folder)
-    tested = evaluate_natively(model, feed, world)
+    _report(evaluate(cfg, model, dataset, "test"), folder)
+    tested = evaluate_natively(model, dataset, world)
     if folder:
         write_report(
-            _native(cfg), folder.path, model.adapter, feed, tested, trained=False, splits=splits
+            _native(cfg),
+            Plan.of(weights.plan),
+            folder.path,
+            model.adapter,
+            dataset,
+            tested,
+            False,
+            splits,
         )
 
 
-def _open_folder(folder: RunFolder, checkpoint: Checkpoint | None, native: CfgNode) -> None:
+def _open_folder(
+    folder: RunFolder, checkpoint: Checkpoint | None, native: CfgNode, plan: Plan
+) -> None:
     folder.rewind(checkpoint["training"]["metrics_size"] if checkpoint else 0)
-    write_text(folder.path / "config.yaml", as_yaml(native))
+    write_config(folder.path, native, plan)
     if checkpoint:
         log.info("Resuming after step %d", checkpoint["step"])
 
@@ -206,22 +217,23 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
         trainer.tune()
         _report(results := trainer.evaluate("test"), keeper.folder)
         if trainer.cfg.MODEL.DETECTRON2:  # a comparison reads the last row, as of the native engine
-            val = trainer.evaluate("val") if "val" in trainer.feeds else {}
+            val = trainer.evaluate("val") if "val" in trainer.datasets else {}
             row = {f"test/{k}": v for k, v in results.items()} | {
                 f"val/{k}": v for k, v in val.items()
             }
             if keeper.folder:
                 keeper.folder.log({"iteration": trainer.iter, **row})
         keeper.save(FINAL)
-    feed, adapter = trainer.feeds["test"], trainer.detector.adapter
-    tested = trainer.evaluate_natively(feed)
+    dataset, adapter = trainer.datasets["test"], trainer.detector.adapter
+    tested = trainer.evaluate_natively(dataset)
     if folder := keeper.folder:
         draw_curves(folder.path, "AP")
         write_report(
             _native(trainer.cfg),
+            Plan.of(keeper.header["plan"]),
             folder.path,
             adapter,
-            feed,
+            dataset,
             tested,
             trained=True,
             splits=trainer.splits,
@@ -259,7 +271,8 @@ def run_on_detectron2(
         start = None
         if not checkpoint:
             native, start = sparing_the_start(native, folder, world)
-        header = header_for(native, trainer.detector.adapter, trainer.splits, "detectron2")
+        plan = Plan.of(checkpoint["plan"]) if checkpoint else trainer.plan
+        header = header_for(native, plan, trainer.detector.adapter, trainer.splits, "detectron2")
         keeper = _Keeper(folder, world, header)
         trainer.register_hooks([keeper])  # after the scheduler, whose state it saves
         if checkpoint:
@@ -276,8 +289,8 @@ def run_on_detectron2(
             if not checkpoint:
                 clear_for_new_run(folder, native, start)
             start_log(folder.path / "log.txt")
-            _open_folder(folder, checkpoint, native)
-            writer = hooks.PeriodicWriter(trainer.build_writers(), trainer.timetable.log_period)
+            _open_folder(folder, checkpoint, native, plan)
+            writer = hooks.PeriodicWriter(trainer.build_writers(), trainer.schedule.log_period)
             trainer.register_hooks([writer])
             if cfg.MODEL.DETECTRON2:
                 whole = stock.with_classes(trainer.cfg, trainer.detector.adapter.facts)

@@ -11,11 +11,11 @@ import torch
 from detectron2.engine import SimpleTrainer
 from torch import nn
 
+from gal_det.checkpoint.checkpoints import State
 from gal_det.d2.catalog import DatasetDict, Mapper
 from gal_det.engine.sampling import Order
 from gal_det.engine.scaling import LossScaler
 from gal_det.engine.workers import in_workers
-from gal_det.weights.checkpoints import State
 
 
 def _mapped(mapper: Mapper, orders: list[Order]) -> list[DatasetDict]:

@@ -11,10 +11,11 @@ from detectron2.config import CfgNode
 from detectron2.modeling import build_model
 from torch import nn
 
-from gal_det.adapters.detection.adapter import NO_OUTLINES, DetectionAdapter
-from gal_det.adapters.detection.detected import Detected
+from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.roi_heads.mask import MaskTraining
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.protocol import Batch
+from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import find_config
 from gal_det.d2 import config
@@ -22,11 +23,11 @@ from gal_det.d2.deltas import attach_gal
 from gal_det.data.facts import Facts
 from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError, first_line
+from gal_det.pipeline.detected import Detected
 from gal_det.runs.request import Request
-from gal_det.vision.geometry import UNIT
-from gal_det.vision.objects import Objects
-from gal_det.vision.outlines import Cutout, Patch
-from gal_det.weights.sources import StartingWeights
+from gal_det.structures.geometry import UNIT
+from gal_det.structures.objects import Objects
+from gal_det.structures.outlines import Cutout, Patch
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ def requested_config(request: Request, weights: StartingWeights | None) -> CfgNo
 
 
 class _Adapter(DetectionAdapter):
-    def infer(self, model: Any, batch: Batch) -> list[Detected]:
+    def detect(self, model: Any, batch: Batch) -> list[Detected]:
         pixels = batch.inputs[0][0]
         image = pixels.flip(0) if model.input_format == "BGR" else pixels
         found = model([{"image": image}])[0]["instances"].to("cpu")
@@ -70,8 +71,8 @@ def keys_for(cfg: CfgNode, train: BoxSet) -> dict[str, object]:
         )
     if not cfg.MODEL.MASK_ON:
         return {}
-    if not (train.outlines and train.is_outlined.any()):
-        raise UserError(NO_OUTLINES)
+    MaskTraining().check_labels(train)
+    assert train.outlines
     if bare := (~train.is_outlined & ~train.crowd).sum():
         log.warning("Detectron2 learns the whole box as the mask of %d objects without one", bare)
     has_masks = (train.outlines.runs.is_filled & ~train.crowd).any()

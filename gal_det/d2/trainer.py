@@ -22,9 +22,12 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from detr import DETR, Outputs
-from gal_det.adapters.detection.feed import BoxFeed
-from gal_det.adapters.detection.scoring import MASK
-from gal_det.adapters.protocol import Evaluation, Feed, Scores
+from gal_det.adapters.detection.dataset import BoxDataset
+from gal_det.adapters.protocol import Dataset
+from gal_det.builders import build
+from gal_det.builders.init_weights import apply_mixes, class_mixes, imagenet_start, start_from
+from gal_det.checkpoint.checkpoints import Checkpoint, State
+from gal_det.checkpoint.sources import read_named
 from gal_det.config.layers import Layer, layered, thawed
 from gal_det.d2 import catalog, stock
 from gal_det.d2.catalog import DatasetDict
@@ -33,7 +36,7 @@ from gal_det.d2.deltas import attach_gal, follow_rate
 from gal_det.d2.model import GalDetr, RegisteredBackbone, network_name, without_second_look
 from gal_det.d2.step import Counted, ScaledTrainer, load_records
 from gal_det.data.facts import Facts
-from gal_det.engine import evaluation
+from gal_det.engine import evaluator
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import find_gal
@@ -43,14 +46,13 @@ from gal_det.engine.stopping import agree_to_stop, next_or_failure
 from gal_det.engine.workers import Failure, worker_count
 from gal_det.engine.world import World, data_parallel
 from gal_det.errors import RankError, UserError
+from gal_det.evaluation.coco import MASK
+from gal_det.evaluation.results import Evaluation, Scores
 from gal_det.ownership import adopt
-from gal_det.runs import building
-from gal_det.runs.drafting import Machine
-from gal_det.runs.first_model import apply_mixes, class_mixes, imagenet_start, start_from
-from gal_det.runs.settling import named_start, settled, with_input_scale
+from gal_det.plan.context import Machine
+from gal_det.plan.planner import plan_run, with_input_scale
+from gal_det.runs.setup import named_start
 from gal_det.runs.supplies import Supplies
-from gal_det.weights.checkpoints import Checkpoint, State
-from gal_det.weights.sources import read_named
 
 log = logging.getLogger(__name__)
 
@@ -83,22 +85,26 @@ def _uninterrupted(
 
 
 def evaluate(
-    cfg: CfgNode, model: nn.Module, feed: BoxFeed, split: str, signalled: Callable[[], int] = int
+    cfg: CfgNode,
+    model: nn.Module,
+    dataset: BoxDataset,
+    split: str,
+    signalled: Callable[[], int] = int,
 ) -> Scores:
     """Return `COCOEvaluator`'s figures, on every rank."""
     world = _world(cfg)
     folder = Path(cfg.OUTPUT_DIR, "inference", split, str(world.rank))
-    has_masks = bool(cfg.MODEL.MASK_ON and feed.data.is_outlined.any())
+    has_masks = bool(cfg.MODEL.MASK_ON and dataset.data.is_outlined.any())
     evaluator = COCOEvaluator(
-        catalog.register(f"gal_det_{split}", feed.data, has_masks),
+        catalog.register(f"gal_det_{split}", dataset.data, has_masks),
         ["bbox", "segm"] if has_masks else ["bbox"],
         output_dir=str(folder),
         max_dets_per_image=cfg.TEST.DETECTIONS_PER_IMAGE,
         allow_cached_coco=False,
     )
-    orders = [[Order([index])] for index in range(world.rank, len(feed.data), world.size)]
+    orders = [[Order([index])] for index in range(world.rank, len(dataset.data), world.size)]
     failures: list[Failure] = []
-    mapper = catalog.Mapper(feed, cfg.INPUT.FORMAT == "BGR")
+    mapper = catalog.Mapper(dataset, cfg.INPUT.FORMAT == "BGR")
     workers = worker_count(cfg.DATALOADER.NUM_WORKERS, world)
     with closing(load_records(mapper, orders, workers)) as loaded:
         loader = Counted(_uninterrupted(loaded, signalled, failures), len(orders))
@@ -123,11 +129,11 @@ class _AsNative(nn.Module):
 
 
 def evaluate_natively(
-    model: GalDetr, feed: Feed, world: World, signalled: Callable[[], int] = int
+    model: GalDetr, dataset: Dataset, world: World, signalled: Callable[[], int] = int
 ) -> Evaluation:
     """Evaluate with the predictions, from which the threshold and the report are made."""
     called = _AsNative(model) if isinstance(model, GalDetr) else model
-    return evaluation.evaluate(model.adapter, called, feed, world, signalled=signalled)
+    return evaluator.evaluate(model.adapter, called, dataset, world, signalled=signalled)
 
 
 class GalTrainer(DefaultTrainer):
@@ -162,7 +168,8 @@ class GalTrainer(DefaultTrainer):
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
         wants_own_masks = cfg.MODEL.MASK_ON and not cfg.MODEL.DETECTRON2
-        if (cfg.MODEL.SECOND_LOOK.ENABLED or wants_own_masks) and not cfg.PLAN.DONE:
+        is_of_a_run = cfg.MODEL.SECOND_LOOK.NETWORK != "auto"  # whose config has to work here
+        if (cfg.MODEL.SECOND_LOOK.ENABLED or wants_own_masks) and not is_of_a_run:
             raise UserError(
                 "The second look needs the native engine, since Detectron2's loaders do not keep"
                 " the original images. So do our DETR's masks; here, train a Mask R-CNN for those."
@@ -176,17 +183,19 @@ class GalTrainer(DefaultTrainer):
             if is_new:
                 cfg = with_input_scale(cfg, splits.train, weights)
             machine = Machine(world, world.size, is_native=False)
-            cfg, self._weights = settled(cfg, splits, weights, machine, started)
-            run = building.prepare(cfg, splits)
+            cfg, self._weights, self.plan, *_ = plan_run(cfg, splits, weights, machine, started)
+            run = build.prepare(cfg, splits)
         if cfg.SOLVER.IMS_PER_BATCH % comm.get_world_size():
             raise UserError(
                 "Detectron2 needs SOLVER.IMS_PER_BATCH to be a multiple of the processes."
             )
         self._run = run
-        feeds = {"train": run.train, "val": run.val, "test": run.test}
-        self.feeds = {split: feed for split, feed in feeds.items() if isinstance(feed, BoxFeed)}
-        self.timetable = building.build_timetable(cfg, len(splits.train), comm.get_world_size())
-        self.cfg, self.start_iter, self.max_iter = cfg, 0, self.timetable.schedule.steps
+        datasets = {"train": run.train, "val": run.val, "test": run.test}
+        self.datasets = {
+            split: dataset for split, dataset in datasets.items() if isinstance(dataset, BoxDataset)
+        }
+        self.schedule = build.build_schedule(cfg, len(splits.train), comm.get_world_size())
+        self.cfg, self.start_iter, self.max_iter = cfg, 0, self.schedule.max_iter
         self.average: MovingAverage | None = None
 
         if self._overrides("build_model"):
@@ -203,13 +212,13 @@ class GalTrainer(DefaultTrainer):
         self._skipped = 0.0
         self._seed = cfg.SEED if cfg.SEED >= 0 else comm.shared_random_seed()
         wrapped = data_parallel(model) if world.size > 1 else model
-        precision = building.precision(cfg, world.device)
+        precision = build.precision(cfg, world.device)
         self._trainer = ScaledTrainer(wrapped, self._next_batch, optimizer, world.device, precision)
         self._is_stock = bool(cfg.MODEL.DETECTRON2)
         if self._is_stock or self._overrides("build_lr_scheduler"):
             self.scheduler = self.build_lr_scheduler(self._registered, optimizer)
         else:
-            self.scheduler = LambdaLR(optimizer, lambda step: self.timetable.schedule(step))
+            self.scheduler = LambdaLR(optimizer, lambda step: self.schedule.lr(step))
         if self._is_stock or self._overrides("build_train_loader"):
             self._loader = self.build_train_loader(self._registered)
         self.checkpointer = DetectionCheckpointer(
@@ -224,11 +233,11 @@ class GalTrainer(DefaultTrainer):
     @cached_property
     def _registered(self) -> CfgNode:
         """Return the config as Detectron2's own code needs it."""
-        cfg, scored = self.cfg, "val" if "val" in self.feeds else "test"
-        names = [catalog.register_split(cfg, s, self.feeds[s].data) for s in ("train", scored)]
+        cfg, scored = self.cfg, "val" if "val" in self.datasets else "test"
+        names = [catalog.register_split(cfg, s, self.datasets[s].data) for s in ("train", scored)]
         keys: dict[str, object] = {"DATASETS.TRAIN": names[:1], "DATASETS.TEST": names[1:]}
         if names[0] == "gal_det_train":
-            keys |= stock.keys_for(cfg, self.feeds["train"].data)
+            keys |= stock.keys_for(cfg, self.datasets["train"].data)
         cfg = stock.with_classes(cfg, self._run.adapter.facts)
         return thawed(layered(cfg, Layer.REQUIRED, {**keys, "SOLVER.MAX_ITER": self.max_iter}))
 
@@ -248,7 +257,7 @@ class GalTrainer(DefaultTrainer):
         if cfg.MODEL.DETECTRON2:
             return super().build_optimizer(cfg, model)
         own = [(n, p) for n, p in model.named_parameters() if not n.startswith("criterion.")]
-        optimizer = building.solver_for(cfg, model.adapter, model).build(
+        optimizer = build.solver_for(cfg, model.adapter, model).build(
             own, model.criterion.parameters()
         )
         if gal := find_gal(model):
@@ -257,10 +266,10 @@ class GalTrainer(DefaultTrainer):
         def clip(stepping: torch.optim.Optimizer, *_: object) -> None:
             # Under a stock AMPTrainer, a fused optimizer's gradients are still scaled here.
             scale = getattr(stepping, "grad_scale", None)
-            limit = building.clip_value(cfg) * (1 if scale is None else float(scale))
+            limit = build.clip_value(cfg) * (1 if scale is None else float(scale))
             nn.utils.clip_grad_norm_([p for _, p in own], limit)
 
-        if building.clip_value(cfg):
+        if build.clip_value(cfg):
             getattr(optimizer, "_base_optimizer", optimizer).register_step_pre_hook(clip)
         return optimizer
 
@@ -289,13 +298,13 @@ class GalTrainer(DefaultTrainer):
     def _load_from(self, step: int) -> Generator[list[DatasetDict], None, None]:
         if self._loader is not None:
             return (batch for _ in count() for batch in self._loader)
-        timetable, feed, rank = self.timetable, self.feeds["train"], self.world.rank
+        schedule, dataset, rank = self.schedule, self.datasets["train"], self.world.rank
         sampler = Sampler(
-            len(feed.data), timetable.batch, self._seed, feed.groups, timetable.repeats
+            len(dataset.data), schedule.batch, self._seed, dataset.groups, schedule.repeats
         )
         orders = sampler.orders(range(step, sys.maxsize), self.world.size, range(rank, rank + 1))
-        mapper = catalog.Mapper(feed, self.cfg.INPUT.FORMAT == "BGR")
-        return load_records(mapper, orders, worker_count(timetable.workers, self.world))
+        mapper = catalog.Mapper(dataset, self.cfg.INPUT.FORMAT == "BGR")
+        return load_records(mapper, orders, worker_count(schedule.workers, self.world))
 
     def _next_batch(self) -> list[DatasetDict]:
         self._loaded = self._loaded or self._load_from(self.iter)
@@ -314,7 +323,7 @@ class GalTrainer(DefaultTrainer):
         self._start_average()
         with tensor_cores(self.cfg.SOLVER.TF32 and self.world.device.type == "cuda"):
             super().run_step()
-        if (self.iter + 1) % self.timetable.log_period == 0 or self.iter + 1 == self.max_iter:
+        if (self.iter + 1) % self.schedule.log_period == 0 or self.iter + 1 == self.max_iter:
             figures = self._trainer.grad_scaler.figures()
             self.storage.put_scalars(**figures, smoothing_hint=False)
             if figures.get("amp/skipped_steps", 0) > self._skipped:
@@ -333,19 +342,19 @@ class GalTrainer(DefaultTrainer):
             self.average.model.load_state_dict(state["average"])
 
     def evaluate(self, split: str) -> Scores:
-        return evaluate(self.cfg, self.evaluated, self.feeds[split], split, self.signalled)
+        return evaluate(self.cfg, self.evaluated, self.datasets[split], split, self.signalled)
 
-    def evaluate_natively(self, feed: Feed) -> Evaluation:
-        return evaluate_natively(self.evaluated, feed, self.world, self.signalled)
+    def evaluate_natively(self, dataset: Dataset) -> Evaluation:
+        return evaluate_natively(self.evaluated, dataset, self.world, self.signalled)
 
     def tune(self) -> None:
         """Choose the threshold on the validation split. Without one, it is the usual threshold."""
         adapter = self.detector.adapter
-        settings = adapter.usual_settings(self.feeds["train"])
+        settings = adapter.tuner.usual_settings(self.datasets["train"])
         evidence = ""
-        if val := self.feeds.get("val"):
+        if val := self.datasets.get("val"):
             predictions: list = self.evaluate_natively(val).predictions
-            best = adapter.best_settings(val, predictions) if self.world.is_main else {}
+            best = adapter.tuner.best_settings(val, predictions) if self.world.is_main else {}
             settings |= self.world.from_main(best)
             evidence = f"the {len(val.data):,} validation images"
         adapter.take_settings(settings, evidence)
@@ -354,16 +363,16 @@ class GalTrainer(DefaultTrainer):
         def scores() -> dict[str, dict[str, float]]:
             if self._overrides("build_test_loader", "build_evaluator", "test"):
                 return self.test(self._registered, self.evaluated)
-            results = self.evaluate("val" if "val" in self.feeds else "test")
+            results = self.evaluate("val" if "val" in self.datasets else "test")
             return {"bbox": {key: value for key, value in results.items() if value is not None}}
 
         listed = [
             hooks.IterationTimer(),
             hooks.LRScheduler(),
-            hooks.EvalHook(self.timetable.eval_period, scores),
+            hooks.EvalHook(self.schedule.eval_period, scores),
         ]
         if comm.is_main_process():
-            period = self.timetable.checkpoint_period or self.max_iter + 1
+            period = self.schedule.checkpoint_period or self.max_iter + 1
             listed.append(hooks.PeriodicCheckpointer(self.checkpointer, period))
-            listed.append(hooks.PeriodicWriter(self.build_writers(), self.timetable.log_period))
+            listed.append(hooks.PeriodicWriter(self.build_writers(), self.schedule.log_period))
         return listed

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gal_det.data.images.outlines import run_lengths
-from gal_det.vision.geometry import Size
-from gal_det.vision.outlines import INSIDE
+from gal_det.structures.geometry import Size
+from gal_det.structures.outlines import INSIDE
 
 _CHANNELS = 4  # the last is the stroke's opacity
 _VALUE_BITS = 8

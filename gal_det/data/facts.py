@@ -46,4 +46,5 @@ class Facts(TypedDict, total=False):
     second_look_weight: float  # the share of its corrections that is taken
     boxes_from_masks: bool  # where the config asks for them: whether they passed their check
     longest_trained_side: int  # of a detector's training images, in their own pixels
+    kept: Document  # of `--add-classes`: see `Kept`
     chosen_on: str  # the samples on which the settings were chosen, or "" for none

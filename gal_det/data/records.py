@@ -6,9 +6,9 @@ from typing import NotRequired, TypedDict, cast
 from gal_det.data.images.boxes import Id
 from gal_det.data.images.contours import rotated_box
 from gal_det.data.images.outlines import Rle, rle_of_cutout
-from gal_det.vision.geometry import Size, to_xywh
-from gal_det.vision.objects import NO_TRACK, Objects
-from gal_det.vision.outlines import Outline
+from gal_det.structures.geometry import Size, to_xywh
+from gal_det.structures.objects import NO_TRACK, Objects
+from gal_det.structures.outlines import Outline
 
 
 class Origin(TypedDict):
@@ -74,6 +74,9 @@ def detection_records(
     for record, outline in zip(records, found.each_outline(), strict=True):
         if outline and found.image_size:
             record |= _of_mask(outline, found.image_size)
+    for shapes in (found.extras or {}).values():
+        for record, shape in zip(records, shapes, strict=True):
+            record |= shape.record() if shape else {}
     if found.track_ids is not None:
         for record, key in zip(records, found.track_ids.tolist(), strict=True):
             record["track_id"] = None if key == NO_TRACK else key

@@ -7,18 +7,18 @@ from itertools import accumulate
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # every command's console needs this module, and those need torch
-    from gal_det.adapters.bank import Bank
+    from gal_det.adapters.feature_cache import FeatureCache
     from gal_det.engine.sampling import Order
 
 
 class Filling:
-    """The time that a bank takes for its views. It falls on the steps that first draw them."""
+    """The time that a cache takes for its views. It falls on the steps that first draw them."""
 
     def __init__(
-        self, bank: "Bank", steps: int, orders: Callable[[range], Iterable[list["Order"]]]
+        self, cache: "FeatureCache", steps: int, orders: Callable[[range], Iterable[list["Order"]]]
     ) -> None:
-        """Follow a bank. `orders` gives this process's orders for a range of the run's `steps`."""
-        self._bank, self._steps, self._orders = bank, steps, orders
+        """Follow a cache. `orders` gives this process's orders for a range of the run's `steps`."""
+        self._bank, self._steps, self._orders = cache, steps, orders
         self._done = 0
 
     @property

@@ -5,34 +5,34 @@ import logging
 import math
 import os
 import re
-import sys
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
+from filelock import BaseFileLock, FileLock, Timeout
 from torch.utils.tensorboard import SummaryWriter
 
-from gal_det import ownership
+from gal_det import migrations, ownership
+from gal_det.checkpoint import checkpoints
+from gal_det.checkpoint.checkpoints import Checkpoint
 from gal_det.data.reading.text import read_json, read_yaml
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
-from gal_det.weights import checkpoints
-from gal_det.weights.checkpoints import Checkpoint
 
 log = logging.getLogger(__name__)
 
 BEST, FINAL = "model_best.pth", "model_final.pth"
 REPORT, BASELINES = "report.html", "baselines.json"
+PLAN = "plan.json"
 LOCK = ".lock"
+_LOCK_SECONDS = 3  # the ranks of a killed run take a moment to go
 STARTING = ".starting"  # is there while a new run has not stored its config yet
 _FINDINGS = re.compile(
     r"report\.html|(results|baselines|detections|confusion_matrix)\.json"
     r"|(curves|samples|confusion_matrix|predicted_against_true)\.png"
 )
 _OUTPUTS = re.compile(
-    rf"model_(\d{{7,}}|best|final)\.pth|last_checkpoint|config\.yaml|{_FINDINGS.pattern}"
+    rf"model_(\d{{7,}}|best|final)\.pth|last_checkpoint|config\.yaml|plan\.json|{_FINDINGS.pattern}"
 )
 
 MetricsRow = dict[str, float]  # a line of metrics.json
@@ -43,23 +43,8 @@ def read_metrics(folder: Path) -> list[MetricsRow]:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
-def _stored_run(path: Path) -> tuple[object, object] | None:
-    """Return the config and the results in a checkpoint, if it is one that a run stored."""
-    with suppress(UserError, KeyError):
-        content = checkpoints.load(path)
-        return content["config"], content["training"].get("progress", {}).get("results")
-    return None
-
-
-def _reads_as(path: Path, read: Callable[[Path], object], content: object) -> bool:
-    with suppress(UserError, OSError):
-        return read(path) == content
-    return False
-
-
-def _is_report(path: Path) -> bool:
-    """Tell whether a page is a run's report, which shows the run's config."""
-    return path.is_file() and b"CHECKPOINTS_KEPT" in path.read_bytes()
+def _read_document(path: Path) -> object:
+    return read_yaml(path) if path.suffix == ".yaml" else read_json(path)
 
 
 class RunFolder:
@@ -67,7 +52,7 @@ class RunFolder:
         self.path, self.kept = path, kept
         self._metrics = path / "metrics.json"
         self._logs = self._metrics, path / "log.txt"
-        self._lock: IO[str] | None = None
+        self._lock: BaseFileLock | None = None
         self._board: SummaryWriter | None = None
 
     def numbered(self) -> dict[int, Path]:
@@ -108,29 +93,22 @@ class RunFolder:
 
     def lock(self) -> None:
         """Keep other runs out until `close`, or until this process ends, however it does."""
+        lock = FileLock(self.path / LOCK, timeout=_LOCK_SECONDS, thread_local=False)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / LOCK).open("a")
+            (self.path / LOCK).touch()
+            with suppress(NotImplementedError):  # a network file system without locks
+                lock.acquire()
+        except Timeout:
+            raise UserError(
+                f"Another run is using {self.path}. Choose another OUTPUT_DIR."
+            ) from None
         except OSError as error:
             raise UserError(
                 f"OUTPUT_DIR: cannot write in {self.path}: {error.strerror}."
             ) from error
+        self._lock = lock
         ownership.hold(self.path)
-        if sys.platform == "win32":
-            return
-        import fcntl
-
-        for _ in range(30):  # the ranks of a killed run take a moment to go
-            try:
-                return fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                time.sleep(0.1)
-            except OSError:  # a network file system without locks
-                return
-        self._lock.close()
-        self._lock = None
-        ownership.release(self.path)
-        raise UserError(f"Another run is using {self.path}. Choose another OUTPUT_DIR.")
 
     def _board_files(self) -> list[Path]:
         return [*self.path.glob("tensorboard/events.out.tfevents.*")]
@@ -140,18 +118,18 @@ class RunFolder:
         those count that one of its checkpoints vouches for."""
         if (self.path / ownership.RECORD).exists():
             return
-        own = {path: run for path in self.checkpoint_files() if (run := _stored_run(path))}
-        if not own:
+        last = None
+        for path in self.checkpoint_files():
+            with suppress(UserError):
+                if (content := checkpoints.load(path)).keys() >= {"config", "training"}:
+                    ownership.adopt([path])
+                    last = content
+        if not last:
             return
-        ownership.adopt([*own, self.path / "last_checkpoint"])
+        findings = [path for path in self.path.iterdir() if _FINDINGS.fullmatch(path.name)]
+        ownership.adopt(migrations.unrecorded_files(last, self.path, findings, _read_document))
         for path in filter(Path.is_file, (*self._logs, *self._board_files())):
             ownership.note(path, ownership.GROWING)
-        config, results = [*own.values()][-1]
-        if _reads_as(self.path / "config.yaml", read_yaml, config):
-            ownership.adopt([self.path / "config.yaml"])
-        if results and _reads_as(self.path / "results.json", read_json, results):
-            named = (path for path in self.path.iterdir() if _FINDINGS.fullmatch(path.name))
-            ownership.adopt(path for path in named if path.name != REPORT or _is_report(path))
 
     @contextmanager
     def starting(self) -> Iterator[None]:
@@ -246,4 +224,4 @@ class RunFolder:
             with suppress(OSError):  # a full disk has been told of
                 ownership.seal([self._metrics, *self._board_files()])
             ownership.release(self.path)
-            self._lock.close()
+            self._lock.release()

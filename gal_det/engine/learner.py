@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from detr.networks import load_tensors
 from gal_det.adapters.protocol import Adapter, Batch
+from gal_det.checkpoint.checkpoints import State
 from gal_det.engine.compiling import Compiled
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.graphs import Graphed
@@ -17,7 +18,6 @@ from gal_det.engine.scaling import LossScaler, tensor_cores
 from gal_det.engine.solver import Solver
 from gal_det.engine.world import World, data_parallel
 from gal_det.gal import GAL
-from gal_det.weights.checkpoints import State
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from gal_det.adapters.precision import has_bfloat16
-from gal_det.weights.checkpoints import State
+from gal_det.checkpoint.checkpoints import State
 
 _POLYNOMIAL = (3.4445, -4.7750, 2.0315)  # the authors' quintic, steepest at 0
 _ITERATIONS = 5

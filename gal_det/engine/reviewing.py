@@ -1,76 +1,85 @@
 """Scoring the model that is being trained, and choosing its settings."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
-from torch import nn
-
-from gal_det.adapters.protocol import Evaluation, Feed, Tunable
-from gal_det.engine.evaluation import predictions_of, scored
+from gal_det.adapters.protocol import Dataset, Tunable
+from gal_det.engine.evaluator import predictions_of, scored
 from gal_det.engine.evidence import Predictions, Verdict, verdict_on
 from gal_det.engine.fallback import Fallback, fallen_back
-from gal_det.engine.learner import Learner
 from gal_det.engine.stopping import is_agreed
+from gal_det.engine.trainer import Trainer
+from gal_det.evaluation.results import Evaluation
 
 
-@dataclass
 class Reviewer:
     """All ranks call its methods together. Predictions are on the main rank alone."""
 
-    learner: Learner
-    train: Feed
-    workers: int
-    signalled: Callable[[], int]
-    save: Callable[[], object]  # is called before an error ends the run
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+        self._adapter, self._world = trainer.learner.adapter, trainer.learner.world
 
-    def _predicted(self, model: nn.Module, feed: Feed) -> list:
-        adapter, world = self.learner.adapter, self.learner.world
+    def predicted(
+        self, dataset: Dataset, is_final: bool = False, start: Fallback | None = None
+    ) -> list:
+        """Predict under the settings in use: with the trained weights, or those of the `start`."""
+        trainer = self._trainer
+        trainer.check_weights()
+        model = (
+            fallen_back(trainer.learner.evaluated, start) if start else trainer.learner.evaluated
+        )
         try:
             return predictions_of(
-                adapter, model, feed, world, self.workers, signalled=self.signalled
+                self._adapter,
+                model,
+                dataset,
+                self._world,
+                trainer.schedule.workers,
+                signalled=lambda: trainer.signal,
+                is_final=is_final,
             )
         except Exception as error:  # say, out of memory: the training must not be lost
             if not is_agreed(error):
-                self.save()
+                trainer.save()
             raise
 
-    def predictions(self, feed: Feed, fallback: Fallback | None = None) -> Predictions:
-        """Predict under the settings in use, and with a `fallback` from its weights too."""
-        model = self.learner.evaluated
-        trained = self._predicted(model, feed)
-        if not fallback:
-            return Predictions(trained)
-        return Predictions(trained, self._predicted(fallen_back(model, fallback), feed))
+    def unsettled(
+        self, dataset: Dataset, with_start: bool = True, is_final: bool = False
+    ) -> Predictions:
+        """Return the predictions on which the settings are chosen, and whether to fall back."""
+        self.adopt(None)
+        start = self._trainer.progress.fallback if with_start else None
+        trained = self.predicted(dataset, is_final)
+        return Predictions(trained, self.predicted(dataset, is_final, start) if start else None)
 
     def adopt(self, verdict: Verdict | None) -> None:
         """Take the verdict's settings into use, or without one the usual ones."""
-        if isinstance(adapter := self.learner.adapter, Tunable):
-            settings = adapter.usual_settings(self.train) | (verdict["settings"] if verdict else {})
-            adapter.take_settings(settings, verdict["evidence"] if verdict else "")
+        if isinstance(self._adapter, Tunable):
+            settings = self._adapter.tuner.usual_settings(self._trainer.train)
+            settings |= verdict["settings"] if verdict else {}
+            self._adapter.take_settings(settings, verdict["evidence"] if verdict else "")
 
-    def verdict(self, feed: Feed, predictions: Predictions, evidence: str) -> Verdict | None:
-        """Choose from predictions that were made under the usual settings, and adopt the result.
-        `evidence` describes the samples, with `{}` for their number."""
-        adapter, world = self.learner.adapter, self.learner.world
+    def choose(self, dataset: Dataset, predictions: Predictions, evidence: str) -> None:
+        """Choose from `unsettled` predictions, and adopt the result. `evidence` describes the
+        samples, with `{}` for their number."""
+        adapter = self._adapter
         if not isinstance(adapter, Tunable):
-            return None
-        evidence = evidence.format(f"{len(feed.data):,}")
-        verdict = verdict_on(adapter, feed, predictions, evidence) if world.is_main else None
-        verdict = world.from_main(verdict)
-        self.adopt(verdict)
-        return verdict
+            return
+        verdict = None
+        if self._world.is_main:
+            evidence = evidence.format(f"{len(dataset.data):,}")
+            verdict = verdict_on(adapter, adapter.tuner, dataset, predictions, evidence)
+        self._trainer.progress.verdict = self._world.from_main(verdict)
+        self.adopt(self._trainer.progress.verdict)
+
+    def settled(self, predictions: Predictions) -> list:
+        """Return `unsettled` predictions as they are after the latest choice."""
+        verdict = self._trainer.progress.verdict
+        if not (verdict and isinstance(self._adapter, Tunable)):
+            return predictions.trained
+        own = (predictions.at_start or []) if verdict["falls_back"] else predictions.trained
+        return self._adapter.tuner.settled(own, verdict["settings"])
 
     def evaluation(
-        self,
-        feed: Feed,
-        predictions: Predictions,
-        verdict: Verdict | None = None,
-        pictures: Path | None = None,
+        self, dataset: Dataset, predictions: list, pictures: Path | None = None
     ) -> Evaluation:
-        """Score the predictions. With a verdict, score them as the model is after it."""
-        adapter, own = self.learner.adapter, predictions.trained
-        if verdict and isinstance(adapter, Tunable):
-            own = (predictions.at_start or []) if verdict["falls_back"] else own
-            own = adapter.settled(own, verdict["settings"])
-        return scored(adapter, feed, own, self.learner.world, pictures)
+        return scored(self._adapter, dataset, predictions, self._world, pictures)

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from gal_det.adapters.protocol import SEEDS, Batch, Feed
+from gal_det.adapters.protocol import SEEDS, Batch, Dataset
 from gal_det.engine.workers import in_workers
 
 
@@ -38,17 +38,17 @@ class Sampler:
     seed: int
     groups: np.ndarray | None = None
     repeats: int = 1
-    bank_steps: int = 0  # after so many, the seeds name a new bank of views; 0 is never
-    turns: np.ndarray | None = None  # each sample's weight in the draw, if they differ
+    cache_steps: int = 0  # after so many, the seeds name new cached views; 0 is never
+    weights: np.ndarray | None = None  # each sample's weight in the draw, if they differ
 
     def epoch(self, number: int) -> np.ndarray:
         """Return (steps, batch) indices with every sample `repeats` times in a row. The first few
-        fill the last batch up. At most one batch per group mixes groups. With `turns`, an epoch
+        fill the last batch up. At most one batch per group mixes groups. With `weights`, an epoch
         has as many samples, of which some come several times."""
         rng = np.random.default_rng([self.seed, 0, number])
         order = rng.permutation(self.samples)
-        if self.turns is not None:
-            ends = self.turns.cumsum() * self.samples / self.turns.sum()
+        if self.weights is not None:
+            ends = self.weights.cumsum() * self.samples / self.weights.sum()
             order = np.searchsorted(ends[:-1], order + rng.random())
         if self.groups is not None:
             order = order[np.argsort(self.groups[order], kind="stable")]
@@ -66,7 +66,7 @@ class Sampler:
                 batches = self.epoch(number)
             indices = batches[position].tolist()
             drawn = np.random.default_rng([self.seed, 1, step]).integers(SEEDS, size=self.batch)
-            seeds = (drawn + SEEDS * (self.bank_steps and step // self.bank_steps)).tolist()
+            seeds = (drawn + SEEDS * (self.cache_steps and step // self.cache_steps)).tolist()
             spans = (slice(bounds[part], bounds[part + 1]) for part in mine)
             yield [Order(indices[span], seeds[span], span.start) for span in spans]
 
@@ -74,8 +74,8 @@ class Sampler:
 _Loaded = list[tuple[Order, Batch]]
 
 
-def _batches(feed: Feed, orders: list[Order]) -> _Loaded:
-    return [(order, feed.load(order.indices, order.seeds)) for order in orders]
+def _batches(dataset: Dataset, orders: list[Order]) -> _Loaded:
+    return [(order, dataset.load(order.indices, order.seeds)) for order in orders]
 
 
 def _pinned(device: torch.device, loaded: _Loaded) -> _Loaded:
@@ -87,10 +87,10 @@ def _pinned(device: torch.device, loaded: _Loaded) -> _Loaded:
 
 
 def load(
-    feed: Feed, orders: Iterable[list[Order]], workers: int, device: torch.device
+    dataset: Dataset, orders: Iterable[list[Order]], workers: int, device: torch.device
 ) -> Generator[list[tuple[Order, Batch]], None, None]:
     """Give the batches of each list of orders, on the device. Close it to end the workers."""
-    source = in_workers(partial(_batches, feed), orders, workers, partial(_pinned, device))
+    source = in_workers(partial(_batches, dataset), orders, workers, partial(_pinned, device))
     with closing(source):
         for loaded in source:
             yield [(order, batch.to(device)) for order, batch in loaded]

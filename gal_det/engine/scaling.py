@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import torch
 
+from gal_det.checkpoint.checkpoints import State
 from gal_det.engine.step_figures import diverged
-from gal_det.weights.checkpoints import State
 
 _LEAST_SCALE = 2.0**-14
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
+from gal_det.checkpoint.checkpoints import State
 from gal_det.engine.muon import Muon
-from gal_det.weights.checkpoints import State
 
 
 @dataclass(frozen=True)
-class Schedule:
+class LRSchedule:
     """The learning rate's factor: a function of the step alone, so there is nothing to save."""
 
     steps: int

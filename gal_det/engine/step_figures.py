@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gal_det.adapters.protocol import Feed
+from gal_det.adapters.protocol import Dataset
 from gal_det.engine.sampling import Order
 from gal_det.engine.world import World
 from gal_det.errors import DivergedError, some
@@ -39,8 +39,8 @@ def diverged(what: str) -> DivergedError:
 
 
 class StepFigures:
-    def __init__(self, feed: Feed, world: World) -> None:
-        self.feed, self.world = feed, world
+    def __init__(self, dataset: Dataset, world: World) -> None:
+        self.dataset, self.world = dataset, world
         self._passes: list[tuple[int, Order, dict[str, Tensor]]] = []
         self.restart_clock()
 
@@ -70,7 +70,7 @@ class StepFigures:
         means = {key: sum(values) / len(values) for key, values in columns.items()}
         means |= {"time": seconds / steps, "data_time": self._waited / steps, **gal_figures(gal)}
         bad = [
-            (step, loss, [self.feed.name(index) for index in order.indices])
+            (step, loss, [self.dataset.name(index) for index in order.indices])
             for (step, order, _), loss in zip(passes, columns["total_loss"], strict=True)
             if not math.isfinite(loss)
         ]

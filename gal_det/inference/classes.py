@@ -12,9 +12,9 @@ from gal_det.inference.drawings import Drawings
 from gal_det.inference.inputs import Inputs, batched
 from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
+from gal_det.pipeline.networks import MAIN, channels_first
+from gal_det.pipeline.resizing import centre_crop
 from gal_det.reporting import fonts, pictures
-from gal_det.vision.resizing import centre_crop
-from gal_det.vision.running import channels_first
 
 _WHOLE = np.array([[0.0, 0, 1, 1]])
 _SHEET_IMAGES, _SHEET_COLUMNS, _SHEET_PIXELS = 48, 8, 160
@@ -56,7 +56,7 @@ def answers(
 def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
     how = backend.facts["preprocessing"]
     sources = Inputs.of(query, backend.facts)
-    run = backend.runner(sources.are_many)
+    run = backend.networks(sources.are_many)[MAIN]
 
     def cropped(source: Source) -> np.ndarray:
         return centre_crop(source.read(), how["size"], how["centre_crop"])

@@ -12,7 +12,7 @@ from gal_det.files import as_file_name, free_stem
 from gal_det.inference.source import Source
 from gal_det.ownership import discard, is_ours
 from gal_det.reporting import pictures
-from gal_det.vision.objects import Objects
+from gal_det.structures.objects import Objects
 
 _LARGEST = 4096
 

@@ -24,8 +24,8 @@ from gal_det.data.records import Origin
 from gal_det.errors import some
 from gal_det.inference.query import Query
 from gal_det.inference.source import Source, image_inputs, origin
-from gal_det.vision.batching import MOST_IMAGES, BatchLimits
-from gal_det.vision.preprocessing import Levels, levels_of
+from gal_det.pipeline.batching import MOST_IMAGES, BatchLimits
+from gal_det.pipeline.preprocessing import Levels, levels_of
 
 log = logging.getLogger(__name__)
 

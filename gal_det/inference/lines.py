@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Size
+from gal_det.structures.geometry import Size
 
 _CLEARANCE = 0.1  # of its box, by which a centre must be past the line; jitter is no crossing
 

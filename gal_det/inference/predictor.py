@@ -18,7 +18,7 @@ from gal_det.inference.lines import read_lines
 from gal_det.inference.query import Prediction, Query
 from gal_det.inference.source import Source
 from gal_det.inference.thresholds import Asked, labels_of, threshold_for
-from gal_det.vision.objects import UNUSED_CLASS, Objects
+from gal_det.structures.objects import UNUSED_CLASS, Objects
 
 if TYPE_CHECKING:
     from torch import nn
@@ -55,7 +55,11 @@ def model_in(source: str | Path) -> str | Path:
     return folder / _FINAL
 
 
-def _backend(checkpoint: str | Path, config_file: str | Path | None, device: str) -> Backend:
+def _backend(
+    checkpoint: str | Path | Backend, config_file: str | Path | None, device: str
+) -> Backend:
+    if not isinstance(checkpoint, str | os.PathLike):
+        return checkpoint
     checkpoint = model_in(checkpoint)
     if Path(checkpoint).suffix.lower() != ".onnx":
         from gal_det.inference.backends.pytorch import TorchBackend
@@ -65,7 +69,7 @@ def _backend(checkpoint: str | Path, config_file: str | Path | None, device: str
         log.warning("%s is not read: an ONNX file's input was fixed by its export.", config_file)
     if str(device) not in ("auto", "cpu"):
         log.warning("An ONNX file runs on the CPU. For the device %s, give the checkpoint.", device)
-    return OnnxBackend(Path(checkpoint).expanduser())
+    return OnnxBackend.of_file(Path(checkpoint).expanduser())
 
 
 class Predictor:
@@ -80,7 +84,10 @@ class Predictor:
     """
 
     def __init__(
-        self, checkpoint: str | Path, config_file: str | Path | None = None, device: str = "auto"
+        self,
+        checkpoint: str | Path | Backend,
+        config_file: str | Path | None = None,
+        device: str = "auto",
     ) -> None:
         self.backend = _backend(checkpoint, config_file, device)
         self.task = self.backend.task

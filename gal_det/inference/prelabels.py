@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gal_det.data.convert import is_plain_picture, write_labels, write_picture
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.contours import for_editing
 from gal_det.data.images.files import pack_paths
 from gal_det.data.images.outline_column import packed
 from gal_det.data.images.results import Results
-from gal_det.data.writers import Part, image_folder
+from gal_det.data.writers.convert import is_plain_picture, write_labels, write_picture
+from gal_det.data.writers.label_files import Part, image_folder
 from gal_det.files import csv_text, filling, free_stem, write_text
 from gal_det.inference.source import Source
-from gal_det.vision.geometry import Size, ious
-from gal_det.vision.objects import UNUSED_CLASS, Objects, Threshold
+from gal_det.structures.geometry import Size, ious
+from gal_det.structures.objects import UNUSED_CLASS, Objects, Threshold
 
 
 class Doubt(NamedTuple):

@@ -11,7 +11,7 @@ from gal_det.errors import UserError
 from gal_det.inference.lines import Line
 from gal_det.inference.source import Source
 from gal_det.memory import is_out_of_memory
-from gal_det.vision.objects import Objects, Threshold
+from gal_det.structures.objects import Objects, Threshold
 
 
 class Prediction(NamedTuple):

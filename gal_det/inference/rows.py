@@ -23,7 +23,7 @@ from gal_det.errors import UserError
 from gal_det.files import csv_text, write_text
 from gal_det.inference.backends import Backend
 from gal_det.inference.query import Prediction, Query
-from gal_det.vision.running import Runner
+from gal_det.pipeline.networks import MAIN, Network
 
 _ROWS_AT_ONCE = 4096
 
@@ -55,7 +55,7 @@ def _options(backend: Backend) -> ReadOptions:
     )
 
 
-def _outputs(run: Runner, table: Table, features: list[Column]) -> list[list[float]]:
+def _outputs(run: Network, table: Table, features: list[Column]) -> list[list[float]]:
     inputs = encode(table, features, "an input of the model").astype(np.float32)
     chunks = np.split(inputs, range(_ROWS_AT_ONCE, len(inputs), _ROWS_AT_ONCE))
     return [row for chunk in chunks for row in run(chunk)[0].tolist()]
@@ -72,7 +72,7 @@ def predict(backend: Backend, query: Query) -> Iterator[Prediction]:
     names = [column["name"] for column in targets]
     if classes := backend.facts.get("class_names"):
         names.append(f"{names[0]}_score")
-    run = backend.runner(are_many=False)
+    run = backend.networks(are_many=False)[MAIN]
     frames = []
     for item in query.inputs:
         values = None

@@ -13,8 +13,8 @@ from gal_det.data.images.files import Page, read_header, read_image, resized, to
 from gal_det.data.reading.paths import expand_inputs
 from gal_det.data.records import Origin
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Size
-from gal_det.vision.preprocessing import Levels
+from gal_det.pipeline.preprocessing import Levels
+from gal_det.structures.geometry import Size
 
 
 @dataclass

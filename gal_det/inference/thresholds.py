@@ -7,7 +7,7 @@ import numpy as np
 
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
 from gal_det.errors import UserError, some, suggest
-from gal_det.vision.objects import UNUSED_CLASS, Objects, Threshold
+from gal_det.structures.objects import UNUSED_CLASS, Objects, Threshold
 
 Asked = float | Mapping[str, float] | None
 

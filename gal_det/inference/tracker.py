@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gal_det.vision.geometry import centres, ious, sides
-from gal_det.vision.objects import Objects
+from gal_det.structures.geometry import centres, ious, sides
+from gal_det.structures.objects import Objects
 
 _MEMORY_SECONDS, _MEMORY_FRAMES = 1.0, 3  # a hidden object keeps its track for the longer of these
 _NEW_MEMORY_FRAMES = 1  # the same for one that has no id yet

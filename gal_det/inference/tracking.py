@@ -18,8 +18,8 @@ from gal_det.inference.query import Query
 from gal_det.inference.source import Source
 from gal_det.inference.thresholds import relative_scores
 from gal_det.inference.tracker import Track, Tracker
-from gal_det.vision.geometry import centres, sides
-from gal_det.vision.objects import NO_TRACK, Objects
+from gal_det.structures.geometry import centres, sides
+from gal_det.structures.objects import NO_TRACK, Objects
 
 log = logging.getLogger(__name__)
 

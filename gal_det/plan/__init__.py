@@ -1,1 +1,1 @@
-"""From measurements of the training split to config keys. Pure functions: no files, no clock."""
+"""The planner: it turns the data's fingerprint and the user's budgets into a final config."""

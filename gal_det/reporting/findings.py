@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from gal_det.data.group_ids import GroupIds, numbered
+from gal_det.data.splits.group_ids import GroupIds, numbered
 from gal_det.reporting.pages import PageTable, Section
 
 F = TypeVar("F", contravariant=True)
@@ -27,9 +27,9 @@ class Findings:
 
 
 @runtime_checkable
-class Explaining(Protocol[F, P]):
+class HasErrorAnalysis(Protocol[F, P]):
     def explain(
-        self, feed: F, predictions: list[P], results: Mapping[str, float | None]
+        self, dataset: F, predictions: list[P], results: Mapping[str, float | None]
     ) -> Findings: ...
 
 

@@ -50,6 +50,7 @@ class Section:
     table: PageTable | None = None
     pictures: Sequence[Picture] = ()
     link: str = ""  # to another of our pages, from the title
+    headline: str = ""  # a sentence for the top of the page
 
 
 def render(

@@ -13,8 +13,8 @@ from PIL import Image, ImageColor, ImageDraw, ImageFilter
 
 from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
-from gal_det.vision.geometry import UNIT, Affine, Size, centres, sides, whole
-from gal_det.vision.objects import NO_TRACK, Objects
+from gal_det.structures.geometry import UNIT, Affine, Size, centres, sides, whole
+from gal_det.structures.objects import NO_TRACK, Objects
 
 COLOURS = (
     "#1f77b4",

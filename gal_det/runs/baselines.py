@@ -7,11 +7,11 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from gal_det.adapters.protocol import Rivalled
+from gal_det.adapters.protocol import HasBaselines
+from gal_det.builders.build import RunData
 from gal_det.engine.folder import BASELINES
 from gal_det.files import write_json
 from gal_det.reporting.pages import PageTable, Section
-from gal_det.runs.building import Prepared
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,9 @@ def _table(own: _Results, others: Mapping[str, _Results]) -> PageTable:
     return PageTable(["model", *keys], rows)
 
 
-def write_baselines(folder: Path, run: Prepared, results: _Results) -> None:
+def write_baselines(folder: Path, run: RunData, results: _Results) -> None:
     """Call it once the run is saved."""
-    if not isinstance(run.adapter, Rivalled):
+    if not isinstance(run.adapter, HasBaselines):
         return
     try:
         found = run.adapter.baselines(run.train, run.test)

@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.detection.detected import STORED_CLASSES
-from gal_det.adapters.protocol import Feed
+from gal_det import migrations
+from gal_det.adapters.classification.scoring import Ranked
+from gal_det.adapters.protocol import Dataset
+from gal_det.checkpoint.unpickling import read_records
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
-from gal_det.data.layout import Data
+from gal_det.data.discovery.layout import Data
 from gal_det.data.reading.text import read_json
-from gal_det.data.sources import Splits, as_one
+from gal_det.data.splits.sources import Splits, as_one
 from gal_det.engine.evidence import Predictions
 from gal_det.engine.fallback import has_fallen_back
 from gal_det.engine.folder import RunFolder, read_metrics
@@ -23,10 +25,14 @@ from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import replacing, write_json
 from gal_det.ownership import discard
-from gal_det.runs.building import Prepared
+from gal_det.pipeline.box_refiner import RefinerOutput
+from gal_det.pipeline.detected import Detected
+from gal_det.pipeline.heads import HEADS
 from gal_det.runs.provenance import Provenance, differs, start_digest
 from gal_det.runs.resume import INCIDENTAL, changed_keys
-from gal_det.weights.unpickling import read_records
+from gal_det.runs.setup import ResolvedRun
+from gal_det.structures.geometry import Affine
+from gal_det.structures.objects import Objects
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +49,13 @@ def save_fold(folder: Path, splits: Splits, predictions: Predictions) -> None:
 
 
 def _read_held_out(folder: Path, name: str = _HELD_OUT) -> _HeldOut:
-    return read_records(folder / name, STORED_CLASSES)
+    classes = Ranked, Detected, RefinerOutput, Objects, Affine, *(head.shape for head in HEADS)
+    fold, predictions = read_records(folder / name, classes)
+    return fold, list(map(migrations.fold_prediction, predictions))
+
+
+def _folders(run: Path, folds: int) -> list[Path]:
+    return [run / "folds" / str(fold) for fold in range(1, folds + 1)]
 
 
 def _read_folds(folders: Sequence[Path], splits: Splits) -> tuple[Data, Predictions]:
@@ -80,7 +92,7 @@ def _forget(fold: RunFolder) -> None:
         discard(fold.path / name)
 
 
-def _is_of_this_run(cfg: CfgNode, provenance: Provenance) -> bool:
+def _is_of_this_run(cfg: CfgNode, fold: int, provenance: Provenance) -> bool:
     """Tell whether the fold in the config's folder has the same recipe, labels and start."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
     with suppress(UserError, OSError):
@@ -88,19 +100,19 @@ def _is_of_this_run(cfg: CfgNode, provenance: Provenance) -> bool:
         changed = changed_keys(cfg, load_config(folder / "config.yaml"), INCIDENTAL)
         changed += [f"its {name} differs" for name in then if differs(name, provenance, then)]
         if changed:
-            log.info("Fold %d is trained again: %s", cfg.DATASETS.FOLD, changed[0])
+            log.info("Fold %d is trained again: %s", fold, changed[0])
         return not changed
     return False
 
 
-def _prepared_state(cfg: CfgNode, splits: Splits, provenance: Provenance) -> str:
+def _prepared_state(cfg: CfgNode, fold: int, splits: Splits, provenance: Provenance) -> str:
     """Tell whether a fold is "done" or "begun". Else clear its folder for a "new" one."""
     folder = Path(cfg.OUTPUT_DIR).expanduser()
-    if _is_of_this_run(cfg, provenance):
+    if _is_of_this_run(cfg, fold, provenance):
         if not (folder / _HELD_OUT).exists():
             return "begun"
         is_whole = (folder / _AT_START).exists() or not cfg.SOLVER.FALL_BACK
-        if is_whole and _fits(_read_held_out(folder), splits, cfg.DATASETS.FOLD):
+        if is_whole and _fits(_read_held_out(folder), splits, fold):
             return "done"
     if provenance.get("start") and start_digest(cfg) != provenance["start"]:
         raise UserError(
@@ -114,38 +126,34 @@ def _prepared_state(cfg: CfgNode, splits: Splits, provenance: Provenance) -> str
 
 
 def cross_validated(
-    cfg: CfgNode,
-    splits: Splits,
-    run: Prepared,
-    world: World,
-    resume: bool,
-    train: Callable[..., object],
-    provenance: Provenance | None = None,
-) -> tuple[Feed, Predictions]:
-    """Train the folds that are not done. Return all their test samples, with their predictions."""
+    run: ResolvedRun, resume: bool, train: Callable[[CfgNode, World, int, bool], None]
+) -> tuple[Dataset, Predictions]:
+    """Train the folds that are not done. Return all their test samples, with their predictions.
+    `train` takes a fold's config, the world, its number and whether it is resumed."""
+    cfg, splits, world = run.cfg, run.splits, run.learner.world
     if cfg.SOLVER.PATIENCE:
         raise UserError("--folds has no validation split to stop early on. Set SOLVER.PATIENCE 0.")
-    folders = []
-    for fold in range(1, cfg.DATASETS.FOLDS + 1):
-        folders.append(Path(cfg.OUTPUT_DIR, "folds", str(fold)).expanduser())
-        own = layered(cfg, Layer.REQUIRED, {"DATASETS.FOLD": fold, "OUTPUT_DIR": folders[-1]})
+    folders = _folders(Path(cfg.OUTPUT_DIR).expanduser(), cfg.DATASETS.FOLDS)
+    for fold, folder in enumerate(folders, 1):
+        own = layered(cfg, Layer.REQUIRED, {"OUTPUT_DIR": folder})
         if world.is_main and not resume:
-            _forget(RunFolder(folders[-1]))
-        state = _prepared_state(own, splits, provenance or {}) if world.is_main else ""
+            _forget(RunFolder(folder))
+        state = (
+            _prepared_state(own, fold, splits, run.header["provenance"]) if world.is_main else ""
+        )
         state = world.from_main(state)
         log.info("Fold %d of %d%s", fold, cfg.DATASETS.FOLDS, " is done" if state == "done" else "")
         if state != "done":
-            flags = {"resume": state == "begun", "overwrite": state == "new"}
-            train(own, world, **flags, report=False, draws=False, keeps_model=False)
+            train(own, world, fold, state == "begun")
     stored = _read_folds(folders, splits) if world.is_main else (splits.train, Predictions([]))
     data, predictions = world.from_main(stored)
     log.info("Training the final model on all samples. Its scores are those of the folds.")
-    return run.adapter.feed(data), predictions
+    return run.data.adapter.dataset(data), predictions
 
 
 def stored_predictions(folder: Path, splits: Splits, folds: int) -> tuple[Data, list] | None:
     """Return a finished run's samples with its folds' predictions, unless its data has changed."""
-    folders = [folder / "folds" / str(fold) for fold in range(1, folds + 1)]
+    folders = _folders(folder, folds)
     if not (splits.fold and all((each / _HELD_OUT).is_file() for each in folders)):
         return None
     if not all(_fits(_read_held_out(each), splits, fold) for fold, each in enumerate(folders, 1)):

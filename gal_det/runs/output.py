@@ -8,17 +8,21 @@ from pathlib import Path
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det import migrations
 from gal_det.adapters.protocol import Adapter
+from gal_det.checkpoint.checkpoints import Checkpoint, as_stored
 from gal_det.config.layers import Layer, layered
-from gal_det.config.stored import as_plain
-from gal_det.data.identity import Learned
-from gal_det.data.sources import Splits
+from gal_det.config.stored import as_plain, as_yaml
+from gal_det.data.reading.text import read_json, read_yaml
+from gal_det.data.splits.identity import Learned
+from gal_det.data.splits.sources import Splits
 from gal_det.engine import console
-from gal_det.engine.folder import RunFolder
+from gal_det.engine.folder import PLAN, RunFolder
 from gal_det.engine.world import World
-from gal_det.ownership import name_aside
+from gal_det.files import write_json, write_text
+from gal_det.ownership import discard, is_ours, name_aside
+from gal_det.plan.plan import Plan
 from gal_det.runs.provenance import provenance_of
-from gal_det.weights.checkpoints import Checkpoint, as_stored
 
 log = logging.getLogger(__name__)
 
@@ -40,21 +44,30 @@ def run_folder(
         yield folder if world.is_main else None, start_log
 
 
-def checkpoint_header(
-    cfg: CfgNode, adapter: Adapter, samples: int, engine: str = "native"
-) -> Checkpoint:
-    run = Checkpoint(task=cfg.TASK, engine=engine, config=as_plain(cfg), train_samples=samples)
-    return {**run, **adapter.facts}
+def write_config(folder: Path, cfg: CfgNode, plan: Plan) -> None:
+    if plan != Plan():
+        write_json(folder / PLAN, plan.stored)
+    elif is_ours(folder / PLAN):  # of an earlier run
+        discard(folder / PLAN)
+    write_text(folder / "config.yaml", as_yaml(cfg))
+
+
+def read_plan(folder: Path) -> Plan:
+    if (folder / PLAN).is_file():
+        return Plan.of(read_json(folder / PLAN))
+    return Plan.of(migrations.plan_in(read_yaml(folder / "config.yaml")))
 
 
 def header_for(
-    cfg: CfgNode, adapter: Adapter, splits: Splits, engine: str, augment: object = None
+    cfg: CfgNode, plan: Plan, adapter: Adapter, splits: Splits, engine: str, augment: object = None
 ) -> Checkpoint:
-    """Return the header, with what identifies the data and its labels."""
-    header = checkpoint_header(cfg, adapter, len(splits.train), engine)
+    """Return what all of a run's checkpoints hold, such as what identifies its data and labels."""
+    header: Checkpoint = {**adapter.facts}
+    header |= Checkpoint(task=cfg.TASK, engine=engine, config=as_plain(cfg), plan=plan.stored)
     if (set_aside := splits.learned.set_aside) is not None:
         header["set_aside"] = torch.from_numpy(set_aside)
     return header | Checkpoint(
+        train_samples=len(splits.train),
         train_digest=splits.digest,
         trained_on=as_stored(splits.learned),
         related=as_stored(Learned(splits.learned.relatives)),

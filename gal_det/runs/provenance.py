@@ -8,7 +8,7 @@ from pathlib import Path
 from fvcore.common.config import CfgNode
 
 from gal_det import ownership
-from gal_det.data.sources import Splits
+from gal_det.data.splits.sources import Splits
 from gal_det.errors import UserError
 
 log = logging.getLogger(__name__)

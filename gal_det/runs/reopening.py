@@ -8,13 +8,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.protocol import Feed, device_of
+from gal_det.adapters.protocol import Dataset, device_of
 from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, layered
-from gal_det.data.identity import Learned
-from gal_det.data.layout import Data
-from gal_det.data.sources import Splits
-from gal_det.engine.evaluation import evaluate
+from gal_det.data.discovery.layout import Data
+from gal_det.data.splits.identity import Learned
+from gal_det.data.splits.sources import Splits
+from gal_det.engine.evaluator import evaluate
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
 from gal_det.inference.backends.pytorch import TorchBackend
@@ -22,7 +22,7 @@ from gal_det.inference.predictor import Predictor
 
 
 class Predicted(NamedTuple):
-    feed: Feed
+    dataset: Dataset
     predictions: list  # the adapter's, one for each sample
 
 
@@ -58,5 +58,7 @@ class Reopened:
     def predicted(self, data: Data) -> Predicted:
         adapter, model = self.predictor.adapter, self.predictor.model
         with unlogged():
-            feed = adapter.feed(data)
-        return Predicted(feed, evaluate(adapter, model, feed, World(device_of(model))).predictions)
+            dataset = adapter.dataset(data)
+        return Predicted(
+            dataset, evaluate(adapter, model, dataset, World(device_of(model))).predictions
+        )

@@ -10,20 +10,21 @@ import numpy as np
 from fvcore.common.config import CfgNode
 
 from detr.published import UNUSED_CLASS
-from gal_det.adapters.protocol import Adapter, Evaluation, Feed
+from gal_det.adapters.protocol import Adapter, Dataset
 from gal_det.config.stored import as_yaml
+from gal_det.data.discovery.layout import Data
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.layout import Data
-from gal_det.data.sources import Splits
+from gal_det.data.splits.sources import Splits
 from gal_det.engine.fallback import falling_back_in_words
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
 from gal_det.engine.sampling import steps_per_epoch
 from gal_det.errors import some
+from gal_det.evaluation.results import Evaluation
 from gal_det.files import write_text
-from gal_det.plan.reasons import read_reasons
+from gal_det.plan.plan import Plan
 from gal_det.reporting import pages
-from gal_det.reporting.findings import Explaining, Findings
+from gal_det.reporting.findings import Findings, HasErrorAnalysis
 from gal_det.reporting.pages import PageTable, Picture, Section
 from gal_det.runs.baselines import baseline_sections
 from gal_det.runs.report_choices import choices_section
@@ -55,11 +56,13 @@ def _verdict(findings: Findings, score: float | None) -> str:
     return line
 
 
-def _unrelated(adapter: Adapter, feed: Feed, evaluation: Evaluation, splits: Splits | None) -> str:
+def _unrelated(
+    adapter: Adapter, dataset: Dataset, evaluation: Evaluation, splits: Splits | None
+) -> str:
     """Give the score on the test samples that have no relative in training, if some have one."""
     if not splits or splits.fold:  # there each sample is scored by a model without its group
         return ""
-    data = cast(Data, feed.data)
+    data = cast(Data, dataset.data)
     is_related = splits.learned.among(data) | splits.learned.related_among(data)
     is_scored = ~data.is_background if isinstance(data, BoxSet) else np.ones(len(data), bool)
     if not (is_related & is_scored).any():
@@ -67,7 +70,7 @@ def _unrelated(adapter: Adapter, feed: Feed, evaluation: Evaluation, splits: Spl
     rows = np.flatnonzero(~is_related & is_scored)
     if not len(rows):
         return " Every one of them is related to a training sample."
-    own = adapter.feed(data.subset(rows))
+    own = adapter.dataset(data.subset(rows))
     score = adapter.score(own, [evaluation.predictions[row] for row in rows]).results[
         adapter.metric
     ]
@@ -90,10 +93,9 @@ def _still_improving(rows: list[MetricsRow], adapter: Adapter) -> list[str]:
     ]
 
 
-def _training(cfg: CfgNode, folder: Path, rows: list[MetricsRow]) -> list[Section]:
-    reasons = [list(reason) for reason in read_reasons(cfg.PLAN.REASONS)]
-    plan = PageTable(["choice", "reason"], reasons, words=[1])
-    sections = [Section("The plan", "Made from the training split.", plan)]
+def _training(plan: Plan, folder: Path, rows: list[MetricsRow]) -> list[Section]:
+    reasons = PageTable(["choice", "reason"], plan.reasons, words=[1])
+    sections = [Section("The plan", "Made from the training split.", reasons)]
     if rows and (curves := folder / "curves.png").exists():
         sections.append(
             Section("Training", pictures=[Picture.of_bytes(curves.read_bytes(), "png")])
@@ -120,9 +122,9 @@ def _classes_in(data: object) -> set[str]:
     return {data.class_names[label] for label in np.unique(labels)}
 
 
-def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -> list[str]:
+def _doubts(cfg: CfgNode, adapter: Adapter, dataset: Dataset, splits: Splits | None) -> list[str]:
     """Return what undermines the score, the worst first."""
-    data = feed.data
+    data = dataset.data
     doubts = []
     is_boxes = isinstance(data, BoxSet)
     count = int(data.objects_per_image().sum()) if isinstance(data, BoxSet) else len(data)
@@ -142,7 +144,7 @@ def _doubts(cfg: CfgNode, adapter: Adapter, feed: Feed, splits: Splits | None) -
         doubts.append(f"The model was never trained on {some(never)}, and cannot find them.")
     if untested := sorted(trained - tested - {UNUSED_CLASS}):
         doubts.append(f"The score says nothing of {some(untested)}: the test split has none.")
-    return [*doubts, *cfg.PLAN.DOUBTS]
+    return doubts
 
 
 def _unseen_samples(cfg: CfgNode, rows: list[MetricsRow], splits: Splits | None) -> list[str]:
@@ -165,33 +167,34 @@ def _unseen_samples(cfg: CfgNode, rows: list[MetricsRow], splits: Splits | None)
 
 def _page(
     cfg: CfgNode,
+    plan: Plan,
     folder: Path,
     adapter: Adapter,
-    feed: Feed,
+    dataset: Dataset,
     evaluation: Evaluation,
     rows: list[MetricsRow],
     splits: Splits | None,
 ) -> str:
-    assert isinstance(adapter, Explaining)
-    findings = adapter.explain(feed, evaluation.predictions, evaluation.results)
+    assert isinstance(adapter, HasErrorAnalysis)
+    findings = adapter.explain(dataset, evaluation.predictions, evaluation.results)
     folds = cfg.DATASETS.FOLDS if splits and splits.fold else 0
     how = f" Each was scored by one of {folds} models that did not see it." if folds else ""
-    mask_ap = evaluation.results.get("mask_AP")
-    of_masks = "" if mask_ap is None else f" The masks' AP is {mask_ap:.1f}."
-    unrelated = _unrelated(adapter, feed, evaluation, splits)
+    headlines = "".join(f" {each.headline}" for each in findings.sections if each.headline)
+    unrelated = _unrelated(adapter, dataset, evaluation, splits)
     if unrelated:
         log.warning("The score is of all %s.%s", findings.samples, unrelated)
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     choices = choices_section(adapter.facts, rows, splits)
-    sections = [*baselines, *findings.sections, choices, *_training(cfg, folder, rows)]
+    sections = [*baselines, *findings.sections, choices, *_training(plan, folder, rows)]
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
-        _verdict(findings, evaluation.results[findings.metric]) + unrelated + of_masks + how,
+        _verdict(findings, evaluation.results[findings.metric]) + unrelated + headlines + how,
         [
             *(splits.doubts if splits else ()),
             *filter(None, (falling_back_in_words(row, adapter.metric) for row in rows[-1:])),
             *_unseen_samples(cfg, rows, splits),
-            *_doubts(cfg, adapter, feed, splits),
+            *_doubts(cfg, adapter, dataset, splits),
+            *plan.doubts,
             *findings.advice,
             *_still_improving(rows, adapter),
         ],
@@ -202,19 +205,22 @@ def _page(
 
 def write_report(
     cfg: CfgNode,
+    plan: Plan,
     folder: Path,
     adapter: Adapter,
-    feed: Feed,
+    dataset: Dataset,
     evaluation: Evaluation,
     trained: bool,
     splits: Splits | None = None,
 ) -> None:
     """Call it once all else is saved. If the model was `trained` here, the curves are its own."""
-    if not isinstance(adapter, Explaining):
+    if not isinstance(adapter, HasErrorAnalysis):
         return
     try:
         rows = read_metrics(folder) if trained else []
-        write_text(folder / REPORT, _page(cfg, folder, adapter, feed, evaluation, rows, splits))
+        write_text(
+            folder / REPORT, _page(cfg, plan, folder, adapter, dataset, evaluation, rows, splits)
+        )
         log.info("The report is %s", folder / REPORT)
     except Exception as error:
         log.warning("The run is saved, but its report failed: %r. --eval-only tries again.", error)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gal_det.data.facts import Facts
-from gal_det.data.sources import Splits
+from gal_det.data.splits.sources import Splits
 from gal_det.engine.fallback import AT_START, TRAINED, has_fallen_back
 from gal_det.engine.folder import MetricsRow
 from gal_det.reporting.pages import PageTable, Section

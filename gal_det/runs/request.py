@@ -10,15 +10,15 @@ from fvcore.common.config import CfgNode
 
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
+from gal_det.checkpoint.sources import StartingWeights, location, read_weights
 from gal_det.config.data_options import read_options
 from gal_det.config.layers import Layer, flatten, get_cfg, layered, origin_of
 from gal_det.config.written import load_config, with_written
-from gal_det.data.discover import NAMES, resolve, task_of
-from gal_det.data.splits import split_entry
+from gal_det.data.discovery.discover import NAMES, resolve, task_of
+from gal_det.data.splits.loading import split_entry
 from gal_det.engine.events import Callback
 from gal_det.errors import UserError
 from gal_det.runs.resume import refuse_lost_request
-from gal_det.weights.sources import StartingWeights, location, read_weights
 
 log = logging.getLogger(__name__)
 

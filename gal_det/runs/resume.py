@@ -6,18 +6,20 @@ from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det import migrations
 from gal_det.adapters.task import task_named
+from gal_det.checkpoint import checkpoints
+from gal_det.checkpoint.checkpoints import Checkpoint
+from gal_det.checkpoint.needs import open_keys, with_pretrained
 from gal_det.config.layers import Layer, as_users, flatten, layered, users_keys
-from gal_det.config.stored import SET_FOR_NEW_RUNS, Tree, stored_config
+from gal_det.config.stored import Tree, stored_config
 from gal_det.engine.folder import LOCK, STARTING, RunFolder
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.runs.look_start import NETWORK_KEY, with_look_for_masks
-from gal_det.runs.minutes import FITTED_KEYS
+from gal_det.plan.planner import MET_REQUESTS
+from gal_det.plan.refiner import NETWORK_KEY, with_refiner_for_heads
+from gal_det.plan.time_budget import FITTED_KEYS
 from gal_det.runs.provenance import check_training, differs
-from gal_det.weights import checkpoints
-from gal_det.weights.checkpoints import Checkpoint
-from gal_det.weights.needs import open_keys, with_pretrained
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +41,6 @@ _FREE = (
     *("MODEL.WEIGHTS", "MODEL.REVISION", "TEST."),
     *("SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.PATIENCE"),
 )
-# The defaults or the shipped configs of earlier releases had other values for these.
-_AS_THEN_UNLESS_GIVEN = {"DATASETS.SPLIT_BY", "MODEL.REVISION", "DATALOADER.ASPECT_RATIO_GROUPING"}
-_WRITTEN_BY_PLAN = ("PLAN.DONE", "PLAN.REASONS", "PLAN.DOUBTS")
 _PLANNED = ("MODEL.", "INPUT.", "SOLVER.", "TEST.", "DATALOADER.")
 
 
@@ -82,7 +81,7 @@ def _found_out(cfg: CfgNode, earlier: CfgNode, of_weights: bool) -> set[str]:
     did."""
     keys = set() if cfg.INPUT.LEVELS else {"INPUT.LEVELS"}
     keys |= {*open_keys(cfg), "MODEL.PIXELS_GIVEN"} if of_weights else set()
-    keys |= _AS_THEN_UNLESS_GIVEN - users_keys(cfg)
+    keys |= {"MODEL.REVISION"} - users_keys(cfg)
     keys.add("DATASETS.TRAINED_DECIMAL")
     if earlier.SOLVER.PATIENCE and not cfg.DATASETS.VAL_FRACTION:
         keys.add("DATASETS.VAL_FRACTION")
@@ -97,15 +96,12 @@ def as_earlier(cfg: CfgNode, stored: Tree, *, of_weights: bool = True) -> CfgNod
     """Return the config with all that an earlier run worked out, in place of working it out
     again."""
     earlier = stored_config(stored, "the stored config")
-    cfg = with_look_for_masks(with_pretrained(cfg, earlier))
+    cfg = with_refiner_for_heads(with_pretrained(cfg, earlier))
     then = flatten(earlier)
-    keys = _found_out(cfg, earlier, of_weights) | (set(SET_FOR_NEW_RUNS) - flatten(stored).keys())
-    if cfg.PLAN.MINUTES:
-        keys |= {*FITTED_KEYS, "PLAN.MINUTES", *_WRITTEN_BY_PLAN}
-    if cfg.PLAN.ENABLED:
-        keys |= {"PLAN.ENABLED", *_WRITTEN_BY_PLAN}
-    if cfg.MODEL.ADD_CLASSES:
-        keys.add("MODEL.KEPT")
+    keys = _found_out(cfg, earlier, of_weights)
+    keys |= migrations.keys_to_keep(flatten(stored), users_keys(cfg))
+    keys |= MET_REQUESTS.keys() if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES else set()
+    keys |= set(FITTED_KEYS) if cfg.PLAN.MINUTES else set()
     if cfg.PLAN.ENABLED or cfg.MODEL.ADD_CLASSES:
         plan = {k: v for k, v in then.items() if k.startswith(_PLANNED) and k != "MODEL.DEVICE"}
         cfg = layered(as_users(cfg, cfg.PLAN.KEEP), Layer.PLAN, plan)

@@ -7,18 +7,19 @@ from dataclasses import replace
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.ensemble import Kept
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
+from gal_det.builders.build import RunData, prepare
+from gal_det.builders.feature_cache import FrozenLayers, cached
+from gal_det.builders.init_weights import Mixes, class_mixes, imagenet_start
+from gal_det.checkpoint.checkpoints import Checkpoint, learned_by
+from gal_det.checkpoint.sources import StartingWeights, read_named
 from gal_det.config.data_options import read_splits, sources
-from gal_det.data.identity import Learned
-from gal_det.data.sources import Splits
-from gal_det.data.splits import remembered
+from gal_det.data.splits.identity import Learned
+from gal_det.data.splits.loading import remembered
+from gal_det.data.splits.sources import Splits
 from gal_det.engine.world import World
-from gal_det.runs.building import Prepared, prepare
-from gal_det.runs.first_model import Mixes, class_mixes, imagenet_start
-from gal_det.runs.frozen_feeds import FrozenLayers, banked
-from gal_det.weights.checkpoints import Checkpoint, learned_by
-from gal_det.weights.sources import StartingWeights, read_named
 
 log = logging.getLogger(__name__)
 
@@ -72,13 +73,15 @@ class Supplies:
 
         return world.once_per_machine(read)
 
-    def prepared(self, cfg: CfgNode, splits: Splits, augment: Augment | None) -> Prepared:
-        return prepare(cfg, splits, augment)
+    def prepared(
+        self, cfg: CfgNode, splits: Splits, augment: Augment | None, kept: Kept | None
+    ) -> RunData:
+        return prepare(cfg, splits, augment, kept)
 
     def class_mixes(
-        self, cfg: CfgNode, run: Prepared, weights: StartingWeights | None, device: torch.device
+        self, cfg: CfgNode, run: RunData, weights: StartingWeights | None, device: torch.device
     ) -> Mixes:
         return class_mixes(cfg, run, weights, device)
 
-    def banked(self, cfg: CfgNode, run: Prepared, layers: FrozenLayers) -> Prepared:
-        return banked(cfg, run, layers)
+    def cached(self, cfg: CfgNode, run: RunData, layers: FrozenLayers) -> RunData:
+        return cached(cfg, run, layers)

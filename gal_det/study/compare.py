@@ -12,22 +12,26 @@ from pathlib import Path
 import numpy as np
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.task import build_adapter, task_named
+from gal_det import migrations
+from gal_det.builders.build import adapter_for
+from gal_det.checkpoint.needs import with_pretrained
 from gal_det.config.layers import Layer, flatten, layered
-from gal_det.config.stored import as_plain, is_stored
+from gal_det.config.stored import as_plain
 from gal_det.data.reading.text import read_yaml
-from gal_det.data.sources import Splits
+from gal_det.data.splits.sources import Splits
+from gal_det.engine.folder import PLAN
 from gal_det.engine.hardware import choose_device
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
 from gal_det.memory import naming_lack_of_memory
+from gal_det.migrations import is_stored
 from gal_det.ownership import RECORD, adopt
-from gal_det.runs.drafting import Machine
-from gal_det.runs.planning import with_levels
+from gal_det.plan.context import Machine
+from gal_det.plan.planner import plan_run, with_levels
 from gal_det.runs.request import check_positive
 from gal_det.runs.resume import as_earlier
-from gal_det.runs.settling import named_start, settled
+from gal_det.runs.setup import named_start
 from gal_det.study import page, sequential, summary
 from gal_det.study.arms import build_arms
 from gal_det.study.deciding import Budget, Judged, decide, more_seeds
@@ -35,7 +39,6 @@ from gal_det.study.ledger import Ledger
 from gal_det.study.reuse import Reuse
 from gal_det.study.runner import Runner
 from gal_det.study.statistics import Comparison, judge, summarise
-from gal_det.weights.needs import with_pretrained
 
 log = logging.getLogger(__name__)
 
@@ -74,8 +77,7 @@ def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[
         stored = read_yaml(earlier[0])
         if not (isinstance(stored, dict) and is_stored(flatten(stored))):
             raise UserError(f"{earlier[0]} is not a run's config. Choose another --output.")
-        began_before_that = "PIXELS_GIVEN" not in stored["MODEL"]
-        cfg = as_earlier(cfg, stored, of_weights=began_before_that)
+        cfg = as_earlier(cfg, stored, of_weights=migrations.shared_its_pixel_scale(stored))
         with suppress(UserError):  # a finished study needs them no more
             weights = named_start(cfg, reuse)[1]
         return cfg, reuse.splits(cfg, weights, world)
@@ -86,7 +88,9 @@ def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[
     cfg = with_levels(with_pretrained(cfg, weights and weights.config), splits.train)
     if cfg.PLAN.ENABLED or cfg.PLAN.MINUTES:
         with naming_lack_of_memory():
-            cfg, _ = settled(cfg, splits, weights, Machine(world, processes), time.perf_counter())
+            planned = plan_run(cfg, splits, weights, Machine(world, processes), time.perf_counter())
+        write_json(output / PLAN, planned.plan.stored)
+        cfg = planned.cfg
     return cfg, splits
 
 
@@ -129,7 +133,7 @@ class _Question:
 
 
 def _question(cfg: CfgNode, splits: Splits) -> _Question:
-    adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, splits.train))
+    adapter = adapter_for(cfg, splits.train)
     data = getattr(splits, cfg.COMPARE.SPLIT)
     if data is None:
         raise UserError(
@@ -166,9 +170,7 @@ def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int 
         raise UserError("--jobs and --num-gpus must be at least 1.")
     if cfg.DATASETS.FOLDS:
         raise UserError("A comparison scores one split. Set DATASETS.FOLDS 0.")
-    earlier = [*output.glob("runs/baseline/seed_*/config.yaml")]
-    if earlier and not any(path.with_name(RECORD).exists() for path in earlier):  # of a release
-        adopt([output / "compare.json", output / "report.html"])  # that kept no record
+    adopt(migrations.unrecorded_study_files(output, RECORD))
     budget = _budget(cfg)
     arms = build_arms(cfg)
     reuse = Reuse()

@@ -9,16 +9,17 @@ from typing import TypeVar, cast
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.ensemble import Kept
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.task import task_named
+from gal_det.builders.build import RunData
+from gal_det.builders.feature_cache import FrozenLayers
+from gal_det.builders.init_weights import Mixes
+from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import flatten
-from gal_det.data.sources import Splits
+from gal_det.data.splits.sources import Splits
 from gal_det.engine.world import World
-from gal_det.runs.building import Prepared
-from gal_det.runs.first_model import Mixes
-from gal_det.runs.frozen_feeds import FrozenLayers
 from gal_det.runs.supplies import Supplies, Trained, learned_of
-from gal_det.weights.sources import StartingWeights
 
 T = TypeVar("T")
 
@@ -31,12 +32,12 @@ def data_key(cfg: CfgNode) -> Hashable:
 
 
 def input_key(cfg: CfgNode) -> Hashable:
-    """Return what is equal for runs that have the same adapter and feeds."""
+    """Return what is equal for runs that have the same adapter and datasets."""
     kept = (item for item in flatten(cfg).items() if not item[0].startswith(_TRAINING_ALONE))
     return cfg.GAL.AUX_LAYERS, *kept
 
 
-def _mark(run: Prepared, layers: FrozenLayers) -> Hashable:
+def _mark(run: RunData, layers: FrozenLayers) -> Hashable:
     """Tell frozen layers apart, which differ from seed to seed if no weights were loaded."""
     sample = layers(run.train.load([0], [0]).inputs[0])
     return layers.precision, *(zlib.crc32(x.float().cpu().numpy().tobytes()) for x in sample)
@@ -72,18 +73,20 @@ class Reuse(Supplies):
         key = data_key(cfg), cfg.MODEL.WEIGHTS if learned_of(model).marks else "", test_only
         return self.get("splits", key, partial(super().splits, cfg, model, world, test_only))
 
-    def prepared(self, cfg: CfgNode, splits: Splits, augment: Augment | None) -> Prepared:
+    def prepared(
+        self, cfg: CfgNode, splits: Splits, augment: Augment | None, kept: Kept | None
+    ) -> RunData:
         key = input_key(cfg), augment
-        run = self.get("feeds", key, partial(super().prepared, cfg, splits, augment))
+        run = self.get("datasets", key, partial(super().prepared, cfg, splits, augment, kept))
         return run._replace(adapter=copy(run.adapter))  # a run tunes its adapter
 
     def class_mixes(
-        self, cfg: CfgNode, run: Prepared, weights: StartingWeights | None, device: torch.device
+        self, cfg: CfgNode, run: RunData, weights: StartingWeights | None, device: torch.device
     ) -> Mixes:
         make = partial(super().class_mixes, cfg, run, weights, device)
         return self.get("mixes", input_key(cfg), make)
 
-    def banked(self, cfg: CfgNode, run: Prepared, layers: FrozenLayers) -> Prepared:
+    def cached(self, cfg: CfgNode, run: RunData, layers: FrozenLayers) -> RunData:
         key = input_key(cfg), _mark(run, layers)
-        shared = self.get("banks", key, partial(super().banked, cfg, run, layers))
+        shared = self.get("caches", key, partial(super().cached, cfg, run, layers))
         return shared._replace(adapter=run.adapter)

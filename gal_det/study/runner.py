@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.checkpoint.needs import open_keys
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
 from gal_det.engine import cores, hardware
@@ -26,10 +27,9 @@ from gal_det.engine.signals import end_with_parent, on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
 from gal_det.files import write_text
-from gal_det.runs.resolving import RunOptions
-from gal_det.runs.training import train
+from gal_det.runs.setup import RunOptions
+from gal_det.runs.train import train
 from gal_det.study.reuse import Reuse
-from gal_det.weights.needs import open_keys
 
 log = logging.getLogger(__name__)
 

@@ -7,15 +7,15 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from gal_det.adapters.classification.scoring import labels_in
-from gal_det.adapters.detection import matching
 from gal_det.adapters.detection.adapter import DetectionAdapter
-from gal_det.adapters.detection.detected import in_own_pixels
 from gal_det.adapters.protocol import Adapter
-from gal_det.adapters.regression.adapter import TableFeed
-from gal_det.adapters.regression.explaining import weighted_r2
+from gal_det.adapters.regression.adapter import TableDataset
+from gal_det.adapters.regression.error_analysis import weighted_r2
 from gal_det.data.images.boxes import BoxSet
+from gal_det.evaluation import matching
+from gal_det.evaluation.results import in_own_pixels
 from gal_det.runs.reopening import Predicted
-from gal_det.vision.objects import Objects
+from gal_det.structures.objects import Objects
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # from (B, samples) weights to B scores
 
@@ -41,7 +41,7 @@ def _of_detector(
         if (name := truth.class_names[label]) in adapter.class_names
     }
     common = truth.keep_boxes(is_shared[truth.labels])
-    thresholds = adapter.thresholds_for(truth)
+    thresholds = adapter.evaluator.thresholds(truth)
     is_shown = (matched.scores >= thresholds[matched.labels]) & matched.counted[:, 0]
     shown = matched.only(is_shown & is_shared[matched.labels])
     hits = np.bincount(shown.images, shown.hits[:, 0], len(truth))
@@ -57,7 +57,7 @@ def _share_right(is_right: np.ndarray, counts: np.ndarray, weights: np.ndarray) 
 
 
 def _of_classifier(adapter: Adapter, predicted: Predicted, shared: Collection[str]) -> Tally:
-    truth = labels_in(predicted.feed)
+    truth = labels_in(predicted.dataset)
     names = np.array(truth.class_names)
     answers = names[[each.labels[0] for each in predicted.predictions]]
     true = names[truth.labels]
@@ -70,17 +70,19 @@ def _of_classifier(adapter: Adapter, predicted: Predicted, shared: Collection[st
     return Tally(partial(share_right, is_shared), by_class, errors, answers.tolist())
 
 
-def _of_regressor(feed: TableFeed, predictions: list) -> Tally:
-    errors = np.array(predictions) - feed.targets
+def _of_regressor(dataset: TableDataset, predictions: list) -> Tally:
+    errors = np.array(predictions) - dataset.targets
     answers = [", ".join(f"{value:.5g}" for value in row) for row in predictions]
-    return Tally(partial(weighted_r2, feed.targets, errors), {}, abs(errors).mean(axis=1), answers)
+    return Tally(
+        partial(weighted_r2, dataset.targets, errors), {}, abs(errors).mean(axis=1), answers
+    )
 
 
 def tally_of(adapter: Adapter, predicted: Predicted, shared: Collection[str]) -> Tally:
     """Return the tally. Its overall score and its errors count only the `shared` classes."""
-    feed, predictions = predicted
+    dataset, predictions = predicted
     if isinstance(adapter, DetectionAdapter):
-        return _of_detector(adapter, cast(BoxSet, feed.data), predictions, shared)
-    if isinstance(feed, TableFeed):
-        return _of_regressor(feed, predictions)
+        return _of_detector(adapter, cast(BoxSet, dataset.data), predictions, shared)
+    if isinstance(dataset, TableDataset):
+        return _of_regressor(dataset, predictions)
     return _of_classifier(adapter, predicted, shared)

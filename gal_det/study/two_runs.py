@@ -8,12 +8,12 @@ from typing import cast
 import numpy as np
 
 from gal_det.config import get_cfg
-from gal_det.data.coverage import with_coverage
-from gal_det.data.grouping import kinship_of
-from gal_det.data.identity import identifying, marks_of
+from gal_det.data.discovery.layout import Data
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.layout import Data
+from gal_det.data.splits.coverage import with_coverage
+from gal_det.data.splits.identity import identifying, marks_of
+from gal_det.data.splits.sample_groups import sample_groups_of
 from gal_det.errors import UserError
 from gal_det.files import write_json
 from gal_det.inference.timing import milliseconds
@@ -45,7 +45,9 @@ def _related_to_training(data: Data, run: Reopened) -> np.ndarray:
         )
         return is_related
     keys = run.cfg.DATASETS
-    ids = kinship_of([train, data], keys.GROUP, keys.IGNORE, get_cfg().DATASETS.VERSION).group_ids()
+    ids = sample_groups_of(
+        [train, data], keys.GROUP, keys.IGNORE, get_cfg().DATASETS.VERSION
+    ).group_ids()
     return is_related | np.isin(ids[len(train) :], ids[: len(train)])
 
 
@@ -110,8 +112,8 @@ def compare_runs(first: Reopened, second: Reopened, folder: Path) -> TwoRuns:
     predicted = [run.predicted(unseen) for run in runs]
     pairs = zip(runs, predicted, strict=True)
     tallies = [tally_of(run.predictor.adapter, own, shared) for run, own in pairs]
-    feed = predicted[1].feed
-    data = cast(Data, feed.data)
+    dataset = predicted[1].dataset
+    data = cast(Data, dataset.data)
     names = dict.fromkeys(name for tally in tallies for name in tally.by_class)
     metric = first.predictor.adapter.metric
     result = TwoRuns(
@@ -123,6 +125,6 @@ def compare_runs(first: Reopened, second: Reopened, folder: Path) -> TwoRuns:
         milliseconds=_milliseconds(runs, data),
     )
     write_json(folder / "comparison.json", result)
-    write_page(folder / "report.html", result, feed, tallies)
+    write_page(folder / "report.html", result, dataset, tallies)
     log.info("%s\n\nThe report is %s", as_text(result), folder / "report.html")
     return result

@@ -9,15 +9,15 @@ from typing import TypedDict
 import numpy as np
 from tabulate import tabulate
 
-from gal_det.adapters.protocol import Feed
+from gal_det.adapters.protocol import Dataset
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import printable
 from gal_det.files import write_text
 from gal_det.reporting import pages, pictures
 from gal_det.reporting.pages import PageTable, Picture, Section
+from gal_det.structures.objects import Objects
 from gal_det.study.tallies import Tally
-from gal_det.vision.objects import Objects
 
 _SHOWN, _PANEL, _THUMBNAIL = 8, 350, 160
 _HEADER = ("", "A", "B", "B − A", "95% interval")
@@ -118,14 +118,14 @@ def _in_classes_of(found: Objects, data: BoxSet) -> Objects:
     return replace(found, labels=labels, class_names=names)
 
 
-def _most_different(feed: Feed, tallies: Sequence[Tally]) -> Section:
-    title, data = "Where they differ most", feed.data
+def _most_different(dataset: Dataset, tallies: Sequence[Tally]) -> Section:
+    title, data = "Where they differ most", dataset.data
     gaps = abs(tallies[1].errors - tallies[0].errors)
     chosen = [k for k in np.argsort(-gaps, kind="stable")[:_SHOWN].tolist() if gaps[k]]
     if isinstance(data, BoxSet):
         text = "The labels are on the left, then A's boxes, then B's."
         return Section(title, text, pictures=[_three_panels(data, k, tallies) for k in chosen])
-    rows = [[feed.name(k), *(str(tally.answers[k]) for tally in tallies)] for k in chosen]
+    rows = [[dataset.name(k), *(str(tally.answers[k]) for tally in tallies)] for k in chosen]
     if not isinstance(data, LabelledImages):
         return Section(title, "", PageTable(["sample", "A says", "B says"], rows))
     shown = []
@@ -136,7 +136,7 @@ def _most_different(feed: Feed, tallies: Sequence[Tally]) -> Section:
     return Section(title, pictures=shown)
 
 
-def write_page(path: Path, result: TwoRuns, feed: Feed, tallies: Sequence[Tally]) -> None:
+def write_page(path: Path, result: TwoRuns, dataset: Dataset, tallies: Sequence[Tally]) -> None:
     scores = Section("Scores", "Overall, and by class.", PageTable(_HEADER, _rows(result)))
-    sections = [scores, _most_different(feed, tallies)]
+    sections = [scores, _most_different(dataset, tallies)]
     write_text(path, pages.render("Two runs", _verdict(result), _notes(result), sections, ""))

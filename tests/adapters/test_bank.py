@@ -13,16 +13,16 @@ from support import (
     read_json,
 )
 
-from gal_det.adapters import bank as bank_module
-from gal_det.adapters.bank import Bank
+from gal_det.adapters import feature_cache as bank_module
+from gal_det.adapters.feature_cache import FeatureCache
+from gal_det.builders.build import build_schedule, prepare
 from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.engine import console, step_figures
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.runs import minutes
-from gal_det.runs.building import build_timetable, prepare
+from gal_det.plan import time_budget
 
 pytestmark = pytest.mark.no_curves
 
@@ -34,28 +34,30 @@ def test_a_bank_gives_the_frozen_layers_output_whether_or_not_it_has_room(scenes
     cfg = load_config(
         "detection/demo.yaml", ["DATASETS.TRAIN", str(scenes), "INPUT.FRAME", "64,64"]
     )
-    feed, calls = prepare(cfg, read_splits(cfg)).train, []
+    dataset, calls = prepare(cfg, read_splits(cfg)).train, []
 
     def extract(pixels):
         calls.append(len(pixels))
         return [pixels.float()]
 
-    roomy, full = (Bank(feed, extract, 2, room, torch.float32) for room in (9, 0))
+    roomy, full = (FeatureCache(dataset, extract, 2, room, torch.float32) for room in (9, 0))
     first = roomy.load([3, 3, 3, 5], [0, 1, 8, 0]).inputs[0].tensors[0]
     assert len(calls) == 3
     assert not torch.equal(first[0], first[1])
     assert torch.equal(first[[2, 3]], full.load([3, 5], [0, 0]).inputs[0].tensors[0])
-    assert (first[0] - feed.load([3], [6]).inputs[0][0]).abs().max() <= 1.01
-    kept, fresh = roomy.load([3, 5], [1, 0]), feed.load([3, 5], [7, 10])
+    assert (first[0] - dataset.load([3], [6]).inputs[0][0]).abs().max() <= 1.01
+    kept, fresh = roomy.load([3, 5], [1, 0]), dataset.load([3, 5], [7, 10])
     torch.testing.assert_close(kept.targets, fresh.targets, rtol=0, atol=0)
 
 
 def test_a_later_bank_has_other_views_in_the_same_room(scenes):
     words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.BANKS 3 SOLVER.MAX_ITER 6"
     cfg = load_config("detection/demo.yaml", words.split())
-    feed = prepare(cfg, read_splits(cfg)).train
-    bank = Bank(feed, lambda pixels: [pixels.float().repeat(1, 80, 1, 1)], 1, 1, torch.float32)
-    orders = build_timetable(cfg, 24, 1).sampler(feed).orders(range(6), 1, range(1))
+    dataset = prepare(cfg, read_splits(cfg)).train
+    bank = FeatureCache(
+        dataset, lambda pixels: [pixels.float().repeat(1, 80, 1, 1)], 1, 1, torch.float32
+    )
+    orders = build_schedule(cfg, 24, 1).sampler(dataset).orders(range(6), 1, range(1))
     views = [bank.load([0], order.seeds[:1]).inputs[0].tensors[0] for (order,) in orders]
     assert [torch.equal(a, b) for a, b in pairwise(views)] == [True, False, True, False, True]
     assert int(bank.capacity) == 1
@@ -70,13 +72,13 @@ def test_two_ranks_draw_the_same_views(cli, tasks):
 
 
 def test_the_arm_that_fills_a_shared_bank_does_not_look_slower(cli, tasks, monkeypatch):
-    now, view, step = [0], Bank._keep, Learner.step
+    now, view, step = [0], FeatureCache._keep, Learner.step
 
     def taking(seconds, work):
         return lambda *a: (now.append(now.pop() + seconds), work(*a))[1]
 
     monkeypatch.setattr(step_figures, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    monkeypatch.setattr(Bank, "_keep", taking(100, view))
+    monkeypatch.setattr(FeatureCache, "_keep", taking(100, view))
     monkeypatch.setattr(Learner, "step", taking(2, step))
     words = [*tasks["detection"], *FROZEN.split(), "--seeds", 2, "--jobs", 1]
     cli("compare", *words, "--output", "study")
@@ -98,15 +100,15 @@ def test_the_eta_forgets_the_slow_steps_that_filled_the_bank(monkeypatch, capsys
 def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, monkeypatch):
     words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.VIEWS 4 DATALOADER.BANKS 5"
     cfg = load_config("detection/demo.yaml", words.split())
-    run, small_bank = prepare(cfg, read_splits(cfg)), minutes._small_bank
-    monkeypatch.setattr(minutes, "_small_bank", lambda *a: (small_bank(*a)[0], 100.0))
-    monkeypatch.setattr(minutes, "_step_seconds", lambda *_: 10.0)
+    run, small_bank = prepare(cfg, read_splits(cfg)), time_budget._small_cache
+    monkeypatch.setattr(time_budget, "_small_cache", lambda *a: (small_bank(*a)[0], 100.0))
+    monkeypatch.setattr(time_budget, "_step_seconds", lambda *_: 10.0)
 
     def fitted(hours):
         keys = {"PLAN.MINUTES": 60.0 * hours, "PLAN.DONE": True}
         asked = layered(cfg, Layer.REQUIRED, keys)
-        fit = minutes.fitted(asked, run, World(torch.device("cpu")), time.perf_counter())
-        found = minutes.with_fit(asked, run, 1, fit)
+        fit = time_budget.fitted(asked, run, World(torch.device("cpu")), time.perf_counter())
+        found = time_budget.with_fit(asked, run, 1, fit)
         return found.DATALOADER.VIEWS, found.DATALOADER.BANKS, found.SOLVER.MAX_ITER
 
     # One view of each of the 24 images takes 2,400 seconds.
@@ -118,7 +120,7 @@ def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, mo
 def test_the_eta_counts_the_views_that_are_still_to_be_computed(cli, tasks, monkeypatch):
     """On a clock where a step takes a second and a view a minute, each ETA is the truth."""
     now, times = [0], {}
-    features, step = Bank._features, Learner.step
+    features, step = FeatureCache._features, Learner.step
 
     def slow_features(*arguments):
         now[0] += 60
@@ -131,7 +133,7 @@ def test_the_eta_counts_the_views_that_are_still_to_be_computed(cli, tasks, monk
 
     for module in (console, bank_module):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(Bank, "_features", slow_features)
+    monkeypatch.setattr(FeatureCache, "_features", slow_features)
     monkeypatch.setattr(Learner, "step", slow_step)
     keys = f"{FROZEN} DATALOADER.BANKS 2 SOLVER.MAX_ITER 40 SOLVER.LOG_PERIOD 5"
     printed = cli("train", *tasks["detection"], *keys.split())
@@ -144,10 +146,10 @@ def test_the_eta_counts_the_views_that_are_still_to_be_computed(cli, tasks, monk
 def test_a_bank_takes_no_more_room_than_its_views_need_or_the_memory_has(scenes, monkeypatch):
     words = ["DATASETS.TRAIN", str(scenes), "INPUT.FRAME", "64,64"]
     cfg = load_config("detection/demo.yaml", words)
-    feed, view_bytes = prepare(cfg, read_splits(cfg)).train, 3 * 64 * 64 + 3 * 4
+    dataset, view_bytes = prepare(cfg, read_splits(cfg)).train, 3 * 64 * 64 + 3 * 4
 
     def reserved():
-        bank = Bank(feed, lambda pixels: [pixels.float()], 2, 2200, torch.float32)
+        bank = FeatureCache(dataset, lambda pixels: [pixels.float()], 2, 2200, torch.float32)
         pixels = bank.load(range(24), [1] * 24).inputs[0].tensors[0]
         return sum(block.nbytes for block in bank._blocks), pixels
 

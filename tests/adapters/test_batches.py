@@ -9,12 +9,12 @@ import torch
 from gal_det import Objects
 from gal_det.adapters.detection.augment import Augmentation, Scene, spliced
 from gal_det.adapters.shapes import padded_side
+from gal_det.builders.build import build_schedule
 from gal_det.config.written import load_config
 from gal_det.data.images.digits import source_digits
 from gal_det.engine.sampling import Sampler
-from gal_det.engine.solver import Schedule
-from gal_det.runs.building import build_timetable
-from gal_det.vision.resizing import fitted_size
+from gal_det.engine.solver import LRSchedule
+from gal_det.pipeline.resizing import fitted_size
 
 
 @pytest.mark.parametrize(
@@ -75,9 +75,9 @@ def test_ranks_share_out_the_same_samples_and_seeds():
 def test_schedules_equal_torchs():
     lr = torch.optim.lr_scheduler
     for ours, build in (
-        (Schedule(20, cosine=True), lambda o: lr.CosineAnnealingLR(o, 20)),
+        (LRSchedule(20, cosine=True), lambda o: lr.CosineAnnealingLR(o, 20)),
         (
-            Schedule(20, milestones=(8, 15), warmup=5, warmup_factor=0.1),
+            LRSchedule(20, milestones=(8, 15), warmup=5, warmup_factor=0.1),
             lambda o: lr.ChainedScheduler(
                 [lr.LinearLR(o, 0.1, total_iters=5), lr.MultiStepLR(o, [8, 15])]
             ),
@@ -92,15 +92,15 @@ def test_schedules_equal_torchs():
 
 
 def test_epochs_become_steps_unless_steps_are_given():
-    schedule = build_timetable(load_config("detection/detr_r50.yaml"), 800, 4).schedule
+    schedule = build_schedule(load_config("detection/detr_r50.yaml"), 800, 4).schedule
     assert (schedule.steps, schedule.milestones) == (15_000, (10_000,))
     assert (
-        build_timetable(
+        build_schedule(
             load_config("detection/detr_r50.yaml", ["SOLVER.MAX_ITER", "7"]), 800, 4
         ).schedule.steps
         == 7
     )
-    imagenet = build_timetable(
+    imagenet = build_schedule(
         load_config("classification/imagenet_resnet50.yaml"), 3200, 8
     ).schedule
     assert 0.016 * imagenet(0) == pytest.approx(1e-6)

@@ -14,13 +14,13 @@ from torchvision.transforms import v2
 from detr.boxes import compare, corners
 from detr.second_look import LookCriterion
 from gal_det import Objects
-from gal_det.adapters.bank import Bank
-from gal_det.adapters.detection.look.cutting import cut, resampled
-from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.roi_heads.cropping import cut, resampled
+from gal_det.adapters.detection.roi_heads.proposals import training_crops
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.detection.task import build_detection
+from gal_det.adapters.feature_cache import FeatureCache
 from gal_det.config.written import load_config
-from gal_det.vision.geometry import UNIT, Affine, ious
+from gal_det.structures.geometry import UNIT, Affine, ious
 
 FRAMED = "INPUT.FRAME 96,96"
 TILED = "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16 INPUT.TILE.SCALE 0.8"
@@ -51,12 +51,12 @@ def adapter_for(keys):
 def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
     adapter = adapter_for(TILED if kind == "tiles" else FRAMED)
     augment = v2.RandomHorizontalFlip() if kind == "augment" else None
-    feed = adapter.feed(set_of((400, 300), [30] * 6), training=True, augment=augment)
+    dataset = adapter.dataset(set_of((400, 300), [30] * 6), training=True, augment=augment)
     if kind == "bank":
-        feed = Bank(feed, lambda pixels: [pixels.float()], 2, 100, torch.float32)
+        dataset = FeatureCache(dataset, lambda pixels: [pixels.float()], 2, 100, torch.float32)
     whole_ones = 0
     for seed in range(0, 48, 4):
-        targets = feed.load([0, 1, 2, 3], range(seed, seed + 4)).targets
+        targets = dataset.load([0, 1, 2, 3], range(seed, seed + 4)).targets
         samples = zip(targets.boxes, targets.counts, targets.originals, strict=True)
         for boxes, count, original in samples:
             shares = corners(boxes[:count]).numpy()
@@ -70,15 +70,15 @@ def test_a_box_in_the_detectors_input_leads_to_its_object_in_the_original(kind):
 
 
 def test_a_batch_of_tiles_holds_only_their_surroundings():
-    feed = adapter_for(TILED).feed(set_of((2000, 1500), [20] * 30), training=True)
-    originals = feed.load([0, 1, 2, 3], [5, 6, 7, 8]).targets.originals
+    dataset = adapter_for(TILED).dataset(set_of((2000, 1500), [20] * 30), training=True)
+    originals = dataset.load([0, 1, 2, 3], [5, 6, 7, 8]).targets.originals
     assert max(max(original.size) for original in originals) < 300
 
 
 def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
     adapter = adapter_for(FRAMED)
-    feed = adapter.feed(set_of((400, 300), [60]), training=True)
-    (original,) = feed.load([0], [3]).targets.originals
+    dataset = adapter.dataset(set_of((400, 300), [60]), training=True)
+    (original,) = dataset.load([0], [3]).targets.originals
     pixels = original.pixels.numpy()
     assert len(original.objects) == 1
     corner = next(
@@ -113,12 +113,12 @@ def test_crops_by_matrix_products_are_pillows(seed):
 
 def test_the_look_learns_to_tighten_boxes():
     adapter = adapter_for(FRAMED)
-    feed = adapter.feed(set_of((300, 300), [50] * 3), training=True)
+    dataset = adapter.dataset(set_of((300, 300), [50] * 3), training=True)
     look, criterion = adapter.looker.build_model(1), LookCriterion()
     optimizer = torch.optim.Adam(look.parameters(), 3e-3)
     # The rate must fall, or the last steps' noise decides the fit, differently on each processor.
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, T_max=120)
-    (original,) = feed.load([0], [0]).targets.originals
+    (original,) = dataset.load([0], [0]).targets.originals
 
     def examples(seed, count):
         own = original._replace(seed=seed)

@@ -30,14 +30,14 @@ from detr import Targets
 from gal_det import Predictor
 from gal_det.adapters.detection.targets import FullTargets
 from gal_det.adapters.protocol import Batch
+from gal_det.builders.build import gal_wrapper
+from gal_det.checkpoint.fitting import spelled_as
+from gal_det.checkpoint.pretrained import library
+from gal_det.checkpoint.pretrained.families import FAMILIES
 from gal_det.config.written import load_config
 from gal_det.engine.ema import MovingAverage
 from gal_det.engine.learner import find_gal
-from gal_det.runs.building import gal_wrapper
-from gal_det.vision.resizing import Resizing
-from gal_det.weights.fitting import spelled_as
-from gal_det.weights.pretrained import library
-from gal_det.weights.pretrained.families import FAMILIES
+from gal_det.pipeline.resizing import Resizing
 
 pytestmark = pytest.mark.no_curves
 every_family = pytest.mark.parametrize("kind", FAMILIES)

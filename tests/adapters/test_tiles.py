@@ -15,10 +15,10 @@ from torchvision.ops import box_iou
 
 from gal_det import Objects, Predictor
 from gal_det.adapters.detection.augment import Augmentation, Scene
-from gal_det.adapters.detection.threshold import best_thresholds
 from gal_det.adapters.pixels import resize_with_torch
-from gal_det.vision.resizing import resize_with_pillow
-from gal_det.vision.tiles import Tiling
+from gal_det.evaluation.thresholds import best_thresholds
+from gal_det.pipeline.resizing import resize_with_pillow
+from gal_det.pipeline.tiles import Tiling
 
 pytestmark = pytest.mark.no_curves
 

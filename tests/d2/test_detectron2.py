@@ -77,7 +77,7 @@ def test_gal_trainer_logs_the_ap_that_the_native_scoring_gives(cfg):
     cfg.merge_from_list(keys)
     trainer = GalTrainer(cfg)
     trainer.train()
-    native = trainer.evaluate_natively(trainer.feeds["test"]).results["AP"]
+    native = trainer.evaluate_natively(trainer.datasets["test"]).results["AP"]
     assert native > 3
     assert trainer.storage.latest()["bbox/AP"][0] == pytest.approx(native, abs=0.1)
 

@@ -13,11 +13,11 @@ from exports import contents
 from PIL import Image
 from support import load, make_image, read_json, write_json
 
-from gal_det.adapters.detection.scoring import average_precision
 from gal_det.data.images.files import read_image
 from gal_det.data.images.results import Results
 from gal_det.data.reading import limits
 from gal_det.errors import UserError
+from gal_det.evaluation.coco import average_precision
 
 NAMES = ["café", "no"]
 OBJECTS = {  # per image: label, x, y, width, height, in 64 x 48 pixels

@@ -16,11 +16,11 @@ from exports import WRITERS, contents, export
 from pycocotools.coco import COCO
 from support import finish, load, make_folders, make_image, read_json, start, write_json
 
-from gal_det.data.discover import discover
+from gal_det.data.discovery.discover import discover
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 from gal_det.errors import UserError
 
 pytestmark = pytest.mark.no_curves
@@ -370,7 +370,7 @@ def test_files_too_large_for_the_memory_are_refused_by_name():
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (4 << 30,) * 2)
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 from gal_det.errors import UserError
 for name in "abcde":
     try:

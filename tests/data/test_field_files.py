@@ -15,8 +15,8 @@ from gal_det.data import brush
 from gal_det.data.images.contours import as_one_ring
 from gal_det.data.images.outlines import Polygons, Runs
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
-from gal_det.vision.outlines import Cutout
+from gal_det.data.splits.loading import read_whole
+from gal_det.structures.outlines import Cutout
 
 BOX = [8, 6, 20, 16]
 CORNERS = [[8, 6], [28, 6], [28, 22], [8, 22]]

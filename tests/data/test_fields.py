@@ -25,7 +25,7 @@ from gal_det.data.images.video import read_frames
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.archives import unpacked
 from gal_det.data.reading.cache import _partial_folder
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 
 BOX = ("cat", 12, 20, 40, 8)
 TURNED = ("cat", 28, 4, 8, 40)

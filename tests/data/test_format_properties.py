@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import load, make_table
 
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 from gal_det.errors import UserError
 
 LONG_RUN = int(os.environ.get("GAL_DET_FUZZ_EXAMPLES", 0))

@@ -10,8 +10,8 @@ from support import make_image
 
 from gal_det import UserError
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 from gal_det.reporting.findings import bootstrap
 
 

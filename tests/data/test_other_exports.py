@@ -16,7 +16,7 @@ from support import checkpoint, evaluate, load, make_image, read_json, write_jso
 
 from gal_det import Predictor, UserError
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 
 NAMES = [f"p{number}.png" for number in range(4)]
 CLASSES = ["ripe", "green", "ripe", "ripe"]

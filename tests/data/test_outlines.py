@@ -22,9 +22,9 @@ from gal_det.data.images.outline_column import packed
 from gal_det.data.images.outlines import Polygons, rle_of, rle_of_cutout
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.records import detection_records
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 from gal_det.errors import UserError
-from gal_det.vision.outlines import Cutout, Patch
+from gal_det.structures.outlines import Cutout, Patch
 
 TRUE = drawn.masks()
 

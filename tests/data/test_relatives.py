@@ -10,8 +10,8 @@ from support import read_json, write_json
 
 from gal_det import Predictor, UserError
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 
 pytestmark = pytest.mark.no_curves
 

@@ -11,8 +11,8 @@ from support import checkpoint, houses, read_json
 
 from gal_det import Predictor
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 from gal_det.data.tables.columns import encode, fit_features
 from gal_det.data.tables.table import read_table
 from gal_det.errors import UserError

@@ -10,7 +10,7 @@ from sided import anywhere, in_a_row, write_set
 from gal_det.data.images.side_names import named_twins
 from gal_det.data.images.twins import classes_in, find_twins
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
+from gal_det.data.splits.loading import read_whole
 
 NAMES = ["k0", "k1", "k2", "k3"]  # which say nothing
 

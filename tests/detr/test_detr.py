@@ -12,7 +12,7 @@ from detr.backbone import build_backbone, describe
 from detr.boxes import compare, corners
 from detr.convolution import conv3x3
 from detr.layers import Dropout, linear
-from gal_det.weights.fitting import load_what_fits
+from gal_det.checkpoint.fitting import load_what_fits
 
 
 def small(**options):

@@ -18,6 +18,7 @@ from detr import DETR, Architecture, Targets
 from detr.backbone import build_backbone
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
+from gal_det.builders.build import build_learner, prepare
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.engine import console, cuda, hardware, threads
@@ -29,8 +30,7 @@ from gal_det.engine.solver import Solver
 from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.runs.building import build_learner, prepare
-from gal_det.runs.memory import needs, with_accumulation
+from gal_det.plan.memory_budget import needs, with_accumulation
 
 pytestmark = pytest.mark.no_curves
 
@@ -108,7 +108,7 @@ def test_no_copy_of_a_detectors_batch_to_a_gpu_blocks(scenes):
     cfg = load_config("detection/detr_r50.yaml")
     data = load(scenes).train
     adapter = build_adapter(cfg, {"class_names": data.class_names, "class_ids": data.class_ids})
-    batch = adapter.feed(data, training=True).load([0, 1, 2], [0, 1, 2])
+    batch = adapter.dataset(data, training=True).load([0, 1, 2], [0, 1, 2])
     with Copies():
         moved = batch.to(torch.device("cuda"))
     tensors = [*moved.inputs, moved.targets.labels, moved.targets.boxes]

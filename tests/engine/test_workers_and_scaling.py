@@ -13,7 +13,7 @@ import torch
 from interrupting import interrupt_at, is_alive, wait_for_checkpoint
 from support import assert_same_run, checkpoint, finish, free_port, start
 
-from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.adapters.detection.dataset import BoxDataset
 from gal_det.engine.folder import read_metrics
 from gal_det.engine.workers import in_workers
 from gal_det.errors import RankError
@@ -74,7 +74,7 @@ def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch
     words = ["train", "--engine", engine, *tasks["detection"], *LONGER, "--resume"]
     words += ["DATASETS.SET_ASIDE", False, "OUTPUT_DIR"]  # so that it first scores at its end
     cli(*words, "whole")
-    scene, calls = BoxFeed.scene, []
+    scene, calls = BoxDataset.scene, []
 
     def failing(self, index, seed):
         calls.append(index)  # each worker counts for itself
@@ -86,7 +86,7 @@ def test_a_worker_that_raises_or_is_killed_loses_nothing(cli, tasks, monkeypatch
         return scene(self, index, seed)
 
     with monkeypatch.context() as patch:
-        patch.setattr(BoxFeed, "scene", failing)
+        patch.setattr(BoxDataset, "scene", failing)
         printed = cli(*words, "cut", status=1)
         assert "killed by SIGKILL" in printed
         assert "Stopped and saved after step" in printed

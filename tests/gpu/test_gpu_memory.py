@@ -11,8 +11,8 @@ from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
 from gal_det.memory import NoMemoryError
-from gal_det.plan.choices import Trial
-from gal_det.runs import trials
+from gal_det.plan import trials
+from gal_det.recipes.choices import Trial
 
 pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
 

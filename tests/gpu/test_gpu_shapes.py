@@ -12,9 +12,9 @@ from detr import DETR, BoxLoss
 from detr.second_look import SecondLook
 from gal_det import Predictor
 from gal_det.adapters.task import build_adapter
+from gal_det.builders.build import build_learner
 from gal_det.config.written import load_config
 from gal_det.engine.world import World
-from gal_det.runs.building import build_learner
 
 pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
 
@@ -103,7 +103,7 @@ def test_a_step_waits_only_for_the_matching_and_the_looks_boxes(scenes, keys, wa
     data, device = load(scenes).train, torch.device("cuda", 0)
     adapter = build_adapter(cfg, {"class_names": data.class_names, "class_ids": data.class_ids})
     learner = build_learner(cfg, adapter, adapter.build_model(), World(device))
-    batch = adapter.feed(data, training=True).load([0, 1], [0, 1])
+    batch = adapter.dataset(data, training=True).load([0, 1], [0, 1])
     learner.step(0, [batch.to(device)], batch.counts, 1.0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         torch.cuda.set_sync_debug_mode("warn")

@@ -20,9 +20,9 @@ from gal_det.inference.lines import Line
 from gal_det.inference.query import Prediction
 from gal_det.inference.tracking import Passage
 from gal_det.ownership import claim_growing
+from gal_det.pipeline.batching import ON_CPU
 from gal_det.reporting import pictures
-from gal_det.vision.batching import ON_CPU
-from gal_det.vision.outlines import Patch
+from gal_det.structures.outlines import Patch
 
 NAMES = ["../up", "=SUM(A1)", "N/A", "never"]
 SIZE = (200, 120)

@@ -19,7 +19,7 @@ from scipy import ndimage
 from gal_det import Predictor
 from gal_det.cli import main
 from gal_det.data.images.video import read_frames
-from gal_det.vision.batching import ON_CPU
+from gal_det.pipeline.batching import ON_CPU
 
 SIZE, SIDE, FRAMES = (192, 96), 20, 150
 LINE = "96,0,96,96"

@@ -15,8 +15,8 @@ from torch import nn
 
 from detr.backbone import build_backbone
 from detr.dinov2 import WIDTH, VisionTransformer
-from gal_det.inference import quantising
-from gal_det.inference.tracing import session_of, traced
+from gal_det.export import quantization
+from gal_det.export.tracing import session_of, traced
 from gal_det.reporting import fonts
 
 
@@ -34,10 +34,10 @@ def test_fused_attention_is_exact_and_8_bits_are_close():
     with torch.no_grad():
         wanted = body(x).numpy()
     model = traced(body, {"x": x}, [(0,)], ["y"])
-    small = quantising.in_8_bits(model)
+    small = quantization.in_8_bits(model)
     assert error_of(small, wanted, x) < 0.03
     assert small.ByteSize() < 0.3 * model.ByteSize()
-    quantising.fuse_attention(model)
+    quantization.fuse_attention(model)
     kinds = Counter(node.op_type for node in model.graph.node)
     assert (kinds["MultiHeadAttention"], kinds["Transpose"]) == (2, 0)
     assert error_of(model, wanted, x) < 1e-5
@@ -45,7 +45,7 @@ def test_fused_attention_is_exact_and_8_bits_are_close():
 
 @pytest.mark.parametrize("flags", [[], ["--standalone"]])
 def test_an_8_bit_export_is_scored_beside_the_float_one(cli, trained, monkeypatch, flags):
-    monkeypatch.setattr(quantising, "_LARGE_BACKBONE", 0)
+    monkeypatch.setattr(quantization, "_LARGE_BACKBONE", 0)
     said = cli("export", trained("classification"), "--int8", "--output", "m.onnx", *flags)
     assert "top1 on 30 test images" in said
     assert "times as fast here" in said
@@ -82,11 +82,11 @@ def test_captions_are_drawn_without_matplotlib(monkeypatch):
 
 
 def test_kernels_that_the_graph_computes_are_quantised_too(monkeypatch):
-    monkeypatch.setattr(quantising, "_LARGE_BACKBONE", 0)
+    monkeypatch.setattr(quantization, "_LARGE_BACKBONE", 0)
     body = build_backbone("resnet18", freeze_at=5).eval()
     x = torch.randn(2, 3, 64, 64)
     model = traced(body, {"x": x}, [(0,)], ["y"])
-    small = quantising.in_8_bits(model, [x.numpy()])
+    small = quantization.in_8_bits(model, [x.numpy()])
     assert error_of(small, output_of(model, x), x) < 0.1
     assert small.ByteSize() < 0.5 * model.ByteSize()
 
@@ -118,8 +118,8 @@ class ThreeBranches(nn.Module):
 def test_only_the_inside_of_each_large_backbone_is_quantised():
     x = torch.randn(4, 3, 8, 8)
     model = traced(ThreeBranches(), {"x": x}, [(0,)], ["y"])
-    assert quantising.in_8_bits(model) is None
-    small = quantising.in_8_bits(model, [x.numpy()])
+    assert quantization.in_8_bits(model) is None
+    small = quantization.in_8_bits(model, [x.numpy()])
     assert sorted(each.dims[:2] for each in small_kernels(small)) == [[240, 240], [250, 250]]
     assert error_of(small, output_of(model, x), x) < 0.05
 
@@ -128,7 +128,7 @@ def test_a_backbone_with_pooled_shortcuts_is_quantised_whole():
     body = timm.create_model("resnet10t").eval()
     x = torch.randn(2, 3, 64, 64)
     model = traced(body, {"x": x}, [(0,)], ["y"])
-    small = quantising.in_8_bits(model, [x.numpy()])
+    small = quantization.in_8_bits(model, [x.numpy()])
     count = sum(isinstance(module, nn.Conv2d) for module in body.modules())
     assert len(small_kernels(small)) == count - 2
     assert error_of(small, output_of(model, x), x) < 0.1

@@ -31,8 +31,8 @@ from gal_det import Objects, Predictor, UserError
 from gal_det.adapters.own_augmentation import with_objects
 from gal_det.config.written import pairs
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.splits import read_whole
-from gal_det.data.writers import WRITERS
+from gal_det.data.splits.loading import read_whole
+from gal_det.data.writers.label_files import WRITERS
 from gal_det.inference.prelabels import doubt_about
 
 pytestmark = pytest.mark.no_curves

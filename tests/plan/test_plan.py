@@ -13,23 +13,23 @@ from support import (
 )
 
 from gal_det.adapters.task import build_adapter
+from gal_det.builders import build
 from gal_det.config import get_cfg
 from gal_det.config.layers import DEFAULTS, Layer, layered
-from gal_det.data.images import digits
-from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.images.measurements import (
-    BoxMeasurements,
-    LabelMeasurements,
+from gal_det.data.fingerprint import (
+    BoxFingerprint,
+    LabelFingerprint,
     Looks,
     measure_boxes,
     measure_labels,
 )
-from gal_det.plan.choices import Network, Situation
-from gal_det.plan.classification import plan_quick_classifier
-from gal_det.plan.detection import plan_detection
-from gal_det.plan.second_look import crops_seen
-from gal_det.plan.starts import STARTS, plan_on_start
-from gal_det.runs import building
+from gal_det.data.images import digits
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.recipes.choices import Network, Situation
+from gal_det.recipes.classification import plan_quick_classifier
+from gal_det.recipes.detection import plan_detection
+from gal_det.recipes.second_look import crops_seen
+from gal_det.recipes.starts import STARTS, plan_on_start
 
 NETWORK = Network("tf_efficientnet_lite0", (127.5,) * 3, (127.5,) * 3)
 
@@ -39,7 +39,7 @@ def plan(m, network=NETWORK, **situation):
 
 
 def on_start(start, m, **situation):
-    task = "detection" if isinstance(m, BoxMeasurements) else "classification"
+    task = "detection" if isinstance(m, BoxFingerprint) else "classification"
     network = None if start == "scratch" else NETWORK._replace(start=start)
     return plan_on_start(task, m, Situation(network=network, base=BASE, **situation))
 
@@ -200,14 +200,14 @@ def test_any_measurements_give_a_config_that_builds():
         images, situation = round(10 ** rng.uniform(0, 5)), random_situation(rng)
         m = measured(size, objects, images, rng.choice([1, 30, 3000]))
         m = replace(m, sizes_follow_image=rng.random() < 0.5)
-        labels = LabelMeasurements(images, rng.choice([2, 1000]), min(size), Looks())
+        labels = LabelFingerprint(images, rng.choice([2, 1000]), min(size), Looks())
         for task, choices in (
             ("detection", plan_detection(m, situation)),
             ("classification", plan_quick_classifier(labels, situation)),
         ):
             cfg = layered(get_cfg(), Layer.PLAN, BASE | choices.as_keys() | {"TASK": task})
             build_adapter(cfg, {"class_names": ["a", "b"], "class_ids": [1, 2]})
-            schedule = building.build_timetable(cfg, images, situation.ranks).schedule
+            schedule = build.build_schedule(cfg, images, situation.ranks).schedule
             assert 0 < schedule.warmup < schedule.steps
             assert np.prod(cfg.INPUT.FRAME or 0) <= 2**21
             assert all(choice.reason and "\n" not in str(choice) for choice in choices)
@@ -252,7 +252,7 @@ EVERY_START = [(task, name) for name, start in STARTS.items() for task in start.
 def of_size(task, images):
     if task == "detection":
         return measured(images=images)
-    return LabelMeasurements(images, 40, 200, Looks())
+    return LabelFingerprint(images, 40, 200, Looks())
 
 
 def length(choices):

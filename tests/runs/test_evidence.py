@@ -11,14 +11,14 @@ from interrupting import interrupt_at
 from support import assert_same_run, checkpoint, load, read_json, write_json
 
 from gal_det import Objects, Predictor
-from gal_det.adapters.detection.choosing import best_settings
-from gal_det.adapters.detection.detected import Detected
-from gal_det.adapters.detection.feed import BoxFeed
+from gal_det.adapters.detection.dataset import BoxDataset
+from gal_det.adapters.detection.tuning import best_settings
 from gal_det.cli import main
-from gal_det.data.holding_out import aside_count
-from gal_det.vision.geometry import UNIT
-from gal_det.vision.looking import Looking, Opinions
-from gal_det.vision.preprocessing import Preprocessing
+from gal_det.data.splits.holdout import aside_count
+from gal_det.pipeline.box_refiner import BoxRefiner, RefinerOutput
+from gal_det.pipeline.detected import Detected
+from gal_det.pipeline.preprocessing import Preprocessing
+from gal_det.structures.geometry import UNIT
 
 pytestmark = pytest.mark.no_curves
 SETTINGS = ("threshold", "class_thresholds", "second_look_weight", "chosen_on")
@@ -52,13 +52,13 @@ def test_few_images_are_set_aside(images, aside):
 
 
 def test_they_are_unseen_until_the_check_and_learned_after_it(cli, words, monkeypatch):
-    source, events = BoxFeed._source, []
+    source, events = BoxDataset._source, []
 
-    def watched(feed, index):
-        events.append((bool(feed.augmentation), bool(feed.data.is_set_aside[index])))
-        return source(feed, index)
+    def watched(dataset, index):
+        events.append((bool(dataset.augmentation), bool(dataset.data.is_set_aside[index])))
+        return source(dataset, index)
 
-    monkeypatch.setattr(BoxFeed, "_source", watched)
+    monkeypatch.setattr(BoxDataset, "_source", watched)
     cli(*words, "OUTPUT_DIR", "out")
     check = events.index((False, True))
     assert (True, True) not in events[:check]
@@ -154,13 +154,13 @@ def test_the_finish_that_fits_best_is_chosen(scenes, detector, look, masks, weig
         Detected(
             off_by(k, masks),
             0,
-            Opinions(off_by(k, detector), off_by(k, look)),
+            RefinerOutput(off_by(k, detector), off_by(k, look)),
             off_by(k, masks).boxes,
         )
         for k in range(len(data))
     ]
     how = Preprocessing(
-        (), (), (0, 0), looking=Looking(64, 2, 0, 9), mask_size=64, boxes_from_masks=True
+        (), (), (0, 0), looking=BoxRefiner(64, 2, 0, 9), mask_size=64, boxes_from_masks=True
     )
     settings = best_settings(data, predictions, how, 100, 0)
     assert (settings["second_look_weight"], settings["boxes_from_masks"]) == (weight, fits)

@@ -7,9 +7,9 @@ import torch
 from interrupting import interrupt_at
 from support import assert_same_run, checkpoint, read_json
 
+from gal_det.checkpoint.fitting import without_look
 from gal_det.cli import main
 from gal_det.engine.folder import read_metrics
-from gal_det.weights.fitting import without_look
 
 GUARDED = ["SOLVER.FALL_BACK", True]
 RUINOUS = ["SOLVER.BASE_LR", 0.5, "SOLVER.WARMUP_ITERS", 0]

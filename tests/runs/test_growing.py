@@ -22,16 +22,16 @@ import gal_det
 from detr import HungarianMatcher, Outputs, SetCriterion, Targets
 from detr.unlabelled import excused
 from gal_det import Predictor
-from gal_det.adapters.detection import emphasis
-from gal_det.adapters.detection.matching import match_all, weighted_ap
-from gal_det.adapters.detection.scoring import average_precision
-from gal_det.adapters.detection.threshold import best_thresholds
+from gal_det.adapters.detection import sample_weights
 from gal_det.cli import main
 from gal_det.data.images.results import Results
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 from gal_det.engine.sampling import Sampler
+from gal_det.evaluation.coco import average_precision
+from gal_det.evaluation.matching import match_all, weighted_ap
+from gal_det.evaluation.thresholds import best_thresholds
 
 pytestmark = pytest.mark.no_curves
 OLD, NEW = ["zero", "one", "two", "three", "four"], ["five", "six"]
@@ -154,7 +154,7 @@ def test_wrong_background_is_drawn_most_and_never_swamps_the_labels(sets):
     train = splits.train
     assert train.is_background.sum() + splits.test.is_background.sum() == 10
     errors = [0.9] + [0.0] * (train.is_background.sum() - 1)
-    turns = emphasis.turns_of(train, errors)[train.is_background]
+    turns = sample_weights.sample_weights(train, errors)[train.is_background]
     assert turns[0] > 0.8 * turns.sum()
     assert turns.sum() == pytest.approx(0.5 * 16)
 

@@ -11,8 +11,8 @@ from engines import ENGINES
 from support import assert_same_run, checkpoint, make_image, read_json, write_json
 
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 from gal_det.engine.learner import Learner
 
 SHORT = ["SOLVER.MAX_ITER", 2, "SOLVER.IMS_PER_BATCH", 4]

@@ -10,10 +10,10 @@ from PIL import Image
 from support import checkpoint, load
 
 from gal_det import Predictor
-from gal_det.adapters.detection.explaining import findings_for
-from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.roi_heads.proposals import training_crops
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.written import load_config
+from gal_det.evaluation.error_analysis import findings_for
 
 QUICK = ["PLAN.START", "scratch", "SOLVER.MAX_ITER", 1, "SOLVER.AMP.ENABLED", False]
 SHAPES = ["to the left", "to the right", "upwards", "diamond", "cross"]
@@ -27,7 +27,7 @@ def signs():
 def planned_feed(data):
     cfg = load_config("out/config.yaml")
     adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, data))
-    return adapter, adapter.feed(data, training=True)
+    return adapter, adapter.dataset(data, training=True)
 
 
 def points_left(pixels):
@@ -44,11 +44,11 @@ def test_only_images_without_a_twin_are_mirrored(cli, signs):
     assert stored["config"]["INPUT"]["UNMIRRORED"] == ["k0", "k1"]
     assert not stored["preprocessing"]["second_look"]["mirrors"]
     data = load(signs).train
-    adapter, feed = planned_feed(data)
+    adapter, dataset = planned_feed(data)
     mirrored = {True: [], False: []}
     arrows = []
     for index in range(len(data)):
-        (original,) = feed.load([index], [index]).targets.originals
+        (original,) = dataset.load([index], [index]).targets.originals
         mirrored[bool(data[index].labels.min() < 2)].append(original.origin.matrix[0, 0] < 0)
         crops, targets = training_crops([original], [data[index][:0]], 4, 64, adapter.augmentation)
         for crop, box, label in zip(crops[: targets.fitted], *targets[:2], strict=False):

@@ -19,15 +19,15 @@ from torchvision.transforms import v2
 from gal_det import Objects, Predictor
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation, Scene
-from gal_det.adapters.detection.look.examples import training_crops
+from gal_det.adapters.detection.roi_heads.proposals import training_crops
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.own_augmentation import with_objects
 from gal_det.cli import main
 from gal_det.data.images.outlines import Polygons, Runs
 from gal_det.errors import UserError
-from gal_det.vision.geometry import UNIT, Affine
-from gal_det.vision.outlines import Cutout
-from gal_det.vision.tiles import Tiling
+from gal_det.pipeline.tiles import Tiling
+from gal_det.structures.geometry import UNIT, Affine
+from gal_det.structures.outlines import Cutout
 
 pytestmark = pytest.mark.no_curves
 KEYS = """MODEL.MASK_ON True SOLVER.SECOND_LOOK.CROPS 2 TEST.DETECTIONS_PER_IMAGE 4

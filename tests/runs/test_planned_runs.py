@@ -21,11 +21,11 @@ from support import (
 )
 
 from gal_det import Predictor
+from gal_det.checkpoint import sources
 from gal_det.cli import main
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
-from gal_det.weights import sources
 
 pytestmark = pytest.mark.no_curves
 SHORT = ["SOLVER.MAX_ITER", "3", "SOLVER.AMP.ENABLED", "False"]
@@ -142,7 +142,7 @@ def test_weights_are_read_once_a_run(cli, scenes, hub, trained, monkeypatch, kin
     for name in ("checkpoints.load", "imagenet_weights", "library.read"):
         real = attrgetter(name)(sources)
         counting = partial(lambda real, source: reads.append(source) or real(source), real)
-        monkeypatch.setattr(f"gal_det.weights.sources.{name}", counting)
+        monkeypatch.setattr(f"gal_det.checkpoint.sources.{name}", counting)
     words = {
         "checkpoint": ["MODEL.WEIGHTS", file],
         "evaluated": ["--eval-only", "MODEL.WEIGHTS", file],
@@ -169,7 +169,7 @@ def test_a_config_file_may_ask_for_a_plan_which_leaves_its_keys(cli, scenes):
 
 
 def test_minutes_set_a_length_that_is_stored(cli, scenes, monkeypatch):
-    monkeypatch.setattr("gal_det.runs.minutes._step_seconds", lambda *_: 1000.0)
+    monkeypatch.setattr("gal_det.plan.time_budget._step_seconds", lambda *_: 1000.0)
     words = ["train", "--data", scenes, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out"]
     assert "leaves no time" in cli(*words, "--minutes", 1, status=2)
     cli(*words, "--minutes", 3500 / 60)
@@ -183,8 +183,10 @@ def test_timing_the_steps_does_not_change_the_run(cli, tasks):
     words.remove("4")
     with pytest.MonkeyPatch.context() as patch:  # a clock on which each look takes a minute
         ticks = iter(range(0, 10**9, 60))
-        patch.setattr("gal_det.runs.minutes.time", type("", (), {"perf_counter": ticks.__next__}))
-        patch.setattr("gal_det.runs.resolving.time", type("", (), {"perf_counter": ticks.__next__}))
+        patch.setattr(
+            "gal_det.plan.time_budget.time", type("", (), {"perf_counter": ticks.__next__})
+        )
+        patch.setattr("gal_det.runs.setup.time", type("", (), {"perf_counter": ticks.__next__}))
         cli("train", *words, "--minutes", 40, "OUTPUT_DIR", "timed")
     assert 10 < keys_of("timed")["SOLVER.MAX_ITER"] < 40
     cli("train", "--config-file", "timed/config.yaml", "OUTPUT_DIR", "again")

@@ -96,7 +96,7 @@ def test_a_run_that_was_stopped_while_planning_is_not_taken_for_another(
         shutil.copytree(trained("classification"), "d")
     command = ["train", *tasks["regression"], "OUTPUT_DIR", "d", "--overwrite"]
     with monkeypatch.context() as patch:
-        patch.setattr("gal_det.runs.resolving.settled", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("gal_det.runs.setup.settled", Mock(side_effect=KeyboardInterrupt))
         cli(*command, status=130)
     assert "whole command again" in cli("train", "--resume", "OUTPUT_DIR", "d", status=2)
     cli(*command)

@@ -15,13 +15,13 @@ from scipy.stats import norm
 from support import TASKS, checkpoint, load, read_json, write_json
 
 from gal_det import Objects
-from gal_det.adapters.detection import matching
-from gal_det.adapters.detection.explaining import findings_for
-from gal_det.adapters.detection.scoring import average_precision
 from gal_det.data.images.results import Results
+from gal_det.evaluation import matching
+from gal_det.evaluation.coco import average_precision
+from gal_det.evaluation.error_analysis import findings_for
 from gal_det.reporting import pictures
 from gal_det.reporting.findings import bootstrap
-from gal_det.vision.geometry import to_xywh
+from gal_det.structures.geometry import to_xywh
 
 
 def noisy(truth, seed=0):

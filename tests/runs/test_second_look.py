@@ -18,14 +18,14 @@ from support import ROOT, assert_onnx_needs_no_torch, assert_same_run, checkpoin
 
 from gal_det import Predictor
 from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.checkpoint.fitting import without_look
 from gal_det.cli import main
 from gal_det.engine.folder import read_metrics
-from gal_det.inference.calibration import examples_from
-from gal_det.inference.tracing import checked_model
-from gal_det.vision.crops import MARGIN, crops
-from gal_det.vision.geometry import UNIT
-from gal_det.vision.running import channels_first
-from gal_det.weights.fitting import without_look
+from gal_det.export.calibration import examples_from
+from gal_det.export.tracing import checked_model
+from gal_det.pipeline.crops import MARGIN, crops
+from gal_det.pipeline.networks import channels_first
+from gal_det.structures.geometry import UNIT
 
 pytestmark = pytest.mark.no_curves
 LOOK = ["MODEL.SECOND_LOOK.ENABLED", True, "SOLVER.SECOND_LOOK.CROPS", 2]
@@ -187,7 +187,7 @@ def test_both_onnx_files_look_again_and_give_masks(cli, words, scenes, shapes, m
             traced[key] = checked_model(spec)
         return deepcopy(traced[key])
 
-    monkeypatch.setattr("gal_det.inference.export.checked_model", traced_once)
+    monkeypatch.setattr("gal_det.export.onnx_file.checked_model", traced_once)
     Image.open(scenes / "test/00001.png").convert("RGB").resize((190, 150)).save("photo.png")
     cli("export", looking, "--output", "m.onnx")
     assert_onnx_needs_no_torch(looking, "m.onnx", "photo.png")
@@ -206,7 +206,7 @@ def test_both_onnx_files_look_again_and_give_masks(cli, words, scenes, shapes, m
 
 
 def test_the_look_goes_into_8_bits_with_the_detector(cli, looking, scenes, monkeypatch):
-    monkeypatch.setattr("gal_det.inference.quantising._LARGE_BACKBONE", 0)
+    monkeypatch.setattr("gal_det.export.quantization._LARGE_BACKBONE", 0)
     assert "AP on 7 test images" in cli("export", looking, "--int8", "--output", "m.onnx")
     detector = onnx.load("m.onnx")
     stored = {entry.key: entry.value for entry in detector.metadata_props}

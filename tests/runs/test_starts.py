@@ -24,18 +24,18 @@ from support import (
 from detr import dinov2
 from detr.backbone import build_backbone, describe
 from gal_det import Predictor
+from gal_det.checkpoint.downloads import NoWeightsError
+from gal_det.checkpoint.fitting import load_what_fits
+from gal_det.checkpoint.hub import COCO_DETR, DINOV2
+from gal_det.checkpoint.sources import read_weights
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.plan.choices import Trial
-from gal_det.runs import choosing, minutes, settling, trials
-from gal_det.runs.drafting import Machine
-from gal_det.runs.planning import make_plan
-from gal_det.weights.downloads import NoWeightsError
-from gal_det.weights.fitting import load_what_fits
-from gal_det.weights.hub import COCO_DETR, DINOV2
-from gal_det.weights.sources import read_weights
+from gal_det.plan import model_selection, planner, time_budget, trials
+from gal_det.plan.context import Machine
+from gal_det.plan.recipe import make_plan
+from gal_det.recipes.choices import Trial
 
 pytestmark = pytest.mark.no_curves
 CPU = torch.device("cpu")
@@ -81,8 +81,8 @@ def test_the_trials_that_there_is_time_for_choose_the_start(
     scenes, monkeypatch, figures, more, chosen
 ):
     left = dict(figures)
-    monkeypatch.setattr("gal_det.runs.candidates.read_for", lambda network, _: network.start)
-    monkeypatch.setattr(choosing, "tried", lambda *arguments: ("AP", left.pop(arguments[3])))
+    monkeypatch.setattr("gal_det.plan.candidates.read_for", lambda network, _: network.start)
+    monkeypatch.setattr(model_selection, "tried", lambda *arguments: ("AP", left.pop(arguments[3])))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     assert (plan_for(scenes, *more).weights, left) == (chosen, {})
 
@@ -101,8 +101,8 @@ def test_lone_objects_start_from_imagenet_if_it_can_be_had(raccoons, monkeypatch
             raise NoWeightsError("No weights.", "the hub is away")
         return network.start
 
-    monkeypatch.setattr("gal_det.runs.candidates.read_for", read)
-    monkeypatch.setattr(choosing, "tried", lambda *_: ("AP", 20))
+    monkeypatch.setattr("gal_det.plan.candidates.read_for", read)
+    monkeypatch.setattr(model_selection, "tried", lambda *_: ("AP", 20))
     planned = plan_for("train.json", "DATASETS.TEST", "test.json")
     assert planned.weights == chosen
     assert ("far quicker than dinov2" in " ".join(planned.cfg.PLAN.REASONS)) == (not absent)
@@ -116,9 +116,9 @@ def test_the_clock_ends_a_gpus_trials(scenes, monkeypatch):
         now[0] += 61
         return "AP", 1.0
 
-    monkeypatch.setattr("gal_det.runs.candidates.read_for", lambda network, _: network.start)
-    monkeypatch.setattr(choosing, "tried", trying)
-    monkeypatch.setattr(choosing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("gal_det.plan.candidates.read_for", lambda network, _: network.start)
+    monkeypatch.setattr(model_selection, "tried", trying)
+    monkeypatch.setattr(model_selection, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     assert plan_for(scenes, "PLAN.MINUTES", 6, device="cuda").weights == "dinov2"
     assert names == ["coco"]
 
@@ -136,13 +136,13 @@ def test_too_few_minutes_take_the_quick_start_or_say_how_many_it_takes(
     def fitted(cfg, *_):
         """An image takes DINOv2 four times as long."""
         steps = 1 if cfg.MODEL.BACKBONE.NAME == "dinov2" else 4
-        return minutes.Fit(steps, cfg.DATALOADER.VIEWS, 1, 4 / steps, 4 / steps, 30.0, 15.0)
+        return time_budget.Fit(steps, cfg.DATALOADER.VIEWS, 1, 4 / steps, 4 / steps, 30.0, 15.0)
 
     def trying(cfg, *_):
         return "AP", 20.0 if cfg.MODEL.BACKBONE.NAME == "dinov2" else 0.0
 
-    monkeypatch.setattr(settling, "fitted", fitted)
-    monkeypatch.setattr(choosing, "tried", trying)
+    monkeypatch.setattr(planner, "fitted", fitted)
+    monkeypatch.setattr(model_selection, "tried", trying)
     words = ["train", "--data", scenes, "--minutes", 999, "INPUT.FRAME", "64,64"]
     words += ["INPUT.TILE.SIZE", 0, "SOLVER.AMP.ENABLED", False]
     printed = cli(*words, "OUTPUT_DIR", "auto")

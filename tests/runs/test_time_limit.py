@@ -8,10 +8,10 @@ import torch
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.engine.world import World
-from gal_det.runs import quickening
-from gal_det.runs.drafting import Machine
-from gal_det.runs.planning import make_plan
-from gal_det.runs.timing import Timing, prediction_timing
+from gal_det.plan import latency_budget
+from gal_det.plan.context import Machine
+from gal_det.plan.profiler import Timing, prediction_timing
+from gal_det.plan.recipe import make_plan
 
 PIXEL_MS, CROP_MS = 1e-3, 1.0
 
@@ -24,8 +24,8 @@ def made_up(cfg, _):
 
 @pytest.fixture
 def plan(scenes, monkeypatch):
-    monkeypatch.setattr(quickening, "prediction_timing", made_up)
-    monkeypatch.setattr("gal_det.runs.candidates.read_for", lambda network, _: network.start)
+    monkeypatch.setattr(latency_budget, "prediction_timing", made_up)
+    monkeypatch.setattr("gal_det.plan.candidates.read_for", lambda network, _: network.start)
 
     def planned(*more):
         cfg = load_config(

@@ -10,16 +10,17 @@ from PIL import Image
 from torchvision.ops import roi_align
 
 from gal_det import Objects
-from gal_det.vision.batching import ON_GPU
-from gal_det.vision.crops import crops
-from gal_det.vision.geometry import ious
-from gal_det.vision.looking import ImageDetections, Looking, Opinions
-from gal_det.vision.outlining import outlined
-from gal_det.vision.preprocessing import Preprocessing
-from gal_det.vision.running import in_parts
-from gal_det.vision.tiles import Tiling
+from gal_det.pipeline.batching import ON_GPU
+from gal_det.pipeline.box_refiner import BoxRefiner, RefinerOutput
+from gal_det.pipeline.crops import crops
+from gal_det.pipeline.heads.mask import outlined
+from gal_det.pipeline.networks import in_parts
+from gal_det.pipeline.pipeline import ImageDetections
+from gal_det.pipeline.preprocessing import Preprocessing
+from gal_det.pipeline.tiles import Tiling
+from gal_det.structures.geometry import ious
 
-HOW = Looking(size=64, passes=2, min_score=0.1, max_boxes=100)
+HOW = BoxRefiner(size=64, passes=2, min_score=0.1, max_boxes=100)
 
 
 def perfect_look(pixels):
@@ -105,7 +106,7 @@ def test_a_batch_goes_in_parts_and_comes_back_whole():
 def test_another_class_on_the_same_box_is_no_duplicate():
     boxes = np.array([[0.0, 0, 10, 10]] * 2)
     found = Objects(boxes, np.array([0, 1]), np.array([0.8, 0.6]), ["a", "b"])
-    assert Opinions(found, found).joined(1.0).scores == pytest.approx([0.8, 0.6])
+    assert RefinerOutput(found, found).joined(1.0).scores == pytest.approx([0.8, 0.6])
 
 
 @pytest.mark.parametrize(("tiles", "crops_seen"), [(1, 2 * 100), (3, 2 * 300)])

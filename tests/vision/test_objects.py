@@ -12,9 +12,9 @@ from torchvision.tv_tensors import BoundingBoxFormat
 from detr import published
 from gal_det import Objects
 from gal_det.adapters.pixels import resize_with_torch
-from gal_det.vision.geometry import Affine, ious
-from gal_det.vision.objects import UNUSED_CLASS, detections
-from gal_det.vision.resizing import Resizing, resize_with_pillow
+from gal_det.pipeline.resizing import Resizing, resize_with_pillow
+from gal_det.structures.geometry import Affine, ious
+from gal_det.structures.objects import UNUSED_CLASS, detections
 
 BOXES = [[0.0, 0, 10, 20], [5, 5, 30, 10], [40, 40, 50, 60]]
 THREE = Objects(BOXES, [1, 0, 1], [0.9, 0.5, 0.2], ["ant", "bee"], [False, False, True])

@@ -15,8 +15,8 @@ from safetensors.torch import save
 from support import checkpoint
 
 from gal_det import UserError
-from gal_det.weights import downloads
-from gal_det.weights.sources import read_pretrained, read_weights
+from gal_det.checkpoint import downloads
+from gal_det.checkpoint.sources import read_pretrained, read_weights
 
 OLD, NEW = "1" * 40, "2" * 40
 CONFIG = json.dumps({"architecture": "test_vit"}).encode()

@@ -16,7 +16,7 @@ from support import checkpoint, make_folders
 from detr import DETR, Architecture, published
 from detr.backbone import build_backbone
 from gal_det import Predictor
-from gal_det.weights.imagenet import pixel_scale
+from gal_det.checkpoint.imagenet import pixel_scale
 
 pytestmark = pytest.mark.no_curves
 

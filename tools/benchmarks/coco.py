@@ -17,7 +17,6 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 from benchmarks.race import Lap, Work, race, ratio
-from gal_det.adapters.detection.scoring import average_precision
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
@@ -25,6 +24,7 @@ from gal_det.data.formats.coco import read_coco
 from gal_det.data.images.results import read_detections
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.engine.sampling import Sampler, load, steps_per_epoch
+from gal_det.evaluation.coco import average_precision
 
 
 def _boxes(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -145,7 +145,7 @@ def _training_feed(path: Path) -> Any:
         "detection/detr_r50.yaml", [*keys, "INPUT.MIN_SIZE_TRAIN", "32", "DATALOADER.CACHE_MB", "0"]
     )
     train = read_splits(cfg).train
-    return build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, train)).feed(
+    return build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, train)).dataset(
         train, training=True
     )
 
@@ -161,10 +161,10 @@ def _start_up(ours: bool, path: Path) -> Work:
 
 def _worker_memory(path: Path) -> list[float]:
     """Two loader workers' private megabytes after each tenth of an epoch."""
-    feed, others = _training_feed(path), set(psutil.Process().children())
-    steps, found = steps_per_epoch(len(feed.data), 16), []
-    orders = Sampler(len(feed.data), 16, 0, feed.groups).orders(range(steps), 1, range(1))
-    for step, _ in enumerate(load(feed, orders, 2, torch.device("cpu")), 1):
+    dataset, others = _training_feed(path), set(psutil.Process().children())
+    steps, found = steps_per_epoch(len(dataset.data), 16), []
+    orders = Sampler(len(dataset.data), 16, 0, dataset.groups).orders(range(steps), 1, range(1))
+    for step, _ in enumerate(load(dataset, orders, 2, torch.device("cpu")), 1):
         if step % (steps // 10) == 0:
             workers = set(psutil.Process().children()) - others
             found.append(sum(worker.memory_full_info().uss for worker in workers) / 2**20)

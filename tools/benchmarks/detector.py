@@ -13,10 +13,10 @@ from detr import HungarianMatcher, Outputs, SetCriterion, Targets
 from gal_det.adapters.precision import cpu_has_bfloat16
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter
+from gal_det.builders.build import build_learner
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.runs.building import build_learner
 
 CLASSES = 91
 

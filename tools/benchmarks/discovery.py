@@ -12,8 +12,8 @@ from PIL import Image
 
 from benchmarks.race import Work, race, ratio
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 
 _COUNTS = (10, 10_000, 100_000)  # the first shows the memory that is not the data's
 _CORNERS = "<xmin>8</xmin><ymin>6</ymin><xmax>24</xmax><ymax>18</ymax>"

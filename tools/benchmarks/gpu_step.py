@@ -13,7 +13,7 @@ from torch.nn.attention import sdpa_kernel
 
 from benchmarks import detector
 from benchmarks.race import Lap, SetUp, Work, race, ratio
-from gal_det.adapters.detection.adapter import SHAPE_FREE_ATTENTION
+from gal_det.adapters.detection.networks import SHAPE_FREE_ATTENTION
 from gal_det.adapters.protocol import Batch
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.data_options import read_splits
@@ -30,9 +30,11 @@ def _batches(labels: str) -> list[Batch]:
     cfg = load_config(_CONFIG, ["DATASETS.TRAIN", labels, "DATASETS.TEST", labels])
     train = read_splits(cfg).train
     adapter = build_adapter(cfg, task_named(cfg.TASK).learn_facts(cfg, train))
-    feed = adapter.feed(train, training=True)
+    dataset = adapter.dataset(train, training=True)
     orders = Sampler(len(train), _IMAGES, seed=0).orders(range(_STEPS), 1, range(1))
-    return [feed.load(order.indices, order.seeds).to(torch.device("cuda")) for (order,) in orders]
+    return [
+        dataset.load(order.indices, order.seeds).to(torch.device("cuda")) for (order,) in orders
+    ]
 
 
 def _reserved_mb() -> float:

@@ -14,12 +14,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.detector import CLASSES, learner_for, training_batch
 from benchmarks.race import Work, spread, timed
 from gal_det.adapters.protocol import Batch
+from gal_det.builders.build import build_learner, build_solver, prepare
 from gal_det.config.data_options import read_splits
 from gal_det.config.written import load_config
 from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.runs.building import build_learner, build_solver, prepare
 
 
 def _shares(learner: Learner, config: str, batch: Batch, rounds: int) -> list[float]:

@@ -16,10 +16,10 @@ from pycocotools.coco import COCO
 from pycocotools.cocoeval import COCOeval
 
 import gal_det
+from gal_det.checkpoint.hub import COCO_DETR, find_folder
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
-from gal_det.weights.hub import COCO_DETR, find_folder
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
 
 
 @torch.no_grad()

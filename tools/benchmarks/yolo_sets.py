@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gal_det.adapters.detection.scoring import average_precision
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.results import Results
 from gal_det.data.problems import ReadOptions
-from gal_det.data.sources import Sources
-from gal_det.data.splits import load_splits
+from gal_det.data.splits.loading import load_splits
+from gal_det.data.splits.sources import Sources
+from gal_det.evaluation.coco import average_precision
 from gal_det.files import write_json, write_text
-from gal_det.vision.geometry import UNIT, centres, sides, whole
+from gal_det.structures.geometry import UNIT, centres, sides, whole
 
 
 def _write_split(data: BoxSet, split: str, folder: Path) -> None:

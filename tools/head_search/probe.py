@@ -15,21 +15,21 @@ from fvcore.common.config import CfgNode
 from torch import Tensor, nn
 
 from gal_det import GAL
-from gal_det.adapters.bank import Bank
+from gal_det.adapters.feature_cache import FeatureCache
 from gal_det.adapters.features import Features
 from gal_det.adapters.row_losses import CrossEntropy
+from gal_det.builders import build
+from gal_det.builders.build import prepare
+from gal_det.builders.feature_cache import FrozenLayers
+from gal_det.builders.init_weights import build_initial_model
+from gal_det.checkpoint.sources import read_named
 from gal_det.config.data_options import read_splits
-from gal_det.engine.loop import Timetable
+from gal_det.engine.progress import TrainSchedule
 from gal_det.engine.sampling import Sampler
 from gal_det.engine.solver import Solver
 from gal_det.files import replacing
-from gal_det.runs import building
-from gal_det.runs.building import prepare
-from gal_det.runs.first_model import first_model
-from gal_det.runs.frozen_feeds import FrozenLayers
-from gal_det.runs.resolving import with_imagenet
+from gal_det.runs.setup import with_imagenet
 from gal_det.runs.supplies import Supplies
-from gal_det.weights.sources import read_named
 from head_search import variants
 
 PLAIN, NOISE = "plain", "noise"
@@ -61,10 +61,12 @@ class Trained(NamedTuple):
 def _training_features(cfg: CfgNode) -> tuple[Tensor, Tensor]:
     run = prepare(cfg, read_splits(cfg))
     cfg, weights = with_imagenet(cfg, read_named(cfg), Supplies())
-    layers = FrozenLayers(cfg, run.adapter, first_model(cfg, run, weights, {}), None)
-    feed = Bank(run.train, layers, 1, cfg.DATALOADER.CACHE_MB, torch.float32, is_exact=True)
-    feed.fill()
-    batch = feed.load(range(len(feed.data)), None)
+    layers = FrozenLayers(cfg, run.adapter, build_initial_model(cfg, run, weights, {}), None)
+    dataset = FeatureCache(
+        run.train, layers, 1, cfg.DATALOADER.CACHE_MB, torch.float32, is_exact=True
+    )
+    dataset.fill()
+    batch = dataset.load(range(len(dataset.data)), None)
     return cast(Features, batch.inputs[0]).tensors[0], cast(Tensor, batch.targets)
 
 
@@ -74,7 +76,7 @@ class Probe:
     labels: Tensor
     hidden: tuple[int, ...]
     solver: Solver
-    timetable: Timetable
+    schedule: TrainSchedule
 
     @classmethod
     def of(cls, cfg: CfgNode, store: Path) -> "Probe":
@@ -83,8 +85,8 @@ class Probe:
             with replacing(store) as file:
                 torch.save(_training_features(cfg), file)
         features, labels = torch.load(store, weights_only=True)
-        timetable = building.build_timetable(cfg, len(labels) - len(labels) // 5, 1)
-        return cls(features, labels, cfg.GAL.HIDDEN, building.build_solver(cfg), timetable)
+        schedule = build.build_schedule(cfg, len(labels) - len(labels) // 5, 1)
+        return cls(features, labels, cfg.GAL.HIDDEN, build.build_solver(cfg), schedule)
 
     def _gal(self, setting: Setting, loss: CrossEntropy, classes: int, seed: int) -> GAL | None:
         if setting.variant == PLAIN:
@@ -110,13 +112,13 @@ class Probe:
         criterion = gal.bind(optimizer) if gal else loss
 
         sampler, steps = (
-            Sampler(len(kept), self.timetable.batch, seed),
-            range(self.timetable.schedule.steps),
+            Sampler(len(kept), self.schedule.batch, seed),
+            range(self.schedule.max_iter),
         )
         for step, (order,) in enumerate(sampler.orders(steps, 1, range(1))):
             rows = kept[order.indices]
             for group in optimizer.param_groups:
-                group["lr"] = solver.lr * self.timetable.schedule(step)
+                group["lr"] = solver.lr * self.schedule.lr(step)
             labels = self.labels[rows]
             if gal and isinstance(gal.head, variants.Head):
                 gal.head.labels = labels

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from detr.freezing import Freezing, folded, freeze
-from gal_det.adapters.classification import explaining, scoring
-from gal_det.adapters.classification.feed import LabelFeed, Transform
+from gal_det.adapters.classification import error_analysis, scoring
+from gal_det.adapters.classification.dataset import LabelDataset, Transform
 from gal_det.adapters.classification.halves import Halves
 from gal_det.adapters.classification.models import ClassifierOptions, build_classifier
 from gal_det.adapters.classification.scoring import Labels, Ranked
@@ -19,21 +19,15 @@ from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.precision import in_bfloat16
-from gal_det.adapters.protocol import (
-    Batch,
-    Evaluation,
-    Export,
-    RowCriterion,
-    Wrap,
-    device_of,
-)
+from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.row_losses import CrossEntropy
 from gal_det.data.facts import Facts, InputFacts
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError, some
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.networks import MAIN, Network
+from gal_det.pipeline.preprocessing import Levels
 from gal_det.reporting.findings import Findings
-from gal_det.vision.preprocessing import Levels
-from gal_det.vision.running import Runner
 
 log = logging.getLogger(__name__)
 
@@ -95,9 +89,9 @@ class Classification:
         loss = CrossEntropy(self.smoothing, self.class_counts)
         return RowCriterion(wrap(loss, len(self.class_names)))
 
-    def feed(
+    def dataset(
         self, data: LabelledImages, *, training: bool = False, augment: Augment | None = None
-    ) -> LabelFeed:
+    ) -> LabelDataset:
         unknown = [name for name in data.class_names if name not in self.class_names]
         if len(unknown) == len(data.class_names):
             raise UserError(
@@ -116,7 +110,7 @@ class Classification:
                 *(counts[counts > 0].min(), counts.max()),
             )
         aligned = replace(data.with_classes(self.class_names), levels=self.levels)
-        return LabelFeed(aligned, self.transform, self.cache_mb, augment)
+        return LabelDataset(aligned, self.transform, self.cache_mb, augment)
 
     def _images(self, pixels: Tensor) -> Tensor:
         return self.normalise(pixels).contiguous(memory_format=torch.channels_last)
@@ -141,33 +135,33 @@ class Classification:
         with in_bfloat16(self.test_amp, device_of(model)):
             return self._run(model, pixels).float()
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
+    def infer(self, model: nn.Module, batch: Batch, is_final: bool = True) -> list[Ranked]:
         return scoring.ranked(self._tested(model, batch.inputs[0]), batch.targets)
 
-    def score(self, feed: LabelFeed, predictions: list[Ranked]) -> Evaluation:
-        return scoring.score(Labels(feed.data.class_names, feed.data.labels), predictions)
+    def score(self, dataset: LabelDataset, predictions: list[Ranked]) -> Evaluation:
+        return scoring.score(Labels(dataset.data.class_names, dataset.data.labels), predictions)
 
-    def illustrate(self, feed: LabelFeed, predictions: list[Ranked], folder: Path) -> None:
-        truth = Labels(feed.data.class_names, feed.data.labels)
+    def illustrate(self, dataset: LabelDataset, predictions: list[Ranked], folder: Path) -> None:
+        truth = Labels(dataset.data.class_names, dataset.data.labels)
         scoring.draw_confusions(truth, predictions, folder, "images")
 
     def explain(
-        self, feed: LabelFeed, predictions: list[Ranked], results: Mapping[str, float | None]
+        self, dataset: LabelDataset, predictions: list[Ranked], results: Mapping[str, float | None]
     ) -> Findings:
         predicted = np.array([p.labels[0] for p in predictions])
         losses = np.array([p.loss for p in predictions])
-        return explaining.explain(feed.data, predicted, losses, results)
+        return error_analysis.explain(dataset.data, predicted, losses, results)
 
-    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+    def networks(self, model: nn.Module, are_many: bool) -> dict[str, Network]:
         quickest = folded(model, self.transform.size) if are_many else model
 
         def run(pixels: np.ndarray) -> list[np.ndarray]:
             logits = self._tested(quickest, torch.from_numpy(pixels).to(device_of(model)))
             return [logits.softmax(1).detach().cpu().numpy()]
 
-        return run
+        return {MAIN: run}
 
-    def export(self, model: nn.Module) -> Export:
+    def export(self, model: nn.Module) -> dict[str, Export]:
         size = self.transform.size
         module = nn.Sequential(self.normalise, model, nn.Softmax(dim=1)).eval()
         shapes = [(2, 3, size, size), (1, 3, size, size), (3, 3, size + 32, size + 64)]
@@ -179,4 +173,6 @@ class Classification:
                 "%s takes one image size only, so that size is fixed.", self.network["name"]
             )
             shapes, axes = shapes[:2], {0: axes[0]}
-        return Export(module, [torch.rand(s) * 255 for s in shapes], axes, "images", ["scores"])
+        return {
+            MAIN: Export(module, [torch.rand(s) * 255 for s in shapes], axes, "images", ["scores"])
+        }

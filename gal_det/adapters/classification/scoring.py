@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from tabulate import tabulate
 from torch import Tensor
 
-from gal_det.adapters.protocol import Evaluation, Feed
+from gal_det.adapters.protocol import Dataset
+from gal_det.evaluation.results import Evaluation
 from gal_det.files import write_json
 from gal_det.reporting import fonts, pictures
 from gal_det.reporting.class_table import class_table
@@ -20,9 +21,9 @@ class Labels(NamedTuple):
     labels: np.ndarray  # each sample's index into those
 
 
-def labels_in(feed: Feed) -> Labels:
-    """Return the classes of a feed of images, or of a table's rows."""
-    source = cast(Labels, getattr(feed, "truth", feed.data))
+def labels_in(dataset: Dataset) -> Labels:
+    """Return the classes of a dataset of images, or of a table's rows."""
+    source = cast(Labels, getattr(dataset, "truth", dataset.data))
     return Labels(source.class_names, source.labels)
 
 

@@ -8,17 +8,17 @@ from fvcore.common.config import CfgNode
 
 from detr.freezing import Freezing
 from gal_det.adapters.classification.adapter import Classification
-from gal_det.adapters.classification.feed import Transform
+from gal_det.adapters.classification.dataset import Transform
 from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
+from gal_det.checkpoint.needs import model_keys
 from gal_det.config.layers import DEFAULTS
 from gal_det.data.facts import Facts
+from gal_det.data.fingerprint import measure_labels
 from gal_det.data.images.labelled import LabelledImages
-from gal_det.data.images.measurements import measure_labels
 from gal_det.errors import UserError
-from gal_det.plan.choices import IMAGE_SHAPE_KEYS
-from gal_det.plan.starts import plan_on_start, pretrained_starts
-from gal_det.vision.preprocessing import levels_of
-from gal_det.weights.needs import model_keys
+from gal_det.pipeline.preprocessing import levels_of
+from gal_det.recipes.choices import IMAGE_SHAPE_KEYS
+from gal_det.recipes.starts import plan_on_start, pretrained_starts
 
 _AUGMENTING = ("SHIFT", "RANDOM_RESIZED_CROP", "RAND_AUGMENT", "RANDOM_ERASING")
 

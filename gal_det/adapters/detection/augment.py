@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torchvision.transforms.v2.functional import resize
 
-from gal_det.vision.geometry import Affine, Size, sides, whole
-from gal_det.vision.objects import Objects
-from gal_det.vision.resizing import fitted_size
-from gal_det.vision.tiles import Tiling
+from gal_det.pipeline.resizing import fitted_size
+from gal_det.pipeline.tiles import Tiling
+from gal_det.structures.geometry import Affine, Size, sides, whole
+from gal_det.structures.objects import Objects
 
 _LEAST_VISIBLE = 0.3  # of a box that the zoom or a splice cuts off
 _AIMED_TILES = 0.8  # the share of training tiles that are placed on an object

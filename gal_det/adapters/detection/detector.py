@@ -9,6 +9,7 @@ from typing import Protocol, cast
 from torch import nn
 
 from detr import DETR, Architecture, BoxLoss, HungarianMatcher, Outputs, SetCriterion, Targets
+from detr.architecture import ClassLoss
 from detr.freezing import folded
 from gal_det.adapters.protocol import Wrap
 from gal_det.errors import UserError
@@ -22,6 +23,10 @@ class Detector(Protocol):
 
     @property
     def queries(self) -> int: ...
+
+    @property
+    def class_loss(self) -> ClassLoss:
+        return self.set_loss.matcher.class_loss
 
     def build_model(self, class_names: Sequence[str]) -> nn.Module: ...
 

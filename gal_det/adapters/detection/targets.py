@@ -10,8 +10,8 @@ from torch import Tensor
 
 from detr import Targets
 from gal_det.adapters.transfers import to_device
-from gal_det.vision.geometry import Affine, Size
-from gal_det.vision.objects import Objects
+from gal_det.structures.geometry import Affine, Size
+from gal_det.structures.objects import Objects
 
 
 class Original(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 from fvcore.common.config import CfgNode
 from torch import nn
@@ -15,27 +16,29 @@ from detr.resnet import RESNETS
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
-from gal_det.adapters.detection.kept import Kept
-from gal_det.adapters.detection.look.looker import Looker
+from gal_det.adapters.detection.ensemble import Kept
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
+from gal_det.adapters.detection.roi_heads import HEAD_TRAININGS
+from gal_det.adapters.detection.roi_heads.roi_heads import RoiHeads
+from gal_det.adapters.detection.tuning import BOXES_FROM_MASKS, LOOK_WEIGHT
 from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
+from gal_det.checkpoint.needs import model_keys
+from gal_det.checkpoint.sources import spec_of
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
 from gal_det.data.facts import Facts
+from gal_det.data.fingerprint import measure_boxes
 from gal_det.data.images.boxes import BoxSet
-from gal_det.data.images.measurements import measure_boxes
 from gal_det.errors import UserError
-from gal_det.plan.choices import IMAGE_SHAPE_KEYS
-from gal_det.plan.pretrained import plan_pretrained
-from gal_det.plan.starts import plan_on_start, pretrained_starts
-from gal_det.vision.kept import KeptParts
-from gal_det.vision.looking import Looking
-from gal_det.vision.preprocessing import Preprocessing, levels_of
-from gal_det.vision.tiles import Tiling
-from gal_det.weights.needs import model_keys
-from gal_det.weights.sources import spec_of
+from gal_det.pipeline.box_refiner import BoxRefiner
+from gal_det.pipeline.ensemble import KeptParts
+from gal_det.pipeline.preprocessing import Preprocessing, levels_of
+from gal_det.pipeline.tiles import Tiling
+from gal_det.recipes.choices import IMAGE_SHAPE_KEYS
+from gal_det.recipes.pretrained import plan_pretrained
+from gal_det.recipes.starts import plan_on_start, pretrained_starts
 
-_LOOK_CACHE_MB = 400  # on top of the detector's images or its bank
+_LOOK_CACHE_MB = 400  # on top of the detector's images or its cache
 
 
 def _architecture(cfg: CfgNode) -> Architecture:
@@ -136,13 +139,14 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
     return PretrainedDetector(spec, preprocessing, loss, trains_backbone)
 
 
-def _looker(cfg: CfgNode) -> Looker | None:
+def _roi_heads(cfg: CfgNode) -> RoiHeads | None:
     look = cfg.MODEL.SECOND_LOOK
     if not look.ENABLED:
         return None
     network = "tiny" if look.NETWORK == "auto" else look.NETWORK  # a run has settled it by now
     cache_mb = min(cfg.DATALOADER.CACHE_MB, _LOOK_CACHE_MB)
-    return Looker(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, cfg.MODEL.MASK_ON)
+    heads = [head for head in HEAD_TRAININGS if head.is_trained(cfg)]
+    return RoiHeads(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, heads)
 
 
 def look_mirrors(cfg: CfgNode) -> bool:
@@ -150,19 +154,20 @@ def look_mirrors(cfg: CfgNode) -> bool:
     return cfg.INPUT.RANDOM_FLIP in ("horizontal", "both") and not cfg.INPUT.UNMIRRORED
 
 
-def _looking(cfg: CfgNode, kept: KeptParts) -> Looking | None:
+def _refiner(cfg: CfgNode, kept: KeptParts) -> BoxRefiner | None:
     test = cfg.TEST.SECOND_LOOK
     if not (cfg.MODEL.SECOND_LOOK.ENABLED and test.PASSES):
         return None
     size = cfg.MODEL.SECOND_LOOK.SIZE
-    return Looking(size, test.PASSES, test.MIN_SCORE, test.MAX_BOXES, look_mirrors(cfg), kept)
+    return BoxRefiner(size, test.PASSES, test.MIN_SCORE, test.MAX_BOXES, look_mirrors(cfg), kept)
 
 
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     augmentation = _augmentation(cfg, facts)
     spec = spec_of(cfg)
-    looker = _looker(cfg)
-    kept = Kept.of_text(cfg.MODEL.KEPT)
+    roi_heads = _roi_heads(cfg)
+    heads = [head for head in roi_heads.heads if head.is_predicted(cfg)] if roi_heads else []
+    kept = Kept.of(facts)
     parts = kept.parts if kept else ()
     preprocessing = Preprocessing(
         mean=cfg.MODEL.PIXEL_MEAN,
@@ -172,11 +177,14 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         tiling=augmentation.tiling,
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
-        looking=_looking(cfg, parts),
-        mask_size=looker.size if looker and looker.has_masks and cfg.TEST.MASKS else 0,
+        refiner=_refiner(cfg, parts),
+        heads=tuple(head.predictor(cfg.MODEL.SECOND_LOOK.SIZE) for head in heads),
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
         kept=parts,
     )
+    tuned = {"threshold", "class_thresholds", "chosen_on", "longest_trained_side"}
+    tuned |= {LOOK_WEIGHT} if preprocessing.refiner else set()
+    tuned |= {BOXES_FROM_MASKS} if heads and preprocessing.boxes_from_masks else set()
     adapter = DetectionAdapter(
         class_names=list(facts["class_names"]),
         class_ids=list(facts["class_ids"]),
@@ -188,14 +196,9 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         cache_mb=0 if cfg.DATALOADER.VIEWS else cfg.DATALOADER.CACHE_MB,
         groups_test_images=not cfg.TEST.IMS_PER_BATCH,
         test_amp=cfg.TEST.AMP,
-        threshold=facts.get("threshold"),
-        class_thresholds=facts.get("class_thresholds"),
+        tuned=cast(Facts, {key: value for key, value in facts.items() if key in tuned}),
         kept=kept,
-        looker=looker,
-        look_weight=facts.get("second_look_weight", 1.0),
-        masks_fit=facts.get("boxes_from_masks", True),
-        chosen_on=facts.get("chosen_on"),
-        longest_trained_side=facts.get("longest_trained_side", 0),
+        roi_heads=roi_heads,
     )
     if adapter.kept and "threshold" not in facts:
         adapter.take_settings({})
@@ -204,8 +207,6 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
 
 def _classes(cfg: CfgNode, train: BoxSet) -> Facts:
     """Return the classes, in the order of the model's outputs."""
-    if kept := Kept.of_text(cfg.MODEL.KEPT):
-        return kept.classes_with(train)
     classes = dict(zip(train.class_ids, train.class_names, strict=True))
     is_own_detr = not (cfg.MODEL.PRETRAINED or cfg.MODEL.DETECTRON2)
     if cfg.MODEL.DETR.COCO_OUTPUTS and is_own_detr and classes == coco_classes(81):
@@ -228,7 +229,6 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
     del keys["MODEL.MASK_ON"]  # the new data decides
-    del keys["MODEL.KEPT"]
     if not keys.pop("MODEL.SECOND_LOOK.ENABLED"):  # the plan may add one
         keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries

@@ -9,15 +9,8 @@ import torch
 from tabulate import tabulate
 from torch import Tensor, nn
 
-from gal_det.adapters.protocol import (
-    Batch,
-    Evaluation,
-    Export,
-    RowCriterion,
-    Wrap,
-    device_of,
-)
-from gal_det.adapters.regression import explaining
+from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
+from gal_det.adapters.regression import error_analysis
 from gal_det.adapters.regression.baselines import predict_with_baselines
 from gal_det.adapters.regression.model import InTargetUnits, Regressor
 from gal_det.adapters.row_losses import SquaredError
@@ -26,13 +19,14 @@ from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column, encode
 from gal_det.data.tables.table import Table
 from gal_det.errors import printable
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.networks import MAIN, Network
 from gal_det.reporting import fonts, pictures
 from gal_det.reporting.findings import Findings
-from gal_det.vision.running import Runner
 
 
 @dataclass(frozen=True)
-class TableFeed:
+class TableDataset:
     data: Table
     features: Tensor
     targets: np.ndarray  # in their own units
@@ -96,11 +90,11 @@ class Regression:
             [c["scale"] for c in self.targets]
         )
 
-    def feed(self, data: Table, *, training: bool = False) -> TableFeed:
+    def dataset(self, data: Table, *, training: bool = False) -> TableDataset:
         data = data.with_values_in([column["name"] for column in self.targets])
         targets = encode(data, self.targets, "the target")
         centre, scale = self._target_scale()
-        return TableFeed(
+        return TableDataset(
             data,
             encoded(data, self.features),
             targets,
@@ -116,15 +110,15 @@ class Regression:
         centre, scale = self._target_scale()
         return (model(features).cpu().numpy() * scale + centre).tolist()
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[list[float]]:
+    def infer(self, model: nn.Module, batch: Batch, is_final: bool = True) -> list[list[float]]:
         return self._values(model, batch.inputs[0])
 
-    def score(self, feed: TableFeed, predictions: list[list[float]]) -> Evaluation:
+    def score(self, dataset: TableDataset, predictions: list[list[float]]) -> Evaluation:
         """Score the predictions. With several targets, each figure is the mean of theirs, which
         follow it."""
-        errors = np.array(predictions) - feed.targets
+        errors = np.array(predictions) - dataset.targets
         squared = np.square(errors).mean(axis=0)
-        variance = feed.targets.var(axis=0)
+        variance = dataset.targets.var(axis=0)
         r2 = 1 - squared / np.where(variance > 0, variance, np.nan)
         figures = {"MAE": np.abs(errors).mean(axis=0), "MSE": squared, "R2": r2}
         names = [column["name"] for column in self.targets]
@@ -142,15 +136,17 @@ class Regression:
             {k: None if np.isnan(v) else float(v) for k, v in results.items()}, loss, text
         )
 
-    def baselines(self, train: TableFeed, test: TableFeed) -> dict[str, Evaluation]:
+    def baselines(self, train: TableDataset, test: TableDataset) -> dict[str, Evaluation]:
         found = predict_with_baselines(self.features, train.features, train.targets, test.features)
         return {name: self.score(test, predicted.tolist()) for name, predicted in found.items()}
 
-    def illustrate(self, feed: TableFeed, predictions: list[list[float]], folder: Path) -> None:
+    def illustrate(
+        self, dataset: TableDataset, predictions: list[list[float]], folder: Path
+    ) -> None:
         shown = self.targets[:12]
         with pictures.figure(len(shown), 3, (4.5, 4.2)) as (canvas, panels):
             for index, (axes, column) in enumerate(zip(panels, shown, strict=True)):
-                true = feed.targets[:, index]
+                true = dataset.targets[:, index]
                 opacity = max(0.15, min(0.8, 300 / len(true)))
                 axes.scatter(true, np.array(predictions)[:, index], s=9, alpha=opacity, lw=0)
                 axes.axline((true.mean(), true.mean()), slope=1, color="black", lw=0.8)
@@ -160,17 +156,22 @@ class Regression:
             pictures.save_figure(canvas, folder / "predicted_against_true.png")
 
     def explain(
-        self, feed: TableFeed, predictions: list[list[float]], results: Mapping[str, float | None]
+        self,
+        dataset: TableDataset,
+        predictions: list[list[float]],
+        results: Mapping[str, float | None],
     ) -> Findings:
         names = [column["name"] for column in self.targets]
-        return explaining.explain(feed.data, names, feed.targets, np.array(predictions))
+        return error_analysis.explain(dataset.data, names, dataset.targets, np.array(predictions))
 
-    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+    def networks(self, model: nn.Module, are_many: bool) -> dict[str, Network]:
         def run(features: np.ndarray) -> list[np.ndarray]:
             return [np.array(self._values(model, torch.from_numpy(features).to(device_of(model))))]
 
-        return run
+        return {MAIN: run}
 
-    def export(self, model: nn.Module) -> Export:
+    def export(self, model: nn.Module) -> dict[str, Export]:
         examples = example_rows(self.features)
-        return Export(InTargetUnits(model), examples, {0: "batch"}, "features", ["predictions"])
+        return {
+            MAIN: Export(InTargetUnits(model), examples, {0: "batch"}, "features", ["predictions"])
+        }

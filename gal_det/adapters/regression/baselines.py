@@ -7,7 +7,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from gal_det.adapters.regression.model import Regressor
-from gal_det.data.group_ids import GroupIds, shuffled_by_group
+from gal_det.data.splits.group_ids import GroupIds, shuffled_by_group
 from gal_det.data.tables.columns import Column
 
 TREES, LINEAR = "gradient boosting", "linear"

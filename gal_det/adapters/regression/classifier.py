@@ -9,16 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gal_det.adapters.classification import explaining, scoring
+from gal_det.adapters.classification import error_analysis, scoring
 from gal_det.adapters.classification.scoring import Labels, Ranked
-from gal_det.adapters.protocol import (
-    Batch,
-    Evaluation,
-    Export,
-    RowCriterion,
-    Wrap,
-    device_of,
-)
+from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.regression.adapter import encoded, example_rows
 from gal_det.adapters.regression.baselines import classify_with_baselines
 from gal_det.adapters.regression.model import Regressor
@@ -27,8 +20,9 @@ from gal_det.data.facts import Facts
 from gal_det.data.problems import ReadOptions
 from gal_det.data.tables.columns import Column, class_words
 from gal_det.data.tables.table import Table
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.networks import MAIN, Network
 from gal_det.reporting.findings import Findings
-from gal_det.vision.running import Runner
 
 
 class ClassFeed(NamedTuple):
@@ -80,8 +74,8 @@ class TableClassifier:
     def build_criterion(self, wrap: Wrap) -> nn.Module:
         return RowCriterion(wrap(CrossEntropy(0.0, None), len(self.names)))
 
-    def feed(self, data: Table, *, training: bool = False) -> ClassFeed:
-        """Return the table's feed. Classes that training did not have follow the others, and count
+    def dataset(self, data: Table, *, training: bool = False) -> ClassFeed:
+        """Return the dataset. Classes that training did not have follow the others, and count
         as wrong."""
         name = data.find(self.target["name"], "DATASETS.TARGET")
         words = class_words(data, name, self.target.get("exact", False), self.options.missing)
@@ -99,11 +93,11 @@ class TableClassifier:
     ) -> dict[str, Tensor]:
         return criterion(model(*batch.inputs), batch.targets, len(counts) / parts)
 
-    def infer(self, model: nn.Module, batch: Batch) -> list[Ranked]:
+    def infer(self, model: nn.Module, batch: Batch, is_final: bool = True) -> list[Ranked]:
         return scoring.ranked(model(*batch.inputs), batch.targets)
 
-    def score(self, feed: ClassFeed, predictions: list[Ranked]) -> Evaluation:
-        return scoring.score(feed.truth, predictions)
+    def score(self, dataset: ClassFeed, predictions: list[Ranked]) -> Evaluation:
+        return scoring.score(dataset.truth, predictions)
 
     def baselines(self, train: ClassFeed, test: ClassFeed) -> dict[str, Evaluation]:
         found = classify_with_baselines(
@@ -113,24 +107,26 @@ class TableClassifier:
         logits = {name: torch.from_numpy(x).clamp(min=1e-12).log() for name, x in found.items()}
         return {name: self.score(test, scoring.ranked(x, truth)) for name, x in logits.items()}
 
-    def illustrate(self, feed: ClassFeed, predictions: list[Ranked], folder: Path) -> None:
-        scoring.draw_confusions(feed.truth, predictions, folder, "rows")
+    def illustrate(self, dataset: ClassFeed, predictions: list[Ranked], folder: Path) -> None:
+        scoring.draw_confusions(dataset.truth, predictions, folder, "rows")
 
     def explain(
-        self, feed: ClassFeed, predictions: list[Ranked], results: Mapping[str, float | None]
+        self, dataset: ClassFeed, predictions: list[Ranked], results: Mapping[str, float | None]
     ) -> Findings:
         predicted = np.array([each.labels[0] for each in predictions])
-        return explaining.explain_classes(
-            feed.truth, predicted, results, "rows", feed.data.group_ids
+        return error_analysis.explain_classes(
+            dataset.truth, predicted, results, "rows", dataset.data.group_ids
         )
 
-    def runner(self, model: nn.Module, are_many: bool) -> Runner:
+    def networks(self, model: nn.Module, are_many: bool) -> dict[str, Network]:
         def run(features: np.ndarray) -> list[np.ndarray]:
             logits = model(torch.from_numpy(features).to(device_of(model)))
             return [logits.softmax(1).detach().cpu().numpy()]
 
-        return run
+        return {MAIN: run}
 
-    def export(self, model: nn.Module) -> Export:
+    def export(self, model: nn.Module) -> dict[str, Export]:
         module = nn.Sequential(model, nn.Softmax(dim=1))
-        return Export(module, example_rows(self.features), {0: "batch"}, "features", ["scores"])
+        return {
+            MAIN: Export(module, example_rows(self.features), {0: "batch"}, "features", ["scores"])
+        }

@@ -18,7 +18,7 @@ from gal_det.data.tables.doubts import doubt_classes
 from gal_det.data.tables.numbers import is_number
 from gal_det.data.tables.table import Table
 from gal_det.errors import UserError, some, unlogged
-from gal_det.plan.regression import TableMeasurements, plan_regression
+from gal_det.recipes.regression import TableFingerprint, plan_regression
 
 log = logging.getLogger(__name__)
 
@@ -112,12 +112,14 @@ def _build(cfg: CfgNode, facts: Facts) -> Regression | TableClassifier:
 def _planner(cfg: CfgNode, train: Table) -> Planner:
     with unlogged():  # the run tells of the columns when it fits them
         adapter = _build(cfg, _learn_facts(cfg, train))
-        feed = adapter.feed(train)
+        dataset = adapter.dataset(train)
     left = {TREES: 1.0, LINEAR: 1.0}
-    if len(feed.data) >= _FEWEST_ROWS:
-        left = unexplained(adapter.features, feed.features, feed.targets, feed.data.group_ids)
+    if len(dataset.data) >= _FEWEST_ROWS:
+        left = unexplained(
+            adapter.features, dataset.features, dataset.targets, dataset.data.group_ids
+        )
     numbers = sum(not column["categories"] for column in adapter.features)
-    measured = TableMeasurements(len(feed.data), numbers, left[TREES], left[LINEAR])
+    measured = TableFingerprint(len(dataset.data), numbers, left[TREES], left[LINEAR])
     return partial(plan_regression, measured)
 
 

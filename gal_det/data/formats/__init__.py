@@ -4,6 +4,8 @@ how to read their splits. To add a format, write that function and list it here.
 from collections.abc import Callable
 from typing import NamedTuple
 
+from gal_det.data.discovery.layout import Claim
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats import (
     arrays,
     class_folders,
@@ -25,8 +27,6 @@ from gal_det.data.formats import (
     voc,
     yolo,
 )
-from gal_det.data.layout import Claim
-from gal_det.data.scan import Scan
 
 
 class Format(NamedTuple):

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.images.labelled import (
     LabelledImages,
     array_keys,
@@ -11,9 +13,7 @@ from gal_det.data.images.labelled import (
     read_arrays,
     read_cifar,
 )
-from gal_det.data.layout import Claim
 from gal_det.data.reading.paths import subfolders
-from gal_det.data.scan import Scan
 
 
 def _arrays(path: Path, split: str, *_: object) -> LabelledImages:

@@ -4,13 +4,13 @@ import os
 from functools import partial
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Reader, Readers
+from gal_det.data.discovery.mask_pairs import unpaired_masks
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.images.labelled import LabelledImages, from_files, read_folders
-from gal_det.data.layout import Claim, Reader, Readers
-from gal_det.data.mask_pairs import unpaired_masks
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, split_named, subfolders
 from gal_det.data.reading.text import clean_name
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError
 
 _NO_CLASSES = {

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gal_det.data.discovery.layout import Claim, Readers, one_file_per_split
+from gal_det.data.discovery.scan import HEAD_BYTES, Scan
 from gal_det.data.formats.figures import (
     MALFORMED,
     NO_BOX,
@@ -26,12 +28,10 @@ from gal_det.data.images.boxes import BoxSet, Id
 from gal_det.data.images.files import bad_image, pack_paths
 from gal_det.data.images.outline_column import Drawn, packed
 from gal_det.data.images.outlines import Runs, read_rle
-from gal_det.data.layout import Claim, Readers, one_file_per_split
 from gal_det.data.problems import Problems, ReadOptions, is_neutral
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import locate_images, split_named
 from gal_det.data.reading.text import Document, clean_name, marked_encoding, read_json
-from gal_det.data.scan import HEAD_BYTES, Scan
 from gal_det.errors import UserError
 
 _NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")

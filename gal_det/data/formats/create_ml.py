@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, stem_of
 from gal_det.data.formats.figures import NO_BOX, Box
 from gal_det.data.formats.sheets import (
     HARMLESS,
@@ -12,10 +14,8 @@ from gal_det.data.formats.sheets import (
     find_listed,
     objects_in,
 )
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import parse_number, read_json
-from gal_det.data.scan import Scan, stem_of
 
 _KNOWN = HARMLESS | {"label", "coordinates", "type", "x", "y", "width", "height"}
 _NAME_KEYS = ("image", "imagefilename", "imageFilename", "imageURL")

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.csv_files import (
     LABEL_NAMES,
     SPLIT_NAMES,
@@ -15,11 +17,9 @@ from gal_det.data.formats.csv_files import (
 )
 from gal_det.data.formats.figures import NO_BOX, Box, turned
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_listed
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import parse_number
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError
 
 _Names = tuple[tuple[str, str], ...]

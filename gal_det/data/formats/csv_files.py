@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from gal_det.data.discovery.scan import Scan, stem_of
 from gal_det.data.images.files import is_image
-from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError
 
 SUFFIXES = (".csv", ".tsv")

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, sample_of
 from gal_det.data.formats.csv_files import (
     LABEL_NAMES,
     SPLIT_NAMES,
@@ -18,11 +20,9 @@ from gal_det.data.formats.csv_files import (
 )
 from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import find_uploaded
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import is_split_folder, split_named
 from gal_det.data.reading.text import clean_name, parse_number
-from gal_det.data.scan import Scan, sample_of
 from gal_det.errors import UserError
 
 _RUN_LENGTHS = re.compile(r"\d+ \d+( \d+ \d+)*")

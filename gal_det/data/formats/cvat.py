@@ -7,6 +7,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.figures import (
     MALFORMED,
     NO_FIGURE,
@@ -20,14 +22,12 @@ from gal_det.data.formats.layers import Layers
 from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Sheet, box_readers, find_listed
 from gal_det.data.images.outlines import check_mask_size
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, is_neutral
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import clean_name, holds_text, parse_number, read_xml
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError
-from gal_det.vision.outlines import Cutout
+from gal_det.structures.outlines import Cutout
 
 _SHAPE = re.compile(rb"<(box|polygon|ellipse|mask)\s")
 _BACKGROUND = "background"  # an outline with this label is a hole in those under it

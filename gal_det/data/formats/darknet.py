@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, stem_of
 from gal_det.data.formats import yolo
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import read_head, read_text
-from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError, some
 
 _SETTING = re.compile(r"(?m)^\s*(classes|train|valid|test|names)\s*=\s*(.*?)\s*$")

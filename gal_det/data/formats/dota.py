@@ -4,12 +4,12 @@ corners in pixels, a class name and a difficulty."""
 import re
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, sample_of, stem_of
 from gal_det.data.formats.figures import polygon
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_beside
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import read_head, read_text
-from gal_det.data.scan import Scan, sample_of, stem_of
 
 _LINE = re.compile(r"(?m)^\s*(-?\d+(\.\d+)?[ \t]+){8}[^\d\s.-].*$")
 

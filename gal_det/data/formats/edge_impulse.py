@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_listed, objects_in
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import parse_number, read_json
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError
 
 _BOX = ("x", "y", "width", "height")

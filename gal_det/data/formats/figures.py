@@ -13,8 +13,8 @@ from gal_det.data.images.outlines import Polygons, Runs, painted_over, union
 from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number
 from gal_det.errors import UserError
-from gal_det.vision.geometry import from_xywh, shared_areas, to_xywh
-from gal_det.vision.outlines import Cutout, Outline
+from gal_det.structures.geometry import from_xywh, shared_areas, to_xywh
+from gal_det.structures.outlines import Cutout, Outline
 
 log = logging.getLogger(__name__)
 

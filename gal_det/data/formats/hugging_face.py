@@ -10,6 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.mask_pairs import MASK_FOLDER
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.coco import outline_in
 from gal_det.data.formats.figures import NO_BOX, Figure
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, by_split, class_name, find_listed
@@ -17,12 +20,9 @@ from gal_det.data.images.box_checks import float_column
 from gal_det.data.images.files import bad_image
 from gal_det.data.images.labelled import LabelledImages, from_files
 from gal_det.data.images.outline_column import packed
-from gal_det.data.layout import Claim, Readers
-from gal_det.data.mask_pairs import MASK_FOLDER
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.cache import cached_image
 from gal_det.data.reading.text import Document, read_text
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError, first_line
 
 _CLASSES = ("category", "categories", "label", "labels", "category_id", "fine_label")

@@ -13,6 +13,8 @@ import numpy as np
 from PIL import Image
 
 from gal_det.data import brush
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.figures import (
     NO_FIGURE,
     Figure,
@@ -34,13 +36,11 @@ from gal_det.data.formats.sheets import (
 from gal_det.data.images.box_checks import float_column
 from gal_det.data.images.files import is_image
 from gal_det.data.images.outlines import Runs, check_mask_size
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import holds_text, parse_number, read_json
-from gal_det.data.scan import Scan
-from gal_det.data.writers import MODEL
-from gal_det.vision.geometry import from_xywh, ious
-from gal_det.vision.outlines import Cutout
+from gal_det.data.writers.label_files import MODEL
+from gal_det.structures.geometry import from_xywh, ious
+from gal_det.structures.outlines import Cutout
 
 _Object = dict[str, object]
 

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, stem_of
 from gal_det.data.formats.figures import (
     MALFORMED,
     NO_FIGURE,
@@ -28,13 +30,11 @@ from gal_det.data.formats.sheets import (
     objects_in,
 )
 from gal_det.data.images.box_checks import float_column
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.cache import cached_image
 from gal_det.data.reading.text import read_json
-from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError
-from gal_det.vision.outlines import Cutout
+from gal_det.structures.outlines import Cutout
 
 _KNOWN = HARMLESS | {"label", "points", "group_id", "shape_type", "flags", "mask"}
 _KNOWN |= {"line_color", "fill_color", "direction"}  # the points are turned already

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.sheets import by_split
 from gal_det.data.images.files import bad_image
 from gal_det.data.images.labelled import LabelledImages, from_files
-from gal_det.data.layout import Readers
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.scan import Scan
 from gal_det.errors import some
 
 

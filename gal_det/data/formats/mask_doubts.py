@@ -3,7 +3,7 @@
 import numpy as np
 
 from gal_det.errors import UserError, some
-from gal_det.vision.outlines import INSIDE
+from gal_det.structures.outlines import INSIDE
 
 _FLAT_SHARE = 0.25  # of a blurred value's pixels, at most, lie in a square of four equal ones
 _TOUCHING_SHARE = 0.9  # of them, at least, touch another object's value

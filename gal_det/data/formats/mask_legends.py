@@ -5,9 +5,9 @@ from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.images.mask_files import colour_value
 from gal_det.data.reading.text import clean_name, read_text
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError
 
 _FILE_NAME = re.compile(r"_?(class(es|_?dict|_?names)\w*|label_?(map|colou?rs)|labels)\.(csv|txt)")

@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.mask_pairs import MASK_FOLDER, class_in_name
+from gal_det.data.discovery.scan import Scan, sample_of, stem_of
 from gal_det.data.formats.class_folders import is_class_folder
 from gal_det.data.formats.figures import painted
 from gal_det.data.formats.mask_doubts import refuse_blur, refuse_white
@@ -18,13 +21,10 @@ from gal_det.data.formats.mask_legends import Legend, legend_files, read_legend
 from gal_det.data.formats.sheets import UNNAMED_CLASS, Shape, Sheet, box_readers
 from gal_det.data.images.mask_files import read_mask, values_in
 from gal_det.data.images.outlines import Runs
-from gal_det.data.layout import Claim, Readers
-from gal_det.data.mask_pairs import MASK_FOLDER, class_in_name
 from gal_det.data.problems import Problems
-from gal_det.data.scan import Scan, sample_of, stem_of
 from gal_det.errors import UserError, some
-from gal_det.vision.geometry import Size
-from gal_det.vision.outlines import INSIDE, Cutout
+from gal_det.structures.geometry import Size
+from gal_det.structures.outlines import INSIDE, Cutout
 
 log = logging.getLogger(__name__)
 

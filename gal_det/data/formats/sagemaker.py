@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import HEAD_BYTES, Scan
 from gal_det.data.formats.coco import as_id
 from gal_det.data.formats.sheets import Shape, Sheet, box_readers, find_listed, objects_in
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading import limits
 from gal_det.data.reading.text import Document, parse_number, read_head, read_text
-from gal_det.data.scan import HEAD_BYTES, Scan
 from gal_det.errors import UserError, first_line
 
 _BOX = ("left", "top", "width", "height")

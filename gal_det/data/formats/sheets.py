@@ -9,17 +9,17 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from gal_det.data.discovery.layout import Readers
+from gal_det.data.discovery.scan import Scan, as_before_upload, stem_of
 from gal_det.data.formats.figures import Box, Figure
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import bad_image, is_image, pack_paths
-from gal_det.data.layout import Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, locate_images, split_named
 from gal_det.data.reading.text import clean_name
-from gal_det.data.scan import Scan, as_before_upload, stem_of
 from gal_det.errors import UserError
-from gal_det.vision.outlines import Outline
+from gal_det.structures.outlines import Outline
 
 UNNAMED_CLASS = "object"  # where the labels name none
 NO_AREA = "Points, lines and other shapes without an area are left out"

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Data, Readers, one_file_per_split
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.csv_files import SUFFIXES, read_grid
 from gal_det.data.images.files import is_image
-from gal_det.data.layout import Claim, Data, Readers, one_file_per_split
 from gal_det.data.problems import Problems, ReadOptions
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError, unlogged
 
 _SUFFIXES = (*SUFFIXES, ".xlsx", ".xls", ".parquet", ".pq", ".data")

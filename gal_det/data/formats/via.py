@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from pathlib import Path
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan
 from gal_det.data.formats.figures import NO_FIGURE, Figure, ellipse, polygon, rectangle
 from gal_det.data.formats.sheets import (
     HARMLESS,
@@ -15,10 +17,8 @@ from gal_det.data.formats.sheets import (
     find_listed,
     objects_in,
 )
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, parse_number, read_json
-from gal_det.data.scan import Scan
 from gal_det.errors import UserError, some
 
 _CLASS_ATTRIBUTES = ("class", "label", "category", "type", "name", "names", "object", "objects")

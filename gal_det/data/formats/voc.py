@@ -9,15 +9,15 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+from gal_det.data.discovery.layout import Claim, Readers
+from gal_det.data.discovery.scan import Scan, stem_of
 from gal_det.data.formats.figures import Figure, polygon, rectangle
 from gal_det.data.formats.sheets import HARMLESS, Shape, Sheet, as_boxes, class_name
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image
-from gal_det.data.layout import Claim, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import ImageIndex, split_named, subfolders
 from gal_det.data.reading.text import parse_number, read_text, read_xml
-from gal_det.data.scan import Scan, stem_of
 from gal_det.errors import UserError, some
 
 _CORNERS = ("xmin", "ymin", "xmax", "ymax")

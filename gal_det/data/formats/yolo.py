@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gal_det.data.discovery.layout import UNLISTED, Claim, Reader, Readers
+from gal_det.data.discovery.scan import Scan, sample_of, stem_of
 from gal_det.data.formats.figures import tell_of_keypoints
 from gal_det.data.images.box_checks import checked
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image, pack_paths
 from gal_det.data.images.outline_column import Drawn
-from gal_det.data.layout import UNLISTED, Claim, Reader, Readers
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, split_named, subfolders, walk
 from gal_det.data.reading.text import clean_name, parse_number, read_head, read_text, read_yaml
-from gal_det.data.scan import Scan, sample_of, stem_of
 from gal_det.errors import UserError, some
 
 _LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")

@@ -13,7 +13,7 @@ from gal_det.data.images.outline_column import Drawn, OutlineColumn, packed
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number
-from gal_det.vision.geometry import from_xywh, ious
+from gal_det.structures.geometry import from_xywh, ious
 
 log = logging.getLogger(__name__)
 

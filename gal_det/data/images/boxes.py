@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.images.files import read_image
 from gal_det.data.images.outline_column import OutlineColumn
-from gal_det.vision.geometry import Size, from_xywh
-from gal_det.vision.objects import Objects
-from gal_det.vision.preprocessing import Levels
+from gal_det.data.splits.group_ids import groups_at, joined_groups
+from gal_det.pipeline.preprocessing import Levels
+from gal_det.structures.geometry import Size, from_xywh
+from gal_det.structures.objects import Objects
 
 Id = int | str
 

@@ -8,8 +8,8 @@ import shapely
 from contourpy import FillType, contour_generator
 
 from gal_det.data.images.outlines import Polygons, Runs
-from gal_det.vision.geometry import Size
-from gal_det.vision.outlines import Cutout, Outline
+from gal_det.structures.geometry import Size
+from gal_det.structures.outlines import Cutout, Outline
 
 _FAITHFUL = 0.2  # pixels by which a simplified line may stray, and still enclose the same pixels
 _EDITABLE = 0.005  # the same for a polygon that people will correct, as a share of its size

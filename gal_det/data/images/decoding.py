@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from gal_det.vision.preprocessing import Levels
+from gal_det.pipeline.preprocessing import Levels
 
 _END_OF_JPEG = b"\xff\xd9"
 _MOST_LOST = 0.02  # of a cut JPEG's pixels, besides its last block

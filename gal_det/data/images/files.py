@@ -16,8 +16,8 @@ from gal_det.data.images.decoding import as_eight_bits, deep_values, open_image,
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Size
-from gal_det.vision.preprocessing import Levels
+from gal_det.pipeline.preprocessing import Levels
+from gal_det.structures.geometry import Size
 
 SUFFIXES = (
     ".jpg",

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.images.decoding import as_eight_bits
 from gal_det.data.images.files import is_image, pack_paths, read_image
 from gal_det.data.images.inspection import inspect_images
@@ -19,9 +18,10 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named, subfolders, walk
 from gal_det.data.reading.text import Document, clean_name, read_text
+from gal_det.data.splits.group_ids import groups_at, joined_groups
 from gal_det.errors import UserError, some
 from gal_det.ownership import RECORD
-from gal_det.vision.preprocessing import Levels
+from gal_det.pipeline.preprocessing import Levels
 
 
 @dataclass(frozen=True)

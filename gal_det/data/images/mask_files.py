@@ -5,7 +5,7 @@ from PIL import Image
 
 from gal_det.data.images.files import opened
 from gal_det.errors import UserError
-from gal_det.vision.outlines import INSIDE
+from gal_det.structures.outlines import INSIDE
 
 _FLAT_SHARE = 0.75  # of a mask's pixels, at least, equal their neighbour
 _SHADES_OF_BLUR = 8  # a mask with more values may be a black and white one with soft edges

@@ -9,8 +9,8 @@ import numpy as np
 
 from gal_det.data.images.outlines import Polygons, Runs, area_of
 from gal_det.data.reading.text import parse_number
-from gal_det.vision.geometry import Affine
-from gal_det.vision.outlines import Outline
+from gal_det.structures.geometry import Affine
+from gal_det.structures.outlines import Outline
 
 Flat = list[list[float]]  # polygons as COCO has them: x, y, x, y and so on for each
 Drawn = Outline | Flat | None

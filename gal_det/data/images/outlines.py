@@ -11,9 +11,9 @@ from faster_coco_eval import mask as coco_masks
 
 from gal_det.data.reading import limits
 from gal_det.errors import UserError
-from gal_det.vision.geometry import Affine, Size, from_xywh
-from gal_det.vision.objects import Objects
-from gal_det.vision.outlines import INSIDE, Cutout, Outline, Raster
+from gal_det.structures.geometry import Affine, Size, from_xywh
+from gal_det.structures.objects import Objects
+from gal_det.structures.outlines import INSIDE, Cutout, Outline, Raster
 
 _HAIR = 1e-9  # pixels, so that a point that was shifted rounds as it did before
 

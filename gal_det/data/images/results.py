@@ -19,8 +19,8 @@ from gal_det.data.images.outlines import Rle, Runs, rle_of, rles_of
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
-from gal_det.vision.geometry import from_xywh, ious, to_xywh
-from gal_det.vision.objects import Objects
+from gal_det.structures.geometry import from_xywh, ious, to_xywh
+from gal_det.structures.objects import Objects
 
 _SAMPLE = 1000
 _CLEARLY = 1.5  # times as many boxes on objects, for another reading of the file to be taken

@@ -15,7 +15,7 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.images.side_names import named_twins
 from gal_det.errors import UserError
-from gal_det.vision.geometry import centres, from_xywh, whole
+from gal_det.structures.geometry import centres, from_xywh, whole
 
 Pairs = frozenset[tuple[str, str]]
 

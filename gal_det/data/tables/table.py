@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gal_det.data.group_ids import groups_at, joined_groups
 from gal_det.data.problems import ReadOptions
 from gal_det.data.reading import limits
+from gal_det.data.splits.group_ids import groups_at, joined_groups
 from gal_det.data.tables.cells import MISSING, arrange, sheet_rows, text_rows
 from gal_det.data.tables.numbers import decimal_votes, parse, parse_column
 from gal_det.errors import UserError, some, suggest

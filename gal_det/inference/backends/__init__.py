@@ -5,12 +5,10 @@ from typing import Protocol
 import numpy as np
 
 from gal_det.data.facts import Facts
-from gal_det.vision.batching import BatchLimits
-from gal_det.vision.geometry import Size
-from gal_det.vision.looking import Look
-from gal_det.vision.outlining import Outliner
-from gal_det.vision.resizing import Resizing
-from gal_det.vision.running import Runner
+from gal_det.pipeline.batching import BatchLimits
+from gal_det.pipeline.networks import Networks
+from gal_det.pipeline.resizing import Resizing
+from gal_det.structures.geometry import Size
 
 # The keys by which new tables are read, and what they mean in a file that lacks them.
 READING_KEYS = {
@@ -29,13 +27,7 @@ class Backend(Protocol):
     @property
     def facts(self) -> Facts: ...
 
-    def runner(self, are_many: bool) -> Runner:
-        """Return the model as a function. For many inputs it may prepare a quicker form."""
-
-    def look(self, are_many: bool) -> Look:
-        """Return the second look as a function, for a detector whose facts say that it has one."""
-
-    def outliner(self, are_many: bool) -> Outliner:
-        """Return the network for masks, for a detector whose facts say that it has one."""
+    def networks(self, are_many: bool) -> Networks:
+        """Return the model as functions of arrays. For many inputs it may prepare quicker ones."""
 
     def resize(self, pixels: np.ndarray, size: Size, how: Resizing) -> np.ndarray: ...

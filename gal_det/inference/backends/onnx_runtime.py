@@ -2,58 +2,40 @@
 
 import json
 import sys
-from base64 import b64decode
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from gal_det import migrations
 from gal_det.data.facts import Facts
 from gal_det.engine.cores import chosen_threads, core_count
 from gal_det.errors import UserError
 from gal_det.inference.backends import READING_KEYS
-from gal_det.vision.batching import ON_CPU
-from gal_det.vision.looking import Look
-from gal_det.vision.outlining import Outliner
-from gal_det.vision.resizing import resize_with_pillow
-from gal_det.vision.running import Runner
+from gal_det.pipeline.batching import ON_CPU
+from gal_det.pipeline.networks import MAIN, Network, Networks
+from gal_det.pipeline.resizing import resize_with_pillow
 
 IN_GRAPH = "mean_and_std_are_applied_by_the_graph"
-# The metadata that holds further ONNX models, in base 64.
-LOOK_MODEL, MASK_MODEL = "second_look_model", "mask_model"
 _STORED = ("task", "reading", *Facts.__annotations__)
 
 
-def _threads() -> int:
-    """Take as many threads as PyTorch has, if the program uses that too."""
+def session_of(content: bytes) -> Any:
+    """Open an ONNX model with as many threads as PyTorch has, if the program uses that too."""
+    import onnxruntime
+
     torch = sys.modules.get("torch")
-    return torch.get_num_threads() if torch else chosen_threads() or core_count()
-
-
-def _session(path: Path, content: bytes | None = None) -> Any:
-    """Open the file, or this `content` that was stored in it."""
-    try:
-        import onnxruntime
-    except ImportError as error:
-        raise UserError(
-            f"{path} needs onnxruntime. In a gal-det checkout, run: pip install '.[export]'"
-        ) from error
-    if not path.is_file():
-        raise UserError(f"The model {path} is not a file. Check the path.")
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = _threads()
+    options.intra_op_num_threads = (
+        torch.get_num_threads() if torch else chosen_threads() or core_count()
+    )
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    try:
-        return onnxruntime.InferenceSession(
-            content or path.read_bytes(), options, providers=["CPUExecutionProvider"]
-        )
-    except Exception as error:  # its errors share no base class
-        raise UserError(f"{path} is damaged, or is no ONNX model.") from error
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
 
 
-def _as_function(session: Any) -> Callable[..., list[np.ndarray]]:
-    """Return it as a function, whose first input is turned into floats."""
+def as_network(content: bytes) -> Network:
+    """Return an ONNX model as a function, whose first input is turned into floats."""
+    session = session_of(content)
     names = [each.name for each in session.get_inputs()]
 
     def run(raw: np.ndarray, *more: np.ndarray) -> list[np.ndarray]:
@@ -67,26 +49,39 @@ class OnnxBackend:
     resize = staticmethod(resize_with_pillow)
     limits = ON_CPU
 
-    def __init__(self, path: Path) -> None:
-        self._session = _session(path)
-        stored = self._session.get_modelmeta().custom_metadata_map
+    def __init__(self, content: bytes, name: object = "The model") -> None:
+        from gal_det.inference.backends.onnx_graph import NETWORKS, ExportedModel
+
+        model = ExportedModel(content)
+        stored = model.metadata
         if not stored.keys() >= {"task", "preprocessing"}:
-            raise UserError(f"{path} was not written by gal-det export, so its inputs are unknown.")
-        if "standalone" in stored:
-            raise UserError(f"{path} is for onnxruntime alone. Here, give the checkpoint instead.")
-        inner = stored.keys() & {LOOK_MODEL, MASK_MODEL}
-        self._inner = {key: _session(path, b64decode(stored[key])) for key in inner}
-        stated = {name: json.loads(stored[name]) for name in _STORED if name in stored}
+            raise UserError(f"{name} was not written by gal-det export, so its inputs are unknown.")
+        if NETWORKS in stored:
+            listed = json.loads(stored[NETWORKS]).items()
+            self._networks = {key: as_network(model.network(key, ends)) for key, ends in listed}
+        else:
+            networks = {MAIN: content, **migrations.networks_in_metadata(stored, name)}
+            self._networks = {key: as_network(each) for key, each in networks.items()}
+        stated = {key: json.loads(stored[key]) for key in _STORED if key in stored}
         stated["preprocessing"].pop(IN_GRAPH, None)
         self.facts = cast(Facts, stated)
         self.task: str = stated["task"]
         self.reading: dict[str, object] = READING_KEYS | stated.get("reading", {})
 
-    def runner(self, are_many: bool) -> Runner:
-        return _as_function(self._session)
+    @classmethod
+    def of_file(cls, path: Path) -> "OnnxBackend":
+        if not path.is_file():
+            raise UserError(f"The model {path} is not a file. Check the path.")
+        try:
+            return cls(path.read_bytes(), path)
+        except ImportError as error:
+            raise UserError(
+                f"{path} needs onnxruntime. In a gal-det checkout, run: pip install '.[export]'"
+            ) from error
+        except (UserError, OSError, MemoryError):
+            raise
+        except Exception as error:  # the errors of protobuf and onnxruntime share no base class
+            raise UserError(f"{path} is damaged, or is no ONNX model.") from error
 
-    def look(self, are_many: bool) -> Look:
-        return _as_function(self._inner[LOOK_MODEL])
-
-    def outliner(self, are_many: bool) -> Outliner:
-        return _as_function(self._inner[MASK_MODEL])
+    def networks(self, are_many: bool) -> Networks:
+        return self._networks

@@ -11,6 +11,10 @@ from torch import nn
 from gal_det.adapters.pixels import resize_with_torch
 from gal_det.adapters.protocol import Adapter, device_of
 from gal_det.adapters.task import build_adapter
+from gal_det.checkpoint import hub
+from gal_det.checkpoint.fitting import load_exactly
+from gal_det.checkpoint.needs import as_trained
+from gal_det.checkpoint.sources import StartingWeights, read_pretrained, read_weights, spec_of
 from gal_det.config.layers import flatten, get_cfg, refuse_stock_detector
 from gal_det.config.written import with_written
 from gal_det.data.facts import Facts
@@ -18,14 +22,8 @@ from gal_det.engine.hardware import choose_device
 from gal_det.errors import UserError
 from gal_det.inference.backends import READING_KEYS
 from gal_det.memory import naming_lack_of_memory
-from gal_det.vision.batching import limits_on
-from gal_det.vision.looking import Look
-from gal_det.vision.outlining import Outliner
-from gal_det.vision.running import Runner
-from gal_det.weights import hub
-from gal_det.weights.fitting import load_exactly
-from gal_det.weights.needs import as_trained
-from gal_det.weights.sources import StartingWeights, read_pretrained, read_weights, spec_of
+from gal_det.pipeline.batching import limits_on
+from gal_det.pipeline.networks import Networks
 
 if TYPE_CHECKING:
     from gal_det.adapters.detection.adapter import DetectionAdapter
@@ -83,14 +81,9 @@ class TorchBackend:
         facts = self.adapter.facts
         if self.task != "detection" or "threshold" in facts:
             return facts
-        class_loss = cast("DetectionAdapter", self.adapter).detector.set_loss.matcher.class_loss
+        class_loss = cast("DetectionAdapter", self.adapter).detector.class_loss
         return facts | Facts(tracking_threshold=_SURE) if class_loss == "softmax" else facts
 
-    def runner(self, are_many: bool) -> Runner:
-        return torch.no_grad()(self.adapter.runner(self.model, are_many))
-
-    def look(self, are_many: bool) -> Look:
-        return cast("DetectionAdapter", self.adapter).look(self.model, are_many)
-
-    def outliner(self, are_many: bool) -> Outliner:
-        return cast("DetectionAdapter", self.adapter).outliner(self.model, are_many)
+    def networks(self, are_many: bool) -> Networks:
+        networks = self.adapter.networks(self.model, are_many)
+        return {name: torch.no_grad()(network) for name, network in networks.items()}

@@ -18,7 +18,7 @@ from detr import BoxLoss, Targets
 from detr.unlabelled import excused
 from gal_det.adapters.detection.pretrained.model import LossCall
 from gal_det.adapters.protocol import Wrap
-from gal_det.weights.pretrained.spec import Spec
+from gal_det.checkpoint.pretrained.spec import Spec
 
 _Terms = dict[str, Tensor]
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from detr import Outputs
-from gal_det.weights.pretrained import library
-from gal_det.weights.pretrained.spec import Spec
+from gal_det.checkpoint.pretrained import library
+from gal_det.checkpoint.pretrained.spec import Spec
 
 HAS_CLASS_ROWS = re.compile("class_embed|score_head|class_labels_classifier")
 

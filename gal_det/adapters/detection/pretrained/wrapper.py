@@ -19,12 +19,12 @@ from gal_det.adapters.detection.pretrained.model import (
 )
 from gal_det.adapters.detection.pretrained.tracing import traceable
 from gal_det.adapters.protocol import Wrap
+from gal_det.checkpoint.fitting import spelled_as, without_look
+from gal_det.checkpoint.pretrained import library
+from gal_det.checkpoint.pretrained.spec import Spec
 from gal_det.errors import UserError, first_line
-from gal_det.vision.preprocessing import Preprocessing
-from gal_det.vision.resizing import Resizing
-from gal_det.weights.fitting import spelled_as, without_look
-from gal_det.weights.pretrained import library
-from gal_det.weights.pretrained.spec import Spec
+from gal_det.pipeline.preprocessing import Preprocessing
+from gal_det.pipeline.resizing import Resizing
 
 _INTERPOLATIONS = {0: "nearest-exact", 2: "bilinear", 3: "bicubic"}  # by Pillow's numbers
 

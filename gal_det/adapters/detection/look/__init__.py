@@ -1,1 +1,0 @@
-"""The second look, which corrects each detection from a crop of the original image."""

@@ -1,0 +1,52 @@
+"""The half of a per-object head that builds, trains and scores its network."""
+
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import Protocol
+
+import numpy as np
+from fvcore.common.config import CfgNode
+from torch import Tensor, nn
+
+from gal_det.adapters.detection.roi_heads.proposals import Proposals
+from gal_det.data.images.boxes import BoxSet
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.heads.head import ObjectHead
+from gal_det.reporting.pages import Section
+from gal_det.structures.objects import Objects
+
+
+class HeadTraining(Protocol):
+    predictor: type[ObjectHead]  # its other half
+    module: str  # its name in the box refiner, and so in checkpoints
+    key: str  # the config key that turns it on
+
+    def is_trained(self, cfg: CfgNode) -> bool:
+        return bool(attrgetter(self.key)(cfg))
+
+    def is_predicted(self, cfg: CfgNode) -> bool:
+        return True
+
+    def check_labels(self, train: BoxSet) -> None:
+        """Raise a `UserError` if it cannot learn from this split."""
+
+    def build(self, width: int, early: int, classes: int) -> nn.Module:
+        """Build it. It is called with the crops' pixels, the refiner's maps at strides 4 and 8,
+        which have `early` and `width` channels, and the labels."""
+
+    def targets(self, proposals: Proposals) -> list[np.ndarray]:
+        """Return arrays with a row for each crop."""
+
+    def loss(self, output: Tensor, targets: Sequence[Tensor], count: float) -> Tensor:
+        """Return the loss, divided by the `count` of crops."""
+
+    def deployed(self, output: Tensor) -> Tensor:
+        """Return what the other half decodes."""
+
+    def evaluate(self, truth: BoxSet, found: Sequence[Objects], limit: int) -> Evaluation | None:
+        """Score its field of the objects, if both the labels and the detections have it."""
+
+    def section(
+        self, truth: BoxSet, shown: Sequence[Objects], results: Mapping[str, float | None]
+    ) -> Section | None:
+        """Return its section of the report, if it was scored."""

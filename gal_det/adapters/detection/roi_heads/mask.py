@@ -1,0 +1,113 @@
+"""Learning and scoring masks."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from fvcore.common.config import CfgNode
+from PIL import Image
+from torch import Tensor, nn
+
+from detr.masks import MaskHead, mask_loss
+from gal_det.adapters.detection.roi_heads.head import HeadTraining
+from gal_det.adapters.detection.roi_heads.proposals import Proposals
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.results import Masks, Results
+from gal_det.errors import UserError
+from gal_det.evaluation.coco import MASK, as_text, mask_precision
+from gal_det.evaluation.results import Evaluation
+from gal_det.pipeline.heads.mask import MaskPredictor
+from gal_det.reporting import pictures
+from gal_det.reporting.pages import PageTable, Picture, Section
+from gal_det.structures.geometry import Affine
+from gal_det.structures.objects import UNUSED_CLASS, Objects
+from gal_det.structures.outlines import Outline
+
+_LEAST_IOU = 0.5  # of a crop's box with its object, from which the crop teaches a mask
+_SAMPLES = 2  # along each side of a pixel, from which a mask's share of it follows
+_LOSS_WEIGHT = 3.0
+_LEAST_PEAK = 1e-6
+_SHOWN_IMAGES, _PANEL, _MOST_CLASSES = 4, 500, 20
+
+
+def _covered_shares(outline: Outline, size: int) -> np.ndarray:
+    """Return the share of each pixel of a crop that the outline covers."""
+    finer = _SAMPLES * size, _SAMPLES * size
+    drawn = outline.moved(Affine.resizing((size, size), finer)).drawn(finer)
+    return np.asarray(Image.fromarray(drawn.astype(np.float32)).reduce(_SAMPLES))
+
+
+def _side_by_side(truth: BoxSet, found: Objects, index: int) -> Picture:
+    image = pictures.fit(truth.image(index), _PANEL)
+    both = truth[index].without_crowds(), found
+    drawn = [pictures.draw_outlines(image, objects, truth.size(index)) for objects in both]
+    return Picture.of_image(pictures.beside(*drawn), os.path.basename(truth.file(index)))
+
+
+class MaskTraining(HeadTraining):
+    predictor = MaskPredictor
+    module = "masks"
+    key = "MODEL.MASK_ON"
+
+    def is_predicted(self, cfg: CfgNode) -> bool:
+        return cfg.TEST.MASKS
+
+    def check_labels(self, train: BoxSet) -> None:
+        if not train.is_outlined[~train.crowd].any():
+            raise UserError(
+                "MODEL.MASK_ON needs outlines, and the training split has only boxes. Label it with"
+                " polygons or masks, or set MODEL.MASK_ON False."
+            )
+
+    def build(self, width: int, early: int, classes: int) -> nn.Module:
+        return MaskHead(width, early, classes)
+
+    def targets(self, proposals: Proposals) -> list[np.ndarray]:
+        size = proposals.size
+        shares = np.zeros((len(proposals.labels), size, size), np.float32)
+        is_outlined = np.zeros(len(shares), np.float32)
+        for row, shown in proposals.shown_objects(_LEAST_IOU):
+            if outline := shown.each_outline()[0]:
+                shares[row], is_outlined[row] = _covered_shares(outline, size), 1
+        return [shares, is_outlined]
+
+    def loss(self, output: Tensor, targets: Sequence[Tensor], count: float) -> Tensor:
+        shares, is_outlined = targets
+        return _LOSS_WEIGHT * mask_loss(output, shares, is_outlined, count)
+
+    def deployed(self, output: Tensor) -> Tensor:
+        """A mask's surest pixel becomes 1, so that no mask is empty."""
+        shares = output.sigmoid()
+        return shares / shares.amax(dim=(1, 2), keepdim=True).clamp(min=_LEAST_PEAK)
+
+    def evaluate(self, truth: BoxSet, found: Sequence[Objects], limit: int) -> Evaluation | None:
+        if not truth.is_outlined.any() or any(each.outlines is None for each in found):
+            return None
+        found = [each[np.not_equal(each.outlines, None)] for each in found]  # type: ignore[call-overload]
+        scores = mask_precision(truth, Results.of(found), Masks.of(found), limit)
+        scores.pop(f"{MASK}AP-{UNUSED_CLASS}", None)
+        return Evaluation(scores, None, as_text(scores))
+
+    def section(
+        self, truth: BoxSet, shown: Sequence[Objects], results: Mapping[str, float | None]
+    ) -> Section | None:
+        if results.get(f"{MASK}AP") is None:
+            return None
+        names = ["AP", "AP50", "AP75"]
+        if len(truth.class_names) > 1:
+            names += [f"AP-{name}" for name in truth.class_names[:_MOST_CLASSES]]
+        rows = [
+            [
+                name.replace("AP-", "AP of ", 1),
+                f"{results[MASK + name]:.1f}",
+                f"{results[name]:.1f}",
+            ]
+            for name in names
+            if results.get(MASK + name) is not None
+        ]
+        outlined = np.unique(truth.images[truth.is_outlined])
+        chosen = outlined[pictures.spread(len(outlined), _SHOWN_IMAGES)].tolist()
+        pairs = [_side_by_side(truth, shown[index], index) for index in chosen]
+        text = "In the pictures, the labels are on the left and the model's masks on the right."
+        table = PageTable(["", "masks", "boxes"], rows)
+        return Section("Masks", text, table, pairs, headline=f"The masks' AP is {rows[0][1]}.")

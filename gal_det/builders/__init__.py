@@ -1,0 +1,1 @@
+"""From a config to datasets, a model with its first weights, and a learner."""

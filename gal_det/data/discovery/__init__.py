@@ -1,0 +1,1 @@
+"""Telling a data set's format and splits from its files."""

@@ -1,0 +1,1 @@
+"""Training, validation and test splits, which keep related samples together."""

@@ -1,0 +1,104 @@
+"""Turning a module into an ONNX model, and checking that onnxruntime computes the same."""
+
+import contextlib
+import io
+import logging
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gal_det.adapters.protocol import Export
+from gal_det.errors import UserError
+from gal_det.export.linking import OPSET
+from gal_det.inference.backends.onnx_runtime import session_of
+
+_TOLERANCE = 1e-3
+
+
+def _difference(ours: list[np.ndarray], theirs: list[np.ndarray], is_ranked: bool) -> float:
+    """Return the largest difference, as a share of each output's range. In a ranked list, near
+    ties may swap, so each entry is held to its closest."""
+    if [a.shape for a in ours] != [b.shape for b in theirs]:
+        return np.inf
+    scales = [max(float(np.abs(a).max()), 1e-6) for a in ours]
+    if len(ours) == 1 or not is_ranked:
+        pairs = zip(ours, theirs, scales, strict=True)
+        return float(np.max([np.abs(a - b).max() / scale for a, b, scale in pairs]))
+    a, b = (
+        np.concatenate([np.atleast_3d(x) / s for x, s in zip(side, scales, strict=True)], axis=2)
+        for side in (ours, theirs)
+    )
+    best = a[:, : max(a.shape[1] // 2, 1)]  # ties at the end of the list may fall off it
+    return float(np.abs(best[:, :, None] - b[:, None]).max(axis=3).min(axis=2).max())
+
+
+def traced(
+    module: nn.Module,
+    inputs: Mapping[str, Tensor],
+    free_axes: Sequence[Collection[int]],
+    output_names: Sequence[str],
+) -> Any:
+    """Return the module as an ONNX model. `free_axes` are, for each input, those of any size."""
+    for library in ("torch.onnx", "onnxscript"):
+        logging.getLogger(library).setLevel(logging.ERROR)
+    dynamic = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in free_axes)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+        torch.no_grad(),
+    ):
+        try:
+            program: Any = torch.onnx.export(
+                module.eval(),
+                tuple(inputs.values()),
+                input_names=list(inputs),
+                output_names=output_names,
+                dynamic_shapes=dynamic,
+                opset_version=OPSET,
+                dynamo=True,
+                verbose=False,
+            )
+        except torch.onnx.OnnxExporterError as error:
+            cause = " ".join(str(error.__cause__ or error).split())[:300]
+            raise UserError(f"PyTorch cannot export this model to ONNX: {cause}") from error
+    return program.model_proto
+
+
+class CheckedModel(NamedTuple):
+    model: Any
+    outputs: Sequence[Tensor]  # for the first example
+    difference: float  # the largest from PyTorch, on all examples
+
+
+def checked_model(spec: Export) -> CheckedModel:
+    """Trace the network, and compare it with PyTorch on the spec's examples."""
+    columns = {spec.input_name: spec.examples, **spec.more}
+    examples = [
+        dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True)
+    ]
+    with spec.tracing():
+        free_axes = [spec.free_axes] * len(examples[0])
+        model = traced(spec.module, examples[0], free_axes, spec.output_names)
+    for axis, name in spec.free_axes.items():
+        model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
+    session = session_of(model.SerializeToString())
+    worst = 0.0
+    outputs = []
+    for example in examples:
+        with torch.no_grad():
+            wanted = spec.module(*example.values())
+        outputs.append(wanted if isinstance(wanted, tuple) else (wanted,))
+        ours = [x.numpy() for x in outputs[-1]]
+        theirs = session.run(None, {name: x.numpy() for name, x in example.items()})
+        difference = _difference(ours, theirs, spec.is_ranked)
+        if not difference <= _TOLERANCE:
+            raise UserError(
+                f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"
+                f" {tuple(example[spec.input_name].shape)}, so it was not written."
+            )
+        worst = max(worst, difference)
+    return CheckedModel(model, outputs[0], worst)

@@ -1,0 +1,1 @@
+"""From an image to `Objects`: detector, tiles, box refiner and per-object heads. No torch."""

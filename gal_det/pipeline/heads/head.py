@@ -1,0 +1,45 @@
+"""What the pipeline knows of a per-object head."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gal_det.pipeline.crops import CropSource, windows_around
+from gal_det.pipeline.networks import Network
+from gal_det.structures.arrays import Array
+from gal_det.structures.objects import Shape
+
+BOXES = "boxes"  # among a head's arrays: boxes that may take the place of the refiner's
+
+
+@dataclass(frozen=True)
+class ObjectHead:
+    """Its network takes (n, 3, size, size) crops around the final boxes, and their (n,) labels."""
+
+    name: ClassVar[str]  # of its network; a model stores `size` as "<name>_size"
+    field: ClassVar[str]  # of `Objects`
+    shape: ClassVar[type]  # of that field's values
+
+    size: int
+
+    def decode(self, output: Array, windows: Array) -> dict[str, Array]:
+        """Return arrays with a row for each crop, which an exported graph gives under these names.
+        `windows` are the crops' corners in their images."""
+        raise NotImplementedError
+
+    def rescaled(self, arrays: Mapping[str, Array], scale: Array) -> dict[str, Array]:
+        """Return the field's arrays for an image that is larger by this `scale` of x and y."""
+        raise NotImplementedError
+
+    def shapes(self, arrays: Mapping[str, np.ndarray]) -> Sequence[Shape]:
+        """Return each object's value of the field, from what `decode` gave."""
+        raise NotImplementedError
+
+    def predict(
+        self, network: Network, source: CropSource, boxes: Array, labels: Array
+    ) -> dict[str, Array]:
+        windows = windows_around(boxes)
+        (output,) = network(source.crops(windows, self.size), labels)
+        return self.decode(output, windows)

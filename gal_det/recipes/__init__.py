@@ -1,0 +1,1 @@
+"""From measurements of the training split to config keys. Pure functions: no files, no clock."""

@@ -1,0 +1,1 @@
+"""Objects in images, their boxes and their outlines. It needs only NumPy and Pillow."""

@@ -8,13 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 _SMALLEST_CONVOLUTION = 1 << 23  # multiply-adds; below this, setting a convolution up costs more
-_INSTRUCTIONS = torch.backends.cpu.get_cpu_capability()
+INSTRUCTIONS = torch.backends.cpu.get_cpu_capability()
 
 
 def is_float32_on(instructions: str, x: Tensor) -> bool:
     """Tell whether `x` runs in float32, uncompiled, on a CPU with this widest instruction set."""
     return (
-        instructions == _INSTRUCTIONS
+        instructions == INSTRUCTIONS
         and not torch.compiler.is_compiling()
         and x.is_cpu
         and x.dtype == torch.float32

@@ -1,8 +1,12 @@
 """How much memory is left, and what users are told when there is none."""
 
+import math
 import re
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 
 from gal_det.errors import UserError
 
@@ -14,17 +18,39 @@ class NoMemoryError(UserError):
     """The machine's or the device's memory ran out."""
 
 
-def free_bytes() -> int:
-    """Return what this process can still get, also under `ulimit -v`."""
+@cache
+def _machine_bytes() -> int:
+    """Return the machine's memory, or its container's."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    process = psutil.Process()
-    if hasattr(process, "rlimit"):
-        limit, _ = process.rlimit(psutil.RLIMIT_AS)
-        if limit != psutil.RLIM_INFINITY:
-            free = min(free, limit - process.memory_info().vms)
-    return max(free, 0)
+    found = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            found.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(found)
+
+
+def _ulimit() -> float:
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def memory_limit() -> float:
+    """Return the most bytes that this process can have."""
+    return min(_machine_bytes(), _ulimit())
+
+
+def free_bytes() -> int:
+    """Return what this process can still get."""
+    import psutil
+
+    used = psutil.Process().memory_info()
+    free = psutil.virtual_memory().available, _machine_bytes() - used.rss, _ulimit() - used.vms
+    return int(max(min(free), 0))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

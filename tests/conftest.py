@@ -145,7 +145,7 @@ def cli(capsys, request):
     def run(*words, status=0):
         with pytest.MonkeyPatch.context() as patch:
             if request.node.get_closest_marker("no_curves"):
-                patch.setattr("gal_det.engine.trainer.draw_curves", lambda *_: None)
+                patch.setattr("gal_det.engine.hooks.output.draw_curves", lambda *_: None)
                 patch.setattr("gal_det.runs.train.write_report", lambda *_, **__: None)
             found = main([str(word) for word in words])
         printed = capsys.readouterr()

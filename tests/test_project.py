@@ -17,8 +17,9 @@ from support import ROOT, finish, start
 from gal_det.config.layers import DEFAULTS
 
 # A part may import only from parts of a lower level.
-ORDER = """detr gal errors ownership, files memory vision, data, reporting, config, weights,
-plan, adapters, engine, inference, runs, d2, study audit, api, cli, __main__"""
+ORDER = """detr gal errors, migrations, ownership, files memory structures, pipeline, data,
+reporting, config, checkpoint, recipes evaluation, adapters, engine, inference, export builders,
+plan, runs, d2, study audit, api, cli, __main__"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 DETECTRON2S_KEYS = (
     *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),
@@ -51,13 +52,14 @@ def test_imports_run_one_way():
     for name, imported in found.items():
         assert not {o for o in imported - {name} if LEVELS.get(o, -1) >= LEVELS[name]}, name
     assert {name for name in found if "detectron2" in found[name]} == {"d2"}
-    assert not any("fvcore" in found[name] for name in ("detr", "gal", "data", "plan", "engine"))
+    assert not any("fvcore" in found[name] for name in ("detr", "gal", "data", "recipes", "engine"))
     importers = [
         p.name for p in SOURCES if re.search(r"(import|from) transformers\b[ .\n]", p.read_text())
     ]
     assert importers == ["library.py"]
     assert "torch" not in found["data"]
-    assert found["vision"] - sys.stdlib_module_names == {"numpy", "PIL", "vision"}
+    assert found["structures"] - sys.stdlib_module_names == {"numpy", "PIL", "structures"}
+    assert found["pipeline"] - sys.stdlib_module_names == {"numpy", "PIL", "structures", "pipeline"}
 
 
 def imports():

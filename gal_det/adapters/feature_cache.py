@@ -85,6 +85,10 @@ class FeatureCache:
         """Return how many views have room, which is known after the first."""
         return self._capacity
 
+    @property
+    def nbytes(self) -> int:
+        return sum(block.nbytes for block in self._blocks)
+
     def of_first(self, images: int) -> "FeatureCache":
         """Return a cache with one view of each of the first images."""
         return FeatureCache(

@@ -51,8 +51,7 @@ class _Records(_ArraysOnly):
         self._classes = classes
 
     def find_class(self, module: str, name: str) -> object:
-        is_ours = module.startswith("gal_det.") and name in self._classes
-        return self._classes[name] if is_ours else super().find_class(module, name)
+        return self._classes.get(name) or super().find_class(module, name)
 
 
 def read_records(path: Path, classes: Iterable[type]) -> Any:

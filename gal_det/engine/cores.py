@@ -1,17 +1,10 @@
 """The cores and the allocator of this process. It needs no torch."""
 
 import ctypes
-import math
 import os
 import platform
-from contextlib import suppress
-from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-_CGROUPS = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -24,29 +17,11 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, 1 << 30)
 
 
-def _quota() -> float:
-    """Return the cores' worth of time that this process's control group and those above it
-    allow."""
-    folders = [_CGROUPS, _CGROUPS / "cpu"]
-    with suppress(OSError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                folders += [_CGROUPS / controllers / each for each in (own, *own.parents)]
-    found = [math.inf]
-    for folder in folders:
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):  # no limit reads "max", or -1
-                time, period = " ".join((folder / name).read_text() for name in names).split()
-                if int(time) > 0:
-                    found.append(int(time) / int(period))
-    return min(found)
-
-
 def core_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(int(min(cores or 1, _quota())), 1)
+    """Return the cores that this process may use, by its affinity and its container's quota."""
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 def threads_are_chosen() -> bool:

@@ -9,12 +9,12 @@ import torch
 
 from gal_det.errors import UserError
 
-_DEVICE_FILES = Path("/dev")
+DEVICE_FILES = Path("/dev")
 _REMEDY = "Install a build of PyTorch that suits: see 'When CUDA fails' in docs/distributed.md."
 
 
 def nvidia_devices() -> int:
-    return len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
+    return len(list(DEVICE_FILES.glob("nvidia[0-9]*")))
 
 
 def why_no_cuda() -> str | None:

@@ -35,7 +35,7 @@ _AHEAD = 2  # items per worker
 _MOST_FOR_GPU, _MOST_FOR_CPU = 8, 2  # workers; on a CPU, the model needs the cores
 _WORKER_BYTES = 2 << 30  # for its caches of images, at their usual sizes, and its batches
 _FORKS = sys.platform == "linux"
-_WAKING_SECONDS = (5, 30, 120)  # that each attempt at a fork gets
+WAKING_SECONDS = (5, 30, 120)  # that each attempt at a fork gets
 
 Failure = UserError | RankError
 """What loading can raise. Both hold only text, so they can be sent to the other ranks."""
@@ -92,7 +92,7 @@ def _started(function: Callable[[A], B]) -> tuple[BaseProcess, Connection]:
 def _forked(function: Callable[[A], B]) -> tuple[BaseProcess, Connection]:
     """Fork until a worker answers. One that inherits another thread's lock waits for it forever,
     as can happen inside Python itself (gh-112275)."""
-    for seconds in _WAKING_SECONDS:
+    for seconds in WAKING_SECONDS:
         process, pipe = _started(function)
         with ExitStack() as undoing:  # also on an interrupt, or Python's exit would wait for it
             undoing.callback(pipe.close)

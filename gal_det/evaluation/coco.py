@@ -19,7 +19,9 @@ from gal_det.evaluation.results import Scores
 from gal_det.reporting.class_table import class_table
 from gal_det.structures.objects import Objects
 
-_CELLS = 100_000  # pairs of an image and a class that are scored at once; each takes a kilobyte
+CELLS_AT_ONCE = (
+    100_000  # pairs of an image and a class that are scored at once; each takes a kilobyte
+)
 
 
 MASK = "mask_"  # before the name of each figure of the masks
@@ -152,7 +154,7 @@ def _figures(truth: BoxSet, tables: Sequence[_Table], limit: int) -> Scores:
     ids = np.argsort(order) + 1
     limits = [min(1, limit), min(10, limit), limit]
     classes = np.arange(len(truth.class_names))
-    size = max(_CELLS // len(truth), 1)
+    size = max(CELLS_AT_ONCE // len(truth), 1)
     groups = (classes[start : start + size] for start in classes[::size])
     precisions, recalls = zip(
         *(_curves(tables, ids, truth.sizes, own, limits) for own in groups), strict=True

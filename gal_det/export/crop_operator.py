@@ -5,7 +5,7 @@ ONNX's own RoiAlign samples the image in another way, which moves a refined box 
 This is ONNX Script: it is compiled to ONNX, and never runs as Python.
 """
 
-from onnxscript import FLOAT, INT64, UINT8, script, values
+from onnxscript import FLOAT, INT64, script, values
 from onnxscript import opset20 as op
 
 from gal_det.pipeline.crops import REDUCING_GAP
@@ -35,7 +35,7 @@ def _filter(
 
 
 @script(_OWN, default_opset=op)
-def crops(planes: UINT8, windows: FLOAT, parts: FLOAT, places: FLOAT) -> FLOAT:
+def crops(planes: FLOAT, windows: FLOAT, parts: FLOAT, places: FLOAT) -> FLOAT:
     """Cut (n, 4) windows out of (1, 3, H, W) `planes`. `parts` are as `parts_inside` gives them,
     and `places` are the centres of a crop's pixels along a side."""
     size = op.CastLike(op.Shape(planes), windows)
@@ -47,7 +47,7 @@ def crops(planes: UINT8, windows: FLOAT, parts: FLOAT, places: FLOAT) -> FLOAT:
         down, top, bottom = _filter(window[1], window[3], part[1], part[3], size[2], places)
         starts = op.Concat(top, left, axis=0)
         seen = op.Slice(planes, starts, op.Concat(bottom, right, axis=0), [2, 3])
-        narrow = op.Floor(op.MatMul(op.CastLike(seen, windows), op.Transpose(across)) + 0.5)
+        narrow = op.Floor(op.MatMul(seen, op.Transpose(across)) + 0.5)
         results = op.SequenceInsert(results, op.Floor(op.MatMul(down, narrow) + 0.5))
     return op.ConcatFromSequence(results, axis=0)
 

@@ -49,12 +49,15 @@ def _size_of(planes: Tensor) -> Tensor:
 
 
 def _resized(planes: Tensor, size: Tensor, how: Resizing) -> Tensor:
-    """Resize (1, 3, H, W) bytes. In bytes, onnxruntime rounds as Pillow does."""
+    """Resize (1, 3, H, W) pixels. As in Pillow, the width comes first, and each pass is rounded."""
     is_smooth = how.antialias and how.interpolation != "nearest-exact"
     attributes = _FILTERS[how.interpolation] | (_ANTIALIAS if is_smooth else {})
-    planes = planes if how.antialias else planes.float()
-    shape = torch.cat([torch.tensor([1, 3]), size.flip(0).long()])
-    return _operator("Resize", planes, None, None, shape, like=planes, **attributes)
+    planes = planes.float()
+    for step in (torch.stack([size[0], _size_of(planes)[1]]), size):
+        shape = torch.cat([torch.tensor([1, 3]), step.flip(0).long()])
+        planes = _operator("Resize", planes, None, None, shape, like=planes, **attributes)
+        planes = (planes + 0.5).floor().clamp(0, 255) if how.antialias else planes
+    return planes
 
 
 def _input_size(how: Preprocessing, size: Tensor) -> Tensor:
@@ -132,7 +135,7 @@ class ClassifierGraph(nn.Module):
             start = ((size - size.min() * self.share) / 2).round()
             ends = start.long(), (size - start).long(), torch.tensor([3, 2])
             planes = _operator("Slice", planes, *ends, like=planes)
-        pixels = _resized(planes, torch.tensor([self.size] * 2), Resizing())
+        pixels = _resized(planes, torch.tensor([self.size] * 2).double(), Resizing())
         return _call(MAIN, self.examples, pixels)[0][0]
 
 
@@ -155,6 +158,7 @@ class DetectorGraph(nn.Module):
         # Their number may depend on the image's size, so the tracer must not assume any.
         count: Any = _operator("Size", scores, like=labels.new_zeros(())).item()
         torch._check(count >= 0)
+        torch._check(count < 2**31)
         boxes, scores, labels = (
             _operator("Squeeze", x, labels.new_zeros(1), like=x.new_empty(count, *x.shape[2:]))
             for x in (boxes, scores, labels)

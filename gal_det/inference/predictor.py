@@ -55,7 +55,7 @@ def model_in(source: str | Path) -> str | Path:
     return folder / _FINAL
 
 
-def _backend(
+def open_backend(
     checkpoint: str | Path | Backend, config_file: str | Path | None, device: str
 ) -> Backend:
     if not isinstance(checkpoint, str | os.PathLike):
@@ -89,7 +89,7 @@ class Predictor:
         config_file: str | Path | None = None,
         device: str = "auto",
     ) -> None:
-        self.backend = _backend(checkpoint, config_file, device)
+        self.backend = open_backend(checkpoint, config_file, device)
         self.task = self.backend.task
         self.reading = self.backend.reading
         self.takes_images = self.task in _FOR_IMAGES
@@ -123,7 +123,7 @@ class Predictor:
         real = (name for name in self.class_names if name != UNUSED_CLASS)
         return {name: own.get(name, self.threshold) for name in real}
 
-    def _query(
+    def query(
         self,
         inputs: Sequence[object],
         threshold: Asked,
@@ -175,7 +175,7 @@ class Predictor:
         if options.get("crops") and output is None:
             raise UserError("Crops are saved in the output folder. Give one.")
         items = inputs if isinstance(inputs, list | tuple) else [inputs]
-        query = self._query(items, threshold, **options)._replace(
+        query = self.query(items, threshold, **options)._replace(
             folder=None if output is None else Path(output),
             stride=stride,
             on_failure=on_failure,
@@ -236,7 +236,7 @@ class Predictor:
         """Return a detector's objects in one image: a path, a Pillow image or an RGB array."""
         if self.task != "detection":
             raise UserError(f"Only a detector finds objects, and this is a {self.task} model.")
-        query = self._query([image], threshold, classes=classes, one_box=one_box)
+        query = self.query([image], threshold, classes=classes, one_box=one_box)
         sources = Inputs.of(query, self.facts)
         if sources.count != 1 or sources.are_many:
             raise UserError(f"{image} is not one image. For a folder or a video, use stream().")

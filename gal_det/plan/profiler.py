@@ -1,8 +1,13 @@
-"""Timing a planned detector's prediction on one core of this machine, with random weights."""
+"""Timing a planned model on this machine, with random weights: its training and its prediction."""
 
+import logging
 import math
+import statistics
 import time
 from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from itertools import count
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,13 +17,28 @@ from PIL import Image
 
 from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.ensemble import Kept
-from gal_det.builders.build import adapter_for
+from gal_det.adapters.feature_cache import FeatureCache
+from gal_det.adapters.protocol import Dataset
+from gal_det.builders import build
+from gal_det.builders.build import RunData, adapter_for
+from gal_det.builders.feature_cache import FrozenLayers, build_feature_cache
 from gal_det.data.images.boxes import BoxSet
+from gal_det.engine.evaluator import scored_batches
+from gal_det.engine.learner import Learner
+from gal_det.engine.progress import TrainSchedule
+from gal_det.engine.sampling import load
+from gal_det.engine.workers import worker_count
+from gal_det.engine.world import World
 from gal_det.errors import unlogged
 from gal_det.pipeline.crops import PillowCrops
 from gal_det.pipeline.networks import MAIN, channels_first
 from gal_det.structures.geometry import Size
 
+log = logging.getLogger(__name__)
+
+_TIMING_SHARE = 0.05  # of the minutes, for which steps are timed
+_LONGEST_TIMING_SECONDS = 30.0
+_FEWEST_TIMED_STEPS = 4
 _ROUNDS = 4  # the quickest counts, since the first chooses kernels and others may be disturbed
 _TIMED_CROPS = 8
 
@@ -70,3 +90,68 @@ def prediction_timing(cfg: CfgNode, train: BoxSet, kept: Kept | None = None) -> 
     refine = networks[how.refiner.name]
     crops_ms = _milliseconds(lambda: refine(source.crops(windows, side)))
     return Timing(input_size, inputs, detector_ms, crops_ms / _TIMED_CROPS)
+
+
+def _step_seconds(
+    learner: Learner, dataset: Dataset, schedule: TrainSchedule, seconds: float
+) -> float:
+    """Time steps for about so many seconds. The first half fills caches, and is left out."""
+    world = learner.world
+    sampler = replace(schedule, cache_steps=0).sampler(dataset)
+    mine = range(world.rank * schedule.accumulate, (world.rank + 1) * schedule.accumulate)
+    orders = sampler.orders(range(10**6), world.size * schedule.accumulate, mine)
+    times = [time.perf_counter()]
+    workers = worker_count(schedule.workers, world)
+    with closing(load(dataset, orders, workers, world.device)) as loaded:
+        for step, parts in zip(count(), loaded):
+            batches = [batch for _, batch in parts]
+            figures = learner.step(step, batches, [1] * schedule.batch, 0.0)
+            float(figures[0]["total_loss"])  # waits for the device
+            times.append(time.perf_counter())
+            if world.from_main(step + 1 >= _FEWEST_TIMED_STEPS and times[-1] - times[0] >= seconds):
+                break
+    half = len(times) // 2
+    return statistics.mean(b - a for a, b in zip(times[half:-1], times[half + 1 :], strict=True))
+
+
+@torch.no_grad()
+def _sample_seconds(learner: Learner, dataset: Dataset) -> float:
+    """Time the scoring of a sample, which the ranks share."""
+    every = scored_batches(learner.adapter, dataset, learner.world.device)
+    thirds = (0, 1, 2) if len(every) > 3 else (0,)
+    batches = [every[third * len(every) // 3] for third in thirds]
+    start = time.perf_counter()
+    for batch in batches:
+        learner.adapter.infer(
+            learner.model.eval(), dataset.load(batch, None).to(learner.world.device)
+        )
+    return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
+
+
+def _small_cache(cfg: CfgNode, run: RunData, learner: Learner) -> tuple[FeatureCache, float]:
+    """Return a cache of a few views that are computed already, and the seconds that one takes."""
+    layers = FrozenLayers(cfg, run.adapter, learner.model, learner.precision)
+    layers(run.train.load([0], [0]).inputs[0])  # the first pass chooses kernels
+    cache = build_feature_cache(cfg, run.train, layers).of_first(cfg.SOLVER.IMS_PER_BATCH)
+    started = time.perf_counter()
+    cache.load(range(len(cache.data)), None)
+    return cache, (time.perf_counter() - started) / len(cache.data)
+
+
+class Speeds(NamedTuple):
+    """In seconds."""
+
+    step: float
+    view: float
+    scored_sample: float
+    capacity: int  # the views that a cache has room for
+
+
+def training_speeds(cfg: CfgNode, run: RunData, schedule: TrainSchedule, world: World) -> Speeds:
+    with unlogged():
+        learner = build.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
+    log.info("Timing a few steps, to fit the run into %g minutes", cfg.PLAN.MINUTES)
+    cache, view = _small_cache(cfg, run, learner) if cfg.DATALOADER.VIEWS else (None, 0.0)
+    seconds = min(_TIMING_SHARE * 60 * cfg.PLAN.MINUTES, _LONGEST_TIMING_SECONDS)
+    step = _step_seconds(learner, cache or run.train, schedule, seconds)
+    return Speeds(step, view, _sample_seconds(learner, run.test), cache.capacity if cache else 0)

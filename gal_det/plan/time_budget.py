@@ -1,30 +1,20 @@
-"""`--minutes`: timing a few steps of a model that is then thrown away, to set the run's length."""
+"""`--minutes`: setting a run's length from the speeds that the profiler measures."""
 
 import logging
 import math
-import statistics
 import time
-from contextlib import closing
-from dataclasses import replace
-from itertools import count
 from typing import NamedTuple
 
-import torch
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.feature_cache import FeatureCache
-from gal_det.adapters.protocol import Dataset, Tunable
+from gal_det.adapters.protocol import Tunable
 from gal_det.builders import build
 from gal_det.builders.build import RunData
-from gal_det.builders.feature_cache import FrozenLayers, build_feature_cache
 from gal_det.config.values import Value
-from gal_det.engine.evaluator import scored_batches
-from gal_det.engine.learner import Learner
 from gal_det.engine.progress import TrainSchedule
-from gal_det.engine.sampling import load
-from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
-from gal_det.errors import UserError, unlogged
+from gal_det.errors import UserError
+from gal_det.plan import profiler
 from gal_det.plan.context import Planned
 from gal_det.plan.plan import Reason
 from gal_det.recipes.choices import schedule_keys, views_in_words
@@ -32,59 +22,10 @@ from gal_det.recipes.choices import schedule_keys, views_in_words
 log = logging.getLogger(__name__)
 
 FITTED_KEYS = (*schedule_keys(1), "SOLVER.STEPS")
-_TIMING_SHARE = 0.05  # of the minutes, for which steps are timed
-_LONGEST_TIMING_SECONDS = 30.0
-_FEWEST_TIMED_STEPS = 4
 _CACHE_SHARE = 0.65  # of the time to train, at most
 _CLOSING_SECONDS = 3.0  # for pictures and checkpoints
 _PLANNED_REVIEWS = 2  # before the final one
 _SPARE = 1.25  # times the least minutes are advised, as trials and timing grow with the minutes
-
-
-def step_seconds(
-    learner: Learner, dataset: Dataset, schedule: TrainSchedule, seconds: float
-) -> float:
-    """Time steps for about so many seconds. The first half fills caches, and is left out."""
-    world = learner.world
-    sampler = replace(schedule, cache_steps=0).sampler(dataset)
-    mine = range(world.rank * schedule.accumulate, (world.rank + 1) * schedule.accumulate)
-    orders = sampler.orders(range(10**6), world.size * schedule.accumulate, mine)
-    times = [time.perf_counter()]
-    workers = worker_count(schedule.workers, world)
-    with closing(load(dataset, orders, workers, world.device)) as loaded:
-        for step, parts in zip(count(), loaded):
-            batches = [batch for _, batch in parts]
-            figures = learner.step(step, batches, [1] * schedule.batch, 0.0)
-            float(figures[0]["total_loss"])  # waits for the device
-            times.append(time.perf_counter())
-            if world.from_main(step + 1 >= _FEWEST_TIMED_STEPS and times[-1] - times[0] >= seconds):
-                break
-    half = len(times) // 2
-    return statistics.mean(b - a for a, b in zip(times[half:-1], times[half + 1 :], strict=True))
-
-
-@torch.no_grad()
-def _sample_seconds(learner: Learner, dataset: Dataset) -> float:
-    """Time the scoring of a sample, which the ranks share."""
-    every = scored_batches(learner.adapter, dataset, learner.world.device)
-    thirds = (0, 1, 2) if len(every) > 3 else (0,)
-    batches = [every[third * len(every) // 3] for third in thirds]
-    start = time.perf_counter()
-    for batch in batches:
-        learner.adapter.infer(
-            learner.model.eval(), dataset.load(batch, None).to(learner.world.device)
-        )
-    return (time.perf_counter() - start) / sum(map(len, batches)) / learner.world.size
-
-
-def _small_cache(cfg: CfgNode, run: RunData, learner: Learner) -> tuple[FeatureCache, float]:
-    """Return a cache of a few views that are computed already, and the seconds that one takes."""
-    layers = FrozenLayers(cfg, run.adapter, learner.model, learner.precision)
-    layers(run.train.load([0], [0]).inputs[0])  # the first pass chooses kernels
-    cache = build_feature_cache(cfg, run.train, layers).of_first(cfg.SOLVER.IMS_PER_BATCH)
-    started = time.perf_counter()
-    cache.load(range(len(cache.data)), None)
-    return cache, (time.perf_counter() - started) / len(cache.data)
 
 
 class Fit(NamedTuple):
@@ -97,25 +38,6 @@ class Fit(NamedTuple):
     first_step_seconds: float  # of one whose views are all new
     scoring_seconds: float  # of all evaluations
     spent_seconds: float  # so far
-
-
-class _Speeds(NamedTuple):
-    """In seconds."""
-
-    step: float
-    view: float
-    scored_sample: float
-    capacity: int  # the views that a cache has room for
-
-
-def _timed(cfg: CfgNode, run: RunData, schedule: TrainSchedule, world: World) -> _Speeds:
-    with unlogged():
-        learner = build.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
-    log.info("Timing a few steps, to fit the run into %g minutes", cfg.PLAN.MINUTES)
-    cache, view = _small_cache(cfg, run, learner) if cfg.DATALOADER.VIEWS else (None, 0.0)
-    seconds = min(_TIMING_SHARE * 60 * cfg.PLAN.MINUTES, _LONGEST_TIMING_SECONDS)
-    step = step_seconds(learner, cache or run.train, schedule, seconds)
-    return _Speeds(step, view, _sample_seconds(learner, run.test), cache.capacity if cache else 0)
 
 
 def _affordable_views(cfg: CfgNode, views_of_all: float) -> tuple[int, int]:
@@ -142,7 +64,7 @@ def fitted(cfg: CfgNode, run: RunData, world: World, started: float) -> Fit:
         raise UserError("--minutes cannot time DATALOADER.CACHE_FEATURES. Set SOLVER.MAX_ITER.")
     images = len(run.train.data)
     schedule = build.build_schedule(cfg, images, world.size)
-    speeds = _timed(cfg, run, schedule, world)
+    speeds = profiler.training_speeds(cfg, run, schedule, world)
     runs = cfg.DATASETS.FOLDS + 1
     review = speeds.scored_sample * len((run.val or run.test).data)
     scoring = speeds.scored_sample * _samples_scored_at_end(run)

@@ -21,7 +21,7 @@ from gal_det.recipes.second_look import choose_second_look, looking_ms
 from gal_det.recipes.view import View
 
 RUN_MS = 600_000  # for a small set; trying the starts and scoring come on top
-BANK_MB = 2200
+CACHE_MB = 2200
 _CACHE_SHARE = 0.55  # of the run's time, at most, unless one view of each image takes longer
 _STEPS_SHARE = 0.47  # of the run's time
 _LOOK_SHARE = 2 / 3  # of the time that a step trains the detector, that the second look adds to it
@@ -67,13 +67,13 @@ def choose_bank(
         return False
     affordable = _CACHE_SHARE * situation.work(RUN_MS, m.images) / view_ms / m.images
     wanted = min(affordable, _MOST_VIEWS * view.inputs_per_image * situation.time_budget)
-    room = BANK_MB * 2**20 / view_bytes / m.images
+    room = CACHE_MB * 2**20 / view_bytes / m.images
     views = int(max(min(wanted, room), view.inputs_per_image))
     banks = max(int(wanted / views), 1)
     why = f"{views_in_words(views * banks)}, kept as the frozen layers' output"
     if banks > 1:
         why += f", {views} at a time"
-    plan.add("feature cache", why, under("DATALOADER", VIEWS=views, BANKS=banks, CACHE_MB=BANK_MB))
+    plan.add("feature cache", why, under("DATALOADER", VIEWS=views, BANKS=banks, CACHE_MB=CACHE_MB))
     return bool(plan.value("DATALOADER.VIEWS"))
 
 

@@ -11,11 +11,6 @@ from gal_det.errors import printable
 
 
 @cache
-def _has_matplotlib() -> bool:
-    return bool(find_spec("matplotlib"))
-
-
-@cache
 def _default() -> str:
     import matplotlib
 
@@ -23,7 +18,7 @@ def _default() -> str:
 
 
 @cache
-def _installed() -> list[str]:
+def installed_fonts() -> list[str]:
     """List the fonts, plain sans-serif ones first. Fonts of last resort only draw signs for missing
     characters."""
     from matplotlib.font_manager import findSystemFonts
@@ -48,7 +43,7 @@ def _file_with(characters: frozenset[int]) -> str | None:
     if not characters or characters <= _characters(_default()):
         return _default()
     wanted = characters | {ord("0")}
-    return next((path for path in _installed() if wanted <= _characters(path)), None)
+    return next((path for path in installed_fonts() if wanted <= _characters(path)), None)
 
 
 def _file_for(text: str) -> str | None:
@@ -59,7 +54,7 @@ def legible(text: str, number: int | None) -> str:
     """Return the text if a font has it; else the class's number, or without one, the text's
     escapes."""
     text = printable(text).replace("\n", " ")
-    if text.isascii() or (_has_matplotlib() and _file_for(text)):
+    if text.isascii() or (find_spec("matplotlib") and _file_for(text)):
         return text
     return (
         text.encode("ascii", "backslashreplace").decode() if number is None else f"class {number}"
@@ -72,7 +67,7 @@ def _sized(path: str, size: int) -> ImageFont.FreeTypeFont:
 
 
 def font_for(text: str, size: int) -> ImageFont.FreeTypeFont:
-    if not _has_matplotlib():
+    if not find_spec("matplotlib"):
         return cast(ImageFont.FreeTypeFont, ImageFont.load_default(size))
     return _sized(_file_for(text) or _default(), size)
 

@@ -383,7 +383,7 @@ def test_classes_are_added_to_a_published_model(cli, saved, ours, scenes):
 
 
 def test_a_published_softmax_detector_tracks_only_what_it_is_sure_of(ours):
-    assert ours("detr")._query([], None, track=True).threshold == 0.9
-    assert ours("detr")._query([], None).threshold == 0.3
-    assert ours("detr")._query([], 0.5, track=True).threshold == 0.5
-    assert ours("rt_detr")._query([], None, track=True).threshold == 0.3
+    assert ours("detr").query([], None, track=True).threshold == 0.9
+    assert ours("detr").query([], None).threshold == 0.3
+    assert ours("detr").query([], 0.5, track=True).threshold == 0.5
+    assert ours("rt_detr").query([], None, track=True).threshold == 0.3

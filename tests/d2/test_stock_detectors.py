@@ -165,9 +165,9 @@ def test_every_overridden_build_method_is_used(cfg):
 
     cfg.DATALOADER.NUM_WORKERS = 0
     trainer = type("Trainer", (GalTrainer,), {name: noting(name) for name in names})
-    run = trainer(cfg)
-    run._loader = [next(iter(run._loader))]
-    run._loader[0][0]["image"] = "from the subclass's loader"
+    batch = next(iter(trainer.build_train_loader(cfg)))
+    batch[0]["image"] = "from the subclass's loader"
+    run = type("Own", (trainer,), {"build_train_loader": lambda *_: [batch]})(cfg)
     with pytest.raises(AttributeError, match="'str' object"):
         run.train()
     trainer(cfg).train()
@@ -216,7 +216,10 @@ SOLVER: {MAX_ITER: 2, IMS_PER_BATCH: 2}""")
 def test_mask_r_cnn_trains_from_a_path_and_reports_mask_ap(cli, shapes, scenes):
     words = ["train", "--engine", "detectron2", "--config-file", upstream(FILES[1]), *SMALL]
     cli(*words, "--data", shapes, "OUTPUT_DIR", "out")
-    assert read_json("out/results.json")["mask_AP"] is not None
+    found = read_json("out/inference/test/0/coco_instances_results.json")
+    assert found
+    assert all("segmentation" in record for record in found)
+    assert read_json("out/results.json")["mask_AP"] <= read_json("out/results.json")["mask_AP50"]
     assert "loss_mask" in Path("out/metrics.json").read_text()
     assert "labels are on the left and the model" in Path("out/report.html").read_text()
     cli(*words, "--data", shapes, "--resume", "SOLVER.MAX_ITER", 4, "OUTPUT_DIR", "out")

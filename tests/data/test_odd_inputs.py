@@ -154,7 +154,7 @@ def test_the_encoding_key_settles_it(cli):
 
 
 def test_a_name_that_no_font_has_is_drawn_as_its_number(monkeypatch):
-    monkeypatch.setattr(fonts, "_installed", list)
+    monkeypatch.setattr(fonts, "installed_fonts", list)
     fonts._file_with.cache_clear()
     assert [fonts.legible(name, 3) for name in ("кот", "苹果")] == ["кот", "class 3"]
     fonts._file_with.cache_clear()

@@ -36,7 +36,7 @@ def test_overlaps_equal_torchvisions():
 
 
 def test_the_cpu_linear_and_dropout_do_what_torchs_do(monkeypatch):
-    monkeypatch.setattr("detr.layers._INSTRUCTIONS", "AVX512")
+    monkeypatch.setattr("detr.layers.INSTRUCTIONS", "AVX512")
     x, weight, bias = torch.randn(2, 200, 128), torch.randn(256, 128), torch.randn(256)
     torch.testing.assert_close(
         linear(x, weight, bias), F.linear(x, weight, bias), atol=1e-4, rtol=0
@@ -84,7 +84,7 @@ def test_the_avx2_convolution_and_its_gradients_equal_torchs(size, stride):
 def test_a_resnet_gives_the_same_on_the_avx2_path(monkeypatch):
     backbone, images, results = build_backbone("resnet18"), torch.randn(2, 3, 136, 152), []
     for instructions in ("AVX2", "DEFAULT"):
-        monkeypatch.setattr("detr.layers._INSTRUCTIONS", instructions)
+        monkeypatch.setattr("detr.layers.INSTRUCTIONS", instructions)
         results.append(backbone(images)[0])
     assert 0 < (results[0] - results[1]).abs().max() < 1e-5 * results[1].abs().max()
 

@@ -30,7 +30,8 @@ from gal_det.engine.solver import Solver
 from gal_det.engine.workers import worker_count
 from gal_det.engine.world import World
 from gal_det.errors import UserError
-from gal_det.plan.memory_budget import needs, with_accumulation
+from gal_det.plan.context import Planned
+from gal_det.plan.memory_budget import needs, within_memory
 
 pytestmark = pytest.mark.no_curves
 
@@ -41,7 +42,7 @@ def test_gpus_that_torch_cannot_use_are_warned_of_with_the_cause(cli, tasks, mon
 
     for name in ("nvidia0", "nvidia1", "nvidiactl"):
         Path(name).touch()
-    monkeypatch.setattr(cuda, "_DEVICE_FILES", Path())
+    monkeypatch.setattr(cuda, "DEVICE_FILES", Path())
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "init", old_driver)
     monkeypatch.setattr(torch.version, "cuda", "13.0")
@@ -115,25 +116,9 @@ def test_no_copy_of_a_detectors_batch_to_a_gpu_blocks(scenes):
     assert [tensor.device.type for tensor in tensors] == ["meta"] * 4
 
 
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "max 100000"}, 64),
-        ({"cpu.max": "max 100000", "job/cpu.max": "350000 100000"}, 3),
-        (
-            {"cpu,cpuacct/a/cpu.cfs_quota_us": "50000", "cpu,cpuacct/a/cpu.cfs_period_us": "99999"},
-            1,
-        ),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
-    ],
-)
-def test_threads_follow_the_quota_unless_the_user_chose(monkeypatch, files, cores):
-    for name, text in (files | {"own": "0::/job/step\n4:cpu,cpuacct:/a\n"}).items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_text(text)
-    monkeypatch.setattr("gal_det.engine.cores._CGROUPS", Path())
-    monkeypatch.setattr("gal_det.engine.cores._OWN_CGROUPS", Path("own"))
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+def test_threads_follow_the_allowed_cores_unless_the_user_chose(monkeypatch):
+    cores = 3
+    monkeypatch.setattr("joblib.cpu_count", lambda: cores)
     chosen = []
     monkeypatch.setattr(torch, "get_num_threads", lambda: 128)
     monkeypatch.setattr(torch, "set_num_threads", chosen.append)
@@ -149,8 +134,11 @@ def test_threads_follow_the_free_cores_unless_the_user_chose(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: state["threads"])
     monkeypatch.setattr(torch, "set_num_threads", lambda n: state.update(threads=n))
     monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: state["now"]))
-    monkeypatch.setattr(threads, "_cores", lambda: list(range(8)))
-    monkeypatch.setattr(threads, "_others_seconds", lambda _: state["others"])
+    process = SimpleNamespace(cpu_affinity=lambda: [*range(8)], children=list, cpu_times=tuple)
+    monkeypatch.setattr("psutil.Process", lambda: process)
+    monkeypatch.setattr(
+        "psutil.cpu_times", lambda percpu: [SimpleNamespace(user=state["others"] / 8, system=0)] * 8
+    )
 
     def threads_beside(loads, wanted=True):
         with threads.giving_way(wanted) as give_way:
@@ -226,7 +214,7 @@ def test_a_resumed_optimizers_state_is_on_the_models_device(name):
     assert {x.device.type for x in handed} == {"meta"}
 
 
-def test_a_planned_batch_is_cut_to_fit_the_card(scenes):
+def test_a_planned_batch_is_cut_to_fit_the_card(scenes, monkeypatch):
     keys = ["DATASETS.TRAIN", str(scenes), "SOLVER.IMS_PER_BATCH", "12", "INPUT.FRAME", "128,128"]
     cfg = load_config("detection/demo.yaml", [*keys, "SOLVER.AMP.ENABLED", "False"])
     run, world = prepare(cfg, read_splits(cfg)), World(torch.device("cpu"))
@@ -235,7 +223,9 @@ def test_a_planned_batch_is_cut_to_fit_the_card(scenes):
     assert 2 * first_layer < each < 100 * first_layer
 
     def parts(samples, ranks=1):
-        fitted = with_accumulation(cfg, run, world, ranks, (weights + 1.3 * each * samples) / 0.85)
+        card = SimpleNamespace(total_memory=(weights + 1.3 * each * samples) / 0.85)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
+        fitted = within_memory(Planned(cfg, None), run, world, ranks).cfg
         assert fitted.SOLVER.IMS_PER_BATCH == 12
         return fitted.SOLVER.ACCUMULATE
 

@@ -47,10 +47,10 @@ def test_a_worker_that_is_stuck_from_its_start_is_replaced(monkeypatch, tmp_path
             time.sleep(999)
 
     before = set(psutil.Process().children())
-    monkeypatch.setattr("gal_det.engine.workers._WAKING_SECONDS", (1, 60))
+    monkeypatch.setattr("gal_det.engine.workers.WAKING_SECONDS", (1, 60))
     monkeypatch.setattr("gal_det.engine.workers.end_with_parent", stuck_once)
     assert list(in_workers(abs, [-1, -2, -3], 2)) == [1, 2, 3]
-    monkeypatch.setattr("gal_det.engine.workers._WAKING_SECONDS", (0.1, 0.1))
+    monkeypatch.setattr("gal_det.engine.workers.WAKING_SECONDS", (0.1, 0.1))
     monkeypatch.setattr("gal_det.engine.workers.end_with_parent", lambda: time.sleep(999))
     with pytest.raises(RankError, match="NUM_WORKERS 0"):
         list(in_workers(abs, [-1], 1))

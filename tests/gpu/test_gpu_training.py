@@ -58,7 +58,9 @@ def test_each_head(cli, tasks, half, head):
     (row,) = read_metrics(Path("out"))
     assert 0 < row["gal/remainder"] < math.inf
     assert row["gal/cosine"] != 0
-    assert row["gal/head_movement"] >= 0
+    train(cli, [*tasks["classification"], "GAL.HEAD", head], "cpu", "cpu")
+    (on_cpu,) = read_metrics(Path("cpu"))
+    assert (row["gal/head_movement"] > 0) == (on_cpu["gal/head_movement"] > 0)
 
 
 @pytest.mark.parametrize("start", ["coco", "dinov2", "imagenet", "scratch"])

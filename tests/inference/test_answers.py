@@ -43,8 +43,11 @@ class Squares:
     resize = None
     limits = ON_CPU
 
-    def runner(self, are_many):
-        return lambda images: [np.array(x) for x in zip(*map(self.found, images), strict=True)]
+    def networks(self, are_many):
+        return {"main": self.run}
+
+    def run(self, images):
+        return [np.array(x) for x in zip(*map(self.found, images), strict=True)]
 
     def found(self, image):
         scores, boxes = [], []
@@ -59,7 +62,7 @@ class Squares:
 
 @pytest.fixture
 def squares(monkeypatch):
-    monkeypatch.setattr("gal_det.inference.predictor._backend", lambda *_: Squares())
+    monkeypatch.setattr("gal_det.inference.predictor.open_backend", lambda *_: Squares())
     return Predictor("squares")
 
 

@@ -44,8 +44,11 @@ class Blobs:
         "preprocessing": {"mean": [0] * 3, "std": [1] * 3, "width": SIZE[0], "height": SIZE[1]},
     }
 
-    def runner(self, are_many):
-        return lambda images: [np.array(x) for x in zip(*map(self.found, images), strict=True)]
+    def networks(self, are_many):
+        return {"main": self.run}
+
+    def run(self, images):
+        return [np.array(x) for x in zip(*map(self.found, images), strict=True)]
 
     def found(self, image):
         windows = ndimage.find_objects(ndimage.label(image[0] > 128)[0])
@@ -57,7 +60,7 @@ class Blobs:
 
 @pytest.fixture(autouse=True)
 def blobs(monkeypatch):
-    monkeypatch.setattr("gal_det.inference.predictor._backend", lambda *_: Blobs())
+    monkeypatch.setattr("gal_det.inference.predictor.open_backend", lambda *_: Blobs())
 
 
 def scene(seed):
@@ -189,7 +192,7 @@ class Chunks(BaseHTTPRequestHandler):
 )
 def test_the_way_the_bytes_arrive_changes_no_count(monkeypatch, suffix, options, pause):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr("gal_det.data.images.downloads._WATCHED_SECONDS", 0.15)
+    monkeypatch.setattr("gal_det.data.images.downloads.WATCHED_SECONDS", 0.15)
     frames, truth = scene(2)
     with ThreadingHTTPServer(("127.0.0.1", 0), Chunks) as server:
         server.content, server.pause = encoded(frames, suffix, **options), pause

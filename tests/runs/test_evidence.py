@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,11 +13,13 @@ from support import assert_same_run, checkpoint, load, read_json, write_json
 
 from gal_det import Objects, Predictor
 from gal_det.adapters.detection.dataset import BoxDataset
-from gal_det.adapters.detection.tuning import best_settings
+from gal_det.adapters.detection.tuning import DetectorTuner
 from gal_det.cli import main
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.splits.holdout import aside_count
 from gal_det.pipeline.box_refiner import BoxRefiner, RefinerOutput
 from gal_det.pipeline.detected import Detected
+from gal_det.pipeline.heads.mask import MaskPredictor
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.structures.geometry import UNIT
 
@@ -52,13 +55,20 @@ def test_few_images_are_set_aside(images, aside):
 
 
 def test_they_are_unseen_until_the_check_and_learned_after_it(cli, words, monkeypatch):
-    source, events = BoxDataset._source, []
+    """Without a cache, a dataset reads each image that it shows."""
+    read, load_batch, events, is_training = BoxSet.image, BoxDataset.load, [], []
 
-    def watched(dataset, index):
-        events.append((bool(dataset.augmentation), bool(dataset.data.is_set_aside[index])))
-        return source(dataset, index)
+    def loading(dataset, *samples):
+        is_training[:] = [bool(dataset.augmentation)]
+        return load_batch(dataset, *samples)
 
-    monkeypatch.setattr(BoxDataset, "_source", watched)
+    def reading(data, index, *size):
+        events.extend((flag, bool(data.is_set_aside[index])) for flag in is_training)
+        return read(data, index, *size)
+
+    monkeypatch.setattr(BoxDataset, "load", loading)
+    monkeypatch.setattr(BoxSet, "image", reading)
+    words = [*words, "DATALOADER.CACHE_MB", 0, "MODEL.SECOND_LOOK.ENABLED", False]
     cli(*words, "OUTPUT_DIR", "out")
     check = events.index((False, True))
     assert (True, True) not in events[:check]
@@ -160,7 +170,13 @@ def test_the_finish_that_fits_best_is_chosen(scenes, detector, look, masks, weig
         for k in range(len(data))
     ]
     how = Preprocessing(
-        (), (), (0, 0), looking=BoxRefiner(64, 2, 0, 9), mask_size=64, boxes_from_masks=True
+        (),
+        (),
+        (0, 0),
+        refiner=BoxRefiner(64, 2, 0, 9),
+        heads=(MaskPredictor(64),),
+        boxes_from_masks=True,
     )
-    settings = best_settings(data, predictions, how, 100, 0)
+    tuner = DetectorTuner(how, data.class_names, "focal", 100, None)
+    settings = tuner.best_settings(SimpleNamespace(data=data), predictions)
     assert (settings["second_look_weight"], settings["boxes_from_masks"]) == (weight, fits)

@@ -6,11 +6,11 @@ import numpy as np
 import onnxruntime
 import pytest
 import sided
+from cropping import training_crops
 from PIL import Image
 from support import checkpoint, load
 
 from gal_det import Predictor
-from gal_det.adapters.detection.roi_heads.proposals import training_crops
 from gal_det.adapters.task import build_adapter, task_named
 from gal_det.config.written import load_config
 from gal_det.evaluation.error_analysis import findings_for
@@ -50,7 +50,7 @@ def test_only_images_without_a_twin_are_mirrored(cli, signs):
     for index in range(len(data)):
         (original,) = dataset.load([index], [index]).targets.originals
         mirrored[bool(data[index].labels.min() < 2)].append(original.origin.matrix[0, 0] < 0)
-        crops, targets = training_crops([original], [data[index][:0]], 4, 64, adapter.augmentation)
+        crops, targets, _ = training_crops(original, data[index][:0], 4, adapter.augmentation)
         for crop, box, label in zip(crops[: targets.fitted], *targets[:2], strict=False):
             left, right = (64 * (box[0] + side * box[2] / 2).clamp(0, 1) for side in (-1, 1))
             arrows.append((int(label), points_left(crop[..., int(left) : int(right)])))

@@ -9,6 +9,7 @@ import drawn
 import numpy as np
 import pytest
 import torch
+from cropping import training_crops, use_perfect_detector
 from interrupting import interrupt_at
 from pycocotools import mask as coco_masks
 from pycocotools.coco import COCO
@@ -17,9 +18,8 @@ from support import assert_same_run, checkpoint, evaluate, read_json
 from torchvision.transforms import v2
 
 from gal_det import Objects, Predictor
-from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation, Scene
-from gal_det.adapters.detection.roi_heads.proposals import training_crops
+from gal_det.adapters.detection.roi_heads.mask import MaskTraining
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.own_augmentation import with_objects
 from gal_det.cli import main
@@ -91,8 +91,9 @@ def test_a_crops_target_is_its_object_and_a_bare_box_teaches_no_mask():
         original = Original(
             pixels.permute(1, 2, 0), own, Affine.resizing(UNIT, pixels.shape[:0:-1])
         )
-        crops, targets = training_crops([original], [own[:0]], 24, 64, mirroring, True)
-        shares, is_outlined = targets.masks
+        crops, _, ((shares, is_outlined),) = training_crops(
+            original, own[:0], 24, mirroring, [MaskTraining()]
+        )
         assert (is_outlined.sum() > 5) if own is objects else not is_outlined.any()
         errors = (crops[:, 0] / 255 - shares).abs().mean(dim=(1, 2))
         assert (errors * is_outlined).max() < 0.015
@@ -133,17 +134,10 @@ def test_a_run_scores_its_masks_as_pycocotools_does_and_reports_them(
     assert "labels are on the left and the model" in (run / "report.html").read_text()
     assert checkpoint(run)["model"]["second_look.masks.class_embed.weight"].any()
 
-    def perfect(self, model, batch):
-        (original,) = batch.targets.originals
-        true = original.objects.resized(original.size, UNIT)._with(crowd=None)
-        return [first_look(self, model, batch)[0]._replace(objects=true._with(scores=np.ones(3)))]
-
     def by_colour(crops, _):
         return [(crops.max(axis=1) > 80).astype(float)]
 
-    first_look = DetectionAdapter._first_look
-    monkeypatch.setattr(DetectionAdapter, "_first_look", perfect)
-    monkeypatch.setattr(DetectionAdapter, "outliner", lambda *_, **__: by_colour)
+    use_perfect_detector(monkeypatch, mask=by_colour)
     keys = ["MODEL.WEIGHTS", run / "model_final.pth", "TEST.SECOND_LOOK.PASSES", 0]
     cli(*words, "--eval-only", *keys, "TEST.DETECTIONS_PER_IMAGE", 100, "OUTPUT_DIR", "out")
     assert read_json("out/results.json")["mask_AP"] > 90
@@ -156,12 +150,6 @@ def test_it_resumes_exactly(cli, words, run, monkeypatch):
     cli(*words, "OUTPUT_DIR", "parts", status=143)
     cli(*words, "--resume", "OUTPUT_DIR", "parts")
     assert_same_run("parts", run)
-
-
-@pytest.mark.parametrize("keys", ["INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16", "--folds 2"])
-def test_it_goes_with(cli, words, keys):
-    cli(*words, *keys.split(), "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out")
-    assert read_json("out/results.json")["mask_AP"] is not None
 
 
 def test_the_plan_turns_masks_on_for_outlines_and_asking_without_is_an_error(

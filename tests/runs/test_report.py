@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tidecv as tide
 from PIL import Image
 from scipy.stats import norm
 from support import TASKS, checkpoint, load, read_json, write_json
@@ -96,7 +97,6 @@ def test_each_error_costs_what_the_formula_says(scenes, kind, box, label, lost):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_errors_cost_what_they_do_in_tide(scenes, seed):
-    tide = pytest.importorskip("tidecv")
     truth = load(scenes).train
     predictions, theirs, found = noisy(truth, seed), tide.Data("truth"), tide.Data("found")
     for image, label, box in zip(truth.images, truth.labels, truth.boxes, strict=True):

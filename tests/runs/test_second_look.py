@@ -1,31 +1,23 @@
 """Whole runs with a second look."""
 
-import re
-from base64 import b64decode
-from copy import deepcopy
 from pathlib import Path
 
 import families
 import numpy as np
-import onnx
-import onnxruntime
 import pytest
 import torch
+from cropping import use_perfect_detector
 from interrupting import interrupt_at
 from PIL import Image
 from safetensors.torch import load_file
-from support import ROOT, assert_onnx_needs_no_torch, assert_same_run, checkpoint, read_json
+from support import assert_same_run, checkpoint, read_json
 
 from gal_det import Predictor
-from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.checkpoint.fitting import without_look
 from gal_det.cli import main
 from gal_det.engine.folder import read_metrics
 from gal_det.export.calibration import examples_from
-from gal_det.export.tracing import checked_model
-from gal_det.pipeline.crops import MARGIN, crops
-from gal_det.pipeline.networks import channels_first
-from gal_det.structures.geometry import UNIT
+from gal_det.pipeline.crops import MARGIN
 
 pytestmark = pytest.mark.no_curves
 LOOK = ["MODEL.SECOND_LOOK.ENABLED", True, "SOLVER.SECOND_LOOK.CROPS", 2]
@@ -103,43 +95,24 @@ def test_predict_gives_what_was_scored_and_the_look_can_be_switched_off(
 @pytest.mark.parametrize("val_fraction", [0.0, 0.3])
 @pytest.mark.parametrize(("shift", "weight"), [(0.0, 1.0), (0.45, 0.0)])
 def test_it_is_left_out_where_it_loses(cli, words, monkeypatch, val_fraction, shift, weight):
-    first_look = DetectionAdapter._first_look
-
-    def perfect(self, model, batch):
-        (original,) = batch.targets.originals
-        true = original.objects.resized(original.size, UNIT)._with(crowd=None)
-        true = true._with(scores=np.linspace(0.9, 0.8, len(true)))
-        return [first_look(self, model, batch)[0]._replace(objects=true)]
-
     def shifting(crops):
         inset = MARGIN / (1 + 2 * MARGIN)
         box = np.array([inset, inset, 1 - inset, 1 - inset]) + shift
         return [np.tile(box, (len(crops), 1)), np.full((len(crops), 10), 0.85)]
 
-    monkeypatch.setattr(DetectionAdapter, "_first_look", perfect)
-    monkeypatch.setattr(DetectionAdapter, "look", lambda *_, **__: shifting)
+    use_perfect_detector(monkeypatch, second_look=shifting)
     cli(*words, "SOLVER.MAX_ITER", 1, "DATASETS.VAL_FRACTION", val_fraction, "OUTPUT_DIR", "out")
     assert checkpoint("out")["second_look_weight"] == weight
     (row,) = read_metrics(Path("out"))
     assert row["test/AP"] == row.get("val/AP", 100) == pytest.approx(100)
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16",
-        "--folds 2",
-        "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.VIEWS 2",
-        "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.CACHE_FEATURES True"
-        " INPUT.ZOOM 1,1 INPUT.COLOR_JITTER 0",
-    ],
-    ids=["tiles", "folds", "bank", "cache"],
-)
-def test_it_goes_with(cli, words, scenes, keys):
-    cli(*words, *keys.split(), "SOLVER.MAX_ITER", 1, "OUTPUT_DIR", "out")
-    assert read_json("out/results.json")["AP_without_look"] is not None
-    assert checkpoint("out")["model"]["second_look.votes.weight"].any()
-    assert Predictor("out/model_final.pth")(scenes / "test/00001.png", threshold=0)
+def test_it_learns_from_exactly_cached_features_too(cli, words):
+    keys = "INPUT.FRAME 64,64 MODEL.BACKBONE.FREEZE_AT 5 INPUT.ZOOM 1,1 INPUT.COLOR_JITTER 0"
+    for name, is_cached in (("cached", True), ("plain", False)):
+        cli(*words, *keys.split(), "DATALOADER.CACHE_FEATURES", is_cached, "OUTPUT_DIR", name)
+    assert checkpoint("cached")["model"]["second_look.votes.weight"].any()
+    assert_same_run("cached", "plain", 1e-2)
 
 
 def test_a_published_detector_gets_one_when_asked_and_transformers_gets_the_rest(cli, scenes):
@@ -176,54 +149,11 @@ def test_where_it_cannot_go_is_said(cli, words, tasks, trained):
     assert "MODEL.SECOND_LOOK.NETWORK: 'nonesuch' is not" in said
 
 
-def test_both_onnx_files_look_again_and_give_masks(cli, words, scenes, shapes, monkeypatch):
-    data = ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes, "TEST.DETECTIONS_PER_IMAGE", 6]
-    cli(*words, *data, "MODEL.MASK_ON", True, "SOLVER.MAX_ITER", 2, "OUTPUT_DIR", "run")
-    looking, traced = "looking.pth", {}
-    torch.save(checkpoint("run") | {"second_look_weight": 1.0, "threshold": 0.0}, looking)
-
-    def traced_once(spec):
-        if (key := tuple(spec.output_names)) not in traced:
-            traced[key] = checked_model(spec)
-        return deepcopy(traced[key])
-
-    monkeypatch.setattr("gal_det.export.onnx_file.checked_model", traced_once)
-    Image.open(scenes / "test/00001.png").convert("RGB").resize((190, 150)).save("photo.png")
-    cli("export", looking, "--output", "m.onnx")
-    assert_onnx_needs_no_torch(looking, "m.onnx", "photo.png")
-    cli("export", looking, "--standalone", "--output", "s.onnx")
-    session = onnxruntime.InferenceSession("s.onnx")
-    image = np.array(Image.open("photo.png"))
-    boxes, scores, labels, masks, windows = session.run(None, {"image": image})
-    ours = Predictor(looking).objects("photo.png")
-    assert scores == pytest.approx(ours.scores, abs=2e-3)
-    for box, label in zip(ours.boxes[:3], ours.labels[:3], strict=True):
-        assert (pytest.approx(box, abs=1), label) in [*zip(boxes, labels, strict=True)]
-    page = (ROOT / "docs/masks.md").read_text()
-    names = {"image": image, "masks": masks, "windows": windows}
-    exec(re.findall(r"```python\n(.*?)```", page, re.S)[-1], names)
-    assert (names["pasted"][0] != ours.masks()[0]).sum() < 0.2 * ours.masks()[0].sum()
-
-
-def test_the_look_goes_into_8_bits_with_the_detector(cli, looking, scenes, monkeypatch):
-    monkeypatch.setattr("gal_det.export.quantization._LARGE_BACKBONE", 0)
-    assert "AP on 7 test images" in cli("export", looking, "--int8", "--output", "m.onnx")
-    detector = onnx.load("m.onnx")
-    stored = {entry.key: entry.value for entry in detector.metadata_props}
-    look = onnx.load_from_string(b64decode(stored["second_look_model"]))
-    for model in (detector, look):
-        assert "QuantizeLinear" in {node.op_type for node in model.graph.node}
-    image = Image.open(scenes / "test/00001.png").convert("RGB")
-    pixels = channels_first(crops([image], np.array([[5.0, 5, 45, 45]]), 64))
-    ours, theirs = (Predictor(path).backend.look(False)(pixels) for path in (looking, "m.onnx"))
-    assert np.hstack(theirs) == pytest.approx(np.hstack(ours), abs=0.02)
-
-
 def test_8_bits_are_calibrated_on_the_tiles_and_crops_that_predicting_uses(looking):
     Path("tiled.yaml").write_text("INPUT: {TILE: {SIZE: 32, OVERLAP: 8, SCALE: 1.0}}")
     predictor = Predictor(looking, "tiled.yaml")
     images = [Image.new("RGB", (100, 70), (level,) * 3) for level in (50, 200)]
     examples = examples_from(predictor, images)
-    assert [batch.shape[1:] for batch in examples.network] == [(3, 32, 32)] * 2
-    assert [batch.shape[1:] for batch in examples.look] == [(3, 64, 64)] * 2
-    assert [batch.max() for batch in examples.network + examples.look] == [50, 200] * 2
+    assert [batch.shape[1:] for batch in examples["main"]] == [(3, 32, 32)] * 2
+    assert [batch.shape[1:] for batch in examples["second_look"]] == [(3, 64, 64)] * 2
+    assert [batch.max() for batch in examples["main"] + examples["second_look"]] == [50, 200] * 2

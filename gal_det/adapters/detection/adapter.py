@@ -215,9 +215,9 @@ class DetectionAdapter:
             return losses
         with torch.no_grad():
             found = self._found(self.detector.outputs_in(trained))
-        return losses | self.roi_heads.losses(
-            model, criterion, targets.originals, found, self.augmentation, len(counts) / parts
-        )
+        device = targets.labels.device
+        crops = self.roi_heads.training_crops(targets.originals, found, self.augmentation, device)
+        return losses | self.roi_heads.losses(model, criterion, crops, len(counts) / parts)
 
     def test_batches(self, dataset: BoxDataset, device: torch.device) -> list[list[int]] | None:
         """Group the images for a GPU. Those of a batch have one size, so that none is padded."""

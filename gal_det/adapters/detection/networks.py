@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -33,7 +33,7 @@ SHAPE_FREE_ATTENTION = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTI
 _PIXELS_TO_A_THREAD = 200_000
 
 
-@dataclass(frozen=True)
+@dataclass
 class DetectorRunner:
     detector: Detector
     how: Preprocessing
@@ -41,9 +41,8 @@ class DetectorRunner:
     limit: int  # detections per image
     test_amp: bool
 
-    @cached_property
-    def normalise(self) -> Normalise:
-        return Normalise(self.how.mean, self.how.std)
+    def __post_init__(self) -> None:
+        self.normalise = Normalise(self.how.mean, self.how.std)
 
     def run(self, model: Callable[..., T], pixels: Pixels, padding: Tensor | None = None) -> T:
         if isinstance(pixels, Features):  # of the images, only the shape is read

@@ -13,7 +13,7 @@ from gal_det.data.reading import limits
 from gal_det.errors import UserError
 
 STILL = -1  # the number of a frame that is a picture by itself
-_WATCHED_SECONDS = 3.0
+WATCHED_SECONDS = 3.0
 _FASTER_THAN_LIVE = 1.5  # seconds of video that arrive in one
 _CHUNK = 1 << 16
 
@@ -44,7 +44,7 @@ def nature_of(
     an index of its frames. What is "quick" comes faster than it plays, and so may be a file too."""
     import av
 
-    if response.length is not None or _copy(response, file, name, _WATCHED_SECONDS):
+    if response.length is not None or _copy(response, file, name, WATCHED_SECONDS):
         return "file"
     try:
         with open(file.name, "rb") as head, av.open(head, "r", options=STREAMS) as container:
@@ -53,7 +53,7 @@ def nature_of(
             seconds = (container.duration or 0) / av.time_base
     except av.FFmpegError:  # such as an MP4 file whose index comes last
         return "file"
-    return "quick" if seconds > _FASTER_THAN_LIVE * _WATCHED_SECONDS else "live"
+    return "quick" if seconds > _FASTER_THAN_LIVE * WATCHED_SECONDS else "live"
 
 
 def _is_fragmented(path: str) -> bool:

@@ -1,13 +1,11 @@
 """Sizes beyond which input is refused before it is read."""
 
-import os
-import sys
 import zipfile
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from gal_det.errors import UserError
+from gal_det.memory import memory_limit
 
 PIXELS = 250_000_000
 OUTLINE_POINTS = 1_000_000
@@ -36,36 +34,15 @@ def check_size(path: Path, limit: int) -> None:
         )
 
 
-@cache
-def _machine_memory() -> float:
-    """Return the bytes of the machine's memory, or of its container's."""
-    found = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            found.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(found)
-
-
-def _memory() -> float:
-    if sys.platform == "win32":
-        return _machine_memory()
-    import resource
-
-    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([_machine_memory(), *(cap for cap in caps if cap > 0)])
-
-
 def out_of_memory(path: Path) -> UserError:
     return UserError(
         f"{path} holds {path.stat().st_size >> 20:,} MiB, and reading it takes more than this"
-        f" process's limit of {_memory() / 2**20:,.0f} MiB of memory. Split it, or use a part."
+        f" process's limit of {memory_limit() / 2**20:,.0f} MiB of memory. Split it, or use a part."
     )
 
 
 def check_memory(path: Path, growth: int) -> None:
     """Refuse a file that, at least `growth` times as large once parsed, cannot fit in memory."""
     check_size(path, LARGE_FILE_BYTES)
-    if path.stat().st_size * growth > _memory():
+    if path.stat().st_size * growth > memory_limit():
         raise out_of_memory(path)

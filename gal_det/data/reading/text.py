@@ -33,24 +33,24 @@ _MARKS = (
 )
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _LINE_END = re.compile(r"\r+\n|\r")
-Document = dict[
-    str, Any
-]  # an object in someone's JSON or YAML file: nothing is known of its values
+# An object in someone's JSON or YAML file. Nothing is known of its values.
+Document = dict[str, Any]
 
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # libyaml is ten times as fast
 _TextLoader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """Return the encoding shown by a byte-order mark, or by UTF-16's zero bytes."""
+    """Return the encoding shown by a byte-order mark, or that of UTF-16 without one."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even = head[0:512:2].count(0)
-    odd = head[1:512:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), len(head[:512]) / 16):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    if b"\0" not in head:
+        return None
+    import chardet
+
+    encoding = chardet.detect(head)["encoding"] or ""
+    return encoding if encoding.startswith("utf-16") else None
 
 
 def _decode(data: bytes, marked: str | None, path: Path) -> str:

@@ -63,7 +63,7 @@ def _largest_side(m: BoxFingerprint, situation: Situation) -> float:
     view_ms = situation.work(large.RUN_MS, m.images) / (_RUN_IN_VIEWS * m.images)
     sides = range(1024, _LEAST_SIDE, -CELL)
     in_time = next((side for side in sides if _view_ms(side**2) <= view_ms), 0)
-    view_bytes = 0.9 * large.BANK_MB * 2**20 / m.images
+    view_bytes = 0.9 * large.CACHE_MB * 2**20 / m.images
     in_memory = CELL * math.sqrt(view_bytes / _CELL_BYTES)
     return max(min(in_time, in_memory, _MOST_CPU_SIDE * situation.time_budget**0.12), _LEAST_SIDE)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from gal_det.adapters.detection.roi_heads.cropping import cut, varied
 from gal_det.adapters.detection.roi_heads.head import HeadTraining
 from gal_det.adapters.detection.roi_heads.proposals import draw_proposals
 from gal_det.adapters.detection.targets import Original
-from gal_det.adapters.protocol import Export, Wrap, device_of
+from gal_det.adapters.protocol import Export, Wrap
 from gal_det.adapters.transfers import to_device
 from gal_det.checkpoint.fitting import SECOND_LOOK
 from gal_det.checkpoint.imagenet import OWN_NETWORKS, pixel_scale
@@ -37,6 +37,12 @@ _FITTED_IOU = 0.4  # from here on, a crop shows enough of its object to learn th
 
 def refiner_of(model: nn.Module) -> SecondLook:
     return cast(SecondLook, getattr(model, SECOND_LOOK))
+
+
+class TrainingCrops(NamedTuple):
+    pixels: Tensor
+    targets: CropTargets
+    head_targets: list[list[Tensor]]
 
 
 class _DeployedRefiner(nn.Module):
@@ -96,19 +102,14 @@ class RoiHeads:
         with unlogged():  # the detector's GAL has been announced, and this one is like it
             return LookCriterion(wrap(BoxLoss(closed_form=True), 4))
 
-    def losses(
+    def training_crops(
         self,
-        model: nn.Module,
-        criterion: nn.Module,
         originals: Sequence[Original],
         found: Sequence[Objects],
         augmentation: Augmentation,
-        samples: float,
-    ) -> dict[str, Tensor]:
-        """Return the losses on what the detector `found`, as one part of a batch that has so many
-        `samples` to a part."""
-        refiner = refiner_of(model)
-        device = device_of(refiner)
+        device: torch.device,
+    ) -> TrainingCrops:
+        """Draw crops around what the detector `found`. Those that teach a box come first."""
         proposals = draw_proposals(originals, found, self.crops, self.size, augmentation)
         is_fitted = proposals.overlaps > _FITTED_IOU
         order = np.argsort(~is_fitted, kind="stable")
@@ -124,14 +125,18 @@ class RoiHeads:
             )
             unlabelled[is_fitted] = False  # such a crop shows an object of a known class
             targets = targets._replace(unlabelled=fitted_first(unlabelled))
+        of_heads = [list(map(fitted_first, head.targets(proposals))) for head in self.heads]
         pixels = varied(cut(originals, proposals.windows, self.size, device), proposals.variations)
-        pixels = pixels.index_select(0, to_device(order, device))
+        return TrainingCrops(pixels.index_select(0, to_device(order, device)), targets, of_heads)
 
+    def losses(
+        self, model: nn.Module, criterion: nn.Module, crops: TrainingCrops, samples: float
+    ) -> dict[str, Tensor]:
+        """Return the losses, as one part of a batch that has so many `samples` to a part."""
         count = samples * self.crops
-        output = refiner(pixels, targets.labels.clamp(min=0))
-        losses = getattr(criterion, SECOND_LOOK)(output, targets, count)
-        for head in self.heads:
-            own = list(map(fitted_first, head.targets(proposals)))
+        output = refiner_of(model)(crops.pixels, crops.targets.labels.clamp(min=0))
+        losses = getattr(criterion, SECOND_LOOK)(output, crops.targets, count)
+        for head, own in zip(self.heads, crops.head_targets, strict=True):
             losses[f"loss_{head.predictor.name}"] = head.loss(output.heads[head.module], own, count)
         return losses
 

@@ -10,17 +10,28 @@ from PIL import Image
 from torchvision.ops import roi_align
 
 from gal_det import Objects
-from gal_det.pipeline.batching import ON_GPU
+from gal_det.pipeline.batching import ON_CPU, ON_GPU
 from gal_det.pipeline.box_refiner import BoxRefiner, RefinerOutput
-from gal_det.pipeline.crops import crops
-from gal_det.pipeline.heads.mask import outlined
+from gal_det.pipeline.crops import PillowCrops
+from gal_det.pipeline.heads.mask import MaskPredictor
 from gal_det.pipeline.networks import in_parts
-from gal_det.pipeline.pipeline import ImageDetections
+from gal_det.pipeline.pipeline import ImageDetections, Pipeline
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.pipeline.tiles import Tiling
 from gal_det.structures.geometry import ious
 
 HOW = BoxRefiner(size=64, passes=2, min_score=0.1, max_boxes=100)
+
+
+def crops(images, windows, size):
+    return PillowCrops(images).crops(windows, size).transpose(0, 2, 3, 1)
+
+
+def finished(detections, look, refiner=HOW, limits=ON_CPU, mask=None):
+    heads = (MaskPredictor(64),) if mask else ()
+    how = Preprocessing((), (), (0, 0), refiner=refiner, heads=heads, boxes_from_masks=True)
+    facts = {"preprocessing": how.facts, "class_names": ["blob"], "second_look_weight": 1.0}
+    return Pipeline(facts, {"second_look": look, "mask": mask}, limits=limits).finish(detections)
 
 
 def perfect_look(pixels):
@@ -59,15 +70,15 @@ def test_a_perfect_look_tightens_boxes_and_sinks_false_ones_and_duplicates():
     image = Image.fromarray(pixels.permute(1, 2, 0).numpy())
     false, loose, twin = [300, 200, 380, 280], [90, 60, 200, 140], [115, 40, 230, 120]
     found = detected([false, loose, twin, loose], [0.9, 0.8, 0.7, 0.05])
-    (opinions,) = HOW.opinions([ImageDetections(image, found)], perfect_look)
-    joined = opinions.joined(1.0)
+    (result,) = finished([ImageDetections(image, found)], perfect_look)
+    joined = result.objects
     assert joined.boxes[0] == pytest.approx([100, 50, 220, 130], abs=2)
     assert joined.scores[0] == pytest.approx(0.8**0.6 * 0.9**0.4)
     assert joined.scores[1] == pytest.approx(0.9**0.6 * 0.01**0.4)
     assert joined.scores[2:] == pytest.approx([0.05, 0.05 * 0.7**0.6 * 0.9**0.4])
     assert joined.boxes[2].tolist() == loose  # it scored too little to be looked at
-    assert opinions.joined(0.5).boxes[0] == pytest.approx([95, 55, 210, 135], abs=1)
-    assert opinions.joined(0.0).boxes.tolist() == found.boxes.tolist()
+    assert result.under(0.5, False, ()).objects.boxes[0] == pytest.approx([95, 55, 210, 135], abs=1)
+    assert result.under(0.0, False, ()).objects.boxes.tolist() == found.boxes.tolist()
 
 
 @pytest.mark.parametrize(("mirrors", "shift"), [(False, 9), (True, 3)])
@@ -84,7 +95,7 @@ def test_passes_are_averaged_and_every_other_one_is_mirrored(mirrors, shift):
 
     found = detected([[50, 50, 110, 110]], [0.5])
     detections = [ImageDetections(Image.fromarray(pixels), found)]
-    ((_, second),) = replace(HOW, mirrors=mirrors).opinions(detections, drifting)
+    _, second = finished(detections, drifting, replace(HOW, mirrors=mirrors))[0].stages
     assert second.boxes[0] == pytest.approx([50 + shift, 50, 110 + shift, 110])
     assert second.scores == pytest.approx([0.3])
     assert left_is_bright == [True, not mirrors]
@@ -106,7 +117,7 @@ def test_a_batch_goes_in_parts_and_comes_back_whole():
 def test_another_class_on_the_same_box_is_no_duplicate():
     boxes = np.array([[0.0, 0, 10, 10]] * 2)
     found = Objects(boxes, np.array([0, 1]), np.array([0.8, 0.6]), ["a", "b"])
-    assert RefinerOutput(found, found).joined(1.0).scores == pytest.approx([0.8, 0.6])
+    assert RefinerOutput(found, found).corrected(1.0).scores == pytest.approx([0.8, 0.6])
 
 
 @pytest.mark.parametrize(("tiles", "crops_seen"), [(1, 2 * 100), (3, 2 * 300)])
@@ -121,14 +132,14 @@ def test_a_crowd_costs_a_bounded_number_of_crops_and_keeps_its_other_boxes(tiles
         return perfect_look(batch)
 
     found = detected(boxes, np.linspace(0.9, 0.5, len(boxes)))
-    joined = HOW.opinions([ImageDetections(image, found, tiles)], counting)[0].joined(1.0)
+    joined = finished([ImageDetections(image, found, tiles)], counting)[0].objects
     assert sum(counts) == crops_seen
     assert ious(boxes, joined.above(0.5).boxes).max(axis=1).min() > 0.8
 
 
 def test_nothing_found_stays_nothing():
     nothing = ImageDetections(Image.new("RGB", (9, 9)), detected([], []))
-    assert not len(HOW.opinions([nothing], perfect_look)[0].joined(1.0))
+    assert not len(finished([nothing], perfect_look)[0].objects)
 
 
 def test_images_that_share_batches_get_the_answers_that_each_gets_alone():
@@ -147,15 +158,14 @@ def test_images_that_share_batches_get_the_answers_that_each_gets_alone():
     def outliner(batch, _):
         return [batch[:, 0] / 255]
 
-    together = HOW.opinions(detections, counting, ON_GPU)
+    together = finished(detections, counting, limits=ON_GPU, mask=outliner)
     assert sizes == [sum(len(each.found) for each in detections)] * HOW.passes
-    masked = outlined(detections, outliner, 64, True, ON_GPU)
-    for each, opinions, own in zip(detections, together, masked, strict=True):
-        (alone,) = HOW.opinions([each], perfect_look)
-        np.testing.assert_equal(opinions.second.boxes, alone.second.boxes)
-        (alone,) = outlined([each], outliner, 64, True)
-        np.testing.assert_equal(own.boxes, alone.boxes)
-        np.testing.assert_equal(own.masks(each.image.size), alone.masks(each.image.size))
+    for each, own in zip(detections, together, strict=True):
+        (alone,) = finished([each], perfect_look, mask=outliner)
+        np.testing.assert_equal(own.stages.second.boxes, alone.stages.second.boxes)
+        np.testing.assert_equal(own.objects.boxes, alone.objects.boxes)
+        size = each.image.size
+        np.testing.assert_equal(own.objects.masks(size), alone.objects.masks(size))
 
 
 def test_an_image_is_read_in_no_more_detail_than_a_crop_can_show():

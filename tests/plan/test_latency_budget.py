@@ -11,12 +11,12 @@ from gal_det.engine.world import World
 from gal_det.plan import latency_budget
 from gal_det.plan.context import Machine
 from gal_det.plan.profiler import Timing, prediction_timing
-from gal_det.plan.recipe import make_plan
+from gal_det.plan.recipe import with_recipe
 
 PIXEL_MS, CROP_MS = 1e-3, 1.0
 
 
-def made_up(cfg, _):
+def made_up(cfg, *_):
     slowdown = 1 if "lite0" in cfg.MODEL.BACKBONE.NAME else 50
     pixels = math.prod(cfg.INPUT.FRAME)
     return Timing(tuple(cfg.INPUT.FRAME), 1, slowdown * PIXEL_MS * pixels, CROP_MS)
@@ -32,7 +32,7 @@ def plan(scenes, monkeypatch):
             None, list(map(str, ["DATASETS.TRAIN", scenes, "PLAN.ENABLED", True, *more]))
         )
         machine = Machine(World(torch.device("cpu")), ranks=1)
-        return make_plan(cfg, read_splits(cfg).train, None, machine).cfg
+        return with_recipe(cfg, read_splits(cfg).train, None, machine)
 
     return planned
 
@@ -43,25 +43,26 @@ def slowest_ms(cfg):
 
 
 def test_a_limit_takes_slow_starts_then_pixels_then_passes_and_says_so(plan):
-    usual = plan("PLAN.START", "imagenet")
-    roomy, tight = plan("PLAN.MAX_MS", 60), plan("PLAN.MAX_MS", 8)
+    usual = plan("PLAN.START", "imagenet").cfg
+    roomy = plan("PLAN.MAX_MS", 60).cfg
+    tight, _, why, *_ = plan("PLAN.MAX_MS", 8)
     assert roomy.INPUT.FRAME == usual.INPUT.FRAME
     assert math.prod(tight.INPUT.FRAME) < math.prod(usual.INPUT.FRAME)
     assert (roomy.TEST.SECOND_LOOK.PASSES, tight.TEST.SECOND_LOOK.PASSES) == (2, 1)
     assert slowest_ms(roomy) == pytest.approx(60, abs=2)
     assert slowest_ms(tight) == pytest.approx(8, abs=1)
-    reasons = " ".join(tight.PLAN.REASONS)
+    reasons = " ".join(map(": ".join, why.reasons))
     assert "untried: coco, as it takes" in reasons
     assert "untried: dinov2, as it takes" in reasons
     assert "gives up an input of {}x{}".format(*usual.INPUT.FRAME) in reasons
     assert "looking twice" in reasons
-    assert not tight.PLAN.DOUBTS
+    assert not why.doubts
 
 
 def test_a_limit_that_the_given_keys_rule_out_is_a_doubt(plan):
-    cfg = plan("PLAN.MAX_MS", 12, "INPUT.FRAME", "320,320")
+    cfg, _, why, *_ = plan("PLAN.MAX_MS", 12, "INPUT.FRAME", "320,320")
     assert cfg.INPUT.FRAME == (320, 320)
-    assert "but the model takes 103 ms" in cfg.PLAN.DOUBTS[0]
+    assert "but the model takes 103 ms" in why.doubts[0]
 
 
 def test_the_real_timing_covers_every_tile_and_the_look(scenes):

@@ -14,9 +14,9 @@ from support import (
     read_json,
 )
 
-from gal_det import Predictor
-from gal_det.config.stored import stored_config
+from gal_det import Predictor, migrations
 from gal_det.config.written import load_config
+from gal_det.plan.plan import Plan
 
 pytestmark = pytest.mark.no_curves
 
@@ -94,6 +94,6 @@ def test_stored_folds_give_their_score_without_training_again(cli, scenes):
 def test_a_stored_plans_missing_weights_stay_a_doubt():
     stored = checkpoint(STORED / "bank")["config"]
     stored["PLAN"]["REASONS"].append("missing: Planning without X")
-    plan = stored_config(stored, "").PLAN
-    assert plan.DONE
-    assert plan.DOUBTS == ("Planning without X. With those weights the model may be better.",)
+    plan = Plan.of(migrations.plan_in(stored))
+    assert plan.reasons[-1] == ("missing", "Planning without X")
+    assert plan.doubts == ("Planning without X. With those weights the model may be better.",)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from blobs import blobs, scattered
+from cropping import training_crops
 from PIL import Image
 from support import load, write_json
 from torchvision.transforms import v2
@@ -15,7 +16,6 @@ from detr.boxes import compare, corners
 from detr.second_look import LookCriterion
 from gal_det import Objects
 from gal_det.adapters.detection.roi_heads.cropping import cut, resampled
-from gal_det.adapters.detection.roi_heads.proposals import training_crops
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.feature_cache import FeatureCache
@@ -86,7 +86,7 @@ def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
     )
     false = original.origin.inverse().of_boxes(np.array([[corner, 0, corner + 20, 20]]))
     found = Objects(false, np.zeros(1, int), np.array([0.9]))
-    crops, targets = training_crops([original], [found], 200, 64, adapter.augmentation)
+    crops, targets, _ = training_crops(original, found, 200, adapter.augmentation)
     assert targets.fitted / 200 == pytest.approx(0.4, abs=0.1)
     assert (targets.labels[: targets.fitted] == 0).all()
     is_background = targets.labels == -1
@@ -114,7 +114,7 @@ def test_crops_by_matrix_products_are_pillows(seed):
 def test_the_look_learns_to_tighten_boxes():
     adapter = adapter_for(FRAMED)
     dataset = adapter.dataset(set_of((300, 300), [50] * 3), training=True)
-    look, criterion = adapter.looker.build_model(1), LookCriterion()
+    look, criterion = adapter.roi_heads.build_model(1), LookCriterion()
     optimizer = torch.optim.Adam(look.parameters(), 3e-3)
     # The rate must fall, or the last steps' noise decides the fit, differently on each processor.
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, T_max=120)
@@ -122,7 +122,7 @@ def test_the_look_learns_to_tighten_boxes():
 
     def examples(seed, count):
         own = original._replace(seed=seed)
-        return training_crops([own], [NOTHING], count, 64, replace(adapter.augmentation, colour=0))
+        return training_crops(own, NOTHING, count, replace(adapter.augmentation, colour=0))[:2]
 
     def fit():
         crops, targets = examples(999, 60)

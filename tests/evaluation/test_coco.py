@@ -41,7 +41,7 @@ def test_gives_the_published_figures(cli, real_data):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_equals_pycocotools_with_crowds_and_tied_scores(cli, seed, monkeypatch):
-    monkeypatch.setattr("gal_det.evaluation.coco._CELLS", (1, 60, 10**5)[seed])
+    monkeypatch.setattr("gal_det.evaluation.coco.CELLS_AT_ONCE", (1, 60, 10**5)[seed])
     rng = np.random.default_rng(seed)
     ids, notes, found = rng.permutation(500)[:30].tolist(), [], []
     for key in range(1, 200):

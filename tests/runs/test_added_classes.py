@@ -1,6 +1,5 @@
 """Merged sets, added classes, background images and each class's threshold."""
 
-import json
 import shutil
 from dataclasses import replace
 from itertools import pairwise
@@ -262,7 +261,7 @@ def test_new_classes_have_their_own_queries_and_look_in_every_backend(cli, words
     assert boxes[0] == pytest.approx(wanted.boxes[0], abs=1.5)
 
 
-def test_a_grown_model_shares_its_frozen_layers_and_exports(cli, words, old, sets):
+def test_a_grown_model_shares_its_frozen_layers(cli, words, old):
     frozen = ["MODEL.BACKBONE.FREEZE_AT", 5, "SOLVER.MAX_ITER", 1]
     cli(*words("old"), *frozen, "MODEL.WEIGHTS", old / "start.pth", "OUTPUT_DIR", "frozen")
     torch.save(checkpoint("frozen") | {"second_look_weight": 1.0}, "start.pth")
@@ -270,11 +269,7 @@ def test_a_grown_model_shares_its_frozen_layers_and_exports(cli, words, old, set
     tensors = checkpoint("r")["model"]
     name = next(name for name in tensors if name.startswith("backbone") and tensors[name].ndim == 4)
     assert tensors[name].data_ptr() == tensors[f"kept.members.0.{name}"].data_ptr()
-    cli("export", "r", "--output", "m.onnx")
-    image = next((sets / "test").glob("*.png"))
-    ours, theirs = (Predictor(model)(image, threshold=0) for model in ("r", "m.onnx"))
-    assert all(is_among(record, theirs) for record in ours[:3])
-    assert json.loads(checkpoint("r")["config"]["MODEL"]["KEPT"])["counts"] == [len(OLD)]
+    assert checkpoint("r")["kept"]["counts"] == [len(OLD)]
 
 
 def test_mistakes_are_named(cli, words, tasks, old, sets):

@@ -1,5 +1,7 @@
 """8-bit files, and what older runtimes and small installs need."""
 
+import logging
+import sys
 import tomllib
 from collections import Counter
 from itertools import chain, pairwise
@@ -15,13 +17,16 @@ from torch import nn
 
 from detr.backbone import build_backbone
 from detr.dinov2 import WIDTH, VisionTransformer
+from gal_det import Predictor
 from gal_det.export import quantization
-from gal_det.export.tracing import session_of, traced
+from gal_det.export.int8 import export_in_8_bits
+from gal_det.export.tracing import traced
+from gal_det.inference.backends.onnx_runtime import session_of
 from gal_det.reporting import fonts
 
 
 def output_of(model, x):
-    return session_of(model).run(None, {"x": x.numpy()})[0]
+    return session_of(model.SerializeToString()).run(None, {"x": x.numpy()})[0]
 
 
 def error_of(model, wanted, x):
@@ -43,10 +48,12 @@ def test_fused_attention_is_exact_and_8_bits_are_close():
     assert error_of(model, wanted, x) < 1e-5
 
 
-@pytest.mark.parametrize("flags", [[], ["--standalone"]])
-def test_an_8_bit_export_is_scored_beside_the_float_one(cli, trained, monkeypatch, flags):
-    monkeypatch.setattr(quantization, "_LARGE_BACKBONE", 0)
-    said = cli("export", trained("classification"), "--int8", "--output", "m.onnx", *flags)
+@pytest.mark.parametrize("standalone", [False, True])
+def test_an_8_bit_export_is_scored_beside_the_float_one(trained, caplog, standalone):
+    predictor = Predictor(trained("classification"))
+    logging.getLogger("gal_det").propagate = True
+    export_in_8_bits(predictor, Path("m.onnx"), standalone, large=0)
+    said = caplog.text
     assert "top1 on 30 test images" in said
     assert "times as fast here" in said
     model = onnx.load("m.onnx")
@@ -76,17 +83,16 @@ def test_the_small_install_asks_for_the_same_versions():
 
 
 def test_captions_are_drawn_without_matplotlib(monkeypatch):
-    monkeypatch.setattr(fonts, "_has_matplotlib", lambda: False)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert [fonts.legible(name, 3) for name in ("cat", "Käse")] == ["cat", "class 3"]
     assert fonts.font_for("cat", 12).getlength("cat") > 0
 
 
-def test_kernels_that_the_graph_computes_are_quantised_too(monkeypatch):
-    monkeypatch.setattr(quantization, "_LARGE_BACKBONE", 0)
+def test_kernels_that_the_graph_computes_are_quantised_too():
     body = build_backbone("resnet18", freeze_at=5).eval()
     x = torch.randn(2, 3, 64, 64)
     model = traced(body, {"x": x}, [(0,)], ["y"])
-    small = quantization.in_8_bits(model, [x.numpy()])
+    small = quantization.in_8_bits(model, [x.numpy()], large=0)
     assert error_of(small, output_of(model, x), x) < 0.1
     assert small.ByteSize() < 0.5 * model.ByteSize()
 

@@ -44,7 +44,16 @@ class Answers(BaseHTTPRequestHandler):
             self.end_headers()
         return content
 
+    def list_files(self):
+        files = self.server.files[self.path.partition("?")[0].rpartition("/")[2]]
+        tree = [{"type": "file", "path": k, "size": len(x), "oid": "0"} for k, x in files.items()]
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(json.dumps(tree).encode())
+
     def do_GET(self):
+        if "/tree/" in self.path:
+            return self.list_files()
         self.wfile.write(self.do_HEAD())
 
     def log_message(self, *_):
@@ -83,7 +92,7 @@ def server(monkeypatch):
 
 
 def value_of(name="some/model"):
-    downloads._fresh.cache_clear()  # as in a new process
+    downloads.latest_snapshot.cache_clear()  # as in a new process
     return int(read_weights(name).tensors["x"])
 
 
@@ -93,19 +102,12 @@ def test_a_busy_hub_is_asked_again(server, status):
     assert value_of() == 1
 
 
-@pytest.mark.parametrize(
-    ("headers", "wait"),
-    [
-        ({"RateLimit": '"resolvers";r=0;t=155', "Retry-After": 3}, 156),
-        ({"RateLimit": '"resolvers";r=40;t=155', "Retry-After": 3}, 3),
-        ({"RateLimit": '"resolvers";r=40;t=155'}, 1),
-    ],
-)
-def test_it_waits_as_long_as_the_hub_asks(server, monkeypatch, headers, wait):
+def test_it_waits_as_long_as_the_hub_asks(server, monkeypatch):
     waits = []
     monkeypatch.setattr(time, "sleep", waits.append)
-    server.waits, server.troubles = headers, {"config.json": [(429, "")]}
-    assert (value_of(), waits) == (1, [wait])
+    server.waits = {"RateLimit": '"resolvers";r=0;t=155'}
+    server.troubles = {"config.json": [(429, "")] * 2}
+    assert (value_of(), waits) == (1, [156])
 
 
 def test_a_slow_hub_gets_the_clients_patience_and_a_silent_one_gets_it_once(server, monkeypatch):

@@ -16,13 +16,15 @@ from support import (
 from gal_det.adapters import feature_cache as bank_module
 from gal_det.adapters.feature_cache import FeatureCache
 from gal_det.builders.build import build_schedule, prepare
+from gal_det.builders.feature_cache import FrozenLayers
 from gal_det.config.data_options import read_splits
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.engine import console, step_figures
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.plan import time_budget
+from gal_det.plan import profiler, time_budget
+from gal_det.plan.context import Planned
 
 pytestmark = pytest.mark.no_curves
 
@@ -72,13 +74,13 @@ def test_two_ranks_draw_the_same_views(cli, tasks):
 
 
 def test_the_arm_that_fills_a_shared_bank_does_not_look_slower(cli, tasks, monkeypatch):
-    now, view, step = [0], FeatureCache._keep, Learner.step
+    now, view, step = [0], FrozenLayers.__call__, Learner.step
 
     def taking(seconds, work):
         return lambda *a: (now.append(now.pop() + seconds), work(*a))[1]
 
     monkeypatch.setattr(step_figures, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    monkeypatch.setattr(FeatureCache, "_keep", taking(100, view))
+    monkeypatch.setattr(FrozenLayers, "__call__", taking(100, view))
     monkeypatch.setattr(Learner, "step", taking(2, step))
     words = [*tasks["detection"], *FROZEN.split(), "--seeds", 2, "--jobs", 1]
     cli("compare", *words, "--output", "study")
@@ -100,15 +102,14 @@ def test_the_eta_forgets_the_slow_steps_that_filled_the_bank(monkeypatch, capsys
 def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, monkeypatch):
     words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.VIEWS 4 DATALOADER.BANKS 5"
     cfg = load_config("detection/demo.yaml", words.split())
-    run, small_bank = prepare(cfg, read_splits(cfg)), time_budget._small_cache
-    monkeypatch.setattr(time_budget, "_small_cache", lambda *a: (small_bank(*a)[0], 100.0))
-    monkeypatch.setattr(time_budget, "_step_seconds", lambda *_: 10.0)
+    run = prepare(cfg, read_splits(cfg))
+    speeds = profiler.Speeds(step=10.0, view=100.0, scored_sample=0.0, capacity=10**6)
+    monkeypatch.setattr(profiler, "training_speeds", lambda *_: speeds)
 
     def fitted(hours):
-        keys = {"PLAN.MINUTES": 60.0 * hours, "PLAN.DONE": True}
-        asked = layered(cfg, Layer.REQUIRED, keys)
+        asked = layered(cfg, Layer.REQUIRED, {"PLAN.MINUTES": 60.0 * hours, "PLAN.ENABLED": True})
         fit = time_budget.fitted(asked, run, World(torch.device("cpu")), time.perf_counter())
-        found = time_budget.with_fit(asked, run, 1, fit)
+        found = time_budget.with_fit(Planned(asked, None), 24, 1, fit).cfg
         return found.DATALOADER.VIEWS, found.DATALOADER.BANKS, found.SOLVER.MAX_ITER
 
     # One view of each of the 24 images takes 2,400 seconds.
@@ -120,7 +121,7 @@ def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, mo
 def test_the_eta_counts_the_views_that_are_still_to_be_computed(cli, tasks, monkeypatch):
     """On a clock where a step takes a second and a view a minute, each ETA is the truth."""
     now, times = [0], {}
-    features, step = FeatureCache._features, Learner.step
+    features, step = FrozenLayers.__call__, Learner.step
 
     def slow_features(*arguments):
         now[0] += 60
@@ -133,7 +134,7 @@ def test_the_eta_counts_the_views_that_are_still_to_be_computed(cli, tasks, monk
 
     for module in (console, bank_module):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(FeatureCache, "_features", slow_features)
+    monkeypatch.setattr(FrozenLayers, "__call__", slow_features)
     monkeypatch.setattr(Learner, "step", slow_step)
     keys = f"{FROZEN} DATALOADER.BANKS 2 SOLVER.MAX_ITER 40 SOLVER.LOG_PERIOD 5"
     printed = cli("train", *tasks["detection"], *keys.split())
@@ -151,7 +152,7 @@ def test_a_bank_takes_no_more_room_than_its_views_need_or_the_memory_has(scenes,
     def reserved():
         bank = FeatureCache(dataset, lambda pixels: [pixels.float()], 2, 2200, torch.float32)
         pixels = bank.load(range(24), [1] * 24).inputs[0].tensors[0]
-        return sum(block.nbytes for block in bank._blocks), pixels
+        return bank.nbytes, pixels
 
     roomy, wanted = reserved()
     monkeypatch.setattr(bank_module, "free_bytes", lambda: 20 * view_bytes)

@@ -26,6 +26,7 @@ from gal_det.cli import main
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
+from gal_det.plan import profiler
 
 pytestmark = pytest.mark.no_curves
 SHORT = ["SOLVER.MAX_ITER", "3", "SOLVER.AMP.ENABLED", "False"]
@@ -52,7 +53,7 @@ def test_check_data_tells_the_plan_and_config_yaml_repeats_it(cli, scenes, plann
     assert "Planning without the ImageNet weights" in told
     assert "HF_HUB_CACHE" in told
     assert [" ".join(line.split()) for line in plan_in(told)] == [
-        reason.replace(":", "", 1) for reason in keys_of(planned)["PLAN.REASONS"][:9]
+        " ".join(reason) for reason in read_json(planned / "plan.json")["reasons"][:9]
     ]
     again = cli("train", "--config-file", planned / "config.yaml", "OUTPUT_DIR", "again")
     assert "Plan" not in again
@@ -169,7 +170,8 @@ def test_a_config_file_may_ask_for_a_plan_which_leaves_its_keys(cli, scenes):
 
 
 def test_minutes_set_a_length_that_is_stored(cli, scenes, monkeypatch):
-    monkeypatch.setattr("gal_det.plan.time_budget._step_seconds", lambda *_: 1000.0)
+    speeds = profiler.Speeds(step=1000.0, view=0.0, scored_sample=0.0, capacity=0)
+    monkeypatch.setattr(profiler, "training_speeds", lambda *_: speeds)
     words = ["train", "--data", scenes, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out"]
     assert "leaves no time" in cli(*words, "--minutes", 1, status=2)
     cli(*words, "--minutes", 3500 / 60)

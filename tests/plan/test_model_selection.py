@@ -34,7 +34,7 @@ from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
 from gal_det.plan import model_selection, planner, time_budget, trials
 from gal_det.plan.context import Machine
-from gal_det.plan.recipe import make_plan
+from gal_det.plan.recipe import with_recipe
 from gal_det.recipes.choices import Trial
 
 pytestmark = pytest.mark.no_curves
@@ -91,7 +91,7 @@ def plan_for(scenes, *more, device="cpu"):
     words = ["DATASETS.TRAIN", scenes, "PLAN.ENABLED", True, "INPUT.FRAME", "320,320", *more]
     cfg = load_config(None, list(map(str, words)))
     machine = Machine(World(torch.device(device)), ranks=1)
-    return make_plan(cfg, read_splits(cfg).train, None, machine)
+    return with_recipe(cfg, read_splits(cfg).train, None, machine)
 
 
 @pytest.mark.parametrize(("absent", "chosen"), [("", "imagenet"), ("imagenet", "dinov2")])
@@ -105,7 +105,7 @@ def test_lone_objects_start_from_imagenet_if_it_can_be_had(raccoons, monkeypatch
     monkeypatch.setattr(model_selection, "tried", lambda *_: ("AP", 20))
     planned = plan_for("train.json", "DATASETS.TEST", "test.json")
     assert planned.weights == chosen
-    assert ("far quicker than dinov2" in " ".join(planned.cfg.PLAN.REASONS)) == (not absent)
+    assert ("far quicker than dinov2" in str(planned.plan)) == (not absent)
 
 
 def test_the_clock_ends_a_gpus_trials(scenes, monkeypatch):

@@ -1,4 +1,4 @@
-# The paper's model and GAL settings: COCO's DETR-R50, whose decoder adapts to new classes on a bank
+# The paper's model and GAL settings: COCO's DETR-R50, whose decoder adapts to new classes on a cache
 # of views. A run takes about a minute. The margin is the paper's gain on COCO. Add --data PATH.
 _BASE_: ../detection/detr_r50.yaml
 OUTPUT_DIR: output/coco_start

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Layer(IntEnum):
-    """A value gives way only to one of its own layer or a higher one."""
+    """A value is replaced only from its own layer or a higher one."""
 
     DEFAULT = 0
     FILE = 1  # a shipped config, or the stored one that a command goes on from

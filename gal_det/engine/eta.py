@@ -18,12 +18,12 @@ class Filling:
         self, cache: "FeatureCache", steps: int, orders: Callable[[range], Iterable[list["Order"]]]
     ) -> None:
         """Follow a cache. `orders` gives this process's orders for a range of the run's `steps`."""
-        self._bank, self._steps, self._orders = cache, steps, orders
+        self._cache, self._steps, self._orders = cache, steps, orders
         self._done = 0
 
     @property
     def seconds_spent(self) -> float:
-        return self._bank.computing_seconds
+        return self._cache.computing_seconds
 
     @cached_property
     def _views_to_come(self) -> list[int]:
@@ -32,11 +32,11 @@ class Filling:
             ([i for o in orders for i in o.indices], [s for o in orders for s in o.seeds or ()])
             for orders in self._orders(range(self._done, self._steps))
         )
-        return [0, *accumulate(reversed(self._bank.views_to_compute(draws)))]
+        return [0, *accumulate(reversed(self._cache.views_to_compute(draws)))]
 
     def seconds_ahead(self, done: int) -> float:
         self._done = done
-        view_seconds = self.seconds_spent / max(self._bank.computed_views, 1)
+        view_seconds = self.seconds_spent / max(self._cache.computed_views, 1)
         return view_seconds * self._views_to_come[self._steps - done]
 
 

@@ -83,7 +83,7 @@ class ClassFiles(AnswerFiles):
 
 
 def _count_columns(names: Sequence[str]) -> list[str]:
-    """Return the header of the counts. A class gives way to a column that has its name."""
+    """Return the header of the counts. A class is renamed if another column has its name."""
     header = list(_PLACE)
     for name in names:
         title = name

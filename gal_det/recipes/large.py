@@ -57,7 +57,7 @@ def can_run(quick_plan: Choices) -> bool:
     )
 
 
-def choose_bank(
+def choose_feature_cache(
     m: BoxFingerprint, view: View, view_ms: float, view_bytes: float, plan: Choices
 ) -> bool:
     """Choose as many views as there is time for, and tell whether the run has a cache."""
@@ -106,8 +106,8 @@ def choose_steps(
     batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
     head_ms = _STEP_MS + batch * costs.trained_ms
     look_ms = choose_second_look(m, plan, _LOOK_SHARE * head_ms, is_usual=wants_look)
-    unbanked_ms = head_ms + look_ms + batch * costs.frozen_ms
-    step_ms = unbanked_ms
+    uncached_ms = head_ms + look_ms + batch * costs.frozen_ms
+    step_ms = uncached_ms
     if plan.value("DATALOADER.VIEWS"):
         step_ms -= batch * costs.frozen_ms
     if situation.gpu:
@@ -118,8 +118,8 @@ def choose_steps(
     else:
         # A small set's steps share the time with its cache. A large set's draw only new views.
         steps_ms = _STEPS_SHARE * situation.work(RUN_MS, images=0)
-        beside_bank = (steps_ms + (_LOOK_RUN_MS if look_ms else 0)) / step_ms
-        steps = max(beside_bank, situation.work(RUN_MS, m.images) / unbanked_ms)
+        beside_cache = (steps_ms + (_LOOK_RUN_MS if look_ms else 0)) / step_ms
+        steps = max(beside_cache, situation.work(RUN_MS, m.images) / uncached_ms)
         enough = enough_cpu_steps
         why = "a CPU's work for some minutes"
     if enough < steps:

@@ -216,7 +216,7 @@ def checked(
         report(problems.warn, "Boxes partly outside are clipped for training", beyond.any(axis=1))
         if data.outlines:
             is_lost = np.array(list(map(bool, outlines))) & ~data.is_outlined
-            report(problems.warn, "Outlines that are malformed give way to their boxes", is_lost)
+            report(problems.warn, "Objects with a malformed outline keep only their box", is_lost)
             strays = _strays(data.outlines, boxes)
             report(problems.warn, "Outlines lie apart from their boxes; check the samples", strays)
 

@@ -115,7 +115,7 @@ def plan_detector(m: BoxFingerprint, situation: Situation) -> Choices:
     _choose_frozen(plan)
     view_ms = _view_ms(view.pixels)
     cells = view.pixels / CELL**2
-    has_feature_cache = large.choose_bank(m, view, view_ms, cells * _CELL_BYTES, plan)
+    has_feature_cache = large.choose_feature_cache(m, view, view_ms, cells * _CELL_BYTES, plan)
     views = plan.number("DATALOADER.VIEWS") * plan.number("DATALOADER.BANKS")
     has_many_views = not has_feature_cache or views >= _VIEWS_TO_ZOOM_OUT
     large.choose_mild_augmentation(m, view, plan, zooms_far_out=is_varied and has_many_views)

@@ -15,6 +15,7 @@ from fvcore.common.config import CfgNode
 from support import ROOT, finish, start
 
 from gal_det.config.layers import DEFAULTS
+from gal_det.migrations import RETIRED_KEYS
 
 # A part may import only from parts of a lower level.
 ORDER = """detr gal errors, migrations, ownership, files memory structures, pipeline, data,
@@ -123,7 +124,7 @@ def test_every_key_in_the_docs_and_the_messages_exists():
     text = "".join(path.read_text() for path in paths)
     groups = "|".join({key.partition(".")[0] for key in DEFAULTS if "." in key})
     named = set(re.findall(rf"(?<![\w.])(?:{groups})(?:\.[A-Z_0-9]+)+\b", text))
-    named = {key for key in named if not key.startswith(DETECTRON2S_KEYS)}
+    named = {key for key in named if not key.startswith((*DETECTRON2S_KEYS, *RETIRED_KEYS))}
     assert {key for key in named if not any(known.startswith(key) for known in DEFAULTS)} == set()
 
 

@@ -12,7 +12,6 @@ log = logging.getLogger(__name__)
 
 CONFIG, WEIGHTS, INDEX = "config.json", "model.safetensors", "model.safetensors.index.json"
 PROCESSORS = ("preprocessor_config.json", "processor_config.json")
-_FILES = [CONFIG, INDEX, *PROCESSORS, "model*.safetensors"]
 _BUSY = (408, 429, 500, 502, 503, 504)
 _silent: set[str] = set()  # endpoints that let this process wait in vain
 
@@ -112,9 +111,11 @@ def latest_snapshot(name: str, _endpoint: str, _cache: str) -> Path:
         return cached
     try:
         commit = _latest_commit(repository, revision, waits=not cached)
-        folder = snapshot_download(repository, revision=commit, allow_patterns=_FILES)
+        download = partial(snapshot_download, repository, revision=commit)
+        folder = Path(download(allow_patterns=[CONFIG, INDEX, *PROCESSORS]))
+        download(allow_patterns=shards_in(folder))
         hf_hub_download(repository, CONFIG, revision=revision)  # now its name may lead there
-        return Path(folder)
+        return folder
     except Exception as error:  # the client's errors differ between its versions
         if not cached:
             raise unobtainable(name, _cause(error)) from error

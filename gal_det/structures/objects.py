@@ -19,7 +19,7 @@ NO_TRACK = -1
 Threshold = float | np.ndarray  # one for all classes, or one for each
 
 
-class Shape(Protocol):
+class ObjectShape(Protocol):
     """What a per-object head gives for one object, such as its outline."""
 
     def moved(self, affine: Affine) -> Self: ...
@@ -138,7 +138,9 @@ class Objects:
                 moved = moved.with_shapes(field, [each and each.moved(affine) for each in shapes])
         return moved
 
-    def with_shapes(self, field: str, shapes: Sequence[Shape | None] | np.ndarray) -> "Objects":
+    def with_shapes(
+        self, field: str, shapes: Sequence[ObjectShape | None] | np.ndarray
+    ) -> "Objects":
         return self._with(**{field: np.fromiter(shapes, object, len(shapes))})
 
     def with_outlines(self, outlines: Sequence[Outline | None]) -> "Objects":

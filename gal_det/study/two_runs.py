@@ -72,7 +72,10 @@ def _unseen(first: Reopened, second: Reopened) -> Data:
             " new labelled data with --data."
         )
     if is_seen.any():
-        log.info("Leaving out %d test samples that are, or are related to, training samples", is_seen.sum())
+        log.info(
+            "Leaving out %d test samples that are, or are related to, training samples",
+            is_seen.sum(),
+        )
     return data.subset(np.flatnonzero(~is_seen))
 
 

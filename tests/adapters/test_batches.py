@@ -92,17 +92,15 @@ def test_schedules_equal_torchs():
 
 
 def test_epochs_become_steps_unless_steps_are_given():
-    schedule = build_schedule(load_config("detection/detr_r50.yaml"), 800, 4).schedule
+    schedule = build_schedule(load_config("detection/detr_r50.yaml"), 800, 4).lr
     assert (schedule.steps, schedule.milestones) == (15_000, (10_000,))
     assert (
         build_schedule(
             load_config("detection/detr_r50.yaml", ["SOLVER.MAX_ITER", "7"]), 800, 4
-        ).schedule.steps
+        ).lr.steps
         == 7
     )
-    imagenet = build_schedule(
-        load_config("classification/imagenet_resnet50.yaml"), 3200, 8
-    ).schedule
+    imagenet = build_schedule(load_config("classification/imagenet_resnet50.yaml"), 3200, 8).lr
     assert 0.016 * imagenet(0) == pytest.approx(1e-6)
     assert imagenet(48) == pytest.approx(0.97**2)
 

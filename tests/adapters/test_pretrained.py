@@ -120,7 +120,7 @@ def test_the_loss_is_the_models_own_and_gal_adjusts_only_matched_boxes(saved, ou
     theirs = tf.AutoModelForObjectDetection.from_pretrained(saved(kind)).train()
     targets = [{"class_labels": k, "boxes": b} for k, b in zip(labels, boxes, strict=True)]
     torch.manual_seed(2)
-    wanted = theirs(predictor.adapter.normalise(batch.inputs[0]), labels=targets)
+    wanted = theirs(predictor.adapter.runner.normalise(batch.inputs[0]), labels=targets)
     assert plain == pytest.approx(wanted.loss.item(), rel=1e-6)
 
     idle, idle_gradients, _ = a_step(predictor, batch, "GAL.ALPHA", "0")

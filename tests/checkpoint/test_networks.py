@@ -166,7 +166,7 @@ def test_a_caffe_resnet_computes_what_it_does_in_detectron2(cli, scenes):
     theirs = their_backbone(cfg).eval()
     DetectionCheckpointer(theirs).load("R-50.pkl")
     wanted = theirs(pixels.flip(1) - torch.tensor(cfg.MODEL.PIXEL_MEAN)[:, None, None])["res5"]
-    (found,) = predictor.model.backbone(predictor.adapter.normalise(pixels))
+    (found,) = predictor.model.backbone(predictor.adapter.runner.normalise(pixels))
     assert (found - wanted).norm() < 1e-4 * wanted.norm()
 
 

@@ -118,11 +118,23 @@ def test_every_page_of_a_tiff_is_predicted(cli, trained, task):
         assert own == pytest.approx([record["score"] for record in predictor(page, 0)])
 
 
+def write_classes(names, encoding):
+    for seed in range(2):
+        image = make_image(Path(f"set/{seed}.png"), seed=seed)
+        image.with_suffix(".txt").write_text("0 .5 .5 .2 .2")
+    Path("set/classes.txt").write_bytes(names.replace(" ", "\r\n").encode(encoding))
+
+
+def test_two_characters_that_fit_two_encodings_are_shown_and_can_be_settled(cli):
+    write_classes("猫 狗", "gbk")  # the same bytes are two syllables of Korean
+    assert "unsure" in cli("check-data", "set")
+    assert "猫" in cli("check-data", "set", "DATASETS.ENCODING", "gbk")
+
+
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
         ("gbk", "安全帽 行人 汽车"),
-        ("gbk", "猫 狗"),
         ("gbk", "苹果 香蕉 橙子"),
         ("big5", "安全帽 行人 汽車"),
         ("cp1251", "кот пёс"),
@@ -135,11 +147,7 @@ def test_every_page_of_a_tiff_is_predicted(cli, trained, task):
     ],
 )
 def test_a_few_words_in_a_legacy_encoding(caplog, encoding, names):
-    for seed in range(2):
-        make_image(Path(f"set/{seed}.png"), seed=seed).with_suffix(".txt").write_text(
-            "0 .5 .5 .2 .2"
-        )
-    Path("set/classes.txt").write_bytes(names.replace(" ", "\r\n").encode(encoding))
+    write_classes(names, encoding)
     assert load("set").train.class_names == names.split()
     assert "unsure" in caplog.text
     assert "DATASETS.ENCODING" in caplog.text

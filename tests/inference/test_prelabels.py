@@ -131,7 +131,7 @@ def test_the_documented_lines_run_a_standalone_model_without_torch(cli, tasks, s
             predictor.class_names.index(record["category"]),
         )
         assert wanted in [*zip(boxes, labels, strict=True)]
-    assert "give the checkpoint" in cli("predict", "model.onnx", "photo.jpg", status=2)
+    assert len(Predictor("model.onnx")("photo.jpg")) == len(records)
     tiled = checkpoint("r")
     tiled["config"]["INPUT"]["TILE"] |= {"SIZE": 64, "OVERLAP": 16}
     torch.save(tiled, "tiled.pth")

@@ -4,6 +4,7 @@ import re
 from itertools import combinations
 from pathlib import Path
 
+import drawn
 import families
 import numpy as np
 import onnx
@@ -56,7 +57,12 @@ def train(cli, tasks, shapes, used):
     model = [*tasks["detection"], *SHALLOW, *SMALL.split(), *keys(OF_THE_MODEL)]
     words = ["train", *model, "DATASETS.TEST", shapes, "DATASETS.TRAIN"]
     if "added" in used:
-        cli(*words, only(shapes, "", ["pair"], Path("old")), "OUTPUT_DIR", "start")
+        cli(
+            *words,
+            only(drawn.write_coco(Path("more"), 6), "", ["pair"], Path("old"), slice(4, 6)),
+            "OUTPUT_DIR",
+            "start",
+        )
         torch.save(checkpoint("start") | ALL_SHOWN, "start.pth")
     cli(*words, shapes, *keys(OF_THE_RUN), "OUTPUT_DIR", "run")
     torch.save(checkpoint("run") | ALL_SHOWN, "model.pth")

@@ -44,9 +44,7 @@ def test_each_object_comes_out_once_and_whole(size, sides, scale, least, seed, r
     image = scattered(size, sides, seed)
     truth = blobs(image)
     picture = Image.fromarray(image.permute(1, 2, 0).numpy())
-    found = Tiling(128, 32, scale).objects_in(
-        size, lambda window: np.array(picture.crop(window)), perfect_detector, (0, 0, 0), resize
-    )
+    found = Tiling(128, 32, scale).objects_in(picture, perfect_detector, (0, 0, 0), resize)
     assert len(found) == len(truth) >= least
     gaps = np.abs(truth[:, None] - found.boxes).max(axis=2)
     assert gaps.min(axis=1).max() <= 1 / scale + 1e-6

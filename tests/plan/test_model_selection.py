@@ -151,7 +151,7 @@ def test_too_few_minutes_take_the_quick_start_or_say_how_many_it_takes(
     printed = cli(*words, "PLAN.START", "dinov2", "OUTPUT_DIR", "named")
     # 300 steps of 4 s, and 48 s for the rest, with a quarter to spare.
     assert "needs 300 to learn much. Give it --minutes 26 or more" in printed
-    assert "--minutes 26" in checkpoint("named")["config"]["PLAN"]["DOUBTS"][0]
+    assert "--minutes 26" in checkpoint("named")["plan"]["doubts"][0]
 
 
 def test_a_mistyped_start_is_named(cli, scenes):
@@ -237,7 +237,7 @@ def test_cocos_detr_finds_a_new_class_before_its_first_step(cli, raccoons, real_
     real_hub(COCO_DETR)
     still = ["SOLVER.MAX_ITER", 1, "SOLVER.BASE_LR", 1e-12, "INPUT.FRAME", "256,192"]
     said = cli("train", *raccoons, *still, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out")
-    assert "start: coco" in " ".join(checkpoint("out")["config"]["PLAN"]["REASONS"])
+    assert dict(checkpoint("out")["plan"]["reasons"])["start"].startswith("coco")
     assert "raccoon (most of all " in said
     assert read_json("out/results.json")["AP50"] > 70
     cli("export", "out/model_final.pth", "--format", "transformers", "--output", "m")

@@ -185,10 +185,8 @@ def test_timing_the_steps_does_not_change_the_run(cli, tasks):
     words.remove("4")
     with pytest.MonkeyPatch.context() as patch:  # a clock on which each look takes a minute
         ticks = iter(range(0, 10**9, 60))
-        patch.setattr(
-            "gal_det.plan.time_budget.time", type("", (), {"perf_counter": ticks.__next__})
-        )
-        patch.setattr("gal_det.runs.setup.time", type("", (), {"perf_counter": ticks.__next__}))
+        for module in ("plan.time_budget", "plan.profiler", "runs.setup"):
+            patch.setattr(f"gal_det.{module}.time", type("", (), {"perf_counter": ticks.__next__}))
         cli("train", *words, "--minutes", 40, "OUTPUT_DIR", "timed")
     assert 10 < keys_of("timed")["SOLVER.MAX_ITER"] < 40
     cli("train", "--config-file", "timed/config.yaml", "OUTPUT_DIR", "again")

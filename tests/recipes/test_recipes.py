@@ -184,7 +184,7 @@ def test_given_keys_are_left_and_later_choices_follow_them():
     assert not keys.keys() & {*fixed, "INPUT.FRAME"}
     assert keys["SOLVER.MAX_ITER"] == 0
     assert keys["TEST.EVAL_PERIOD"] == 6 * 300 / 2 / 3
-    assert "SOLVER.IMS_PER_BATCH as given" in "".join(map(str, choices))
+    assert "SOLVER.IMS_PER_BATCH as given" in "".join(choice.text for choice in choices)
 
 
 def random_situation(rng):
@@ -207,7 +207,7 @@ def test_any_measurements_give_a_config_that_builds():
         ):
             cfg = layered(get_cfg(), Layer.PLAN, BASE | choices.as_keys() | {"TASK": task})
             build_adapter(cfg, {"class_names": ["a", "b"], "class_ids": [1, 2]})
-            schedule = build.build_schedule(cfg, images, situation.ranks).schedule
+            schedule = build.build_schedule(cfg, images, situation.ranks).lr
             assert 0 < schedule.warmup < schedule.steps
             assert np.prod(cfg.INPUT.FRAME or 0) <= 2**21
             assert all(choice.reason and "\n" not in str(choice) for choice in choices)

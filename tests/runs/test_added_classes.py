@@ -141,11 +141,11 @@ def test_a_class_with_objects_enough_gets_its_own_threshold(scenes):
     assert (best["threshold-zero"], best["threshold-one"]) == pytest.approx((0.675, 0.15))
 
 
-def test_turns_decide_how_often_a_sample_is_drawn():
-    turns = np.array([0.2, 1, 1, 3, 0, 0.8])
-    sampler = Sampler(6, 2, 0, turns=turns)
+def test_weights_decide_how_often_a_sample_is_drawn():
+    weights = np.array([0.2, 1, 1, 3, 0, 0.8])
+    sampler = Sampler(6, 2, 0, weights=weights)
     counts = np.bincount(np.ravel([sampler.epoch(number) for number in range(400)])) / 400
-    np.testing.assert_allclose(counts, turns, atol=0.06)
+    np.testing.assert_allclose(counts, weights, atol=0.06)
 
 
 def test_wrong_background_is_drawn_most_and_never_swamps_the_labels(sets):
@@ -153,9 +153,9 @@ def test_wrong_background_is_drawn_most_and_never_swamps_the_labels(sets):
     train = splits.train
     assert train.is_background.sum() + splits.test.is_background.sum() == 10
     errors = [0.9] + [0.0] * (train.is_background.sum() - 1)
-    turns = sample_weights.sample_weights(train, errors)[train.is_background]
-    assert turns[0] > 0.8 * turns.sum()
-    assert turns.sum() == pytest.approx(0.5 * 16)
+    weights = sample_weights.sample_weights(train, errors)[train.is_background]
+    assert weights[0] > 0.8 * weights.sum()
+    assert weights.sum() == pytest.approx(0.5 * 16)
 
 
 @pytest.fixture(scope="module")

@@ -74,7 +74,7 @@ def test_changed_labels_end_a_resume_or_void_its_score(cli, tasks, scenes):
     move_a_box(Path("set/annotations/test.json"))
     said = cli(*again)
     assert "The test data has changed" in said
-    assert "Test results after 4 steps" in said
+    assert "Test results:" in said
     move_a_box(Path("set/annotations/train.json"))
     assert "labels of DATASETS.TRAIN have changed" in cli(*again, "SOLVER.MAX_ITER", 6, status=2)
     assert checkpoint("r")["step"] == 4
@@ -96,7 +96,7 @@ def test_a_run_that_was_stopped_while_planning_is_not_taken_for_another(
         shutil.copytree(trained("classification"), "d")
     command = ["train", *tasks["regression"], "OUTPUT_DIR", "d", "--overwrite"]
     with monkeypatch.context() as patch:
-        patch.setattr("gal_det.runs.setup.settled", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("gal_det.runs.setup.plan_run", Mock(side_effect=KeyboardInterrupt))
         cli(*command, status=130)
     assert "whole command again" in cli("train", "--resume", "OUTPUT_DIR", "d", status=2)
     cli(*command)

@@ -177,9 +177,8 @@ def test_a_finished_run_is_left_alone_unless_asked(cli, tasks, trained):
     words = ["train", *tasks["classification"], "OUTPUT_DIR", "out"]
 
     def state():
-        return {
-            path: (path.read_bytes(), path.stat().st_mtime_ns) for path in Path("out").rglob("*.*")
-        }
+        paths = (path for path in Path("out").rglob("*.*") if path.name != ".lock")
+        return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
 
     before = state()
     assert "finished already" in cli(*words, "--resume")

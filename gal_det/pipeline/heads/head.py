@@ -9,7 +9,7 @@ import numpy as np
 from gal_det.pipeline.crops import CropSource, windows_around
 from gal_det.pipeline.networks import Network
 from gal_det.structures.arrays import Array
-from gal_det.structures.objects import Shape
+from gal_det.structures.objects import ObjectShape
 
 BOXES = "boxes"  # among a head's arrays: boxes that may take the place of the refiner's
 
@@ -33,7 +33,7 @@ class ObjectHead:
         """Return the field's arrays for an image that is larger by this `scale` of x and y."""
         raise NotImplementedError
 
-    def shapes(self, arrays: Mapping[str, np.ndarray]) -> Sequence[Shape]:
+    def shapes(self, arrays: Mapping[str, np.ndarray]) -> Sequence[ObjectShape]:
         """Return each object's value of the field, from what `decode` gave."""
         raise NotImplementedError
 

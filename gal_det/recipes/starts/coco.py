@@ -87,7 +87,9 @@ def plan_detector(m: BoxFingerprint, situation: Situation) -> Choices:
     costs = _costs(m, view, is_frozen, plan)
     if plan.number("MODEL.BACKBONE.FREEZE_AT") >= 5:
         channels = _ENCODER_CHANNELS if is_frozen else _BACKBONE_CHANNELS
-        large.choose_feature_cache(m, view, costs.frozen_ms, view.pixels / _CELL_PIXELS * channels, plan)
+        large.choose_feature_cache(
+            m, view, costs.frozen_ms, view.pixels / _CELL_PIXELS * channels, plan
+        )
     _choose_solver(is_frozen, plan)
     steps_for_images = max(8 * m.images, 100)
     steps_for_objects = 400 + m.objects / 2

@@ -8,7 +8,7 @@ import numpy as np
 from fvcore.common.config import CfgNode
 from torch import Tensor, nn
 
-from gal_det.adapters.detection.roi_heads.proposals import Proposals
+from gal_det.adapters.detection.roi_heads.proposals import CropProposals
 from gal_det.data.images.boxes import BoxSet
 from gal_det.evaluation.results import Evaluation
 from gal_det.pipeline.heads.head import ObjectHead
@@ -34,7 +34,7 @@ class HeadTraining(Protocol):
         """Build it. It is called with the crops' pixels, the refiner's maps at strides 4 and 8,
         which have `early` and `width` channels, and the labels."""
 
-    def targets(self, proposals: Proposals) -> list[np.ndarray]:
+    def targets(self, proposals: CropProposals) -> list[np.ndarray]:
         """Return arrays with a row for each crop."""
 
     def loss(self, output: Tensor, targets: Sequence[Tensor], count: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from detr.masks import MaskHead, mask_loss
 from gal_det.adapters.detection.roi_heads.head import HeadTraining
-from gal_det.adapters.detection.roi_heads.proposals import Proposals
+from gal_det.adapters.detection.roi_heads.proposals import CropProposals
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.results import Masks, Results
 from gal_det.errors import UserError
@@ -62,7 +62,7 @@ class MaskTraining(HeadTraining):
     def build(self, width: int, early: int, classes: int) -> nn.Module:
         return MaskHead(width, early, classes)
 
-    def targets(self, proposals: Proposals) -> list[np.ndarray]:
+    def targets(self, proposals: CropProposals) -> list[np.ndarray]:
         size = proposals.size
         shares = np.zeros((len(proposals.labels), size, size), np.float32)
         is_outlined = np.zeros(len(shares), np.float32)

@@ -27,7 +27,7 @@ _LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True)
-class Proposals:
+class CropProposals:
     """A step's crops, and the one object that each is about. Boxes are in the originals' pixels."""
 
     size: int
@@ -100,7 +100,7 @@ def draw_proposals(
     count: int,
     size: int,
     augmentation: Augmentation,
-) -> Proposals:
+) -> CropProposals:
     """Draw `count` crops of each original."""
     each, objects, variations = [], [], []
     for original, own in zip(originals, found, strict=True):
@@ -109,4 +109,4 @@ def draw_proposals(
         rng = random.Random(original.seed)
         variations += [augmentation.variation(rng, original.objects) for _ in range(count)]
     windows, boxes, labels, overlaps, rows = map(np.concatenate, zip(*each, strict=True))
-    return Proposals(size, windows, boxes, labels, overlaps, rows, objects, variations)
+    return CropProposals(size, windows, boxes, labels, overlaps, rows, objects, variations)

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor
 
 from detr import dinov2
+from detr.convolution import conv_block
 from detr.freezing import Freezing, freeze
 from detr.halves import Backbone
-from detr.layers import Residual, conv_block
+from detr.layers import Residual
 from detr.resnet import RESNETS, FrozenResNet
 
 _PROBE = 256
@@ -144,6 +145,7 @@ def build_backbone(
     freeze_depthwise: bool = False,
     stride_in_1x1: bool = False,
     dropout: float = 0.0,
+    blocks: int = dinov2.BLOCKS,
 ) -> nn.Module:
     """Build a randomly initialised backbone, without its `skip` coarsest scales.
 
@@ -157,7 +159,7 @@ def build_backbone(
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
     if name == dinov2.NAME:
-        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0, dropout)
+        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0, dropout, blocks)
     backbone: nn.Module
     if name == "tiny":
         backbone = TinyBackbone(widths[: max(len(widths) - skip, 0)], levels, depth)

@@ -1,4 +1,4 @@
-"""Faster 3x3 convolutions for CPUs that have AVX2 but not AVX-512.
+"""Convolution blocks, with faster 3x3 kernels for CPUs that have AVX2 but not AVX-512.
 
 At stride 1 this is Winograd's F(4x4, 3x3), with a quarter of the multiplications: a 6x6 tile of the
 input and the kernel are each turned into 36 values, whose products give a 4x4 tile of the output.
@@ -98,7 +98,7 @@ def pays(conv: nn.Conv2d, x: Tensor) -> bool:
     return (
         is_float32_on("AVX2", x)
         and shape == ((3, 3), (1, 1), (1, 1), 1)
-        and conv.in_channels >= 128
+        and conv.in_channels >= 96
         and x[:, 0].numel() >= 512
     )
 
@@ -106,3 +106,24 @@ def pays(conv: nn.Conv2d, x: Tensor) -> bool:
 def conv3x3(x: Tensor, weight: Tensor, stride: int) -> Tensor:
     """Return `F.conv2d(x, weight, None, stride, 1)` for float32 on a CPU."""
     return _Convolution.apply(x, weight, stride)
+
+
+class Conv2d(nn.Conv2d):
+    """A convolution without a bias, which trains through `conv3x3` where that pays."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self.training and self.stride == (1, 1) and pays(self, input):
+            return conv3x3(input, self.weight, 1)
+        return super().forward(input)
+
+
+def conv_block(
+    inputs: int, outputs: int, stride: int = 1, kernel: int = 3, dilation: int = 1
+) -> nn.Sequential:
+    """Build a convolution with batch norm and ReLU."""
+    padding = dilation * ((kernel - stride + 1) // 2)
+    return nn.Sequential(
+        Conv2d(inputs, outputs, kernel, stride, padding, dilation, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(inplace=True),
+    )

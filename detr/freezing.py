@@ -1,6 +1,6 @@
 """Freezing the early stages, the batch norm or the depthwise convolutions of any image network.
 
-A network is run once on a blank image, to see its stages and which convolution datasets which norm.
+A network is run once on a blank image, to see its stages and which convolution feeds which norm.
 Its tensors keep their names, so the same weights load whatever is frozen.
 """
 
@@ -15,6 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
+
+from detr.convolution import Conv2d
 
 ALL_STAGES = 5
 
@@ -69,7 +71,7 @@ class _FoldedConv(nn.Module):
         super().__init__()
         self.weight, self.bias = conv.weight, conv.bias
         self.layout: tuple[Any, ...] = conv.stride, conv.padding, conv.dilation, conv.groups
-        self.pads_as_tensorflow = type(conv) is not nn.Conv2d
+        self.pads_as_tensorflow = type(conv).__name__ == "Conv2dSame"
         self._norm = (norm,)  # in a tuple, so that it is not saved twice
         self.settled: tuple[Tensor, Tensor] | None = None  # once the weights no longer change
 
@@ -116,7 +118,7 @@ def _is_plain_norm(module: nn.Module) -> bool:
 
 
 def _is_plain_conv(module: nn.Module) -> bool:
-    known = type(module) is nn.Conv2d or type(module).__name__ == "Conv2dSame"
+    known = type(module) in (nn.Conv2d, Conv2d) or type(module).__name__ == "Conv2dSame"
     return known and module.padding_mode == "zeros"
 
 

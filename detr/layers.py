@@ -86,15 +86,3 @@ class MLP(nn.Module):
 class Residual(nn.Sequential):
     def forward(self, input: Tensor) -> Tensor:
         return input + super().forward(input)
-
-
-def conv_block(
-    inputs: int, outputs: int, stride: int = 1, kernel: int = 3, dilation: int = 1
-) -> nn.Sequential:
-    """Build a convolution with batch norm and ReLU."""
-    padding = dilation * ((kernel - stride + 1) // 2)
-    return nn.Sequential(
-        nn.Conv2d(inputs, outputs, kernel, stride, padding, dilation, bias=False),
-        nn.BatchNorm2d(outputs),
-        nn.ReLU(inplace=True),
-    )

@@ -4,7 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr.layers import Residual, conv_block
+from detr.convolution import conv_block
+from detr.layers import Residual
 
 _MIDDLE_WIDTH, _FINE_WIDTH = 32, 24  # at strides 4 and 2
 

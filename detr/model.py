@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from detr.architecture import Architecture, ClassLoss, Memory, Outputs, Proposals
 from detr.backbone import describe
+from detr.convolution import conv_block
 from detr.halves import in_halves
-from detr.layers import MLP, conv_block
+from detr.layers import MLP
 from detr.position import grid_code, shrink_mask
 from detr.proposals import ProposalDecoding
 from detr.transformer import DecoderLayer, EncoderLayer, padding_bias, project_memory

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from detr.backbone import describe
 from detr.boxes import compare
+from detr.convolution import conv_block
 from detr.criterion import BoxLoss
 from detr.freezing import folded
-from detr.layers import Linear, Residual, conv_block
+from detr.layers import Linear, Residual
 from detr.unlabelled import IMPOSSIBLE
 
 _WIDTH, _SUMMARY_WIDTH = 48, 128

@@ -91,6 +91,8 @@ class MODEL:
         WIDTHS = Key((16, 48, 96, 128), POSITIVE, count=SOME)
         # tiny, dinov2: residual convolutions at each width after the first.
         DEPTH = Key(1)
+        # dinov2: how many of its blocks are used.
+        BLOCKS = Key(12, Rule("8 or 12", lambda x: x in (8, 12)))
         # dinov2: the share of its channels that a step leaves out.
         DROPOUT = Key(0.0, BELOW_ONE)
         # False: rounded from one image, which takes a patch of 14 for 13.
@@ -101,7 +103,7 @@ class MODEL:
         HIDDEN_DIM = Key(256, POSITIVE)
         # Attention heads.
         NHEADS = Key(8, POSITIVE)
-        # The width inside a dataset-forward block.
+        # The width inside a feed-forward block.
         DIM_FEEDFORWARD = Key(2048, POSITIVE)
         # Encoder layers.
         ENC_LAYERS = Key(6)
@@ -149,6 +151,9 @@ class MODEL:
         NETWORK = Key("auto")
         # The side of a crop.
         SIZE = Key(64, Rule("a multiple of 32, from 64", lambda x: x >= 64 and x % 32 == 0))
+        # Crops are cut from a copy of the image with at least this many times the resolution of the
+        # detector's input, or else from the image itself.
+        DETAIL = Key(3.0, POSITIVE)
 
     class CLASSIFIER:
         # small_cnn, dinov2, or a model of torchvision or timm. timm/NAME insists on timm.
@@ -422,6 +427,9 @@ class SOLVER:
     EMA_DECAY = Key(0.0, BELOW_ONE)
     # Above 0, stop after this many evaluations of the validation split without a new best.
     PATIENCE = Key(0)
+    # Detection: once the score on held-out images has levelled off, the learning rate falls to 0
+    # and the run ends. The plan sets it, and giving a length turns it off.
+    EARLY_DECAY = Key(False)
     # Detection: the run ends with its starting weights if they score higher than the trained ones,
     # on images that it has not learned. The plan sets it for published detectors.
     FALL_BACK = Key(False)

@@ -23,6 +23,7 @@ from gal_det.migrations import is_stored
 
 _ALONG_WITH: dict[str, Mapping[str, object]] = {
     "MODEL.BACKBONE.FREEZE_AT": {"MODEL.BACKBONE.FREEZE_ANY": True},
+    **{key: {"SOLVER.EARLY_DECAY": False} for key in ("SOLVER.MAX_ITER", "SOLVER.EPOCHS")},
     "INPUT.FRAME": {"INPUT.TILE.SIZE": 0},
     **{key: {"INPUT.FRAME": (), "INPUT.TILE.SIZE": 0} for key in SIZE_KEYS},
     **{key: {"MODEL.PIXELS_GIVEN": True} for key in PIXEL_KEYS},

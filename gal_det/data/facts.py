@@ -24,6 +24,7 @@ class InputFacts(TypedDict, total=False):
     tiling: Document
     resizing: Document
     second_look: Document
+    crop_detail: float
     mask_size: int
     boxes_from_masks: bool
     kept: list[Document]  # see `KeptPart`

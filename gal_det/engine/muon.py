@@ -22,11 +22,28 @@ _ADAM_RMS = 0.2  # of a typical AdamW update; so both take the same rate (Liu an
 _LEAST_SIDE = 16  # narrower matrices are output layers and depthwise kernels
 
 
+def _through_gram(x: Tensor) -> Tensor:
+    """Run the same iteration on the small Gram matrices, and multiply the wide ones only once."""
+    a, b, c = _POLYNOMIAL
+    gram = x @ x.mT
+    product = None
+    for remaining in reversed(range(_ITERATIONS)):
+        factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+        factor.diagonal(dim1=1, dim2=2).add_(a)
+        product = factor if product is None else factor @ product
+        if remaining:
+            gram = factor @ gram @ factor
+    return product @ x
+
+
 def _orthogonalised(matrices: Tensor) -> Tensor:
     """Run the Newton-Schulz iteration on (N, rows, columns) matrices with no more rows than
     columns."""
     x = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-12)
-    x = x.bfloat16() if has_bfloat16(x.device) else x
+    if has_bfloat16(x.device):
+        x = x.bfloat16()
+    elif x.shape[2] >= 2 * x.shape[1]:  # 16 bits would be too coarse for that way
+        return _through_gram(x)
     a, b, c = _POLYNOMIAL
     for _ in range(_ITERATIONS):
         gram = x @ x.mT

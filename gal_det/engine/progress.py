@@ -1,6 +1,6 @@
 """A run's schedule, and where the run stands in it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gal_det.adapters.protocol import Dataset
 from gal_det.engine.evidence import Verdict
@@ -28,7 +28,7 @@ class TrainSchedule:
 
     @property
     def max_iter(self) -> int:
-        return self.lr.steps
+        return self.lr.end
 
     def sampler(self, dataset: Dataset) -> Sampler:
         samples, groups = len(dataset.data), dataset.groups
@@ -50,6 +50,11 @@ class Progress:
     probed_at: int = 0  # the step after which those were measured
     fallback: Fallback | None = None  # until the trained weights have won against it
     verdict: Verdict | None = None  # the latest
+    held_out_scores: dict[int, float] = field(default_factory=dict)  # by step
+    decay: tuple[int, int] | None = None  # its first step and its end, if the run ends early
 
-    def is_over(self, schedule: TrainSchedule) -> bool:
-        return self.step >= schedule.max_iter or 0 < schedule.patience <= self.stale
+    def shortened(self, planned: TrainSchedule) -> TrainSchedule:
+        return replace(planned, lr=replace(planned.lr, decay=self.decay)) if self.decay else planned
+
+    def is_over(self, planned: TrainSchedule) -> bool:
+        return self.step >= self.shortened(planned).max_iter or 0 < planned.patience <= self.stale

@@ -22,8 +22,16 @@ class LRSchedule:
     gamma: float = 0.1
     warmup: int = 0
     warmup_factor: float = 0.001
+    decay: tuple[int, int] | None = None  # between these steps it falls to 0, and the run ends
+
+    @property
+    def end(self) -> int:
+        return self.decay[1] if self.decay else self.steps
 
     def __call__(self, step: int) -> float:
+        if self.decay and step > self.decay[0]:
+            start, end = self.decay
+            return self(start) * (end - step) / (end - start)
         if self.cosine:
             factor = (1 + math.cos(math.pi * step / self.steps)) / 2
         else:

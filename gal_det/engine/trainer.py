@@ -37,7 +37,7 @@ class Hook:
         pass
 
     def stops(self, trainer: "Trainer") -> Sequence[int]:
-        """Return the steps after which its sample weights may change."""
+        """Return the steps after which it may change the sample weights, or the run's length."""
         return ()
 
     def before_steps(self, trainer: "Trainer") -> None:
@@ -62,7 +62,7 @@ class Trainer:
     """`folder` is None on all ranks but the main one. `header` goes into every checkpoint."""
 
     learner: Learner
-    schedule: TrainSchedule
+    planned: TrainSchedule
     train: Dataset
     folder: RunFolder | None
     header: Checkpoint
@@ -92,8 +92,12 @@ class Trainer:
                 hook.after_train(self)
 
     @property
+    def schedule(self) -> TrainSchedule:
+        return self.progress.shortened(self.planned)
+
+    @property
     def is_over(self) -> bool:
-        return self.progress.is_over(self.schedule)
+        return self.progress.is_over(self.planned)
 
     def is_time(self, period: int) -> bool:
         return period > 0 and self.progress.step % period == 0

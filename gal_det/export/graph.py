@@ -21,7 +21,7 @@ from gal_det.pipeline.ensemble import setting_for
 from gal_det.pipeline.heads.head import BOXES
 from gal_det.pipeline.networks import MAIN
 from gal_det.pipeline.pipeline import Pipeline
-from gal_det.pipeline.preprocessing import LOOK_DETAIL, Preprocessing
+from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.pipeline.resizing import Resizing
 from gal_det.structures.arrays import twice
 from gal_det.structures.objects import Threshold, is_valid
@@ -74,10 +74,10 @@ def _input_size(how: Preprocessing, size: Tensor) -> Tensor:
     return torch.where(exact.round() == low, size, fitted)
 
 
-def _look_size(size: Tensor, input_size: Tensor) -> Tensor:
+def _look_size(how: Preprocessing, size: Tensor, input_size: Tensor) -> Tensor:
     """Do as `Preprocessing.look_size`."""
     scale = (input_size.prod() / size.prod()).sqrt()
-    return (size / (1 / (LOOK_DETAIL * scale)).floor().clamp(min=1)).ceil()
+    return (size / (1 / (how.crop_detail * scale)).floor().clamp(min=1)).ceil()
 
 
 def _call(name: str, examples: Examples, *inputs: Tensor) -> Sequence[Tensor]:
@@ -185,7 +185,7 @@ class DetectorGraph(nn.Module):
         planes = image.permute(2, 0, 1)[None]
         size = _size_of(planes)
         input_size = _input_size(how, size)
-        look_size = _look_size(size, input_size)
+        look_size = _look_size(how, size, input_size)
         source = _GraphCrops(_resized(planes, look_size, Resizing()))
         boxes, scores, labels = self._detected(planes, input_size)
         boxes = boxes * twice(look_size / input_size).float()

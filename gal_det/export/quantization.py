@@ -119,10 +119,10 @@ class _Examples:
     """Inputs, as onnxruntime's calibration reads them."""
 
     def __init__(self, name: str, inputs: Iterable[np.ndarray]) -> None:
-        self._datasets = ({name: np.ascontiguousarray(each, np.float32)} for each in inputs)
+        self._feeds = ({name: np.ascontiguousarray(each, np.float32)} for each in inputs)
 
     def get_next(self) -> dict[str, np.ndarray] | None:
-        return next(self._datasets, None)
+        return next(self._feeds, None)
 
 
 def in_8_bits(model: Any, examples: Sequence[np.ndarray] = (), large: int = LARGE_BACKBONE) -> Any:

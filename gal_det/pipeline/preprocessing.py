@@ -14,7 +14,7 @@ from gal_det.pipeline.tiles import Tiling
 from gal_det.structures.geometry import Size
 
 Levels = tuple[float, float]  # the values that become black and white
-LOOK_DETAIL = 3  # crops are cut from at least this many times the detector's resolution
+LOOK_DETAIL = 3.0  # the usual `MODEL.SECOND_LOOK.DETAIL`
 
 
 def levels_of(values: Sequence[float]) -> Levels | None:
@@ -34,6 +34,7 @@ class Preprocessing:
     heads: tuple[ObjectHead, ...] = ()
     boxes_from_masks: bool = False
     kept: KeptParts = ()
+    crop_detail: float = LOOK_DETAIL
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Preprocessing":
@@ -51,6 +52,7 @@ class Preprocessing:
             tuple(head(size) for head in HEADS if (size := facts.get(f"{head.name}_size"))),
             facts.get("boxes_from_masks", False),
             kept,
+            facts.get("crop_detail", LOOK_DETAIL),
         )
 
     @property
@@ -74,6 +76,8 @@ class Preprocessing:
         if self.heads:
             facts |= {f"{head.name}_size": head.size for head in self.heads}
             facts["boxes_from_masks"] = self.boxes_from_masks
+        if self.crop_detail != LOOK_DETAIL:
+            facts["crop_detail"] = self.crop_detail
         return facts
 
     @property
@@ -96,7 +100,7 @@ class Preprocessing:
         scale = math.sqrt(math.prod(self.input_size(size)) / math.prod(size))
         if self.tiling:
             scale = self.tiling.scale_of(size)
-        divisor = max(int(1 / (LOOK_DETAIL * scale)), 1)
+        divisor = max(int(1 / (self.crop_detail * scale)), 1)
         return math.ceil(size[0] / divisor), math.ceil(size[1] / divisor)
 
     def inputs_of(self, size: Size) -> int:

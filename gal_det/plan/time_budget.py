@@ -144,6 +144,7 @@ def with_fit(planned: Planned, samples: int, ranks: int, fit: Fit) -> Planned:
         )
     keys = _schedule(cfg, schedule, fit.steps)
     keys |= {"DATALOADER.VIEWS": fit.views, "DATALOADER.BANKS": fit.banks}
+    keys["SOLVER.EARLY_DECAY"] = False
     if cfg.PLAN.ENABLED:
         return planned.with_keys(keys, *_reasons(cfg, fit))
     log.info("Length: %s", _reasons(cfg, fit)[0].text)

@@ -260,6 +260,17 @@ def choose_length(plan: Choices, images: int, steps: float, why: str, reviews: b
     plan.add("length", f"{steps:,} steps, {why}", free)
 
 
+def choose_early_decay(plan: Choices) -> None:
+    """Let a run end before its planned length, unless that is fixed."""
+    situation = plan.situation
+    is_fixed = situation.fixed.keys() & {"SOLVER.MAX_ITER", "SOLVER.EPOCHS", "SOLVER.EARLY_DECAY"}
+    if situation.is_native and not (
+        is_fixed or situation.milliseconds or plan.value("DATASETS.FOLDS")
+    ):
+        why = "as soon as the score on held-out images has levelled off"
+        plan.add("early end", why, {"SOLVER.EARLY_DECAY": True})
+
+
 def views_in_words(count: int) -> str:
     noun = "view" if count == 1 else "views"
     return f"{count} augmented {noun} of each image"

@@ -14,6 +14,7 @@ from gal_det.recipes.choices import (
     Situation,
     Work,
     choose_batch,
+    choose_early_decay,
     choose_length,
     choose_test_precision,
     choose_unmirrored,
@@ -299,7 +300,7 @@ def _choose_steps(m: BoxFingerprint, view: View, strides: _Strides, plan: Choice
     get less training."""
     input_ms = _input_ms(view, strides, plan)
     step_ms = _STEP_MS + plan.number("SOLVER.IMS_PER_BATCH") * input_ms
-    choose_second_look(m, plan, _ZEN5_SHARE * step_ms)  # it learns as much from its time
+    choose_second_look(m, view, plan, _ZEN5_SHARE * step_ms)  # it learns as much from its time
     scoring_ms = _SCORING_SHARE * max(view.tiles, 1) * input_ms
     training_ms = _TRAINING_MS * effort(m.images)
     if plan.situation.gpu:
@@ -317,6 +318,7 @@ def _choose_steps(m: BoxFingerprint, view: View, strides: _Strides, plan: Choice
     reviews_ms = _REVIEWED_SHARE * m.images * predicting_ms
     reviews = plan.situation.gpu or reviews_ms < _MOST_REVIEW_SHARE * training_ms
     choose_length(plan, m.images, steps, why, reviews)
+    choose_early_decay(plan)
     plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
     plan.useful_steps = FEWEST_STEPS
     tell_cost(plan, predicting_ms, is_quick=True)
@@ -341,12 +343,12 @@ def _small_model_on_gpu(m: BoxFingerprint, situation: Situation) -> Choices | No
         return None
     on_cpu = plan_detection(m, replace(as_cpu, fixed=_without_length(situation.fixed)))
     plan = Choices(as_cpu)
-    _choose_network(m, plan)
+    view, _ = _choose_network(m, plan)
     plan.situation = replace(situation, network=None)
     plan.add("device", "a GPU trains a CPU's model, in fewer steps", {"SOLVER.TF32": True})
     batch = _SMALL_GPU_BATCH * int(on_cpu.number("SOLVER.IMS_PER_BATCH"))
     choose_batch(plan, batch, f"or {_SMALL_GPU_BATCH} times a CPU's")
-    choose_second_look(m, plan, math.inf)
+    choose_second_look(m, view, plan, math.inf)
     steps = max(_SMALL_GPU_STEPS * on_cpu.number("SOLVER.MAX_ITER"), FEWEST_STEPS)
     choose_length(plan, m.images, steps, "which show more images than a CPU's run does")
     tell_cost(plan, on_cpu.cost, is_quick=True)

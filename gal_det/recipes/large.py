@@ -105,7 +105,7 @@ def choose_steps(
     choose_batch(plan, batch, "which suits the device")
     batch = int(plan.number("SOLVER.IMS_PER_BATCH"))
     head_ms = _STEP_MS + batch * costs.trained_ms
-    look_ms = choose_second_look(m, plan, _LOOK_SHARE * head_ms, is_usual=wants_look)
+    look_ms = choose_second_look(m, view, plan, _LOOK_SHARE * head_ms, is_usual=wants_look)
     uncached_ms = head_ms + look_ms + batch * costs.frozen_ms
     step_ms = uncached_ms
     if plan.value("DATALOADER.VIEWS"):

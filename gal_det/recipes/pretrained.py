@@ -73,7 +73,8 @@ def plan_pretrained(m: BoxFingerprint, spec: Spec, situation: Situation) -> Choi
     else:
         choose_batch(plan, 4, "for a CPU")
     _choose_solver(spec, plan)
-    choose_second_look(m, plan, math.inf, is_usual=False)  # beside such a model, any look is cheap
+    # Beside such a model, any look is cheap.
+    choose_second_look(m, view, plan, math.inf, is_usual=False)
     _choose_steps(m, m.images * view.inputs_per_image, spec, plan)
     choose_fallback(plan)
     return plan

@@ -2,7 +2,9 @@
 
 from gal_det.data.fingerprint import BoxFingerprint
 from gal_det.pipeline.crops import MARGIN
+from gal_det.pipeline.preprocessing import LOOK_DETAIL
 from gal_det.recipes.choices import Choices
+from gal_det.recipes.view import View
 
 _TRAINED_CROP_MS, _SEEN_CROP_MS = 3.0, 0.8  # at the usual size
 _USUAL_SIZE = 64
@@ -22,6 +24,12 @@ _BUDGET_FOR_LOW_SCORES = 4
 
 def _size_factor(plan: Choices) -> float:
     return (plan.number("MODEL.SECOND_LOOK.SIZE") / _USUAL_SIZE) ** 2
+
+
+def _detail(view: View, plan: Choices) -> float:
+    """Return the resolution, over the detector's, at which a small object just fills its crop."""
+    box_side = plan.number("MODEL.SECOND_LOOK.SIZE") / (1 + 2 * MARGIN)
+    return round(min(max(box_side / view.objects.low, 1.0), LOOK_DETAIL), 1)
 
 
 def _choose_masks(m: BoxFingerprint, plan: Choices, corrects_boxes: bool) -> None:
@@ -60,7 +68,7 @@ def _choose_boxes_seen(plan: Choices, corrects_boxes: bool) -> None:
 
 
 def choose_second_look(
-    m: BoxFingerprint, plan: Choices, wanted_ms: float, *, is_usual: bool = True
+    m: BoxFingerprint, view: View, plan: Choices, wanted_ms: float, *, is_usual: bool = True
 ) -> float:
     """Choose crops that take about `wanted_ms` of each step, and return the time that they take.
     Masks come on top. Unless it `is_usual`, there is a look only for masks, or if the user asks."""
@@ -80,7 +88,8 @@ def choose_second_look(
     plan.add(
         "second look",
         f"{task} from the original image, and learns from {crops} crops of each sample",
-        {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops},
+        {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops}
+        | {"MODEL.SECOND_LOOK.DETAIL": _detail(view, plan)},
     )
     _choose_boxes_seen(plan, corrects_boxes)
     return batch * plan.number("SOLVER.SECOND_LOOK.CROPS") * crop_ms

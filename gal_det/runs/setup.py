@@ -193,7 +193,9 @@ def _resumed_run(
     if changed := changed_splits(header, earlier):
         progress = replace(progress, results=None)
     if "val" in changed:
-        progress = replace(progress, best=None, stale=0)
+        progress = replace(progress, best=None, stale=0, held_out_scores={})
+    if progress.decay and not cfg.SOLVER.EARLY_DECAY:  # its length has now been given
+        progress = replace(progress, decay=None)
     return ResolvedRun(cfg, splits, data, schedule, header, learner, progress)
 
 

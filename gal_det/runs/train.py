@@ -4,10 +4,11 @@ import logging
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.feature_cache import FeatureCache
-from gal_det.adapters.protocol import Tunable, Weighting
+from gal_det.adapters.protocol import Dataset, Tunable, Weighting
 from gal_det.builders.build import RunData
 from gal_det.builders.feature_cache import FrozenLayers, uses_feature_cache
 from gal_det.config.data_options import read_splits
@@ -15,6 +16,7 @@ from gal_det.config.layers import refuse_stock_detector
 from gal_det.engine.eta import Filling
 from gal_det.engine.events import FoldRelay, StopAskedError
 from gal_det.engine.folder import RunFolder
+from gal_det.engine.hooks.early_decay import EarlyDecayHook
 from gal_det.engine.hooks.evaluation import (
     BestCheckpointer,
     EvalHook,
@@ -35,6 +37,7 @@ from gal_det.engine.trainer import Hook, Trainer
 from gal_det.engine.world import World
 from gal_det.errors import some
 from gal_det.evaluation.results import Scores
+from gal_det.reporting.pictures import spread
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.folds import cross_validated, forget_folds, save_fold
 from gal_det.runs.output import clear_for_new_run, run_folder, write_config
@@ -43,6 +46,8 @@ from gal_det.runs.setup import ResolvedRun, RunOptions, set_up
 from gal_det.runs.supplies import Supplies
 
 log = logging.getLogger(__name__)
+
+_MOST_CHECKED = 48  # held-out samples, whose score decides whether a run ends early
 
 
 def train(cfg: CfgNode, world: World, options: RunOptions) -> Scores:
@@ -105,6 +110,19 @@ def _final_evaluation(
     return FoldsEvalHook(samples, pictures, held_out=held_out)
 
 
+def _checked_samples(data: RunData) -> Dataset | None:
+    """Return some samples that the model does not learn from, and that are not the test split's."""
+    if not isinstance(data.adapter, Tunable):
+        return None
+    dataset = data.val or data.train
+    rows = np.arange(len(dataset.data))
+    if not data.val:
+        rows = rows[data.adapter.tuner.is_set_aside(data.train)]
+    if not len(rows):
+        return None
+    return data.adapter.subset(dataset, rows[spread(len(rows), _MOST_CHECKED)])
+
+
 def _hooks(
     run: ResolvedRun, data: RunData, final: FinalEvalHook, options: RunOptions
 ) -> list[Hook]:
@@ -112,6 +130,8 @@ def _hooks(
     adapter = data.adapter
     best = BestCheckpointer(data.val is not None, options.keeps_model)
     hooks: list[Hook] = []
+    if run.cfg.SOLVER.EARLY_DECAY and not run.cfg.DATASETS.FOLDS:
+        hooks += map(EarlyDecayHook, filter(None, [_checked_samples(data)]))
     if isinstance(adapter, Tunable) and (is_aside := adapter.tuner.is_set_aside(data.train)).any():
         hooks.append(SetAsideHook(adapter, is_aside))
     if isinstance(adapter, Weighting):
@@ -140,7 +160,8 @@ def _trainer(
     trainer = Trainer(run.learner, run.schedule, data.train, folder, run.header, progress, hooks)
     trainer.gives_way = options.gives_way
     if isinstance(data.train, FeatureCache) and run.schedule.cache_steps:
-        trainer.filling = partial(Filling, data.train, run.schedule.max_iter, trainer.orders)
+        cache = data.train
+        trainer.filling = lambda: Filling(cache, trainer.schedule.max_iter, trainer.orders)
     return trainer
 
 
@@ -154,8 +175,9 @@ def _announce(run: ResolvedRun) -> None:
     log.info("Samples: %s", ", ".join(f"{len(f.data):,} {s}" for s, f in datasets.items() if f))
     parameters = sum(p.numel() for p in learner.model.parameters() if p.requires_grad)
     log.info(
-        "Training %s parameters for %d steps of %d, on %d x %s",
-        *(f"{parameters:,}", schedule.max_iter, schedule.batch),
+        "Training %s parameters for %s%d steps of %d, on %d x %s",
+        *(f"{parameters:,}", "up to " * run.cfg.SOLVER.EARLY_DECAY),
+        *(schedule.max_iter, schedule.batch),
         *(learner.world.size, learner.world.device.type),
     )
 

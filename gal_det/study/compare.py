@@ -68,6 +68,7 @@ def with_flags(
 def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[CfgNode, Splits]:
     """Settle one plan for all arms and seeds: that of the runs so far, or else a new one, which
     leaves alone the keys that the arms vary. Each run follows its own weights."""
+    cfg = layered(cfg, Layer.USER, {"SOLVER.EARLY_DECAY": False})  # all get the same length
     if cfg.PLAN.ENABLED:
         varied = [key for arm in build_arms(cfg) for key in arm.overrides]
         cfg = layered(cfg, Layer.USER, {"PLAN.KEEP": [*dict.fromkeys([*cfg.PLAN.KEEP, *varied])]})

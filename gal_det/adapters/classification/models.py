@@ -9,7 +9,7 @@ from torch import nn
 
 from detr import dinov2
 from detr.backbone import is_torchvision
-from detr.layers import conv_block
+from detr.convolution import conv_block
 from gal_det.errors import UserError, suggest
 
 

@@ -82,6 +82,7 @@ def _backbone(backbone: CfgNode) -> partial[nn.Module]:
         widths=backbone.WIDTHS,
         depth=backbone.DEPTH,
         dropout=backbone.DROPOUT,
+        blocks=backbone.BLOCKS,
     )
 
 
@@ -181,6 +182,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         heads=tuple(head.predictor(cfg.MODEL.SECOND_LOOK.SIZE) for head in heads),
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
         kept=parts,
+        crop_detail=cfg.MODEL.SECOND_LOOK.DETAIL,
     )
     tuned = {"threshold", "class_thresholds", "chosen_on", "longest_trained_side"}
     tuned |= {LOOK_WEIGHT} if preprocessing.refiner else set()

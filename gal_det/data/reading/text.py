@@ -93,7 +93,7 @@ def read_head(path: Path, size: int) -> str:
 
 
 def read_text(path: Path, limit: int = limits.SMALL_FILE_BYTES) -> str:
-    """Return a file's text, with every kind of line end as a line dataset."""
+    """Return a file's text, with every kind of line end as a line feed."""
     limits.check_size(path, limit)
     try:
         with path.open("rb") as file:

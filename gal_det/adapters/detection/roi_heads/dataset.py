@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.utils.data import get_worker_info
 
 from gal_det.adapters.detection.augment import Scene
 from gal_det.adapters.detection.dataset import BoxDataset, as_batch
@@ -42,6 +43,8 @@ def _cut_out(scene: Scene, origin: Affine, seed: int) -> Original:
 
 def _in_one_block(originals: Sequence[Original]) -> list[Original]:
     """Copy the pixels into one piece of memory, which a loader worker hands over at once."""
+    if not get_worker_info():
+        return list(originals)
     counts = [original.pixels.numel() for original in originals]
     parts = originals[0].pixels.new_empty(sum(counts)).split(counts)
     return [

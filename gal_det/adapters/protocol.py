@@ -145,6 +145,9 @@ class Tuner(Protocol[G, P]):
     def is_set_aside(self, train: G) -> np.ndarray:
         """Tell which training samples are kept from the model until its settings are chosen."""
 
+    def steady_sample(self, dataset: G, rows: np.ndarray) -> np.ndarray:
+        """Return as few of the rows as give a steady score, or none if all are too few."""
+
     def usual_settings(self, train: G) -> Settings:
         """Return the settings that hold where none has been chosen."""
 

@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple, cast
 
 import torch
@@ -116,8 +117,9 @@ def build_schedule(cfg: CfgNode, samples: int, ranks: int) -> TrainSchedule:
         raise UserError(
             "SOLVER.PATIENCE counts evaluations: set TEST.EVAL_PERIOD or TEST.EVAL_EPOCHS."
         )
-    if solver.FALL_BACK and cfg.TASK != "detection":
-        raise UserError(f"SOLVER.FALL_BACK is for detection, and this run is {cfg.TASK}.")
+    for key in ("SOLVER.FALL_BACK", "SOLVER.EARLY_DECAY", "TEST.QUICK_MODEL"):
+        if attrgetter(key)(cfg) and cfg.TASK != "detection":
+            raise UserError(f"{key} is for detection, and this run is {cfg.TASK}.")
     has_feature_cache = bool(cfg.DATALOADER.VIEWS)
     return TrainSchedule(
         lr=lr,

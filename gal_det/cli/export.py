@@ -2,28 +2,26 @@
 
 import os
 from argparse import Namespace
-from importlib.util import find_spec
 from pathlib import Path
 
 from gal_det.errors import UserError
 from gal_det.export.transformers import export_transformers
 from gal_det.export.weights import export_weights
-from gal_det.inference.predictor import Predictor, model_in
+from gal_det.inference.backends.opening import model_in
+from gal_det.inference.predictor import Predictor
 
 
 def _export_onnx(predictor: Predictor, args: Namespace) -> None:
-    for library in ("onnx", "onnxruntime", "onnxscript"):
-        if not find_spec(library):
-            raise UserError(
-                f"Export needs {library}. In a gal-det checkout, run: pip install '.[export]'"
-            )
+    from gal_det.export.int8 import export_in_8_bits  # onnx takes a second to import
+    from gal_det.export.onnx_file import OnnxExport
+
+    if args.int8 and not predictor.takes_images:
+        raise UserError("--int8 is for models of images. A table's model is small already.")
+    export = OnnxExport(predictor, args.output, args.standalone)
     if args.int8:
-        from gal_det.export.int8 import export_in_8_bits
-
-        return export_in_8_bits(predictor, args.output, args.standalone, args.data)
-    from gal_det.export.onnx_file import export_onnx
-
-    return export_onnx(predictor, args.output, args.standalone)
+        export_in_8_bits(export, args.data)
+    else:
+        export.write(export.networks)
 
 
 def run(args: Namespace) -> None:

@@ -482,6 +482,9 @@ class TEST:
     MASKS = Key(True)
     # With masks: a detection's box is the one around its mask, unless that fails the run's check.
     BOXES_FROM_MASKS = Key(False)
+    # Detection: the run ends by writing model_quick.onnx, which then predicts for its folder on a
+    # CPU. The plan sets it on a CPU. See docs/deploying.md.
+    QUICK_MODEL = Key(False)
     # False: INPUT.FRAME is for training alone, and images are scored at INPUT.MIN_SIZE_TEST.
     IN_FRAME = Key(True)
 

@@ -149,7 +149,8 @@ class RunFolder:
         return [RunFolder(path) for path in sorted(self.path.glob("folds/*/")) if path.is_dir()]
 
     def remove_checkpoints(self) -> None:
-        for path in (*self.checkpoint_files(), self.path / "last_checkpoint"):
+        made_from_them = self.path / "last_checkpoint", self.path / "model_quick.onnx"
+        for path in (*self.checkpoint_files(), *made_from_them):
             ownership.discard(path)
 
     def clear(self) -> None:

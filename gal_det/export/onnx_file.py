@@ -67,14 +67,14 @@ class OnnxExport:
     """A model whose `networks` have been traced and checked. They have no GAL head. They, or
     quicker forms of them, can be made into a file."""
 
-    def __init__(self, predictor: Predictor, path: Path, standalone: bool) -> None:
+    def __init__(self, predictor: Predictor, path: Path, standalone: bool = False) -> None:
         if isinstance(predictor.backend, OnnxBackend):
             raise UserError("That is an exported model already. Give a checkpoint.")
         if path.exists() and (path.suffix.lower() != ".onnx" or path.is_dir()):
             raise UserError(f"{path} exists, and is no ONNX file. Name an .onnx file in --output.")
         if standalone:
             _check_standalone(predictor)
-        self._predictor, self._path, self._is_standalone = predictor, path, standalone
+        self.predictor, self._path, self._is_standalone = predictor, path, standalone
         self._is_tiled = "tiling" in predictor.facts["preprocessing"]
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.manual_seed(0)
@@ -86,18 +86,18 @@ class OnnxExport:
     def _takes_whole_image(self) -> bool:
         """A model with stages after its detector does so even if a run chose not to use them, so
         that training it again does not change the file's inputs."""
-        if self._is_standalone or self._is_tiled or self._predictor.task != "detection":
+        if self._is_standalone or self._is_tiled or self.predictor.task != "detection":
             return self._is_standalone
-        how = Preprocessing.of(self._predictor.facts["preprocessing"])
+        how = Preprocessing.of(self.predictor.facts["preprocessing"])
         return bool(how.refiner or how.heads)
 
     @cached_property
     def _frame(self) -> Any:
         """Return the graph around the networks."""
-        facts = self._predictor.facts
+        facts = self.predictor.facts
         examples = {name: each.outputs for name, each in self._checked.items()}
         module: ClassifierGraph | DetectorGraph
-        if self._predictor.task == "detection":
+        if self.predictor.task == "detection":
             module = DetectorGraph(
                 facts, examples, threshold_for(facts) if self._is_standalone else 0
             )
@@ -115,7 +115,7 @@ class OnnxExport:
         return frame
 
     def _metadata(self) -> dict[str, object]:
-        predictor = self._predictor
+        predictor = self.predictor
         described: dict[str, object] = {"task": predictor.task, **predictor.facts}
         described.pop("kept", None)  # it describes the checkpoint's tensors
         if not predictor.takes_images:
@@ -129,17 +129,21 @@ class OnnxExport:
         )
         return described | {"input": note} | ({"standalone": True} if self._is_standalone else {})
 
+    def _described(self, model: Any, metadata: Mapping[str, object]) -> Any:
+        for key, value in {**self._metadata(), **metadata}.items():
+            model.metadata_props.add(key=key, value=json.dumps(value))
+        return model
+
     def model(self, networks: OnnxNetworks) -> Any:
         if self._takes_whole_image:
             model = linked(self._frame, networks)
         else:
             model = side_by_side(networks) if len(networks) > 1 else copy.deepcopy(networks[MAIN])
-        for key, value in self._metadata().items():
-            model.metadata_props.add(key=key, value=json.dumps(value))
-        return model
+        return self._described(model, {})
 
-    def content(self, networks: OnnxNetworks) -> bytes:
-        return _as_bytes(self.model(networks))
+    def unlinked(self, networks: OnnxNetworks, metadata: Mapping[str, object]) -> bytes:
+        """Return a file with the networks side by side, which is all that `Predictor` needs."""
+        return _as_bytes(self._described(side_by_side(networks), metadata))
 
     def _check_resizing(self, model: Any) -> None:
         """Run the graph, and raise unless its network gets what `Predictor` would give it."""
@@ -151,7 +155,7 @@ class OnnxExport:
         for size in _TEST_SIZES:
             image = Image.fromarray(pixels).resize(size, Image.Resampling.BILINEAR)
             (ours,) = session.run([given.name], {"image": np.asarray(image)})
-            (wanted,) = examples_from(self._predictor, [image])[MAIN]
+            (wanted,) = examples_from(self.predictor, [image])[MAIN]
             if ours.shape != wanted.shape or np.abs(ours - wanted).mean() > _MOST_LEVELS:
                 raise UserError(
                     f"The graph resizes an image of {size[0]}x{size[1]} in another way than the"
@@ -173,8 +177,3 @@ class OnnxExport:
             log.info("In its networks, onnxruntime differs from PyTorch by at most %.1g.", worst)
         if self._is_tiled:
             log.warning("%s Run the file with gal-det predict or gal_det.Predictor.", _TILED)
-
-
-def export_onnx(predictor: Predictor, path: Path, standalone: bool = False) -> None:
-    export = OnnxExport(predictor, path, standalone)
-    export.write(export.networks)

@@ -70,7 +70,8 @@ def _finished(
     labels = np.arange(len(pipeline.class_names))
     is_wanted = np.isin(labels, labels if query.labels is None else query.labels)
     with query.about(names_of(sources)):
-        finished = pipeline.finish(detections, np.where(is_wanted, query.threshold, np.inf))
+        threshold = np.where(is_wanted, query.threshold, np.inf)
+        finished = pipeline.finish(detections, threshold, query.least_score)
         for source, each, own in zip(sources, detections, finished, strict=True):
             yield source, own.objects.resized(each.image.size, source.size)
 
@@ -104,7 +105,7 @@ def _tells_of_shrinking(source: Source, how: Preprocessing, facts: Facts, is_emp
 
 def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
     """Give each source's detections of any score, in its own pixels. Only those above the threshold
-    go through the per-object heads."""
+    go through the per-object heads, and only those that matter through the refiner."""
     networks = backend.networks(sources.are_many)
     pipeline = Pipeline(backend.facts, networks, backend.resize, backend.limits)
     how = pipeline.how

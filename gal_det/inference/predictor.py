@@ -1,6 +1,5 @@
 """Using a trained model. Only a backend that needs torch imports it."""
 
-import logging
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from gal_det.data.records import Record
 from gal_det.errors import UserError
 from gal_det.inference import boxes, classes
 from gal_det.inference.backends import Backend
-from gal_det.inference.backends.onnx_runtime import OnnxBackend
+from gal_det.inference.backends.opening import model_in, open_backend
 from gal_det.inference.inputs import Inputs
 from gal_det.inference.lines import read_lines
 from gal_det.inference.query import Prediction, Query
@@ -26,9 +25,6 @@ if TYPE_CHECKING:
     from gal_det.adapters.protocol import Adapter
     from gal_det.inference.backends.pytorch import TorchBackend
 
-log = logging.getLogger(__name__)
-
-_FINAL = "model_final.pth"
 _FOR_IMAGES = {"detection": boxes.predict, "classification": classes.predict}
 
 
@@ -41,35 +37,6 @@ class Options(TypedDict, total=False):
     lines: Sequence[str]  # `[name=]x1,y1,x2,y2` each; records get `crossings`; implies `track`
     draw: bool
     crops: bool  # each object's pixels are saved under its class
-
-
-def model_in(source: str | Path) -> str | Path:
-    """Return the final model, if the source is a run's folder, and else the source itself."""
-    folder = Path(source).expanduser()
-    if not (folder / "config.yaml").is_file() or (folder / "config.json").exists():
-        return source
-    if not (folder / _FINAL).is_file():
-        raise UserError(
-            f"The run in {source} has no {_FINAL}. Finish it with --resume, or name a checkpoint."
-        )
-    return folder / _FINAL
-
-
-def open_backend(
-    checkpoint: str | Path | Backend, config_file: str | Path | None, device: str
-) -> Backend:
-    if not isinstance(checkpoint, str | os.PathLike):
-        return checkpoint
-    checkpoint = model_in(checkpoint)
-    if Path(checkpoint).suffix.lower() != ".onnx":
-        from gal_det.inference.backends.pytorch import TorchBackend
-
-        return TorchBackend(os.fspath(checkpoint), config_file, device)
-    if config_file:
-        log.warning("%s is not read: an ONNX file's input was fixed by its export.", config_file)
-    if str(device) not in ("auto", "cpu"):
-        log.warning("An ONNX file runs on the CPU. For the device %s, give the checkpoint.", device)
-    return OnnxBackend.of_file(Path(checkpoint).expanduser())
 
 
 class Predictor:
@@ -89,19 +56,29 @@ class Predictor:
         config_file: str | Path | None = None,
         device: str = "auto",
     ) -> None:
-        self.backend = open_backend(checkpoint, config_file, device)
+        self._source = checkpoint
+        if isinstance(checkpoint, str | os.PathLike):
+            checkpoint = open_backend(checkpoint, config_file, device)
+        self.backend = checkpoint
         self.task = self.backend.task
         self.reading = self.backend.reading
         self.takes_images = self.task in _FOR_IMAGES
 
+    def _in_pytorch(self) -> "TorchBackend":
+        source = self._source
+        is_run = isinstance(source, str | os.PathLike) and model_in(source) != source
+        if is_run and not hasattr(self.backend, "model"):
+            self.backend = open_backend(model_in(cast(Path, source)), None, "cpu")
+        return cast("TorchBackend", self.backend)
+
     @property
     def model(self) -> "nn.Module":
-        """Return a checkpoint's PyTorch model."""
-        return cast("TorchBackend", self.backend).model
+        """Return a checkpoint's PyTorch model. From then on it predicts, and no quick model."""
+        return self._in_pytorch().model
 
     @property
     def adapter(self) -> "Adapter":
-        return cast("TorchBackend", self.backend).adapter
+        return self._in_pytorch().adapter
 
     @property
     def facts(self) -> Facts:

@@ -40,6 +40,11 @@ class Query(NamedTuple):
     lines: Sequence[Line] = ()
     on_gap: Callable[[Gap], None] | None = None  # is told when a live source is found again
 
+    @property
+    def least_score(self) -> Threshold:
+        """Return the least score of a detection that can change the answer."""
+        return 0.0 if self.on_objects or self.track else self.threshold
+
     @contextmanager
     def about(self, item: object) -> Iterator[None]:
         """Work on one input. If that fails, tell `on_failure` and go on, or else raise."""

@@ -12,7 +12,7 @@ from gal_det.pipeline.networks import Network
 from gal_det.pipeline.nms import ALL_ROWS, soft_nms
 from gal_det.structures.arrays import Array, namespace
 from gal_det.structures.geometry import Size
-from gal_det.structures.objects import Objects
+from gal_det.structures.objects import Objects, Threshold
 
 _SCORE_SHARE = 0.4  # the exponent of the refiner's score, in a geometric mean with the detector's
 _NMS_BLOCK = 32
@@ -89,6 +89,12 @@ class BoxRefiner:
         ranks = ranks_in_part(self.kept, labels)
         most = setting_for(self.kept, "max_boxes", self.max_boxes, labels) * tiles
         return (ranks == 0) | ((scores >= self.min_score) & (ranks < most))
+
+    def may_reach(self, found: Objects, threshold: Threshold, weight: float) -> np.ndarray:
+        """Tell which detections would reach the threshold, if the refiner were sure of them."""
+        weights = setting_for(self.kept, "look_weight", weight, found.labels)
+        best = found.confidence ** (1 - weights * _SCORE_SHARE)
+        return replace(found, scores=best).reach(threshold)
 
     def _asked(self, network: Network, crops: Array, labels: Array) -> ScoredBoxes:
         """Return each crop's box from the refiner of its own part."""

@@ -63,12 +63,13 @@ class Pipeline:
         return self.how.tiling.objects_in(image, self.detect, self.how.mean, self.resize)
 
     def finish(
-        self, found: Sequence[ImageDetections], threshold: Threshold = 0.0
+        self, found: Sequence[ImageDetections], threshold: Threshold = 0.0, least: Threshold = 0.0
     ) -> list[Detected]:
-        """Run the stages after the detector. The heads skip objects under the `threshold`."""
+        """Run the stages after the detector. The heads skip objects under the `threshold`, and the
+        refiner those that it could not lift to the `least` score that matters."""
         stages = [RefinerOutput(each.found, each.found[:0]) for each in found]
         if self.refiner:
-            stages = self._refined(self.refiner, found)
+            stages = self._refined(self.refiner, found, least)
         results = [Detected(each.first, stages=each) for each in stages]
         images = [each.image for each in found]
         for head in self.how.heads:
@@ -77,11 +78,12 @@ class Pipeline:
         return [each.under(self.look_weight, how.boxes_from_masks, how.kept) for each in results]
 
     def _refined(
-        self, refiner: BoxRefiner, found: Sequence[ImageDetections]
+        self, refiner: BoxRefiner, found: Sequence[ImageDetections], least: Threshold
     ) -> list[RefinerOutput]:
         stages, columns, places = [], [], []
         for _, objects, tiles in found:
             is_chosen = refiner.is_chosen(objects.confidence, objects.labels, tiles)
+            is_chosen[1:] &= refiner.may_reach(objects, least, self.look_weight)[1:]
             chosen = objects[is_chosen]
             stages.append(RefinerOutput(objects[np.argsort(~is_chosen, kind="stable")], chosen))
             # A query may give one box for several classes, which then needs only one crop.

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 FITTED_KEYS = (*schedule_keys(1), "SOLVER.STEPS")
 _CACHE_SHARE = 0.65  # of the time to train, at most
 _CLOSING_SECONDS = 3.0  # for pictures and checkpoints
+_QUICK_MODEL_SECONDS = 30.0  # for tracing it; it is then scored, as the final model is
 _PLANNED_REVIEWS = 2  # before the final one
 _SPARE = 1.25  # times the least minutes are advised, as trials and timing grow with the minutes
 
@@ -68,6 +69,8 @@ def fitted(cfg: CfgNode, run: RunData, world: World, started: float) -> Fit:
     runs = cfg.DATASETS.FOLDS + 1
     review = speeds.scored_sample * len((run.val or run.test).data)
     scoring = speeds.scored_sample * _samples_scored_at_end(run)
+    if cfg.TEST.QUICK_MODEL:
+        scoring += _QUICK_MODEL_SECONDS + scoring
     step = speeds.step
     if schedule.eval_period and cfg.PLAN.ENABLED and "TEST.EVAL_PERIOD" not in cfg.PLAN.KEEP:
         scoring += _PLANNED_REVIEWS * review

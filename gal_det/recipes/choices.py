@@ -24,6 +24,7 @@ _ROUND_STEPS = 50  # a planned length is a multiple of this
 _MOST_STRETCH = 1.5  # a run may grow by this factor in order to see every image
 _MOST_HANDED = 0.45  # a mirror costs digits 0.67 of their neighbours, and side-lit chess pieces 0.3
 _USUAL_MERIT = "does best on most such sets"
+_STEPS_FOR_QUICK_MODEL, _MINUTES_FOR_QUICK_MODEL = 300, 10
 USEFUL_STEPS = 100  # a model learns little in fewer
 
 
@@ -269,6 +270,16 @@ def choose_early_decay(plan: Choices) -> None:
     ):
         why = "as soon as the score on held-out images has levelled off"
         plan.add("early end", why, {"SOLVER.EARLY_DECAY": True})
+
+
+def choose_quick_model(plan: Choices) -> None:
+    """Have a run prepare its model for predicting, if it is long enough to repay that minute."""
+    situation = plan.situation
+    is_short = plan.number("SOLVER.MAX_ITER") < _STEPS_FOR_QUICK_MODEL
+    is_short |= 0 < plan.number("PLAN.MINUTES") < _MINUTES_FOR_QUICK_MODEL
+    if situation.is_native and not (situation.gpu or is_short):
+        why = "written at the end, in 8 bits where those keep the score"
+        plan.add("quick model", why, {"TEST.QUICK_MODEL": True})
 
 
 def views_in_words(count: int) -> str:

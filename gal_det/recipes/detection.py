@@ -16,6 +16,7 @@ from gal_det.recipes.choices import (
     choose_batch,
     choose_early_decay,
     choose_length,
+    choose_quick_model,
     choose_test_precision,
     choose_unmirrored,
     effort,
@@ -319,6 +320,7 @@ def _choose_steps(m: BoxFingerprint, view: View, strides: _Strides, plan: Choice
     reviews = plan.situation.gpu or reviews_ms < _MOST_REVIEW_SHARE * training_ms
     choose_length(plan, m.images, steps, why, reviews)
     choose_early_decay(plan)
+    choose_quick_model(plan)
     plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
     plan.useful_steps = FEWEST_STEPS
     tell_cost(plan, predicting_ms, is_quick=True)

@@ -13,6 +13,7 @@ from gal_det.recipes.choices import (
     Work,
     choose_batch,
     choose_length,
+    choose_quick_model,
     tell_cost,
     under,
     views_in_words,
@@ -126,6 +127,7 @@ def choose_steps(
         steps = enough
         why = f"as {m.images} images have no more to teach"
     choose_length(plan, m.images, steps, why, reviews=situation.gpu)
+    choose_quick_model(plan)
     plan.work = Work(step_ms - look_ms, costs.frozen_ms)
     slowdown = 1 if plan.value("TEST.AMP") else _FLOAT32_SLOWDOWN
     detector_ms = costs.frozen_ms * max(view.tiles, 1) * slowdown

@@ -17,6 +17,7 @@ from gal_det.data.splits.sources import Splits
 from gal_det.engine.evaluator import evaluate
 from gal_det.engine.world import World
 from gal_det.errors import UserError, unlogged
+from gal_det.inference.backends.opening import model_in
 from gal_det.inference.backends.pytorch import TorchBackend
 from gal_det.inference.predictor import Predictor
 
@@ -36,7 +37,7 @@ class Reopened:
         for key in overrides:
             if not key.startswith("DATASETS."):
                 raise UserError(f"A finished run takes only the keys of DATASETS, and not {key}.")
-        self.predictor = Predictor(source)
+        self.predictor = Predictor(model_in(source))
         backend = cast(TorchBackend, self.predictor.backend)
         self.cfg: CfgNode = layered(backend.config, Layer.USER, overrides)
         self._trained_with = backend.config

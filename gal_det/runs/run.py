@@ -45,7 +45,8 @@ class Run:
 
     def predictor(self, *, best: bool = False, device: str = "auto") -> Predictor:
         """Load the final model, or the one that scored `best` during training."""
-        return Predictor(self._file(BEST if best else FINAL), device=device)
+        model = self._file(BEST if best else FINAL)
+        return Predictor(model if best else self.path, device=device)
 
     def __repr__(self) -> str:
         if not (self.path / "results.json").is_file():

@@ -4,11 +4,10 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.feature_cache import FeatureCache
-from gal_det.adapters.protocol import Dataset, Tunable, Weighting
+from gal_det.adapters.protocol import Tunable, Weighting
 from gal_det.builders.build import RunData
 from gal_det.builders.feature_cache import FrozenLayers, uses_feature_cache
 from gal_det.config.data_options import read_splits
@@ -16,7 +15,7 @@ from gal_det.config.layers import refuse_stock_detector
 from gal_det.engine.eta import Filling
 from gal_det.engine.events import FoldRelay, StopAskedError
 from gal_det.engine.folder import RunFolder
-from gal_det.engine.hooks.early_decay import EarlyDecayHook
+from gal_det.engine.hooks.early_decay import early_decay_hooks
 from gal_det.engine.hooks.evaluation import (
     BestCheckpointer,
     EvalHook,
@@ -37,17 +36,15 @@ from gal_det.engine.trainer import Hook, Trainer
 from gal_det.engine.world import World
 from gal_det.errors import some
 from gal_det.evaluation.results import Scores
-from gal_det.reporting.pictures import spread
 from gal_det.runs.baselines import write_baselines
 from gal_det.runs.folds import cross_validated, forget_folds, save_fold
 from gal_det.runs.output import clear_for_new_run, run_folder, write_config
+from gal_det.runs.quick_model import with_quick_model
 from gal_det.runs.report import write_report
 from gal_det.runs.setup import ResolvedRun, RunOptions, set_up
 from gal_det.runs.supplies import Supplies
 
 log = logging.getLogger(__name__)
-
-_MOST_CHECKED = 48  # held-out samples, whose score decides whether a run ends early
 
 
 def train(cfg: CfgNode, world: World, options: RunOptions) -> Scores:
@@ -110,19 +107,6 @@ def _final_evaluation(
     return FoldsEvalHook(samples, pictures, held_out=held_out)
 
 
-def _checked_samples(data: RunData) -> Dataset | None:
-    """Return some samples that the model does not learn from, and that are not the test split's."""
-    if not isinstance(data.adapter, Tunable):
-        return None
-    dataset = data.val or data.train
-    rows = np.arange(len(dataset.data))
-    if not data.val:
-        rows = rows[data.adapter.tuner.is_set_aside(data.train)]
-    if not len(rows):
-        return None
-    return data.adapter.subset(dataset, rows[spread(len(rows), _MOST_CHECKED)])
-
-
 def _hooks(
     run: ResolvedRun, data: RunData, final: FinalEvalHook, options: RunOptions
 ) -> list[Hook]:
@@ -131,7 +115,7 @@ def _hooks(
     best = BestCheckpointer(data.val is not None, options.keeps_model)
     hooks: list[Hook] = []
     if run.cfg.SOLVER.EARLY_DECAY and not run.cfg.DATASETS.FOLDS:
-        hooks += map(EarlyDecayHook, filter(None, [_checked_samples(data)]))
+        hooks += early_decay_hooks(adapter, data.train, data.val)
     if isinstance(adapter, Tunable) and (is_aside := adapter.tuner.is_set_aside(data.train)).any():
         hooks.append(SetAsideHook(adapter, is_aside))
     if isinstance(adapter, Weighting):
@@ -198,5 +182,11 @@ def _conclude(
         test = final.test if cfg.DATASETS.FOLDS else run.data.test
         if not cfg.DATASETS.FOLDS:  # there the baselines would be scored on their own rows
             write_baselines(folder.path, run.data, tested.results)
-        write_report(cfg, run.plan, folder.path, adapter, test, tested, True, run.splits)
+        plan = run.plan
+        try:
+            if cfg.TEST.QUICK_MODEL:
+                plan = with_quick_model(cfg, plan, folder.path, run.splits)
+                write_config(folder.path, cfg, plan)
+        finally:
+            write_report(cfg, plan, folder.path, adapter, test, tested, True, run.splits)
     return tested.results

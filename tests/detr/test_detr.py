@@ -10,7 +10,7 @@ from torchvision import ops
 from detr import DETR, Architecture, HungarianMatcher, Outputs, SetCriterion, Targets, postprocess
 from detr.backbone import build_backbone, describe
 from detr.boxes import compare, corners
-from detr.convolution import conv3x3
+from detr.convolution import conv3x3, conv_block
 from detr.layers import Dropout, linear
 from gal_det.checkpoint.fitting import load_what_fits
 
@@ -206,3 +206,11 @@ def test_the_callers_features_serve_a_second_call():
     features = model.fixed(images)
     for _ in range(2):
         torch.testing.assert_close(model(images, None, features).boxes, model(images).boxes)
+
+
+def test_a_block_trains_as_with_torchs_convolution(monkeypatch):
+    monkeypatch.setattr("detr.layers.INSTRUCTIONS", "AVX2")
+    conv, x = conv_block(96, 8)[0], torch.randn(2, 96, 16, 16)
+    found = conv(x)
+    assert "_Convolution" in type(found.grad_fn).__name__
+    torch.testing.assert_close(found, F.conv2d(x, conv.weight, padding=1), atol=1e-4, rtol=0)

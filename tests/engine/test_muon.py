@@ -2,6 +2,7 @@
 
 import torch
 
+from gal_det.adapters.precision import has_bfloat16
 from gal_det.engine.muon import Muon
 
 
@@ -22,3 +23,15 @@ def test_muon_is_pytorchs_on_matrices_and_adamw_on_vectors():
             optimizer.step()
     for first, a, b in zip(start, ours, theirs, strict=True):
         assert (a - b.view_as(a)).norm() < 0.03 * (a - first).norm()
+
+
+def test_a_wide_matrix_of_low_rank_gets_the_update_of_the_iteration_in_float64():
+    weight = torch.zeros(16, 96, requires_grad=True)
+    weight.grad = torch.randn(16, 3) @ torch.randn(3, 96) + 1e-2 * torch.randn(16, 96)
+    x = (weight.grad / weight.grad.norm()).double()
+    for _ in range(5):
+        gram = x @ x.T
+        x = 3.4445 * x + (2.0315 * gram @ gram - 4.7750 * gram) @ x
+    Muon([{"params": [weight]}], 1 / (0.2 * 96**0.5), (0.9, 0.999), 1e-8).step()
+    tolerance = 0.2 if has_bfloat16(weight.device) else 1e-3
+    assert (weight + x).norm() < tolerance * x.norm()

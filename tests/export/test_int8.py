@@ -20,6 +20,7 @@ from detr.dinov2 import WIDTH, VisionTransformer
 from gal_det import Predictor
 from gal_det.export import quantization
 from gal_det.export.int8 import export_in_8_bits
+from gal_det.export.onnx_file import OnnxExport
 from gal_det.export.tracing import traced
 from gal_det.inference.backends.onnx_runtime import session_of
 from gal_det.reporting import fonts
@@ -52,7 +53,7 @@ def test_fused_attention_is_exact_and_8_bits_are_close():
 def test_an_8_bit_export_is_scored_beside_the_float_one(trained, caplog, standalone):
     predictor = Predictor(trained("classification"))
     logging.getLogger("gal_det").propagate = True
-    export_in_8_bits(predictor, Path("m.onnx"), standalone, large=0)
+    export_in_8_bits(OnnxExport(predictor, Path("m.onnx"), standalone), large=0)
     said = caplog.text
     assert "top1 on 30 test images" in said
     assert "times as fast here" in said

@@ -174,3 +174,26 @@ def test_an_image_is_read_in_no_more_detail_than_a_crop_can_show():
     assert framed.look_size((12_001, 9_000)) == (1201, 900)
     tiled = Preprocessing((0,) * 3, (1,) * 3, (0, 0), tiling=Tiling(256, 64, scale=0.5))
     assert tiled.look_size((12_000, 9_000)) == (12_000, 9_000)
+
+
+def test_boxes_that_cannot_reach_the_threshold_get_no_crop_and_change_nothing():
+    rng = np.random.default_rng(0)
+    corners = rng.uniform(0, 150, (30, 2))
+    found = detected(np.hstack([corners, corners + 40]), np.linspace(0.9, 0.1, 30))
+    image = Image.fromarray(rng.integers(256, size=(200, 200, 3), dtype=np.uint8))
+    seen = []
+
+    def look(pixels):
+        seen.append(len(pixels))
+        return [np.tile([0.2, 0.2, 0.8, 0.85], (len(pixels), 1)), np.ones((len(pixels), 1))]
+
+    how = Preprocessing((), (), (0, 0), refiner=HOW)
+    facts = {"preprocessing": how.facts, "class_names": ["blob"], "second_look_weight": 1.0}
+    pipeline = Pipeline(facts, {"second_look": look})
+    every, few = (
+        pipeline.finish([ImageDetections(image, found)], 0.6, least)[0].objects.above(0.6)
+        for least in (0.0, 0.6)
+    )
+    np.testing.assert_array_equal(few.boxes, every.boxes)
+    np.testing.assert_array_equal(few.scores, every.scores)
+    assert seen == [30, 30] + [(found.scores >= 0.6 ** (1 / 0.6)).sum()] * 2

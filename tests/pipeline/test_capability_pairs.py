@@ -17,6 +17,7 @@ from support import ROOT, assert_onnx_needs_no_torch, checkpoint, is_among, read
 
 from gal_det import Predictor
 from gal_det.export.int8 import export_in_8_bits
+from gal_det.export.onnx_file import OnnxExport
 
 pytestmark = pytest.mark.no_curves
 
@@ -99,27 +100,28 @@ def assert_the_graph_is_the_whole_model(image):
 
 
 @pytest.mark.parametrize("run", RUNS)
-def test_they_work_together(cli, tasks, shapes, run):
+def test_they_work_together(cli, tasks, shapes, run, capsys):
     used = run.split()
     train(cli, tasks, shapes, used)
     assert_scores_what_it_ships(cli, shapes)
     Image.open(shapes / "0.png").resize((190, 150)).save("photo.png")
     if "onnx" in used:
-        said = cli("export", "model.pth", "--output", "model.onnx")
-        assert ("gal_det.Predictor" in said) == ("tiles" in used)
+        export = OnnxExport(Predictor("model.pth"), Path("model.onnx"))
+        export.write(export.networks)
+        assert ("gal_det.Predictor" in capsys.readouterr().out) == ("tiles" in used)
         assert max(len(entry.value) for entry in onnx.load("model.onnx").metadata_props) < 2000
         assert_onnx_needs_no_torch("model.pth", "model.onnx", "photo.png")
     if "onnx" in used and "tiles" not in used:
         assert_the_graph_is_the_whole_model("photo.png")
     if "int8" in used:
-        export_in_8_bits(Predictor("model.pth"), Path("small.onnx"), large=0)
-        nodes = onnx.load("small.onnx").graph.node
+        export_in_8_bits(export, large=0)
+        nodes = onnx.load("model.onnx").graph.node
         in_8_bits = {
             node.name.partition("/")[0] for node in nodes if node.op_type == "QuantizeLinear"
         }
         assert {"main", "second_look"} <= in_8_bits
         ours, theirs = (
-            Predictor(file).objects("photo.png") for file in ("model.pth", "small.onnx")
+            Predictor(file).objects("photo.png") for file in ("model.pth", "model.onnx")
         )
         assert theirs.scores[:3] == pytest.approx(ours.scores[:3], abs=0.03)
 

@@ -23,12 +23,16 @@ from gal_det.evaluation.thresholds import (
 from gal_det.pipeline.detected import Detected
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.reporting.findings import resampled
+from gal_det.reporting.pictures import spread
 
 LOOK_WEIGHT, BOXES_FROM_MASKS = "second_look_weight", "boxes_from_masks"  # keys of the settings
 _WEIGHTS = (1.0, 0.75, 0.5, 0.0)
 # Another setting replaces the plan's only if it wins this share of the resamples. On a handful of
 # images, a bare lead is too often chance.
 _CLEAR_SHARE = 0.7
+# Of a sample whose score is followed. On fewer objects, AP moves by over a point between checks.
+_FEWEST_OBJECTS, _AMPLE_OBJECTS = 100, 500
+_FEWEST_IMAGES, _MOST_IMAGES = 16, 150
 
 
 def settings_in(facts: Facts) -> Settings:
@@ -71,6 +75,12 @@ class DetectorTuner:
 
     def is_set_aside(self, train: BoxDataset) -> np.ndarray:
         return train.data.is_set_aside
+
+    def steady_sample(self, dataset: BoxDataset, rows: np.ndarray) -> np.ndarray:
+        objects = dataset.data.objects_per_image()
+        wanted = len(rows) * _AMPLE_OBJECTS / max(objects[rows].sum(), 1)
+        rows = rows[spread(len(rows), min(max(round(wanted), _FEWEST_IMAGES), _MOST_IMAGES))]
+        return rows if objects[rows].sum() >= _FEWEST_OBJECTS else rows[:0]
 
     def usual_settings(self, train: BoxDataset) -> Settings:
         images = int((~train.data.is_background).sum())

@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from gal_det.adapters.protocol import Dataset
+from gal_det.adapters.protocol import Adapter, Dataset, Tunable
 from gal_det.engine.reviewing import Reviewer
 from gal_det.engine.trainer import Hook, Trainer
 
@@ -17,7 +18,6 @@ _FITTED_CHECKS = 3  # they span a doubling of the steps
 _DECAY_SHARE = 0.3  # of the steps before it
 _WORTHWHILE_GAIN = 0.6  # points
 _LEAST_SCORE = 20.0  # below it, a level curve may be one that has not begun to rise
-_FEWEST_STEPS = 100  # before the first check, so that the warm-up is over
 
 
 def gain_ahead(steps: Sequence[int], scores: Sequence[float], start: int, end: int) -> float:
@@ -33,10 +33,11 @@ class EarlyDecayHook(Hook):
     learning rate falls to 0 at once. No clock has a say, so ranks and resumed runs agree."""
 
     held_out: Dataset
+    first_check: ClassVar = 100  # steps; before those, a score says little
 
     def _checks(self, trainer: Trainer) -> list[int]:
         steps = (round(share * trainer.planned.max_iter) for share in _CHECKED_AFTER)
-        return [step for step in steps if step >= _FEWEST_STEPS]
+        return [step for step in steps if step >= self.first_check]
 
     def stops(self, trainer: Trainer) -> list[int]:
         return [] if trainer.progress.decay else self._checks(trainer)
@@ -59,3 +60,11 @@ class EarlyDecayHook(Hook):
                 "The score has levelled off, so the run ends after %d of its %d steps.",
                 *(end, trainer.planned.max_iter),
             )
+
+
+def early_decay_hooks(adapter: Adapter, train: Dataset, val: Dataset | None) -> list[Hook]:
+    """Return the hook, if enough samples are held out for its scores to be steady."""
+    assert isinstance(adapter, Tunable)
+    is_held_out = np.ones(len(val.data), bool) if val else adapter.tuner.is_set_aside(train)
+    rows = adapter.tuner.steady_sample(val or train, np.flatnonzero(is_held_out))
+    return [EarlyDecayHook(adapter.subset(val or train, rows))] if len(rows) else []

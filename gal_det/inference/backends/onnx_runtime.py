@@ -53,7 +53,7 @@ class OnnxBackend:
         from gal_det.inference.backends.onnx_graph import NETWORKS, ExportedModel
 
         model = ExportedModel(content)
-        stored = model.metadata
+        self.metadata = stored = model.metadata
         if not stored.keys() >= {"task", "preprocessing"}:
             raise UserError(f"{name} was not written by gal-det export, so its inputs are unknown.")
         if NETWORKS in stored:
@@ -74,11 +74,7 @@ class OnnxBackend:
             raise UserError(f"The model {path} is not a file. Check the path.")
         try:
             return cls(path.read_bytes(), path)
-        except ImportError as error:
-            raise UserError(
-                f"{path} needs onnxruntime. In a gal-det checkout, run: pip install '.[export]'"
-            ) from error
-        except (UserError, OSError, MemoryError):
+        except (UserError, OSError, MemoryError, ImportError):
             raise
         except Exception as error:  # the errors of protobuf and onnxruntime share no base class
             raise UserError(f"{path} is damaged, or is no ONNX model.") from error

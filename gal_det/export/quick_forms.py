@@ -1,0 +1,118 @@
+"""Finding the quickest form of an exported model that keeps its score on held-out images."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.results import Results
+from gal_det.data.splits.sources import Splits
+from gal_det.errors import unlogged
+from gal_det.evaluation.coco import average_precision
+from gal_det.export.calibration import examples_from
+from gal_det.export.onnx_file import OnnxExport, OnnxNetworks
+from gal_det.export.quantization import LARGE_BACKBONE, in_8_bits
+from gal_det.inference.backends.onnx_runtime import OnnxBackend
+from gal_det.inference.predictor import Predictor
+from gal_det.pipeline.box_refiner import BoxRefiner
+from gal_det.pipeline.networks import MAIN
+from gal_det.pipeline.preprocessing import levels_of
+from gal_det.reporting.pictures import spread
+
+Images = BoxSet | LabelledImages
+
+EXAMPLES = 16  # training images, on which the convolutions' ranges are measured
+_MOST_CHECKED = {"detection": 32, "classification": 300}
+_MOST_LOSS = 1.0  # points of AP or top-1
+_MOST_LOSS_OF_ONE_PASS = 0.5  # with that of 8 bits
+_PARTS = {MAIN: "the main network", BoxRefiner.name: "the second look"}  # heads need their floats
+
+
+class Form(NamedTuple):
+    networks: OnnxNetworks
+    in_8_bits: tuple[str, ...] = ()  # of their names
+    has_one_pass: bool = False  # of the box refiner
+
+    def __str__(self) -> str:
+        parts = " and ".join(_PARTS[name] for name in self.in_8_bits)
+        bits = f"{parts} in 8 bits" if parts else "all in floats"
+        return f"{bits}, and one look at each box" if self.has_one_pass else bits
+
+    def content(self, export: OnnxExport, **metadata: object) -> bytes:
+        """Return it as a file that only `Predictor` runs."""
+        if self.has_one_pass:
+            how = export.predictor.facts["preprocessing"]
+            metadata["preprocessing"] = how | {"second_look": how["second_look"] | {"passes": 1}}
+        return export.unlinked(self.networks, metadata)
+
+    def predictor(self, export: OnnxExport) -> Predictor:
+        return Predictor(OnnxBackend(self.content(export)))
+
+
+def sample_of(data: Images, most: int, model: Predictor) -> Images:
+    """Return some labelled images, as the model reads them."""
+    data = data.without_background() if isinstance(data, BoxSet) else data
+    levels = levels_of(model.facts["preprocessing"].get("levels", ()))
+    return replace(data.subset(np.array(spread(len(data), most))), levels=levels)
+
+
+def score(model: Predictor, data: Images, limit: int = 100) -> float | None:
+    """Return AP or top-1. AP counts `limit` detections of an image."""
+    with unlogged():
+        if isinstance(data, LabelledImages):
+            answers = [model(data.image(index))[0]["category"] for index in range(len(data))]
+            is_right = np.array(answers) == np.array(data.class_names)[data.labels]
+            return 100 * float(is_right.mean())
+        truth = data.without_outlines().with_classes(model.class_names, model.facts["class_ids"])
+        found = [model.objects(data.image(index), threshold=0) for index in range(len(data))]
+    return average_precision(truth, Results.of(found), limit)["AP"]
+
+
+def _held_out(splits: Splits) -> Images:
+    """Return images to choose on, which are never the test split's."""
+    train = splits.train
+    if splits.val is None and isinstance(train, BoxSet) and train.is_set_aside.any():
+        return train.subset(np.flatnonzero(train.is_set_aside))
+    return train if splits.val is None else splits.val
+
+
+def in_floats(export: OnnxExport) -> Form:
+    return Form(export.networks)
+
+
+def all_in_8_bits(export: OnnxExport, train: Images | None, large: int = LARGE_BACKBONE) -> Form:
+    """Convert all that is worth it. Without `train`, the convolutions stay in floats."""
+    shown = sample_of(train, EXAMPLES, export.predictor) if train else None
+    images = map(shown.image, range(len(shown))) if shown else ()
+    examples = examples_from(export.predictor, images)
+    suited = [name for name in export.networks if name in _PARTS]
+    small = {name: in_8_bits(export.networks[name], examples[name], large) for name in suited}
+    small = {name: network for name, network in small.items() if network}
+    return Form({**export.networks, **small}, tuple(small))
+
+
+def _candidates(
+    export: OnnxExport, small: Form, may_skip_passes: bool
+) -> Iterator[tuple[Form, float]]:
+    """Give the forms, the quickest first, each with the points that it may lose."""
+    refiner = export.predictor.facts["preprocessing"].get("second_look")
+    if may_skip_passes and refiner and refiner["passes"] > 1 and BoxRefiner.name in small.networks:
+        yield small._replace(has_one_pass=True), _MOST_LOSS_OF_ONE_PASS
+    if small.in_8_bits:
+        yield small, _MOST_LOSS
+    if len(small.in_8_bits) > 1:
+        for name in small.in_8_bits:
+            yield Form({**export.networks, name: small.networks[name]}, (name,)), _MOST_LOSS
+
+
+def quickest_form(export: OnnxExport, small: Form, splits: Splits, may_skip_passes: bool) -> Form:
+    """Return as much of the `small` form as keeps the score."""
+    checked = sample_of(_held_out(splits), _MOST_CHECKED[export.predictor.task], export.predictor)
+    full = score(in_floats(export).predictor(export), checked) or 0.0
+    for form, most_loss in _candidates(export, small, may_skip_passes):
+        if full - (score(form.predictor(export), checked) or 0.0) <= most_loss:
+            return form
+    return in_floats(export)

@@ -145,7 +145,6 @@ def build_backbone(
     freeze_depthwise: bool = False,
     stride_in_1x1: bool = False,
     dropout: float = 0.0,
-    blocks: int = dinov2.BLOCKS,
 ) -> nn.Module:
     """Build a randomly initialised backbone, without its `skip` coarsest scales.
 
@@ -159,7 +158,7 @@ def build_backbone(
     if dilation:
         raise ValueError(f"dilation (DC5) needs a ResNet, not {name}")
     if name == dinov2.NAME:
-        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0, dropout, blocks)
+        return dinov2.Dinov2Backbone(levels, widths, depth, freeze_at or 0, dropout)
     backbone: nn.Module
     if name == "tiny":
         backbone = TinyBackbone(widths[: max(len(widths) - skip, 0)], levels, depth)

@@ -65,14 +65,14 @@ class VisionTransformer(nn.Module):
     """With timm's names, for any image size. Each stage that is not `frozen`, of five, adds three
     blocks to those that train."""
 
-    def __init__(self, frozen: int = 5, blocks: int = BLOCKS) -> None:
+    def __init__(self, frozen: int = 5) -> None:
         super().__init__()
         self.cls_token = nn.Parameter(torch.zeros(1, 1, WIDTH))
         self.pos_embed = nn.Parameter(0.02 * torch.randn(1, 1 + _LEARNED_CELLS**2, WIDTH))
         self.patch_embed = nn.ModuleDict({"proj": nn.Conv2d(3, WIDTH, _PATCH, _PATCH)})
-        self.blocks = nn.ModuleList(_Block() for _ in range(blocks))
+        self.blocks = nn.ModuleList(_Block() for _ in range(BLOCKS))
         self.norm = nn.LayerNorm(WIDTH, 1e-6)
-        self.fixed_blocks = min(max(3 * (frozen - 1), 0), blocks)
+        self.fixed_blocks = min(max(3 * (frozen - 1), 0), BLOCKS)
         self.requires_grad_(not frozen)
         self.norm.requires_grad_(False)  # it serves frozen blocks too
         for block in self.blocks[self.fixed_blocks :]:
@@ -109,13 +109,13 @@ class Dinov2Backbone(Backbone):
         depth: int,
         frozen: int,
         dropout: float = 0.0,
-        blocks: int = BLOCKS,
+        taps: Sequence[int] = (6, 9, 12),
     ) -> None:
         super().__init__()
         if levels > 2:
             raise ValueError(f"{NAME} has 2 feature levels, not {levels}")
-        self.body = VisionTransformer(frozen, blocks)
-        self.taps = taps = (blocks // 2, 3 * blocks // 4, blocks)
+        self.body = VisionTransformer(frozen)
+        self.taps = taps
         fine, width = widths[0], widths[-1]
         self.levels, self.dropout = levels, dropout
         self.joined = Linear(WIDTH * len(taps), width + 4 * fine * (levels - 1))
@@ -125,10 +125,6 @@ class Dinov2Backbone(Backbone):
         if levels > 1:
             self.stem = nn.Sequential(conv_block(3, 16, 2, 4), nn.Conv2d(16, fine, 4, 2, 1))
             self.fine = nn.Sequential(nn.BatchNorm2d(fine), nn.ReLU(), conv_block(fine, fine))
-
-    @property
-    def _trained_blocks(self) -> range:
-        return range(self.body.fixed_blocks, len(self.body.blocks))
 
     def fixed(self, images: Tensor) -> list[Tensor]:
         """Return what no step changes: the image at half its size, and tokens."""
@@ -140,12 +136,12 @@ class Dinov2Backbone(Backbone):
             F.interpolate(images, (rows * _PATCH, columns * _PATCH), mode="bilinear")
         )
         x, tapped = self.body.run(x, range(self.body.fixed_blocks), self.taps)
-        return [F.avg_pool2d(images, 2), *tapped, *([x] if self._trained_blocks else [])]
+        return [F.avg_pool2d(images, 2), *tapped, *([x] if self.body.fixed_blocks < BLOCKS else [])]
 
     def learned(self, fixed: list[Tensor]) -> list[Tensor]:
         half, *tapped = fixed
-        if self._trained_blocks:
-            tapped += self.body.run(tapped.pop(), self._trained_blocks, self.taps)[1]
+        if (first := self.body.fixed_blocks) < BLOCKS:
+            tapped += self.body.run(tapped.pop(), range(first, BLOCKS), self.taps)[1]
         cells = [side * 2 // CELL for side in half.shape[2:]]
         # Dropping the weights' columns costs far less than dropping the tokens' channels.
         weight = self.joined.weight

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import pickle
 import random
 import signal
 import threading
@@ -17,6 +16,7 @@ import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.own_augmentation import Augment
+from gal_det.adapters.own_model import BuildModel, building_with
 from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import flatten
 from gal_det.config.stored import stored_config
@@ -25,6 +25,7 @@ from gal_det.engine.events import Callback, StopAskedError
 from gal_det.engine.launch import Cluster, launch
 from gal_det.engine.world import World
 from gal_det.errors import StoppedError, UserError
+from gal_det.runs.dry_run import dry_run
 from gal_det.runs.evaluate import beside_the_run, evaluate_only
 from gal_det.runs.request import Request
 from gal_det.runs.run import Run
@@ -40,10 +41,19 @@ _ONE_AT_A_TIME = threading.RLock()  # runs seed the process's one random generat
 
 def _work(request: Request, cfg: CfgNode, weights: StartingWeights | None, world: World) -> None:
     log_to_terminal(world.is_main and request.verbose)
+    with building_with(request.model):
+        _carry_out(request, cfg, weights, world)
+
+
+def _carry_out(
+    request: Request, cfg: CfgNode, weights: StartingWeights | None, world: World
+) -> None:
     if request.engine == "detectron2":
         from gal_det.d2.run import run_on_detectron2
 
         run_on_detectron2(cfg, world, request.eval_only, request.resume, request.overwrite, weights)
+    elif request.dry_run:
+        dry_run(cfg, world, RunOptions(augment=request.augment))
     elif request.eval_only:
         evaluate_only(cfg, world, resume=request.resume, weights=weights)
     else:
@@ -85,12 +95,6 @@ def start_run(request: Request, cluster: Cluster) -> Path:
         cfg = beside_the_run(cfg, request.resume, "OUTPUT_DIR" in request.given)
     if cluster.processes * cluster.machines > 1:
         weights = None  # each process reads its own
-        try:
-            pickle.dumps((request.callbacks, request.augment))
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise UserError(
-                "With several processes, define callbacks and augment at the top level of a module."
-            ) from error
     launch(partial(_work, request, cfg, weights), cluster, cfg.MODEL.DEVICE)
     return Path(cfg.OUTPUT_DIR)
 
@@ -154,9 +158,11 @@ def train(
     callbacks: Sequence[Callback] = (),
     augment: Augment | None = None,
     add_classes: bool = False,
+    model: BuildModel | None = None,
 ) -> Run:
     """Do what `gal-det train` does. With `data` and no `config`, the recipe is planned. `overrides`
-    are config keys, such as `{"SOLVER.MAX_ITER": 150}`. A mistake raises `UserError`."""
+    are config keys, such as `{"SOLVER.MAX_ITER": 150}`. `model` builds a network of your own for a
+    number of classes. A mistake raises `UserError`."""
     given = _keys(overrides) | ({} if output is None else {"OUTPUT_DIR": _text("output", output)})
     request = Request(
         config_file=_text("config", config),
@@ -172,9 +178,10 @@ def train(
         callbacks=[callbacks] if callable(callbacks) else list(callbacks),
         augment=augment,
         add_classes=add_classes,
+        model=model,
     )
     with _as_a_guest(verbose):
-        return Run(start_run(request, Cluster(num_gpus)))
+        return Run(start_run(request, Cluster(num_gpus)), model)
 
 
 def compare(
@@ -193,13 +200,16 @@ def compare(
     num_gpus: int = 1,
     verbose: bool = True,
     engine: str = "native",
+    noise: bool = True,
+    model: BuildModel | None = None,
 ) -> "Comparison":
     """Do what `gal-det compare` does, and return what `compare.json` holds. `jobs` of None is one
     per core or GPU."""
     from gal_det.study import compare as study
 
-    with _as_a_guest(verbose):
-        request = Request(_text("config", config), _text("data", data), _keys(overrides), engine)
+    with _as_a_guest(verbose), building_with(model):
+        given = _keys(overrides) | ({} if noise else {"COMPARE.NOISE": False})
+        request = Request(_text("config", config), _text("data", data), given, engine, model=model)
         cfg = study_config(request)
         cfg = study.with_flags(cfg, seeds, arms, sweeps, margin, max_seeds, minutes)
         return study.compare(cfg, Path(output).expanduser(), jobs, num_gpus)

@@ -1,7 +1,8 @@
-# The paper's COCO table at full size, which has one run a row. Run it with --num-gpus 4.
+# The paper's COCO table at full size, which has four runs, one to a row. Run it with --num-gpus 4.
 _BASE_: ../detection/detr_r50.yaml
 COMPARE:
-  SEEDS: 3
+  SEEDS: 1
+  NOISE: false
   ARMS:
     - "r101: GAL.ENABLED False MODEL.BACKBONE.NAME resnet101"
     - "r101 gal vs r101: GAL.ENABLED True"

@@ -36,7 +36,7 @@ class TaskRecord(Generic[D]):
     is_classifier: bool = False  # the model ends in one layer that gives a logit per class
 
     def network(self, cfg: CfgNode) -> str | None:
-        return self.network_key and flatten(cfg)[self.network_key]
+        return None if cfg.MODEL.OWN else self.network_key and flatten(cfg)[self.network_key]
 
 
 def task_named(name: str) -> TaskRecord:

@@ -229,4 +229,5 @@ def build_learner(cfg: CfgNode, adapter: Adapter, model: torch.nn.Module, world:
         compiled=cfg.SOLVER.COMPILE,
         graphed=_has_graphs(cfg, world.device),
         apart=_second_look(cfg),
+        may_skip_weights=cfg.MODEL.OWN,
     )

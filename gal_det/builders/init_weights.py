@@ -124,7 +124,7 @@ def build_initial_model(
         weights = with_kept_tensors(cfg, _for_this_refiner(cfg, weights))
         start_from(weights, run.adapter, model)
         apply_mixes(mixes, weights, run.adapter, model)
-    elif not next(model.parameters()).requires_grad:
+    elif not (cfg.MODEL.OWN or next(model.parameters()).requires_grad):
         log.warning("MODEL.BACKBONE.FREEZE_AT keeps random weights frozen; set it to 0.")
     elif (
         task.network(cfg) not in (None, *OWN_NETWORKS)

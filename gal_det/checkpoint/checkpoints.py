@@ -3,8 +3,9 @@
 import pickle
 import re
 from collections.abc import Iterable, Mapping
+from io import BytesIO
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 import torch
 from torch import Tensor
@@ -80,11 +81,21 @@ def _share_unchanged(content: Checkpoint) -> None:
             trained[name] = evaluated[name]
 
 
-def save(path: Path, content: Checkpoint) -> None:
+def _write(content: Checkpoint, file: IO[bytes]) -> None:
     stored = cast(Checkpoint, _on_cpu({"format_version": FORMAT_VERSION, **content}, {}))
     _share_unchanged(stored)
+    torch.save(stored, file)
+
+
+def save(path: Path, content: Checkpoint) -> None:
     with replacing(path) as file:
-        torch.save(stored, file)
+        _write(content, file)
+
+
+def size_of(content: Checkpoint) -> int:
+    """Return the bytes of its file."""
+    _write(content, file := BytesIO())
+    return file.tell()
 
 
 def load(path: Path) -> Checkpoint:

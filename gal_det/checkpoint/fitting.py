@@ -82,8 +82,8 @@ def load_exactly(model: nn.Module, weights: Mapping[str, Tensor], source: str) -
     ]
     if wrong:
         raise UserError(
-            f"{source} does not fit the configured model, in {_modules(wrong)}. Use the config it"
-            " was trained with."
+            f"{source} does not fit the configured model, in {_modules(wrong)}. Use the config, or"
+            " the model=, that it was trained with."
         )
     load_tensors(model, weights, strict=False)
 

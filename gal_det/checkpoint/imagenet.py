@@ -1,6 +1,7 @@
 """ImageNet weights of torchvision's and timm's networks, and the pixel scale they expect."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 import torch
 import torchvision
@@ -44,21 +45,31 @@ def _timm_weights(name: str) -> Mapping[str, Tensor]:
         return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=source).state_dict()
 
 
+def _torchvision_weights(name: str) -> Mapping[str, Tensor]:
+    from huggingface_hub import constants
+
+    choice = _torchvision_choice(name)
+    file = Path(torch.hub.get_dir(), "checkpoints", choice.url.rpartition("/")[2])
+    if constants.HF_HUB_OFFLINE and not file.is_file():
+        cause = f"HF_HUB_OFFLINE is set, so download {choice.url} elsewhere and put it at {file}"
+        raise NoWeightsError(cause, cause)
+    weights = choice.get_state_dict(progress=False, check_hash=True, weights_only=True)
+    return with_todays_names(weights)
+
+
 def imagenet_weights(name: str) -> Mapping[str, Tensor]:
     """Return a torchvision or timm network's ImageNet weights, from their cache or the internet."""
     if name in OWN_NETWORKS:
         raise UserError(f'There are no ImageNet weights for {name}. Set MODEL.WEIGHTS "".')
     try:
         if is_torchvision(name):
-            choice = _torchvision_choice(name)
-            weights = choice.get_state_dict(progress=False, check_hash=True, weights_only=True)
-            return with_todays_names(weights)
+            return _torchvision_weights(name)
         return _timm_weights(name.removeprefix("timm/"))
     except Exception as error:  # urllib, the hub client and the unpacker each have their own
         cause = error.args[1] if isinstance(error, NoWeightsError) else first_line(error)
         raise NoWeightsError(
-            f"Cannot get the ImageNet weights of {name}: {cause}. Set MODEL.WEIGHTS to a file that"
-            ' holds them, or to "" to start from scratch.',
+            f"Cannot get the ImageNet weights of {name}: {cause}. Or set MODEL.WEIGHTS to a file"
+            ' that holds them, or to "" to start from scratch.',
             cause,
         ) from error
 

@@ -23,6 +23,11 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", metavar="PATH", help="a data set; its format and splits are found"
     )
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="check the data and the weights, time a few steps, and say what the job will cost",
+    )
     _add_overrides(parser)
 
 
@@ -163,6 +168,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         metavar="'KEY VALUE VALUE ...'",
         help="an arm per value",
     )
+    compare.add_argument("--no-noise", action="store_true", help="leave out the noise arm")
     compare.add_argument("--jobs", type=int, metavar="J", help="runs at once (one per GPU or core)")
     compare.add_argument("--num-gpus", type=int, default=1, metavar="N", help="processes per run")
 
@@ -203,7 +209,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     export.add_argument(
         "--standalone",
         action="store_true",
-        help="an ONNX file that takes an image of any size, and gives the final answer",
+        help="an ONNX file that takes an image of any size, and applies the thresholds",
     )
     export.add_argument(
         "--int8", action="store_true", help="a smaller and quicker ONNX file, in 8 bits"

@@ -22,6 +22,7 @@ def run(args: Namespace) -> None:
         minutes=args.minutes,
         folds=args.folds,
         add_classes=args.add_classes,
+        dry_run=args.dry_run,
     )
     keep_freed_memory()
     start_run(request, cluster)

@@ -45,6 +45,8 @@ class MODEL:
     # A detector of transformers, by hub id or folder, in place of BACKBONE and DETR. It brings its
     # weights, input size and pixel scale: see docs/pretrained.md.
     PRETRAINED = Key("")
+    # Written by the run: the model is built by the function that gal_det.train got as model=.
+    OWN = Key(False)
     # Written by the run: all it takes to build that model again.
     PRETRAINED_SPEC = Key("")
     # Written by the run: Detectron2's own keys, for one of its detectors.
@@ -91,8 +93,6 @@ class MODEL:
         WIDTHS = Key((16, 48, 96, 128), POSITIVE, count=SOME)
         # tiny, dinov2: residual convolutions at each width after the first.
         DEPTH = Key(1)
-        # dinov2: how many of its blocks are used.
-        BLOCKS = Key(12, Rule("8 or 12", lambda x: x in (8, 12)))
         # dinov2: the share of its channels that a step leaves out.
         DROPOUT = Key(0.0, BELOW_ONE)
         # False: rounded from one image, which takes a patch of 14 for 13.
@@ -499,7 +499,7 @@ class TEST:
 
 
 class COMPARE:
-    # How many seeds each arm runs, from SEED on.
+    # How many seeds each arm runs, from SEED on. One gives figures, and no verdict.
     SEEDS = Key(5, POSITIVE)
     # Above 0, a difference this small does not matter, and seeds are added until each arm is found
     # better, worse or equivalent, or until one of the two limits is reached.
@@ -510,6 +510,8 @@ class COMPARE:
     MINUTES = Key(0.0)
     # The split that is compared. Use val while you are still choosing settings.
     SPLIT = Key("test", one_of("test", "val"))
+    # Run the control arm, in which a random direction takes the place of the head's.
+    NOISE = Key(True)
     # Further arms: "name: KEY VALUE ..." or "name vs other: KEY VALUE ...".
     ARMS = Key(())
     # One arm per value: "KEY VALUE VALUE ..." each.

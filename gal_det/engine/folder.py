@@ -153,6 +153,14 @@ class RunFolder:
         for path in (*self.checkpoint_files(), *made_from_them):
             ownership.discard(path)
 
+    def keep_final_weights(self) -> None:
+        """Remove all that only resuming needs, from a finished run."""
+        content = checkpoints.load(self.path / FINAL)
+        del content["training"]
+        checkpoints.save(self.path / FINAL, content)
+        for path in (*self.numbered().values(), self.path / BEST):
+            ownership.discard(path)
+
     def clear(self) -> None:
         """Remove what an earlier run left, and nothing else."""
         self.remove_checkpoints()

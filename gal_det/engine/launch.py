@@ -3,8 +3,10 @@
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,8 +14,10 @@ from functools import partial
 from multiprocessing.connection import wait
 from multiprocessing.context import SpawnProcess
 from multiprocessing.util import get_temp_dir
+from typing import TypeVar, cast
 from urllib.parse import urlparse
 
+import cloudpickle
 import torch
 import torch.distributed as dist
 
@@ -26,6 +30,8 @@ from gal_det.errors import UserError
 from gal_det.memory import naming_lack_of_memory
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _LINGER_SECONDS = 10
 
@@ -103,7 +109,23 @@ def _leave(store: dist.TCPStore, cluster: Cluster) -> None:
             time.sleep(0.1)
 
 
+def _unpickled(pickled: bytes, *arguments: object) -> object:
+    return pickle.loads(pickled)(*arguments)
+
+
+def portable(function: Callable[..., T]) -> Callable[..., T]:
+    """Return a form of the function that can be sent to a new process, even if it is a lambda."""
+    try:
+        return cast(Callable[..., T], partial(_unpickled, cloudpickle.dumps(function)))
+    except (pickle.PicklingError, TypeError) as error:
+        raise UserError(
+            f"Your functions cannot be sent to other processes: {error}. Have them open what they"
+            " use themselves."
+        ) from error
+
+
 def _spawn(work: Work, cluster: Cluster, device: str) -> None:
+    work = portable(work)
     store = _meet(cluster)
     context = multiprocessing.get_context("spawn")
     get_temp_dir()  # The ranks inherit this folder. They would leave their own behind.
@@ -160,7 +182,7 @@ def _guarded(work: Work, world: World) -> None:
 
 
 def launch(work: Work, cluster: Cluster, device: str) -> None:
-    """Call `work` in each process. With several, it must be picklable."""
+    """Call `work` in each process."""
     work = partial(_guarded, work)
     if os.environ.get("LOCAL_RANK", "0") == "0":
         _warn_of_cpu(device, int(os.environ.get("LOCAL_WORLD_SIZE", cluster.processes)))

@@ -91,6 +91,7 @@ class Learner:
         compiled: bool = False,
         graphed: bool = False,
         apart: Apart | None = None,
+        may_skip_weights: bool = False,
     ) -> None:
         self.adapter, self.model, self.criterion, self.world = adapter, model, criterion, world
         self.precision = precision
@@ -103,7 +104,7 @@ class Learner:
             losses.quicker = Graphed(model, self._graph_failures.append, self.apart_name)
         elif compiled:
             losses.quicker = Compiled(model)
-        self._losses = data_parallel(losses) if world.size > 1 else losses
+        self._losses = data_parallel(losses, may_skip_weights) if world.size > 1 else losses
         self._apart: _Descent | None = None
         left_out: set[nn.Parameter] = set()
         if apart:

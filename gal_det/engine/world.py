@@ -78,9 +78,9 @@ class World:
                     dist.broadcast(buffer, 0)
 
 
-def data_parallel(module: nn.Module) -> DistributedDataParallel:
+def data_parallel(module: nn.Module, may_skip_weights: bool = False) -> DistributedDataParallel:
     """Wrap the module in DDP that leaves each rank its own batch statistics. The option's name
     changed in 2.13."""
     name = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
-    options: dict[str, Any] = {name: False}
+    options: dict[str, Any] = {name: False, "find_unused_parameters": may_skip_weights}
     return DistributedDataParallel(module, **options)

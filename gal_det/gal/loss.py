@@ -15,6 +15,7 @@ from gal_det.gal.heads import HEADS, LabelHead, build_head
 from gal_det.gal.precision import widen, without_autocast
 from gal_det.gal.remainder import ClosedFormLoss, Float64Loss, expand
 from gal_det.gal.stats import Stats
+from gal_det.gal.watching import HeadWatch, holds
 
 OBJECTIVES = ("paper", "released", "relative")
 POLICIES = ("le", "lt", "always", "never")
@@ -81,6 +82,8 @@ class GAL(nn.Module):
     """
 
     _initial: Tensor
+    _is_head_trained = False
+    _watch: HeadWatch | None = None
 
     def __init__(
         self,
@@ -135,6 +138,7 @@ class GAL(nn.Module):
         own = {id(p) for p in self.head.parameters()}
         others = (any(id(p) not in own for p in g["params"]) for g in optimizer.param_groups)
         self._bound = (optimizer, next((i for i, other in enumerate(others) if other), 0))
+        self._is_head_trained = holds(optimizer, self.head)
         return self
 
     def head_movement(self) -> Tensor:
@@ -158,6 +162,7 @@ class GAL(nn.Module):
         if loss.numel() != 1:
             raise ValueError(f"the criterion must give a scalar, not {tuple(loss.shape)}")
 
+        self._check_head()
         rows = z.detach().reshape(-1, self.dim)
         weight = next(self.head.parameters(), None)
         labels = [_class_indices(z, targets)] if isinstance(self.head, LabelHead) else []
@@ -176,6 +181,12 @@ class GAL(nn.Module):
             for x, gradient in ((z, to_z), (v, to_v))
         )
         return _SendGradients.apply(loss, z, v, to_z, to_v)
+
+    def _check_head(self) -> None:
+        if self._is_head_trained or not any(p.requires_grad for p in self.head.parameters()):
+            return
+        self._watch = self._watch or HeadWatch(self.head)
+        self._is_head_trained = self._watch.is_trained()
 
     def _in_float64(
         self, z: Tensor, targets: Sequence[object], options: dict[str, object]
@@ -249,7 +260,8 @@ class GAL(nn.Module):
         return torch.cat(parts) if parts else torch.zeros(0)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "stats": None}  # they hold the last call's closure
+        # The stats hold the last call's closure, and the watch a hook of this process.
+        return {**super().__getstate__(), "stats": None, "_watch": None}
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, beta={self.beta}, objective={self.objective}"

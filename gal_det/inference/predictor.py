@@ -22,6 +22,7 @@ from gal_det.structures.objects import UNUSED_CLASS, Objects
 if TYPE_CHECKING:
     from torch import nn
 
+    from gal_det.adapters.own_model import BuildModel
     from gal_det.adapters.protocol import Adapter
     from gal_det.inference.backends.pytorch import TorchBackend
 
@@ -47,7 +48,8 @@ class Predictor:
         for found in predictor("photo.jpg"):
             print(found["category"], found["score"], found["bbox"])
 
-    A `config_file` can change the input size. Others' DETRs of an unusual shape need one.
+    A `config_file` can change the input size. Others' DETRs of an unusual shape need one. A
+    run on a model of your own needs the same `model` function as `gal_det.train` did.
     """
 
     def __init__(
@@ -55,10 +57,12 @@ class Predictor:
         checkpoint: str | Path | Backend,
         config_file: str | Path | None = None,
         device: str = "auto",
+        *,
+        model: "BuildModel | None" = None,
     ) -> None:
         self._source = checkpoint
         if isinstance(checkpoint, str | os.PathLike):
-            checkpoint = open_backend(checkpoint, config_file, device)
+            checkpoint = open_backend(checkpoint, config_file, device, model)
         self.backend = checkpoint
         self.task = self.backend.task
         self.reading = self.backend.reading

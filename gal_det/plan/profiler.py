@@ -1,4 +1,4 @@
-"""Timing a planned model on this machine, with random weights: its training and its prediction."""
+"""Timing a planned model on this machine: its training and its prediction."""
 
 import logging
 import math
@@ -94,8 +94,8 @@ def prediction_timing(cfg: CfgNode, train: BoxSet, kept: Kept | None = None) -> 
 
 def _step_seconds(
     learner: Learner, dataset: Dataset, schedule: TrainSchedule, seconds: float
-) -> float:
-    """Time steps for about so many seconds. The first half fills caches, and is left out."""
+) -> list[float]:
+    """Take steps for about so many seconds, and return the time of each."""
     world = learner.world
     sampler = replace(schedule, cache_steps=0).sampler(dataset)
     mine = range(world.rank * schedule.accumulate, (world.rank + 1) * schedule.accumulate)
@@ -105,13 +105,12 @@ def _step_seconds(
     with closing(load(dataset, orders, workers, world.device)) as loaded:
         for step, parts in zip(count(), loaded):
             batches = [batch for _, batch in parts]
-            figures = learner.step(step, batches, [1] * schedule.batch, 0.0)
+            figures = learner.step(step, batches, [1] * schedule.batch, schedule.lr(step))
             float(figures[0]["total_loss"])  # waits for the device
             times.append(time.perf_counter())
             if world.from_main(step + 1 >= _FEWEST_TIMED_STEPS and times[-1] - times[0] >= seconds):
                 break
-    half = len(times) // 2
-    return statistics.mean(b - a for a, b in zip(times[half:-1], times[half + 1 :], strict=True))
+    return np.diff(times).tolist()
 
 
 @torch.no_grad()
@@ -145,13 +144,23 @@ class Speeds(NamedTuple):
     view: float
     scored_sample: float
     capacity: int  # the views that a cache has room for
+    timed_steps: int
+
+
+def speeds_of(
+    learner: Learner, cfg: CfgNode, run: RunData, schedule: TrainSchedule, seconds: float
+) -> Speeds:
+    """Train for about so many seconds. The first half fills caches, and does not count."""
+    cache, view = _small_cache(cfg, run, learner) if cfg.DATALOADER.VIEWS else (None, 0.0)
+    steps = _step_seconds(learner, cache or run.train, schedule, seconds)
+    step = statistics.mean(steps[(len(steps) + 1) // 2 :])
+    scored = _sample_seconds(learner, run.test)
+    return Speeds(step, view, scored, cache.capacity if cache else 0, len(steps))
 
 
 def training_speeds(cfg: CfgNode, run: RunData, schedule: TrainSchedule, world: World) -> Speeds:
     with unlogged():
         learner = build.build_learner(cfg, run.adapter, run.adapter.build_model(), world)
     log.info("Timing a few steps, to fit the run into %g minutes", cfg.PLAN.MINUTES)
-    cache, view = _small_cache(cfg, run, learner) if cfg.DATALOADER.VIEWS else (None, 0.0)
     seconds = min(_TIMING_SHARE * 60 * cfg.PLAN.MINUTES, _LONGEST_TIMING_SECONDS)
-    step = _step_seconds(learner, cache or run.train, schedule, seconds)
-    return Speeds(step, view, _sample_seconds(learner, run.test), cache.capacity if cache else 0)
+    return speeds_of(learner, cfg, run, schedule, seconds)

@@ -84,7 +84,7 @@ def _start(context: PlanContext, weights: StartingWeights | None) -> _Choosing:
         )
     if asked and asked.weights and asked.name not in task.starts:
         raise UserError(f"PLAN.START {asked.name} does not go with {cfg.TASK}. Leave it out.")
-    if cfg.MODEL.PRETRAINED or not (task.network_key or weights):
+    if cfg.MODEL.PRETRAINED or cfg.MODEL.OWN or not (task.network_key or weights):
         return _Choosing(Candidate(None, weights))
     is_shaped = not (task.network_key and context.given.isdisjoint(task.shape_keys))
     if is_shaped and not (asked and asked.has_own_model):

@@ -1,4 +1,4 @@
-"""`--minutes`: setting a run's length from the speeds that the profiler measures."""
+"""A run's time from the speeds that the profiler measures, and its length from `--minutes`."""
 
 import logging
 import math
@@ -57,6 +57,34 @@ def _samples_scored_at_end(run: RunData) -> int:
         run.adapter.tuner.is_set_aside(run.train).sum() if isinstance(run.adapter, Tunable) else 0
     )
     return len(run.test.data) + (len(run.val.data) if run.val else int(set_aside))
+
+
+def filling_seconds(
+    cfg: CfgNode, images: int, speeds: profiler.Speeds, schedule: TrainSchedule, ranks: int
+) -> float:
+    """Return the time that a rank takes for the views of its feature cache."""
+    views = cfg.DATALOADER.VIEWS * images
+    if not views:
+        return 0.0
+    draws = schedule.max_iter * schedule.batch / ranks
+    kept_share = min(speeds.capacity / views, 1)
+    kept = kept_share * min(views * cfg.DATALOADER.BANKS, draws)
+    return (kept + (1 - kept_share) * draws) * speeds.view
+
+
+def run_seconds(
+    cfg: CfgNode, run: RunData, speeds: profiler.Speeds, schedule: TrainSchedule
+) -> float:
+    """Return the time of a run's steps and evaluations, with those of its folds."""
+    reviews = (schedule.max_iter - 1) // (schedule.eval_period or schedule.max_iter)
+    scored = reviews * len((run.val or run.test).data) + _samples_scored_at_end(run)
+    if cfg.DATASETS.FOLDS:
+        scored = len(run.train.data)
+    training = (cfg.DATASETS.FOLDS + 1) * schedule.max_iter * speeds.step
+    scoring = scored * speeds.scored_sample
+    if cfg.TEST.QUICK_MODEL:
+        scoring += _QUICK_MODEL_SECONDS + _samples_scored_at_end(run) * speeds.scored_sample
+    return training + scoring + _CLOSING_SECONDS
 
 
 def fitted(cfg: CfgNode, run: RunData, world: World, started: float) -> Fit:

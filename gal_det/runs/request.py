@@ -9,10 +9,11 @@ from pathlib import Path
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.own_augmentation import Augment
+from gal_det.adapters.own_model import BuildModel
 from gal_det.adapters.task import task_named
 from gal_det.checkpoint.sources import StartingWeights, location, read_weights
 from gal_det.config.data_options import read_options
-from gal_det.config.layers import Layer, flatten, get_cfg, layered, origin_of
+from gal_det.config.layers import DEFAULTS, Layer, flatten, get_cfg, layered, origin_of
 from gal_det.config.written import load_config, with_written
 from gal_det.data.discovery.discover import NAMES, resolve, task_of
 from gal_det.data.splits.loading import split_entry
@@ -21,6 +22,11 @@ from gal_det.errors import UserError
 from gal_det.runs.resume import refuse_lost_request
 
 log = logging.getLogger(__name__)
+
+_NOT_FOR_OWN_MODELS = (
+    *("MODEL.PRETRAINED", "MODEL.ADD_CLASSES", "PLAN.START", "PLAN.MAX_MS"),
+    *("DATALOADER.VIEWS", "DATALOADER.CACHE_FEATURES", "TEST.QUICK_MODEL"),
+)
 
 
 def check_positive(flag: str, value: object) -> None:
@@ -49,6 +55,16 @@ def _with_absolute_paths(cfg: CfgNode) -> CfgNode:
     return layered(cfg, Layer.REQUIRED, paths)
 
 
+def _for_own_model(cfg: CfgNode) -> CfgNode:
+    """Switch off what only our own models have. The user's function brings its own weights."""
+    for key in _NOT_FOR_OWN_MODELS:
+        if flatten(cfg)[key] != DEFAULTS[key]:
+            raise UserError(f"{key} does not go with a model of your own. Leave it out.")
+    keys: dict[str, object] = {"MODEL.OWN": True, "MODEL.MIX_CLASSES": False}
+    keys |= {"MODEL.WEIGHTS": ""} if cfg.MODEL.WEIGHTS == "imagenet" else {}
+    return layered(cfg, Layer.REQUIRED, keys | {"MODEL.REGRESSOR.BINS": 0})
+
+
 @dataclass(frozen=True)
 class Request:
     config_file: str | None = None
@@ -64,6 +80,8 @@ class Request:
     callbacks: Sequence[Callback] = ()
     augment: Augment | None = None
     add_classes: bool = False
+    model: BuildModel | None = None
+    dry_run: bool = False
 
     def __post_init__(self) -> None:
         if self.engine not in ("native", "detectron2"):
@@ -73,6 +91,10 @@ class Request:
             raise UserError(
                 "callbacks and augment are functions, for training on the native engine."
             )
+        if self.model and self.engine != "native":
+            raise UserError("model= is for the native engine.")
+        if self.dry_run and (self.engine != "native" or self.eval_only or self.resume):
+            raise UserError("--dry-run is for a new run on the native engine.")
         if self.resume and self.overwrite:
             raise UserError("A run is either resumed or overwritten. Give one.")
         if self.minutes is not None:
@@ -123,7 +145,7 @@ class Request:
             data = {"TRAIN": (self.data,), "VAL": (), "TEST": (), "IMAGE_ROOT": ""}
             flags |= {k: v for k, v in flatten(data, "DATASETS.").items() if k not in self.given}
         cfg = with_written(layered(cfg, Layer.REQUIRED, flags), file, self.given)
-        cfg = _with_absolute_paths(cfg)
+        cfg = _with_absolute_paths(_for_own_model(cfg) if self.model else cfg)
         has_own = cfg.MODEL.WEIGHTS and origin_of(cfg, "MODEL.WEIGHTS") is Layer.USER
         if self._scores_as_published and not has_own:
             cfg = layered(cfg, Layer.REQUIRED, {"MODEL.WEIGHTS": cfg.MODEL.PRETRAINED})

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_model import BuildModel
 from gal_det.config.written import load_config
 from gal_det.data.reading.text import read_json
 from gal_det.engine.folder import BEST, FINAL, REPORT, MetricsRow, read_metrics
@@ -15,7 +16,9 @@ from gal_det.inference.predictor import Predictor
 class Run:
     """What training or evaluating left in a folder. In a notebook it shows its report."""
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, model: BuildModel | None = None) -> None:
+        """Open the folder. `model` is the function that built the run's model, if one did."""
+        self._build = model
         self.path = Path(folder).expanduser().absolute()
         if not any((self.path / name).is_file() for name in ("config.yaml", "results.json")):
             raise UserError(f"{folder} is not a run's folder: it has no config.yaml.")
@@ -46,7 +49,7 @@ class Run:
     def predictor(self, *, best: bool = False, device: str = "auto") -> Predictor:
         """Load the final model, or the one that scored `best` during training."""
         model = self._file(BEST if best else FINAL)
-        return Predictor(model if best else self.path, device=device)
+        return Predictor(model if best else self.path, device=device, model=self._build)
 
     def __repr__(self) -> str:
         if not (self.path / "results.json").is_file():

@@ -16,6 +16,7 @@ from gal_det.builders.build import RunData, build_learner, build_schedule
 from gal_det.builders.incremental import kept_by, with_kept_classes
 from gal_det.builders.init_weights import build_initial_model
 from gal_det.checkpoint.checkpoints import Checkpoint
+from gal_det.checkpoint.fitting import load_exactly
 from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
@@ -47,6 +48,7 @@ class RunOptions:
     report: bool = True
     draws: bool = True  # the curves, and the files that show the final model's predictions
     keeps_model: bool = True
+    keeps_state: bool = True  # that resuming needs, once the run is finished
     gives_way: bool = True  # see `Trainer`
     fold: int = 0  # the one that this run is tested on, if it is a fold of another
     callbacks: Sequence[Callback] = ()
@@ -187,7 +189,9 @@ def _resumed_run(
     check_data(header, earlier)
     if start := earlier.get("provenance", {}).get("start"):
         header["provenance"]["start"] = start
-    learner = build_learner(cfg, data.adapter, data.adapter.build_model(), world)
+    model = data.adapter.build_model()
+    load_exactly(model, earlier["model"], "The checkpoint")
+    learner = build_learner(cfg, data.adapter, model, world)
     learner.load_state_dict(earlier["training"], earlier["model"])
     progress = Progress(**earlier["training"]["progress"])
     if changed := changed_splits(header, earlier):

@@ -128,7 +128,7 @@ def _hooks(
     hooks += [best, final, PeriodicWriter(), PeriodicCheckpointer()]
     return [
         *hooks,
-        FinalWriter(options.draws, options.keeps_model),
+        FinalWriter(options.draws, options.keeps_model, options.keeps_state),
         CallbackHook(options.callbacks),
     ]
 

@@ -48,8 +48,9 @@ def _with_named(arms: list[Arm], text: str) -> list[Arm]:
     if reference is None:
         raise UserError(f"The arm {name} is compared with {other}, which is no earlier arm.")
     overrides = {k: v for k, v in reference.overrides.items() if k != "GAL.ENABLED"}
-    kept = [replace(arm, against=None) if arm is reference else arm for arm in arms[3:]]
-    return [*arms[:3], *kept, Arm(name, overrides | pairs(_words(rest)), reference.name)]
+    is_new_baseline = reference.name not in ("gal", "noise")
+    kept = [replace(x, against=None) if x is reference and is_new_baseline else x for x in arms]
+    return [*kept, Arm(name, overrides | pairs(_words(rest)), reference.name)]
 
 
 def _swept(text: str) -> list[Arm]:
@@ -69,11 +70,9 @@ def _swept(text: str) -> list[Arm]:
 
 
 def build_arms(cfg: CfgNode) -> list[Arm]:
-    arms = [
-        Arm("baseline", {"GAL.ENABLED": "False"}, None),
-        Arm("gal", {}),
-        Arm("noise", {"GAL.HEAD": "normal"}),
-    ]
+    arms = [Arm("baseline", {"GAL.ENABLED": "False"}, None), Arm("gal", {})]
+    if cfg.COMPARE.NOISE:
+        arms.append(Arm("noise", {"GAL.HEAD": "normal"}))
     arms = reduce(_with_named, cfg.COMPARE.ARMS, arms)
     arms += [arm for sweep in cfg.COMPARE.SWEEPS for arm in _swept(sweep)]
     folders = [arm.folder.casefold() for arm in arms]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -20,7 +21,7 @@ from gal_det.config.stored import as_plain
 from gal_det.data.reading.text import read_yaml
 from gal_det.data.splits.sources import Splits
 from gal_det.engine.folder import PLAN
-from gal_det.engine.hardware import choose_device
+from gal_det.engine.hardware import choose_device, share_cores
 from gal_det.engine.world import World
 from gal_det.errors import UserError
 from gal_det.files import write_json, write_text
@@ -35,6 +36,7 @@ from gal_det.runs.setup import named_start
 from gal_det.study import page, sequential, summary
 from gal_det.study.arms import build_arms
 from gal_det.study.deciding import Budget, Judged, decide, more_seeds
+from gal_det.study.dry_run import tell_cost
 from gal_det.study.ledger import Ledger
 from gal_det.study.reuse import Reuse
 from gal_det.study.runner import Runner
@@ -59,7 +61,8 @@ def with_flags(
             check_positive(flag, value)
             keys[flag.replace("-", "_").upper()] = value
     if seeds is not None:
-        keys["SEEDS"] = max(seeds, 1)  # `_budget` says how many it takes
+        check_positive("seeds", seeds)
+        keys["SEEDS"] = seeds
     for key, more in (("ARMS", arms), ("SWEEPS", sweeps)):
         keys[key] = (*cfg.COMPARE[key], *([more] if isinstance(more, str) else more))
     return layered(cfg, Layer.USER, flatten(keys, "COMPARE."))
@@ -97,8 +100,10 @@ def _settled(cfg: CfgNode, output: Path, processes: int, reuse: Reuse) -> tuple[
 
 def _budget(cfg: CfgNode) -> Budget:
     options = cfg.COMPARE
-    if options.SEEDS < 2 or options.MAX_SEEDS == 1 or cfg.SEED < 0:
-        raise UserError("A comparison needs at least 2 seeds (--seeds), and a SEED of 0 or more.")
+    if cfg.SEED < 0:
+        raise UserError("A comparison needs a SEED of 0 or more.")
+    if options.MARGIN and 1 in (options.SEEDS, options.MAX_SEEDS):
+        raise UserError("A comparison with a margin needs at least 2 seeds (--seeds).")
     if (options.MAX_SEEDS or options.MINUTES) and not options.MARGIN:
         raise UserError(
             "--max-seeds and --minutes limit a comparison that adds seeds. Give --margin too: the"
@@ -166,11 +171,28 @@ def _with_details(judged: Judged, ledger: Ledger, seeds: int) -> Judged:
     return judged
 
 
-def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> Comparison:
+def _check(cfg: CfgNode, jobs: int | None, processes: int) -> None:
     if min(processes, 1 if jobs is None else jobs) < 1:
         raise UserError("--jobs and --num-gpus must be at least 1.")
     if cfg.DATASETS.FOLDS:
         raise UserError("A comparison scores one split. Set DATASETS.FOLDS 0.")
+
+
+def dry_run(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> None:
+    _check(cfg, jobs, processes)
+    seeds, arms, reuse = _budget(cfg).first, build_arms(cfg), Reuse()
+    with tempfile.TemporaryDirectory() as folder:
+        cfg, splits = _settled(cfg, Path(folder), processes, reuse)
+    _question(cfg, splits)
+    of_one_seed = Ledger(cfg, arms, output).jobs(cfg.SEED)
+    at_once = Runner(cfg.MODEL.DEVICE, jobs, processes, seeds * len(arms)).jobs
+    if processes == 1:
+        share_cores(at_once)
+    tell_cost(of_one_seed, seeds, at_once, processes, reuse, output)
+
+
+def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> Comparison:
+    _check(cfg, jobs, processes)
     adopt(migrations.unrecorded_study_files(output, RECORD))
     budget = _budget(cfg)
     arms = build_arms(cfg)

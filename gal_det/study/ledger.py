@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_model import given_builder
 from gal_det.config.layers import Layer, layered
 from gal_det.engine.folder import MetricsRow, read_metrics
 from gal_det.study.arms import Arm
@@ -45,7 +46,9 @@ class Ledger:
                 own = {"SEED": seed, "OUTPUT_DIR": str(self._folder(arm, seed))}
                 run = layered(self._configs[arm.name], Layer.REQUIRED, own)
                 draws = keeps_model and number < _SEEDS_DRAWN
-                jobs.append(Job(f"{arm.name}, seed {seed}", run, keeps_model, draws))
+                jobs.append(
+                    Job(f"{arm.name}, seed {seed}", run, keeps_model, draws, given_builder())
+                )
         return jobs
 
     def _outcome(self, folder: Path) -> Outcome:

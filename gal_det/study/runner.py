@@ -17,12 +17,13 @@ from typing import NamedTuple
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_model import BuildModel, building_with
 from gal_det.checkpoint.needs import open_keys
 from gal_det.config.layers import flatten
 from gal_det.config.written import load_config
 from gal_det.engine import cores, hardware
 from gal_det.engine.folder import FINAL
-from gal_det.engine.launch import Cluster, launch
+from gal_det.engine.launch import Cluster, launch, portable
 from gal_det.engine.signals import end_with_parent, on_stop_signal
 from gal_det.engine.world import World
 from gal_det.errors import DivergedError, RankError, StoppedError, UserError
@@ -47,6 +48,7 @@ class Job(NamedTuple):
     cfg: CfgNode
     keeps_model: bool = True
     draws: bool = True
+    model: BuildModel | None = None  # the user's own
 
     @property
     def outcome(self) -> str:
@@ -85,7 +87,7 @@ def _quiet() -> Iterator[None]:
 
 def _train(job: Job, reuse: Reuse, world: World) -> None:
     note = None if job.keeps_model else (_NO_MODEL, "config.yaml repeats this run.")
-    with _quiet():
+    with _quiet(), building_with(job.model):
         try:
             if job.cfg.MODEL.DETECTRON2:
                 from gal_det.d2.run import run_on_detectron2
@@ -98,6 +100,7 @@ def _train(job: Job, reuse: Reuse, world: World) -> None:
                     report=False,
                     draws=job.draws,
                     keeps_model=job.keeps_model,
+                    keeps_state=False,
                     gives_way=False,  # paired runs must round alike
                     supplies=reuse,
                 )
@@ -167,7 +170,7 @@ class Runner:
             self._pool = ProcessPoolExecutor(
                 self.jobs, context, _start_worker, (devices, self.jobs)
             )
-        return self._pool.submit(_run, job, self._processes)
+        return self._pool.submit(portable(partial(_run, job, self._processes)))
 
     def _in_workers(self, waiting: Iterator[Job]) -> Iterator[Job]:
         running: dict[Future[None], Job] = {}

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 LEVEL = 0.05
 POWER = 0.8
 BETTER, WORSE, NO_DIFFERENCE = "better", "worse", "no detectable difference"
+NO_VERDICT = "no verdict from one seed"
 
 Values = Sequence[float | None]  # per seed; None where the run diverged
 
@@ -131,7 +132,9 @@ def judge(
     for (name, test), p in zip(tests.items(), holm([t.p for t in tests.values()]), strict=True):
         arm, reference = arms[name], arms[against[name]]
         verdict = NO_DIFFERENCE
-        if arm["diverged"] > reference["diverged"]:
+        if len(arm["values"]) < 2:
+            verdict = NO_VERDICT
+        elif arm["diverged"] > reference["diverged"]:
             verdict = WORSE
         elif p < LEVEL and test.difference:
             verdict = BETTER if (test.difference > 0) == higher_is_better else WORSE

@@ -103,6 +103,8 @@ def verdict_line(result: Comparison) -> str:
             f" {result['metric']} changed by {arm['difference']:+.3g} (95% interval"
             f" {_interval(arm)}, {arm['paired']['pairs']} seeds)."
         )
+    elif arm["difference"] is not None:
+        line += f" {result['metric']} changed by {arm['difference']:+.3g}, which may be chance."
     if arm["verdict"] == NO_DIFFERENCE and arm["detectable"]:
         line += f" An effect under {arm['detectable']:.2g} could have been missed."
     return line if result.get("ended_by", "decided") == "decided" else line + _budget_line(result)

@@ -1,4 +1,5 @@
-"""These tests run on any CUDA device. With GAL_DET_NEEDS_GPU set, they fail without one."""
+"""These tests run on any CUDA device, and some on Apple's. With GAL_DET_NEEDS_GPU set, they fail
+without a GPU."""
 
 import gc
 import os
@@ -7,10 +8,19 @@ import pytest
 import torch
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _has_gpu():
-    if not torch.cuda.is_available():
-        (pytest.fail if os.environ.get("GAL_DET_NEEDS_GPU") else pytest.skip)("No CUDA device")
+@pytest.fixture(scope="session")
+def accelerator():
+    if torch.cuda.is_available():
+        return "cuda"
+    if not torch.backends.mps.is_available():
+        (pytest.fail if os.environ.get("GAL_DET_NEEDS_GPU") else pytest.skip)("No GPU")
+    return "mps"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _has_gpu(request, accelerator):
+    if accelerator != "cuda" and request.path.name != "test_any_accelerator.py":
+        pytest.skip("No CUDA device")
 
 
 @pytest.fixture(params=["float16", "bfloat16"])

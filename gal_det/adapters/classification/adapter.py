@@ -17,6 +17,7 @@ from gal_det.adapters.classification.models import ClassifierOptions, build_clas
 from gal_det.adapters.classification.scoring import Labels, Ranked
 from gal_det.adapters.features import Extract, Features, Pixels
 from gal_det.adapters.own_augmentation import Augment
+from gal_det.adapters.own_model import BuildModel, built, with_rows
 from gal_det.adapters.pixels import Normalise
 from gal_det.adapters.precision import in_bfloat16
 from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
@@ -49,6 +50,7 @@ class Classification:
     class_counts: Sequence[int] | None = None  # in training; if given, the loss evens them out
     zero_head: bool = False
     test_amp: bool = False
+    own: BuildModel | None = None  # the user's, in place of `network`
     normalise: Normalise = field(init=False)
     _halves: Halves | None = field(default=None, init=False)
 
@@ -69,6 +71,9 @@ class Classification:
         return Facts(class_names=names, class_ids=list(range(len(names))), preprocessing=inputs)
 
     def build_model(self) -> nn.Module:
+        if self.own:
+            classes, size = len(self.class_names), self.transform.size
+            return with_rows(built(self.own, classes), (2, 3, size, size), classes)
         model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
         head = model.get_submodule(self._head_name(model))
         if self.zero_head:  # timm's start is so large, with few classes, that it drowns the signal
@@ -82,6 +87,8 @@ class Classification:
         return [n for n, m in layers if len(m.weight) == len(self.class_names)][-1]
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        if self.own:
+            return {}
         name = self._head_name(model)
         return {f"{name}.{key}": self.class_names for key in model.get_submodule(name).state_dict()}
 
@@ -113,7 +120,8 @@ class Classification:
         return LabelDataset(aligned, self.transform, self.cache_mb, augment)
 
     def _images(self, pixels: Tensor) -> Tensor:
-        return self.normalise(pixels).contiguous(memory_format=torch.channels_last)
+        layout = torch.contiguous_format if self.own else torch.channels_last  # for their `view`
+        return self.normalise(pixels).contiguous(memory_format=layout)
 
     def frozen_layers(self, model: nn.Module) -> Extract:
         self._halves = Halves(model)
@@ -153,7 +161,7 @@ class Classification:
         return error_analysis.explain(dataset.data, predicted, losses, results)
 
     def networks(self, model: nn.Module, are_many: bool) -> dict[str, Network]:
-        quickest = folded(model, self.transform.size) if are_many else model
+        quickest = folded(model, self.transform.size) if are_many and not self.own else model
 
         def run(pixels: np.ndarray) -> list[np.ndarray]:
             logits = self._tested(quickest, torch.from_numpy(pixels).to(device_of(model)))

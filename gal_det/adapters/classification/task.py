@@ -9,6 +9,7 @@ from fvcore.common.config import CfgNode
 from detr.freezing import Freezing
 from gal_det.adapters.classification.adapter import Classification
 from gal_det.adapters.classification.dataset import Transform
+from gal_det.adapters.own_model import builder_for
 from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
 from gal_det.checkpoint.needs import model_keys
 from gal_det.config.layers import DEFAULTS
@@ -18,6 +19,7 @@ from gal_det.data.images.labelled import LabelledImages
 from gal_det.errors import UserError
 from gal_det.pipeline.preprocessing import levels_of
 from gal_det.recipes.choices import IMAGE_SHAPE_KEYS
+from gal_det.recipes.own import plan_own_classifier
 from gal_det.recipes.starts import plan_on_start, pretrained_starts
 
 _AUGMENTING = ("SHIFT", "RANDOM_RESIZED_CROP", "RAND_AUGMENT", "RANDOM_ERASING")
@@ -55,6 +57,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
         smoothing=network.LABEL_SMOOTHING,
         levels=levels_of(image.LEVELS),
         test_amp=cfg.TEST.AMP,
+        own=builder_for(cfg),
         zero_head=network.ZERO_HEAD,
         class_counts=facts.get("class_counts") if network.CLASS_WEIGHTS == "balanced" else None,
         freezing=Freezing(
@@ -66,6 +69,8 @@ def _build(cfg: CfgNode, facts: Facts) -> Classification:
 
 def _planner(cfg: CfgNode, train: LabelledImages) -> Planner:
     measured = measure_labels(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
+    if cfg.MODEL.OWN:
+        return partial(plan_own_classifier, measured)
     return partial(plan_on_start, "classification", measured)
 
 

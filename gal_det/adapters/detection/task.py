@@ -17,10 +17,12 @@ from gal_det.adapters.detection.adapter import DetectionAdapter
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
 from gal_det.adapters.detection.ensemble import Kept
+from gal_det.adapters.detection.own_detr import UsersDetector
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
 from gal_det.adapters.detection.roi_heads import HEAD_TRAININGS
 from gal_det.adapters.detection.roi_heads.roi_heads import RoiHeads
 from gal_det.adapters.detection.tuning import BOXES_FROM_MASKS, LOOK_WEIGHT
+from gal_det.adapters.own_model import builder_for
 from gal_det.adapters.task import Planner, TaskRecord, unmirrored_labels
 from gal_det.checkpoint.needs import model_keys
 from gal_det.checkpoint.sources import spec_of
@@ -35,6 +37,7 @@ from gal_det.pipeline.ensemble import KeptParts
 from gal_det.pipeline.preprocessing import Preprocessing, levels_of
 from gal_det.pipeline.tiles import Tiling
 from gal_det.recipes.choices import IMAGE_SHAPE_KEYS
+from gal_det.recipes.own import plan_own_detector
 from gal_det.recipes.pretrained import plan_pretrained
 from gal_det.recipes.starts import plan_on_start, pretrained_starts
 
@@ -82,7 +85,6 @@ def _backbone(backbone: CfgNode) -> partial[nn.Module]:
         widths=backbone.WIDTHS,
         depth=backbone.DEPTH,
         dropout=backbone.DROPOUT,
-        blocks=backbone.BLOCKS,
     )
 
 
@@ -113,7 +115,7 @@ def _augmentation(cfg: CfgNode, facts: Facts) -> Augmentation:
     )
 
 
-def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
+def _detector(cfg: CfgNode, preprocessing: Preprocessing, classes: int) -> Detector:
     detr = cfg.MODEL.DETR
     backbone = cfg.MODEL.BACKBONE
     spec = spec_of(cfg)
@@ -128,6 +130,9 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing) -> Detector:
         detr.CLASS_LOSS_PER_PASS,
         strict_when_empty=bool(cfg.DATASETS.BACKGROUND),
     )
+    if build := builder_for(cfg):
+        size = preprocessing.only_size or (preprocessing.sides[0], preprocessing.sides[0])
+        return UsersDetector.of(build, classes, size, loss)
     if not spec:
         return OwnDetector(_architecture(cfg), _backbone(backbone), loss)
     if backbone.FREEZE_ANY and backbone.FREEZE_AT not in (0, ALL_STAGES):
@@ -190,7 +195,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     adapter = DetectionAdapter(
         class_names=list(facts["class_names"]),
         class_ids=list(facts["class_ids"]),
-        detector=_detector(cfg, preprocessing),
+        detector=_detector(cfg, preprocessing, len(facts["class_names"])),
         preprocessing=preprocessing,
         augmentation=augmentation,
         limit=cfg.TEST.DETECTIONS_PER_IMAGE,
@@ -210,7 +215,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
 def _classes(cfg: CfgNode, train: BoxSet) -> Facts:
     """Return the classes, in the order of the model's outputs."""
     classes = dict(zip(train.class_ids, train.class_names, strict=True))
-    is_own_detr = not (cfg.MODEL.PRETRAINED or cfg.MODEL.DETECTRON2)
+    is_own_detr = not (cfg.MODEL.PRETRAINED or cfg.MODEL.DETECTRON2 or cfg.MODEL.OWN)
     if cfg.MODEL.DETR.COCO_OUTPUTS and is_own_detr and classes == coco_classes(81):
         published = coco_classes(92) or {}
         return Facts(class_names=list(published.values()), class_ids=list(published))
@@ -223,6 +228,8 @@ def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
 
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
     measured = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
+    if cfg.MODEL.OWN:
+        return partial(plan_own_detector, measured)
     if spec := spec_of(cfg):
         return partial(plan_pretrained, measured, spec)
     return partial(plan_on_start, "detection", measured)
@@ -247,7 +254,7 @@ def _unaugmented(cfg: CfgNode) -> Mapping[str, object]:
 
 
 def _doubt_of_scratch(cfg: CfgNode, samples: int) -> str | None:
-    if cfg.MODEL.DETR.PROPOSALS or samples >= 10_000:
+    if cfg.MODEL.DETR.PROPOSALS or cfg.MODEL.OWN or samples >= 10_000:
         return None
     return (
         "Plain DETR needs some ten thousand images to learn detection from scratch, and there"

@@ -9,6 +9,7 @@ import torch
 from tabulate import tabulate
 from torch import Tensor, nn
 
+from gal_det.adapters.own_model import BuildModel
 from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.regression import error_analysis
 from gal_det.adapters.regression.baselines import predict_with_baselines
@@ -70,6 +71,7 @@ class Regression:
     test_batch: int = 256
     embedding: int = 16
     dropout: float = 0.0
+    own: BuildModel | None = None
 
     @property
     def facts(self) -> Facts:
@@ -77,7 +79,8 @@ class Regression:
         return {"class_names": [], "class_ids": [], "preprocessing": preprocessing}
 
     def build_model(self) -> nn.Module:
-        return Regressor(self.features, self.targets, self.hidden, self.embedding, self.dropout)
+        options = self.hidden, self.embedding, self.dropout, self.own
+        return Regressor(self.features, self.targets, *options)
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
         return {}

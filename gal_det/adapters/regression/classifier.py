@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from gal_det.adapters.classification import error_analysis, scoring
 from gal_det.adapters.classification.scoring import Labels, Ranked
+from gal_det.adapters.own_model import BuildModel
 from gal_det.adapters.protocol import Batch, Export, RowCriterion, Wrap, device_of
 from gal_det.adapters.regression.adapter import encoded, example_rows
 from gal_det.adapters.regression.baselines import classify_with_baselines
@@ -53,6 +54,7 @@ class TableClassifier:
     options: ReadOptions
     embedding: int = 16
     dropout: float = 0.0
+    own: BuildModel | None = None
     metric: str = "top1"
     higher_is_better: bool = True
     test_batch: int = 256
@@ -66,9 +68,12 @@ class TableClassifier:
 
     def build_model(self) -> nn.Module:
         outputs = [self.target] * len(self.names)
-        return Regressor(self.features, outputs, self.hidden, self.embedding, self.dropout)
+        options = self.hidden, self.embedding, self.dropout, self.own
+        return Regressor(self.features, outputs, *options)
 
     def class_rows(self, model: nn.Module) -> dict[str, list[str]]:
+        if self.own:
+            return {}
         return {f"mlp.layers.{len(self.hidden)}.{key}": self.names for key in ("weight", "bias")}
 
     def build_criterion(self, wrap: Wrap) -> nn.Module:

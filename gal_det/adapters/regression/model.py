@@ -1,12 +1,14 @@
 """A multilayer perceptron that takes a table's raw numbers."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from detr.layers import MLP, Dropout
+from gal_det.adapters.own_model import BuildModel, built, with_rows
 from gal_det.data.tables.columns import Column
 
 _LINEAR_RANGE = 4.0
@@ -37,7 +39,8 @@ class Regressor(nn.Module):
 
     A number is scaled, and compressed beyond four deviations so that an outlier cannot dominate;
     a missing one becomes the median, with a flag if training had any. A category is one-hot.
-    A number whose column has `edges` also gets an `embedding` of that many values.
+    A number whose column has `edges` also gets an `embedding` of that many values. A network of the
+    user's `own` takes the place of the perceptron.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class Regressor(nn.Module):
         hidden: Sequence[int],
         embedding: int = 16,
         dropout: float = 0.0,
+        own: BuildModel | None = None,
     ) -> None:
         super().__init__()
         numeric = [i for i, column in enumerate(features) if not column["categories"]]
@@ -69,7 +73,9 @@ class Regressor(nn.Module):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)  # saved as `preprocessing`
         inputs = len(numeric) + len(flagged) + len(hot) + len(binned) * embedding
-        self.mlp = MLP(inputs, *hidden, len(targets))
+        outputs = len(targets)
+        self.network = with_rows(built(own, outputs, inputs), (2, inputs), outputs) if own else None
+        self.mlp = None if own else MLP(inputs, *hidden, outputs)
         self.dropout = Dropout(dropout)
         edges = [
             (torch.tensor(c["edges"], dtype=torch.float64) - c["centre"]) / c["scale"]
@@ -98,6 +104,8 @@ class Regressor(nn.Module):
         if self.bins is not None:
             numbers = self._scaled(raw).index_select(1, self.get_buffer("binned"))
             x = torch.cat([x, self.bins(numbers)], dim=1)
+        if self.mlp is None:
+            return cast(nn.Module, self.network)(x)
         for layer in self.mlp.layers[:-1]:
             x = self.dropout(layer(x).relu())
         return self.mlp.layers[-1](x)

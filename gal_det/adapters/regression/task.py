@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.own_model import builder_for
 from gal_det.adapters.regression.adapter import Regression
 from gal_det.adapters.regression.baselines import LINEAR, TREES, unexplained
 from gal_det.adapters.regression.classifier import TableClassifier
@@ -97,7 +98,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Regression | TableClassifier:
     columns, network = facts["preprocessing"], cfg.MODEL.REGRESSOR
     if names := facts.get("class_names"):
         own = Facts(class_names=names, class_ids=facts["class_ids"], preprocessing=columns)
-        options = read_options(cfg), network.EMBEDDING, network.DROPOUT
+        options = read_options(cfg), network.EMBEDDING, network.DROPOUT, builder_for(cfg)
         return TableClassifier(own, network.HIDDEN, *options)
     return Regression(
         columns["features"],
@@ -106,6 +107,7 @@ def _build(cfg: CfgNode, facts: Facts) -> Regression | TableClassifier:
         read_options(cfg),
         embedding=network.EMBEDDING,
         dropout=network.DROPOUT,
+        own=builder_for(cfg),
     )
 
 

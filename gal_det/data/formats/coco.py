@@ -34,6 +34,7 @@ from gal_det.data.reading.paths import locate_images, split_named
 from gal_det.data.reading.text import Document, clean_name, marked_encoding, read_json
 from gal_det.errors import UserError
 
+_COCOS_OWN = re.compile(r"instances_(train|val|test)(\d{4})\.json")
 _NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
 _KNOWN = HARMLESS | {
     *("image_id", "category_id", "bbox", "bbox_mode", "area", "segmentation", "attributes"),
@@ -335,6 +336,15 @@ def _has_keys(path: Path) -> bool:
     return looks_like_coco(path)
 
 
+def _of_cocos_own_layout(files: list[Path], root: Path) -> list[Path]:
+    """Return the latest year's splits in the root's `annotations/`, or else all the files."""
+    named = (file for file in files if file.parent == root / "annotations")
+    matches = {file: match for file in named if (match := _COCOS_OWN.fullmatch(file.name))}
+    year = max((match[2] for match in matches.values() if match[1] == "train"), default=None)
+    own = [file for file, match in matches.items() if match[2] == year]
+    return own if len(own) > 1 else files
+
+
 def claim(scan: Scan) -> Claim | None:
     """Claim COCO files. A file that is given, or named for a split, is also claimed if it is too
     damaged to tell, so that the reader says how."""
@@ -350,7 +360,10 @@ def claim(scan: Scan) -> Claim | None:
     boxes = boxes or [file for file in found if file.name.startswith("person_keypoints")]
 
     def splits(problems: Problems) -> Readers:
-        chosen = one_file_per_split(boxes, scan.root, problems)
+        own = _of_cocos_own_layout(boxes, scan.root)
+        for file in sorted(set(boxes) - set(own)):
+            problems.warn("Files beside COCO's own layout are not read", file)
+        chosen = one_file_per_split(own, scan.root, problems)
         return {split: partial(read_coco, file) for split, file in chosen.items()}
 
     return Claim(found, splits) if boxes else None

@@ -34,6 +34,7 @@ class FinalWriter(Hook):
 
     draws: bool
     keeps_model: bool
+    keeps_state: bool = True  # without it, only the final weights stay
 
     def after_train(self, trainer: Trainer) -> None:
         folder = trainer.folder
@@ -43,6 +44,8 @@ class FinalWriter(Hook):
             write_json(folder.path / "results.json", trainer.progress.results)
         if self.keeps_model:
             trainer.save(FINAL)  # last, since it is what marks the run as finished
+            if folder and not self.keeps_state:
+                folder.keep_final_weights()
         elif folder:
             folder.remove_checkpoints()
 

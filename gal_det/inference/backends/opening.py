@@ -5,10 +5,14 @@ import os
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gal_det.errors import UserError
 from gal_det.inference.backends import Backend
 from gal_det.inference.backends.onnx_runtime import OnnxBackend
+
+if TYPE_CHECKING:
+    from gal_det.adapters.own_model import BuildModel
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +46,21 @@ def _quick_model(folder: Path) -> OnnxBackend | None:
     return None
 
 
-def open_backend(source: str | Path, config_file: str | Path | None, device: str) -> Backend:
+def open_backend(
+    source: str | Path,
+    config_file: str | Path | None,
+    device: str,
+    build: "BuildModel | None" = None,
+) -> Backend:
     model = model_in(source)
     is_for_cpu = str(device) in ("auto", "cpu")
-    may_be_quick = model != source and is_for_cpu and not config_file
+    may_be_quick = model != source and is_for_cpu and not (config_file or build)
     if may_be_quick and (quick := _quick_model(Path(model).parent)):
         return quick
     if Path(model).suffix.lower() != ".onnx":
         from gal_det.inference.backends.pytorch import TorchBackend
 
-        return TorchBackend(os.fspath(model), config_file, device)
+        return TorchBackend(os.fspath(model), config_file, device, build)
     if config_file:
         log.warning("%s is not read: an ONNX file's input was fixed by its export.", config_file)
     if not is_for_cpu:

@@ -8,6 +8,7 @@ import torch
 from fvcore.common.config import CfgNode
 from torch import nn
 
+from gal_det.adapters.own_model import BuildModel, building_with
 from gal_det.adapters.pixels import resize_with_torch
 from gal_det.adapters.protocol import Adapter, device_of
 from gal_det.adapters.task import build_adapter
@@ -66,9 +67,18 @@ def _read(source: str, config_file: str | Path | None) -> tuple[CfgNode, Startin
 class TorchBackend:
     resize = staticmethod(resize_with_torch)
 
-    def __init__(self, source: str, config_file: str | Path | None, device: str) -> None:
+    def __init__(
+        self,
+        source: str,
+        config_file: str | Path | None,
+        device: str,
+        build: BuildModel | None = None,
+    ) -> None:
         cfg, weights = _read(source, config_file)
-        with naming_lack_of_memory("Free some, or predict on another device."):
+        with (
+            naming_lack_of_memory("Free some, or predict on another device."),
+            building_with(build),
+        ):
             self.adapter, self.model = restore(cfg, weights, choose_device(device))
         self.limits = limits_on(device_of(self.model).type)
         self.config = cfg

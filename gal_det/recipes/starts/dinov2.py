@@ -29,7 +29,6 @@ _PATCH = 14  # pixels
 _CELL_BYTES = 3 * WIDTH + 3 * 64  # in a cache: three blocks' outputs, and pixels at half the size
 _ALL_STAGES = 5
 _BUDGET_FOR_THIRD_LAYER = 4
-_FEW_BLOCKS, _BUDGET_FOR_ALL_BLOCKS = 8, 4  # the second look makes up for the last four
 _BUDGET_TO_TRAIN_BLOCKS = 16  # with less, the lost steps cost more than the blocks gain
 
 # A detector's sides are roots of a frame's area, in pixels.
@@ -88,19 +87,12 @@ def _choose_head(plan: Choices) -> None:
     )
 
 
-def _choose_blocks(plan: Choices) -> None:
-    situation = plan.situation
-    if not situation.gpu and situation.time_budget < _BUDGET_FOR_ALL_BLOCKS:
-        why = f"the first {_FEW_BLOCKS} of DINOv2's {BLOCKS}, which are a third quicker"
-        plan.add("blocks", why, {"MODEL.BACKBONE.BLOCKS": _FEW_BLOCKS})
-
-
 def _choose_frozen(plan: Choices) -> None:
     stages = _ALL_STAGES if plan.situation.time_budget < _BUDGET_TO_TRAIN_BLOCKS else 4
     if plan.situation.gpu:
         stages = 2
-    frozen, used = 3 * (stages - 1), plan.number("MODEL.BACKBONE.BLOCKS")
-    why = "all of DINOv2" if frozen >= used else f"the first {frozen} of DINOv2's {used:g} blocks"
+    blocks = 3 * (stages - 1)
+    why = "all of DINOv2" if blocks == BLOCKS else f"the first {blocks} of DINOv2's {BLOCKS} blocks"
     plan.add("frozen", why, under("MODEL.BACKBONE", FREEZE_AT=stages, FREEZE_ANY=True))
 
 
@@ -119,7 +111,6 @@ def plan_detector(m: BoxFingerprint, situation: Situation) -> Choices:
     small_object = _VARIED_SMALL_OBJECT_PIXELS if is_varied else _SMALL_OBJECT_PIXELS
     view = choose_view(m, plan, sides, small_object * growth)
     _choose_head(plan)
-    _choose_blocks(plan)
     detection.choose_queries(m, view, CELL, plan)
     _choose_frozen(plan)
     view_ms = _view_ms(view.pixels)
@@ -135,8 +126,7 @@ def plan_detector(m: BoxFingerprint, situation: Situation) -> Choices:
     trained_stages = max(_ALL_STAGES - plan.number("MODEL.BACKBONE.FREEZE_AT"), 0)
     trained_ms = _HEAD_CELL_MS * cells + _TRAINED_STAGE_SHARE * view_ms * trained_stages
     enough_steps = max(20 * m.images, 500) * situation.time_budget
-    frozen_ms = view_ms * plan.number("MODEL.BACKBONE.BLOCKS") / BLOCKS
-    large.choose_steps(m, view, large.Costs(frozen_ms, trained_ms), enough_steps, plan)
+    large.choose_steps(m, view, large.Costs(view_ms, trained_ms), enough_steps, plan)
     plan.useful_steps = detection.FEWEST_STEPS
     if has_feature_cache:
         _choose_dropout(plan)

@@ -1,0 +1,41 @@
+"""What must work on every kind of GPU, Apple's too."""
+
+import pytest
+from gpu_runs import EACH_STEP, MASKS, STEADY, losses, train
+from torch import nn
+
+import gal_det
+from gal_det import Predictor
+
+pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
+
+
+@pytest.mark.parametrize("task", ["classification", "regression", "detection"])
+def test_a_step_with_gal_and_a_prediction_are_the_cpus(cli, tasks, scenes, accelerator, task):
+    words = [*tasks[task], *STEADY, *EACH_STEP, "SOLVER.MAX_ITER", 2]
+    for device in ("cpu", accelerator):
+        train(cli, words, device, device)
+    assert losses(accelerator) == pytest.approx(losses("cpu"), rel=0.02)
+    given = tasks[task][3] if task == "regression" else scenes / "test/00001.png"
+    here, there = (Predictor("cpu", device=x)(given, 0)[0] for x in ("cpu", accelerator))
+    key = "price" if task == "regression" else "score"
+    assert there[key] == pytest.approx(here[key], rel=0.02)
+
+
+def test_a_dry_run_with_masks(cli, tasks, shapes, accelerator, monkeypatch):
+    monkeypatch.setattr("gal_det.runs.dry_run.TIMED_SECONDS", 0.1)
+    data = ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes]
+    words = [*tasks["detection"], *MASKS.split(), *data, "MODEL.DEVICE", accelerator]
+    said = cli("train", *words, "--dry-run")
+    assert f"on 1 x {accelerator}" in said
+    assert ("of a GPU" in said) == (accelerator == "cuda")
+
+
+def test_a_model_of_ones_own(tasks, accelerator):
+    def build(classes):
+        return nn.Sequential(nn.Flatten(), nn.LazyLinear(classes))
+
+    keys = {"MODEL.DEVICE": accelerator, "SOLVER.MAX_ITER": 40}
+    run = gal_det.train(tasks["classification"][3], overrides=keys, model=build)
+    assert run.results["top1"] > 90
+    assert next(run.predictor(device=accelerator).model.parameters()).device.type == accelerator

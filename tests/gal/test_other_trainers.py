@@ -27,7 +27,10 @@ def ran(recipe):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("recipe", [LIGHTNING, TRAINER], ids=["lightning", "trainer"])
 def test_the_head_is_trained(recipe):
-    assert ran(recipe)["model"].gal.head_movement() > 0
+    names = ran(recipe)
+    (optimizer,) = getattr(names["trainer"], "optimizers", None) or [names["trainer"].optimizer]
+    for weight in names["model"].gal.parameters():
+        assert optimizer.state[weight]["exp_avg"].any()
 
 
 @pytest.mark.filterwarnings("ignore")

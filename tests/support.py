@@ -68,6 +68,7 @@ def read_json(path):
 
 
 def write_json(path, value):
+    path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(value))
     return path
@@ -97,8 +98,11 @@ def is_among(record, others):
     close = {
         key: value if isinstance(value, str | int | None) else pytest.approx(value, 1e-4, 1e-3)
         for key, value in record.items()
-        if key != "segmentation"
+        if key not in ("segmentation", "corners")
     }
+    if "corners" in record:
+        close["corners"] = [pytest.approx(corner, abs=0.05) for corner in record["corners"]]
+        close["rotated_box"] = pytest.approx(record["rotated_box"], abs=0.1)
     if "area" in record:  # a pixel or two of a mask may round otherwise
         close |= {"area": pytest.approx(record["area"], 0.02, 2)}
         close |= {"segmentation": ANY, "rotated_box": ANY}

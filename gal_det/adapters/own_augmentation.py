@@ -57,8 +57,8 @@ def _movement(before: np.ndarray, after: np.ndarray, size: Size) -> Affine | Non
         return None
     if np.abs(source @ numbers - target).max() > _MOST_BEND:
         raise UserError(
-            "With masks, augment may crop, resize, mirror, turn and shear, but this one bends the"
-            " image, which outlines cannot follow."
+            "With masks or other shapes, augment may crop, resize, mirror, turn and shear, but this"
+            " one bends the image, which they cannot follow."
         )
     return Affine(numbers[:2].T, numbers[2])
 
@@ -67,9 +67,10 @@ def with_objects(
     augment: Augment, image: Tensor, objects: Objects, seed: int
 ) -> tuple[Tensor, Objects]:
     """Augment an image with its objects. Those that end up empty are dropped. The function moves
-    only boxes, so for outlines it gets some more, which show what it did."""
+    only boxes, so for other shapes it gets some more, which show what it did."""
     height, width = image.shape[1:]
-    probes = np.zeros((0, 4)) if objects.outlines is None else _probes((width, height))
+    has_shapes = objects.outlines is not None or objects.extras
+    probes = _probes((width, height)) if has_shapes else np.zeros((0, 4))
     corners = torch.from_numpy(np.vstack([objects.boxes, probes])).float()
     given = BoundingBoxes(corners, format="XYXY", canvas_size=(height, width))
     image, boxes = _seeded(augment, image, given, seed)
@@ -79,9 +80,11 @@ def with_objects(
     boxes, moved_probes = np.split(np.asarray(boxes, float), [len(objects)])
     if len(probes):
         movement = _movement(probes, moved_probes, size)
-        objects = (
-            objects.moved(movement) if movement else objects.with_outlines([None] * len(boxes))
-        )
+        if movement:
+            objects = objects.moved(movement)
+        else:
+            for field in ["outlines"] * (objects.outlines is not None) + [*(objects.extras or ())]:
+                objects = objects.with_shapes(field, [None] * len(boxes))
     objects = replace(objects, boxes=boxes).clipped(whole(size))
     return image, objects[has_area(objects.boxes)]
 

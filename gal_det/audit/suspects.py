@@ -108,7 +108,7 @@ class _Image:
 
 def of_boxes(truth: BoxSet, found: Sequence[Objects], thresholds: np.ndarray) -> list[Suspect]:
     """Compare each image's labels with what was `found` in it."""
-    truth = truth.without_outlines()
+    truth = truth.without_shapes()
     found = _with_sureness(found, thresholds)
 
     def images() -> Iterator[_Image]:

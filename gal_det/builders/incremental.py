@@ -6,6 +6,7 @@ from dataclasses import replace
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.ensemble import Kept
+from gal_det.adapters.detection.roi_heads import trained_heads, without_roi_heads
 from gal_det.adapters.detection.task import look_mirrors
 from gal_det.adapters.detection.tuning import thresholds_in
 from gal_det.checkpoint.fitting import KEPT, without_kept
@@ -42,7 +43,7 @@ _OF_A_PART = (
     "TEST.SECOND_LOOK.MAX_BOXES",
     "TEST.BOXES_FROM_MASKS",
 )
-_AS_PUBLISHED = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False, "INPUT.TILE.SIZE": 0}
+_AS_PUBLISHED = {**without_roi_heads(), "INPUT.TILE.SIZE": 0}
 _PUBLISHED_SIZES = {key: DEFAULTS[key] for key in ("INPUT.MIN_SIZE_TEST", "INPUT.MAX_SIZE_TEST")}
 
 
@@ -140,6 +141,10 @@ def with_kept_classes(cfg: CfgNode, weights: StartingWeights | None, train: Data
     if not (weights and "class_names" in weights.facts and "class_ids" in weights.facts):
         raise UserError("--add-classes needs a trained detector. Give one as MODEL.WEIGHTS.")
     refuse_stock_detector(weights.config or cfg)
+    if keys := [x.key for x in trained_heads(weights.config or cfg) if not x.takes_added_classes]:
+        raise UserError(
+            f"--add-classes does not go with {keys[0]}. Train on the old and the new data together."
+        )
     _check_classes(weights, train)
     unchanged = _unchanged_keys(weights)
     now = flatten(cfg)

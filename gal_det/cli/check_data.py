@@ -25,6 +25,7 @@ from gal_det.config.layers import Layer, get_cfg, layered
 from gal_det.config.written import pairs
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.skeletons import posed_boxes
 from gal_det.data.problems import Problems
 from gal_det.data.splits.loading import read_given
 from gal_det.data.splits.partition import hold_out_missing
@@ -90,6 +91,7 @@ def _check_boxes(splits: dict[str, BoxSet], problems: Problems) -> _Tiles:
             "  without objects": int((each == 0).sum()),
             "boxes": len(data.labels),
             **({"  with an outline": int(data.is_outlined.sum())} if data.outlines else {}),
+            **({"  with keypoints": int(posed_boxes(data).sum())} if data.extras else {}),
             "  crowd regions": int(data.crowd.sum()),
             "  most in an image": int(each.max(initial=0)),
             **dict(

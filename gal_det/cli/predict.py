@@ -17,6 +17,7 @@ from gal_det.inference.lines import read_lines
 from gal_det.inference.predictor import Options, Predictor
 from gal_det.inference.prelabels import Prelabels
 from gal_det.inference.thresholds import threshold_for
+from gal_det.pipeline.preprocessing import Preprocessing
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,7 @@ def _answer_files(args: Namespace, predictor: Predictor, options: Options) -> An
         args.output,
         has_live,
         options["classes"] or list(predictor.thresholds),
-        has_masks="mask_size" in predictor.facts["preprocessing"],
+        heads=Preprocessing.of(predictor.facts["preprocessing"]).heads,
         is_tracked=options["track"],
         lines=read_lines(args.line),
     )

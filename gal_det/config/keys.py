@@ -58,6 +58,12 @@ class MODEL:
     # Detection: the second look also learns the objects' outlines, and gives masks. The plan turns
     # it on where most objects have one. See docs/masks.md.
     MASK_ON = Key(False)
+    # Detection: it learns the objects' keypoints too. The plan turns it on where the labels have
+    # some. See docs/keypoints.md.
+    KEYPOINT_ON = Key(False)
+    # Detection: it learns rotated boxes too. The plan turns it on where the labels are turned
+    # rectangles. See docs/rotated-boxes.md.
+    ROTATED_ON = Key(False)
     # A detector's new classes start from the weights' classes that they resemble, not at random.
     MIX_CLASSES = Key(True)
     # Subtracted from each RGB channel. Unless it is given, a new run takes that of its WEIGHTS.

@@ -182,8 +182,8 @@ def packed(cfg: CfgNode) -> CfgNode:
     usual = _plain(flatten(stock_config()))
     now = _plain(flatten(cfg))
     theirs = {key: value for key, value in now.items() if not _is_ours(key, value)}
-    if cfg.MODEL.MASK_ON:  # ours too, but runs have always stored it with Detectron2's
-        theirs["MODEL.MASK_ON"] = True
+    # These are ours too, but runs have always stored them with Detectron2's.
+    theirs |= {key: True for key in ("MODEL.MASK_ON", "MODEL.KEYPOINT_ON") if now[key]}
     own = {k: v for k, v in theirs.items() if v != usual.get(k) or k in (_ARCHITECTURE, *KEYS)}
     return layered(cfg, Layer.REQUIRED, {"MODEL.DETECTRON2": json.dumps(own, sort_keys=True)})
 

@@ -20,6 +20,7 @@ from detr import DETR, Targets
 from detr.published import resnet_name
 from gal_det.adapters.detection.dataset import stack_images
 from gal_det.adapters.detection.detector import OwnDetector
+from gal_det.adapters.detection.roi_heads import without_roi_heads
 from gal_det.adapters.detection.task import build_detection
 from gal_det.adapters.pixels import as_tensor
 from gal_det.adapters.protocol import device_of
@@ -113,8 +114,7 @@ def without_second_look(cfg: CfgNode) -> CfgNode:
     if not cfg.MODEL.SECOND_LOOK.ENABLED:
         return cfg
     log.warning("The second look needs the native engine, so the detector runs alone.")
-    keys = {"MODEL.SECOND_LOOK.ENABLED": False, "MODEL.MASK_ON": False}
-    return layered(cfg, Layer.REQUIRED, keys)
+    return layered(cfg, Layer.REQUIRED, without_roi_heads())
 
 
 @META_ARCH_REGISTRY.register()

@@ -66,12 +66,12 @@ def keys_for(cfg: CfgNode, train: BoxSet) -> dict[str, object]:
     """Return the keys under which Detectron2's loader takes a set that we have read."""
     if cfg.MODEL.KEYPOINT_ON:
         raise UserError(
-            "gal-det reads no keypoints. Register the data set with Detectron2 and give its name,"
+            "For its own keypoint head, register the data set with Detectron2 and give its name,"
             " or set MODEL.KEYPOINT_ON False."
         )
     if not cfg.MODEL.MASK_ON:
         return {}
-    MaskTraining().check_labels(train)
+    MaskTraining().taught(train)
     assert train.outlines
     if bare := (~train.is_outlined & ~train.crowd).sum():
         log.warning("Detectron2 learns the whole box as the mask of %d objects without one", bare)

@@ -23,6 +23,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from detr import DETR, Outputs
 from gal_det.adapters.detection.dataset import BoxDataset
+from gal_det.adapters.detection.roi_heads import trained_heads
 from gal_det.adapters.protocol import Dataset
 from gal_det.builders import build
 from gal_det.builders.init_weights import apply_mixes, class_mixes, imagenet_start, start_from
@@ -167,9 +168,9 @@ class GalTrainer(DefaultTrainer):
                 log.warning("SOLVER.%s needs the native engine, so the model runs as it is.", key)
         if cfg.DATASETS.FOLDS:
             raise UserError("--folds needs the native engine.")
-        wants_own_masks = cfg.MODEL.MASK_ON and not cfg.MODEL.DETECTRON2
+        wants_own_heads = trained_heads(cfg) and not cfg.MODEL.DETECTRON2
         is_of_a_run = cfg.MODEL.SECOND_LOOK.NETWORK != "auto"  # whose config has to work here
-        if (cfg.MODEL.SECOND_LOOK.ENABLED or wants_own_masks) and not is_of_a_run:
+        if (cfg.MODEL.SECOND_LOOK.ENABLED or wants_own_heads) and not is_of_a_run:
             raise UserError(
                 "The second look needs the native engine, since Detectron2's loaders do not keep"
                 " the original images. So do our DETR's masks; here, train a Mask R-CNN for those."

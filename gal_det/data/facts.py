@@ -26,6 +26,9 @@ class InputFacts(TypedDict, total=False):
     second_look: Document
     crop_detail: float
     mask_size: int
+    keypoint_size: int
+    skeletons: Document
+    rotated_size: int
     boxes_from_masks: bool
     kept: list[Document]  # see `KeptPart`
     size: int  # a classifier's

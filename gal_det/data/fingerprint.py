@@ -12,8 +12,10 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.decoding import used_levels
 from gal_det.data.images.files import read_deep_values
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.rectangles import are_rotated_boxes
+from gal_det.data.images.skeletons import checked_skeletons, posed_boxes
 from gal_det.data.images.twins import NO_TWINS, Twins, find_twins
-from gal_det.errors import UserError
+from gal_det.errors import UserError, unlogged
 from gal_det.pipeline.preprocessing import Levels
 from gal_det.structures.geometry import Affine, Size, centres, from_xywh, ious, whole
 
@@ -69,6 +71,9 @@ class BoxFingerprint:
     hugging: float = 0.0  # the share of the objects whose box is the one around their outline
     together: float = np.inf  # the mean number of objects in the images that have any
     twins: Twins = NO_TWINS
+    posed: float = 0.0  # the share of the objects that have a keypoint
+    has_known_pairs: bool = True  # it is known which of those swap in a mirror
+    are_rotated: bool = False  # the labels are rotated boxes
 
 
 @dataclass(frozen=True)
@@ -188,6 +193,8 @@ def measure_boxes(data: BoxSet) -> BoxFingerprint:
     sizes = shares if follow else pixels
     class_means = np.bincount(data.labels, np.log(sizes)) / np.bincount(data.labels).clip(min=1)
     longer = Spread.of(extents.max(axis=1) / pixels * sizes, weights)
+    with unlogged():  # the run tells of wrong pairs
+        skeletons = checked_skeletons(data).values() if data.extras else ()
     sampled = _thicknesses(data)
     thicknesses = [each for each in sampled if each is not None]
     return BoxFingerprint(
@@ -203,13 +210,16 @@ def measure_boxes(data: BoxSet) -> BoxFingerprint:
         tall=float((oblong > 0).mean()) if len(oblong) >= 20 else 0.5,
         sizes_follow_image=follow,
         most_objects=int(data.objects_per_image().max()),
-        crowding=_crowding(data.without_outlines()),
-        looks=_looks(_object_thumbnails(data.without_outlines())),
+        crowding=_crowding(data.without_shapes()),
+        looks=_looks(_object_thumbnails(data.without_shapes())),
         outlined=len(thicknesses) / len(sampled),
         hugging=_hugging(data),
         together=len(data.labels) / len(np.unique(data.images)),
         thickness=float(np.median(thicknesses or [1])),
         twins=find_twins(data),
+        posed=float(posed_boxes(data).mean()) if data.extras else 0.0,
+        has_known_pairs=all(each.mirror for each in skeletons if each.names),
+        are_rotated=are_rotated_boxes(data),
     )
 
 

@@ -32,6 +32,8 @@ class DetectionRecord(Origin):
     segmentation: NotRequired[Rle]  # this and the next two are of a model that gives masks
     area: NotRequired[int]  # the mask's pixels
     rotated_box: NotRequired[list[float]]  # centre, longer and shorter side, clockwise degrees
+    corners: NotRequired[list[list[float]]]  # with `rotated_box`, of a model that learned those
+    keypoints: NotRequired[list[float]]  # x, y and a score of each of its class's points in turn
     track_id: NotRequired[int | None]  # when tracking; None until the object was seen again
     crossings: NotRequired[list[Crossing]]  # the lines that it has crossed since its last record
 

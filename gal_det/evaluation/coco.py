@@ -105,6 +105,7 @@ def _excusing(truth: BoxSet, found: Results) -> BoxSet:
         "crowd": np.ones(len(images), bool),
     }
     columns: dict[str, Any] = {k: np.concatenate([getattr(truth, k), x]) for k, x in added.items()}
+    columns["extras"] = {}
     if truth.outlines:
         columns["outlines"] = OutlineColumn.joined(
             [truth.outlines, OutlineColumn.empty(len(sizes))]

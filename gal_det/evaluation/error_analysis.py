@@ -258,7 +258,7 @@ def findings_for(
     threshold: float,
     class_thresholds: Mapping[str, float] | None = None,
 ) -> Findings:
-    test = _Test(truth.without_outlines(), predictions, results, threshold, class_thresholds or {})
+    test = _Test(truth.without_shapes(), predictions, results, threshold, class_thresholds or {})
     samples = f"{len(truth):,} test images"
     if results["AP"] is None:
         return Findings("AP", None, samples, ["The test split has no box to find."], [])

@@ -102,7 +102,7 @@ def match_all(truth: BoxSet, found: Sequence[Objects]) -> Matched:
     return joined.only(np.argsort(-joined.scores, kind="stable"))
 
 
-def _area_under(hits: np.ndarray, weights: np.ndarray, objects: np.ndarray) -> np.ndarray:
+def area_under(hits: np.ndarray, weights: np.ndarray, objects: np.ndarray) -> np.ndarray:
     """Return COCO's AP of one class's ranked detections, for each row of their (B, N) weights."""
     found = weights[:, hits].cumsum(axis=1)
     precision = found / weights.cumsum(axis=1)[:, hits].clip(min=1)
@@ -122,7 +122,7 @@ def weighted_ap(truth: BoxSet, matched: Matched, weights: np.ndarray) -> np.ndar
         # What ranks after the last hit has no effect, and it is most of the detections.
         own = own.only(np.arange(np.flatnonzero(own.hits.any(axis=1)).max(initial=-1) + 1))
         for hits, counted in zip(own.hits.T, own.counted.T, strict=True):
-            each.append(_area_under(hits[counted], weights[:, own.images[counted]], objects))
+            each.append(area_under(hits[counted], weights[:, own.images[counted]], objects))
     scores = np.reshape(each, (-1, len(weights)))
     known = np.isfinite(scores).sum(axis=0)
     return np.where(known > 0, np.nansum(scores, axis=0) / known.clip(min=1), np.nan)
@@ -132,7 +132,7 @@ def _ap50(labels: np.ndarray, hits: np.ndarray, objects: np.ndarray, classes: np
     """Return the mean AP50 of the `classes`. `objects` counts each label's, and a class that has
     none left scores nothing."""
     each = [
-        _area_under(hits[labels == k], np.ones((1, (labels == k).sum())), objects[[k]])
+        area_under(hits[labels == k], np.ones((1, (labels == k).sum())), objects[[k]])
         for k in classes
     ]
     return float(np.nan_to_num(each).mean())

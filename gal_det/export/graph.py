@@ -20,6 +20,7 @@ from gal_det.pipeline.crops import inside, parts_inside, replaced
 from gal_det.pipeline.ensemble import setting_for
 from gal_det.pipeline.heads.head import BOXES
 from gal_det.pipeline.networks import MAIN
+from gal_det.pipeline.nms import ALL_ROWS
 from gal_det.pipeline.pipeline import Pipeline
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.pipeline.resizing import Resizing
@@ -94,6 +95,12 @@ def _call(name: str, examples: Examples, *inputs: Tensor) -> Sequence[Tensor]:
 def _rows_where(is_kept: Tensor, *columns: Tensor) -> list[Tensor]:
     rows = is_kept.nonzero()[:, 0]
     return [column.index_select(0, rows) for column in columns]
+
+
+def _best_first(*columns: Tensor) -> list[Tensor]:
+    """Order the rows by the second column, which has the scores."""
+    order = columns[1].argsort(descending=True)
+    return [column.index_select(0, order) for column in columns]
 
 
 def _with_spare(boxes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,11 +181,16 @@ class DetectorGraph(nn.Module):
         new_boxes, by_class = refiner.predict(network, source, *_with_spare(boxes, labels))
         refined = ScoredBoxes(new_boxes[:-1], by_class[:-1].gather(1, labels[:, None])[:, 0])
         weights = setting_for(refiner.kept, "look_weight", float(self.pipeline.look_weight), labels)
-        chosen = *blended(ScoredBoxes(boxes, scores), refined, labels, weights), labels
+        blocks = ALL_ROWS if self.pipeline.how.suppresses_boxes else ()
+        chosen = *blended(ScoredBoxes(boxes, scores), refined, labels, weights, blocks), labels
         others = _rows_where(~is_chosen, *found)
-        joined = [torch.cat(pair) for pair in zip(chosen, others, strict=True)]
-        order = joined[1].argsort(descending=True)
-        return [column.index_select(0, order) for column in joined]
+        return _best_first(*(torch.cat(pair) for pair in zip(chosen, others, strict=True)))
+
+    def _shown(self, *columns: Tensor) -> list[Tensor]:
+        """Keep the rows of boxes, scores, labels and more that reach their threshold."""
+        _, scores, labels, *_ = columns
+        least = torch.tensor(self.thresholds, dtype=torch.float32)[labels]
+        return _rows_where(scores >= least, *columns)
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         how = self.pipeline.how
@@ -193,17 +205,21 @@ class DetectorGraph(nn.Module):
             boxes, scores, labels = self._refined(
                 self.pipeline.refiner, source, boxes, scores, labels
             )
-        is_shown = scores >= torch.tensor(self.thresholds, dtype=torch.float32)[labels]
-        boxes, scores, labels = _rows_where(is_shown, boxes, scores, labels)
+        boxes, scores, labels = self._shown(boxes, scores, labels)
 
         to_image = twice(size / look_size).float()
         takes_head_boxes = setting_for(how.kept, "boxes_from_masks", how.boxes_from_masks, labels)
         final_boxes, fields = boxes, []
         for head in how.heads:
             network = self.pipeline.networks[head.name]
-            arrays = head.predict(network, source, *_with_spare(boxes, labels))
+            more_boxes, more_labels = _with_spare(boxes, labels)
+            arrays = head.predict(network, source, more_boxes, more_labels)
+            if head.suppresses:
+                more_scores = torch.cat([scores, scores.new_zeros(1)])
+                scores = head.rescored(arrays, more_scores, more_labels, ALL_ROWS)[:-1]
             if BOXES in arrays:
                 own = replaced(boxes, arrays.pop(BOXES)[:-1], source.sizes)
                 final_boxes = torch.where(takes_head_boxes[:, None], own, boxes)
             fields += [x[:-1] for x in head.rescaled(arrays, to_image[:2]).values()]
-        return final_boxes * to_image, scores, labels, *fields
+        columns = final_boxes * to_image, scores, labels, *fields
+        return columns if how.suppresses_boxes else (*_best_first(*self._shown(*columns)),)

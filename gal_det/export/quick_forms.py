@@ -66,7 +66,7 @@ def score(model: Predictor, data: Images, limit: int = 100) -> float | None:
             answers = [model(data.image(index))[0]["category"] for index in range(len(data))]
             is_right = np.array(answers) == np.array(data.class_names)[data.labels]
             return 100 * float(is_right.mean())
-        truth = data.without_outlines().with_classes(model.class_names, model.facts["class_ids"])
+        truth = data.without_shapes().with_classes(model.class_names, model.facts["class_ids"])
         found = [model.objects(data.image(index), threshold=0) for index in range(len(data))]
     return average_precision(truth, Results.of(found), limit)["AP"]
 

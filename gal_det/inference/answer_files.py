@@ -2,7 +2,7 @@
 not grow with a video's length."""
 
 import json
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +16,7 @@ from gal_det.inference.lines import Line
 from gal_det.inference.query import Prediction
 from gal_det.inference.tracking import Recordings
 from gal_det.inference.tracks import Moment, Span, Tracks
+from gal_det.pipeline.heads.head import ObjectHead
 
 _PLACE = ("file_name", "frame", "time")
 _TRACK_COLUMNS = (
@@ -102,14 +103,15 @@ class DetectionFiles(AnswerFiles):
         is_live: bool,
         class_names: Sequence[str],
         *,
-        has_masks: bool = False,
+        heads: Sequence[ObjectHead] = (),
         is_tracked: bool = False,
         lines: Sequence[Line] = (),
     ) -> None:
         super().__init__(folder, is_live)
         self._names, self._lines, self._is_tracked = class_names, lines, is_tracked
         self._count_columns = _count_columns(class_names)
-        self._extras = ["area"] * has_masks + ["track_id"] * is_tracked
+        self._extras = [name for head in heads for name in head.columns] + ["track_id"] * is_tracked
+        self._heads = heads
         self._recordings = Recordings()
         self._tracks: list[Tracks] = []  # of each recording
 
@@ -125,7 +127,8 @@ class DetectionFiles(AnswerFiles):
 
     def _row(self, prediction: Prediction, record: DetectionRecord) -> list[object]:
         box = (round(value, 2) for value in record["bbox"])
-        extras = map(record.get, self._extras)
+        cells = ChainMap(*(dict(x.cells(record)) for x in self._heads), dict(record))
+        extras = map(cells.get, self._extras)
         return [*prediction[:3], record["category"], round(record["score"], 4), *box, *extras]
 
     def _follow(self, prediction: Prediction, records: Sequence[DetectionRecord]) -> None:

@@ -20,12 +20,11 @@ from gal_det.inference.query import Prediction, Query, prediction_for
 from gal_det.inference.source import Source
 from gal_det.inference.tracking import Tracking
 from gal_det.pipeline.batching import MOST_IMAGES
-from gal_det.pipeline.nms import nms
+from gal_det.pipeline.nms import nms, overlaps
 from gal_det.pipeline.pipeline import ImageDetections, Pipeline
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.pipeline.resizing import read_at_size
 from gal_det.reporting.pictures import draw_line, draw_objects
-from gal_det.structures.geometry import ious
 from gal_det.structures.objects import Objects
 
 log = logging.getLogger(__name__)
@@ -82,7 +81,7 @@ def _wanted(found: Objects, query: Query) -> Objects:
         is_shown = found.reach(query.threshold)
         shown = nms(found[is_shown], _SAME_OBJECT)
         rest = found[~is_shown]
-        is_free = ious(rest.boxes, shown.boxes).max(axis=1, initial=0) <= _SAME_OBJECT
+        is_free = overlaps(rest, shown).max(axis=1, initial=0) <= _SAME_OBJECT
         found = Objects.joined([shown, rest[is_free]]).best_first()
     return found if query.labels is None else found[np.isin(found.labels, query.labels)]
 

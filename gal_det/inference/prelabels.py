@@ -12,13 +12,16 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.contours import for_editing
 from gal_det.data.images.files import pack_paths
 from gal_det.data.images.outline_column import packed
+from gal_det.data.images.outlines import Polygons
 from gal_det.data.images.results import Results
 from gal_det.data.writers.convert import is_plain_picture, write_labels, write_picture
 from gal_det.data.writers.label_files import Part, image_folder
 from gal_det.files import csv_text, filling, free_stem, write_text
 from gal_det.inference.source import Source
 from gal_det.structures.geometry import Size, ious
+from gal_det.structures.keypoints import KEYPOINTS
 from gal_det.structures.objects import UNUSED_CLASS, Objects, Threshold
+from gal_det.structures.rotated import ROTATED
 
 
 class Doubt(NamedTuple):
@@ -46,6 +49,15 @@ def doubt_about(found: Objects, threshold: Threshold) -> Doubt:
     reasons += [f"{what}: {number}" for what, number in counts.items() if number]
     weight = float(closeness.sum()) + (not is_shown.any())
     return Doubt(weight, "; ".join(reasons) or "no box is near the threshold")
+
+
+def as_labels(found: Objects, size: Size) -> Objects:
+    """Return detections with outlines that people can correct. A rotated box is one of those."""
+    if len(found.having(ROTATED)):
+        return found.with_outlines([Polygons([each.corners]) for each in found.shapes(ROTATED)])
+    if found.outlines is None:
+        return found
+    return found.with_outlines([for_editing(each, size) for each in found.outlines])
 
 
 class _Entry(NamedTuple):
@@ -82,9 +94,7 @@ class Prelabels:
         place = self.folder / "labels" / image_folder(self.format, "train") / name
         write_picture(file, source.read, place)
         self._stems.add(stem.casefold())
-        shown = found.above(self.threshold)
-        if shown.outlines is not None:
-            shown = shown.with_outlines([for_editing(x, source.size) for x in shown.outlines])
+        shown = as_labels(found.above(self.threshold), source.size)
         doubt = doubt_about(found, self.threshold)
         self._entries[name] = _Entry(source.origin["file_name"] or "", source.size, shown, doubt)
 
@@ -108,7 +118,10 @@ class Prelabels:
             class_ids=[*range(1, len(known) + 1)],
             outlines=outlines if outlines.is_drawn.any() else None,
         )
-        return Part(data, [*self._entries], found.scores.astype(float))
+        points = [x for each in entries for x in each.found.shapes(KEYPOINTS)]
+        return Part(
+            data.with_shapes(KEYPOINTS, points), [*self._entries], found.scores.astype(float)
+        )
 
     def finish(self) -> None:
         with self._claim:

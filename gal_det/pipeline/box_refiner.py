@@ -9,13 +9,12 @@ import numpy as np
 from gal_det.pipeline.crops import CropSource, out_of_windows, replaced, windows_around
 from gal_det.pipeline.ensemble import KeptParts, part_of, ranks_in_part, setting_for
 from gal_det.pipeline.networks import Network
-from gal_det.pipeline.nms import ALL_ROWS, soft_nms
+from gal_det.pipeline.nms import in_blocks, soft_nms
 from gal_det.structures.arrays import Array, namespace
 from gal_det.structures.geometry import Size
 from gal_det.structures.objects import Objects, Threshold
 
 _SCORE_SHARE = 0.4  # the exponent of the refiner's score, in a geometric mean with the detector's
-_NMS_BLOCK = 32
 
 
 class ScoredBoxes(NamedTuple):
@@ -28,14 +27,14 @@ def blended(
     refined: ScoredBoxes,
     labels: Array,
     weights: Array,
-    blocks: Sequence[slice] = ALL_ROWS,
+    blocks: Sequence[slice],
 ) -> ScoredBoxes:
     """Move each of the detector's boxes and scores its weight of the way to the refiner's. Refined
-    boxes often meet on one object, so soft NMS follows."""
+    boxes often meet on one object, so soft NMS follows in these `blocks`, if there are any."""
     boxes = first.boxes + weights[:, None] * (refined.boxes - first.boxes)
     shares = weights * _SCORE_SHARE
     scores = first.scores ** (1 - shares) * refined.scores**shares
-    scores = soft_nms(boxes, scores, labels, blocks)
+    scores = soft_nms(boxes, scores, labels, blocks) if blocks else scores
     return ScoredBoxes(boxes, namespace(boxes).where(weights > 0, scores, first.scores))
 
 
@@ -44,13 +43,15 @@ class RefinerOutput(NamedTuple):
 
     first: Objects  # the detector's, beginning with those that the refiner saw
     second: Objects  # the refiner's boxes and scores for those
+    suppresses: bool = True
 
     def resized(self, size: Size, new_size: Size) -> "RefinerOutput":
-        return RefinerOutput(*(objects.resized(size, new_size) for objects in self))
+        first, second = (objects.resized(size, new_size) for objects in self[:2])
+        return self._replace(first=first, second=second)
 
     def corrected(self, weight: float, kept: KeptParts = ()) -> Objects:
         """Return the detections in their order, with this share of the refiner's corrections."""
-        first, second = self
+        first, second, _ = self
         weights = setting_for(kept, "look_weight", weight, second.labels)
         if not weights.any():
             return first
@@ -60,7 +61,7 @@ class RefinerOutput(NamedTuple):
             ScoredBoxes(second.boxes, second.confidence),
             seen.labels,
             weights,
-            [slice(start, start + _NMS_BLOCK) for start in range(0, len(seen), _NMS_BLOCK)],
+            in_blocks(len(seen)) if self.suppresses else (),
         )
         seen = replace(seen, boxes=boxes, scores=scores.astype(np.float32))
         return Objects.joined([seen, first[len(second) :]])

@@ -18,6 +18,7 @@ class Detected(NamedTuple):
     loss: float = 0.0
     stages: RefinerOutput | None = None  # with a refiner or heads; `first` has the heads' fields
     head_boxes: np.ndarray | None = None  # a box for each of `stages.first`
+    head_shares: np.ndarray | None = None  # of each one's score, that the heads' NMS leaves
 
     @property
     def of_detector(self) -> Objects:
@@ -33,6 +34,8 @@ class Detected(NamedTuple):
             is_taken = setting_for(kept, "boxes_from_masks", takes_head_boxes, objects.labels)
             boxes = np.where(is_taken[:, None], self.head_boxes, objects.boxes)
             objects = replace(objects, boxes=boxes)
+        if self.head_shares is not None:
+            objects = replace(objects, scores=objects.confidence * self.head_shares)
         return self._replace(objects=objects.best_first())
 
     def resized(self, size: Size, new_size: Size) -> "Detected":
@@ -42,4 +45,5 @@ class Detected(NamedTuple):
             self.loss,
             self.stages and self.stages.resized(size, new_size),
             None if self.head_boxes is None else resizing.of_boxes(self.head_boxes),
+            self.head_shares,
         )

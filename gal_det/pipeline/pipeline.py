@@ -18,6 +18,7 @@ from gal_det.pipeline.detected import Detected
 from gal_det.pipeline.ensemble import part_of
 from gal_det.pipeline.heads.head import BOXES, ObjectHead
 from gal_det.pipeline.networks import MAIN, Networks, channels_first
+from gal_det.pipeline.nms import in_blocks
 from gal_det.pipeline.preprocessing import Preprocessing
 from gal_det.pipeline.resizing import Resize, resize_with_pillow, size_of
 from gal_det.structures.objects import Objects, Threshold, detections
@@ -94,11 +95,11 @@ class Pipeline:
         predict = partial(refiner.predict, self.networks[refiner.name])
         results = for_all_boxes(predict, [each.image for each in found], columns, self.limits)
         refined = []
-        for (first, second), rows, own in zip(stages, places, results, strict=True):
+        for (first, second, _), rows, own in zip(stages, places, results, strict=True):
             if len(second):
                 boxes, scores = own
                 second = replace(second, boxes=boxes[rows], scores=scores[rows, second.labels])
-            refined.append(RefinerOutput(first, second))
+            refined.append(RefinerOutput(first, second, self.how.suppresses_boxes))
         return refined
 
     def _with_head(
@@ -108,23 +109,48 @@ class Pipeline:
         found: Sequence[Detected],
         threshold: Threshold,
     ) -> list[Detected]:
+        names: list[str] = []
+
         def predict(source: CropSource, boxes: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
             arrays = head.predict(self.networks[head.name], source, boxes, labels)
-            shapes = np.fromiter(head.shapes(arrays), object, len(boxes))
-            return [replaced(boxes, arrays.get(BOXES, boxes), source.sizes), shapes]
+            if BOXES in arrays:
+                arrays[BOXES] = replaced(boxes, arrays[BOXES], source.sizes)
+            names[:] = arrays
+            return [*arrays.values()]
 
         stages = [each.stages for each in found if each.stages]
         corrected = [each.corrected(self.look_weight, self.how.kept) for each in stages]
         wanted = [each.above(threshold) for each in corrected]
         results = for_all_boxes(predict, images, [(x.boxes, x.labels) for x in wanted], self.limits)
-        finished = []
-        for detected, stage, objects, own in zip(found, stages, corrected, results, strict=True):
-            boxes = objects.boxes.astype(float)
-            shapes = np.full(len(objects), None)
-            if own:
-                is_wanted = objects.reach(threshold)
-                boxes[is_wanted], shapes[is_wanted] = own
-            stage = stage._replace(first=stage.first.with_shapes(head.field, shapes))
-            head_boxes = boxes if detected.head_boxes is None else detected.head_boxes
-            finished.append(detected._replace(stages=stage, head_boxes=head_boxes))
-        return finished
+        return [
+            _with_field(head, detected, objects, threshold, dict(zip(names, own, strict=True)))
+            for detected, objects, own in zip(found, corrected, results, strict=True)
+        ]
+
+
+def _with_field(
+    head: ObjectHead,
+    detected: Detected,
+    objects: Objects,
+    threshold: Threshold,
+    arrays: Mapping[str, np.ndarray],
+) -> Detected:
+    """Add what the head made of those of the `objects` that reach the threshold."""
+    stages = detected.stages
+    assert stages
+    is_wanted = objects.reach(threshold)
+    wanted = objects[is_wanted]
+    shapes = np.full(len(objects), None)
+    if len(wanted):
+        shapes[is_wanted] = np.fromiter(head.shapes(arrays, wanted.labels), object)
+    if BOXES in arrays:
+        boxes = objects.boxes.astype(float)
+        boxes[is_wanted] = arrays[BOXES]
+        detected = detected._replace(head_boxes=boxes)
+    if head.suppresses and len(wanted):
+        scores = head.rescored(arrays, wanted.confidence, wanted.labels, in_blocks(len(wanted)))
+        shares = np.ones(len(objects), np.float32)
+        shares[is_wanted] = scores / wanted.confidence.clip(min=1e-30)
+        detected = detected._replace(head_shares=shares)
+    first = stages.first.with_shapes(head.field, shapes)
+    return detected._replace(stages=stages._replace(first=first))

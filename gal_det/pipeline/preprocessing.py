@@ -49,7 +49,7 @@ class Preprocessing:
             levels_of(facts.get("levels", ())),
             Resizing(**facts["resizing"]) if "resizing" in facts else None,
             BoxRefiner(**facts["second_look"], kept=kept) if "second_look" in facts else None,
-            tuple(head(size) for head in HEADS if (size := facts.get(f"{head.name}_size"))),
+            tuple(x.of(size, facts) for x in HEADS if (size := facts.get(f"{x.name}_size"))),
             facts.get("boxes_from_masks", False),
             kept,
             facts.get("crop_detail", LOOK_DETAIL),
@@ -73,9 +73,8 @@ class Preprocessing:
             del facts["second_look"]["kept"]
         if self.kept:
             facts["kept"] = [part._asdict() for part in self.kept]
-        if self.heads:
-            facts |= {f"{head.name}_size": head.size for head in self.heads}
-            facts["boxes_from_masks"] = self.boxes_from_masks
+        for head in self.heads:
+            facts |= head.facts | {"boxes_from_masks": self.boxes_from_masks}
         if self.crop_detail != LOOK_DETAIL:
             facts["crop_detail"] = self.crop_detail
         return facts
@@ -84,6 +83,11 @@ class Preprocessing:
     def only_size(self) -> Size | None:
         """Return the size of the model's input, if that is always the same."""
         return (self.tiling.size, self.tiling.size) if self.tiling else self.frame
+
+    @property
+    def suppresses_boxes(self) -> bool:
+        """Tell whether the refiner finds the duplicates by their boxes, since no head does."""
+        return not any(head.suppresses for head in self.heads)
 
     def uses_refiner(self, weight: float) -> bool:
         """Tell whether the refiner runs, if the newest classes take this share of it."""

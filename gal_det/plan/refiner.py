@@ -2,7 +2,7 @@
 
 from fvcore.common.config import CfgNode
 
-from gal_det.adapters.detection.roi_heads import HEAD_TRAININGS
+from gal_det.adapters.detection.roi_heads import trained_heads
 from gal_det.builders.build import has_second_look
 from gal_det.builders.init_weights import trained_refiner_network
 from gal_det.checkpoint.downloads import NoWeightsError, check_reachable, snapshot
@@ -44,7 +44,7 @@ def refiner_network(
 
 def with_refiner_for_heads(cfg: CfgNode) -> CfgNode:
     """Switch the box refiner on where a per-object head is asked for, since that builds on it."""
-    asked = next((head.key for head in HEAD_TRAININGS if head.is_trained(cfg)), None)
+    asked = next((head.key for head in trained_heads(cfg)), None)
     if not asked or cfg.MODEL.DETECTRON2:
         return cfg
     if cfg.TASK != "detection":

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from fvcore.common.config import CfgNode
 
+from gal_det.adapters.detection.roi_heads import without_roi_heads
 from gal_det.adapters.feature_cache import FeatureCache
 from gal_det.builders.build import RunData, build_learner, build_schedule, prepare
 from gal_det.builders.feature_cache import FrozenLayers, build_feature_cache
@@ -60,8 +61,7 @@ def _config(cfg: CfgNode, trial: Trial, ranks: int) -> CfgNode:
     keys = schedule_keys(max(trial.steps, 1)) | {
         "SEED": 0,
         "GAL.ENABLED": False,
-        "MODEL.SECOND_LOOK.ENABLED": False,
-        "MODEL.MASK_ON": False,
+        **without_roi_heads(),
         "DATALOADER.VIEWS": min(cfg.DATALOADER.VIEWS, 1),
         "DATALOADER.BANKS": 1,
         "MODEL.BACKBONE.DROPOUT": 0.0,

@@ -26,6 +26,7 @@ from gal_det.recipes.choices import (
     tell_cost,
     under,
 )
+from gal_det.recipes.heads import KEYPOINTS, ROTATED, wanted_heads
 from gal_det.recipes.second_look import choose_second_look, looking_ms
 from gal_det.recipes.view import View, choose_view
 
@@ -167,10 +168,12 @@ def choose_queries(m: BoxFingerprint, view: View, stride: int, plan: Choices) ->
         cells = view.objects.median / stride
         anchor = min(max(round(cells), 2), 8)
         matches = min(max(round(cells**2 / 3), 3), 6)
+        # The boxes around long neighbours overlap far more than those do.
+        distinct = 0.85 if ROTATED in wanted_heads(m, plan) else 0.6
         plan.add(
             "proposals",
             f"{anchor} cells wide and {matches} to an object, as a typical one spans {cells:.1f}",
-            under("MODEL.DETR", ANCHOR_CELLS=anchor, DENSE_MATCHES=matches, DISTINCT_IOU=0.6),
+            under("MODEL.DETR", ANCHOR_CELLS=anchor, DENSE_MATCHES=matches, DISTINCT_IOU=distinct),
         )
 
 
@@ -199,7 +202,9 @@ def choose_flips(m: BoxFingerprint, view: View, plan: Choices) -> None:
     as from the air or under a microscope, and may be turned over."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
     any_way_up &= m.shares.median < 0.25 and not sizes_vary(m) and not m.twins.upside_down
-    if not may_mirror(m):
+    if KEYPOINTS in wanted_heads(m, plan) and not m.has_known_pairs:
+        flip, why = "none", "no flips, since it is not known which keypoints swap in a mirror"
+    elif not may_mirror(m):
         flip, why = (
             "none",
             "no flips, since a mirror changes the objects' looks or their class",

@@ -4,6 +4,7 @@ from gal_det.data.fingerprint import BoxFingerprint
 from gal_det.pipeline.crops import MARGIN
 from gal_det.pipeline.preprocessing import LOOK_DETAIL
 from gal_det.recipes.choices import Choices
+from gal_det.recipes.heads import KEYPOINTS, MASKS, ROTATED, choose_heads, wanted_heads
 from gal_det.recipes.view import View
 
 _TRAINED_CROP_MS, _SEEN_CROP_MS = 3.0, 0.8  # at the usual size
@@ -11,11 +12,7 @@ _USUAL_SIZE = 64
 _FEWEST_CROPS, _MOST_CROPS = 24, 64  # of a step on a CPU
 _FEWEST_LARGE_CROPS = 16
 _USUAL_BOXES = 100  # that the look sees of an image
-_MOST = 0.5  # of the objects
-_NEARLY_ALL = 0.95
-_SIZES = (64, 96, 128)
-_LEAST_THICKNESS = 6  # pixels of a crop, across a typical object
-_MASK_PASS = 1.5  # times the time of a look at the box
+_HEAD_PASS = 1.5  # times the time of a look at the box
 _GPU_CROPS = 8  # of a sample
 _BOXES_TO_AN_OBJECT = 3  # that score enough to be looked at
 _LOW_SCORE, _LOW_BOXES_TO_AN_OBJECT = 0.03, 6
@@ -30,28 +27,6 @@ def _detail(view: View, plan: Choices) -> float:
     """Return the resolution, over the detector's, at which a small object just fills its crop."""
     box_side = plan.number("MODEL.SECOND_LOOK.SIZE") / (1 + 2 * MARGIN)
     return round(min(max(box_side / view.objects.low, 1.0), LOOK_DETAIL), 1)
-
-
-def _choose_masks(m: BoxFingerprint, plan: Choices, corrects_boxes: bool) -> None:
-    """Learn masks where most objects have one. Thin ones get larger crops, if they have the pixels
-    to fill those."""
-    if not plan.situation.fixed.get("MODEL.MASK_ON", m.outlined > _MOST):
-        return
-    box_share = 1 / (1 + 2 * MARGIN)
-    useful = [size for size in _SIZES if size * box_share <= m.pixels.median] or _SIZES[:1]
-    enough = (size for size in useful if size * box_share * m.thickness >= _LEAST_THICKNESS)
-    size = next(enough, useful[-1])
-    plan.add(
-        "masks",
-        f"learned in crops of {size}x{size}, as {m.outlined:.0%} of the objects have an outline",
-        {"MODEL.MASK_ON": True, "MODEL.SECOND_LOOK.SIZE": size},
-    )
-    if not corrects_boxes:
-        why = "the detector's own, as a trained one draws them better than the second look"
-        plan.add("boxes", why, {"TEST.SECOND_LOOK.PASSES": 0})
-    elif m.hugging >= _NEARLY_ALL:
-        why = "drawn around the masks, as the labelled ones are; that fits them more tightly"
-        plan.add("boxes", why, {"TEST.BOXES_FROM_MASKS": True})
 
 
 def _choose_boxes_seen(plan: Choices, corrects_boxes: bool) -> None:
@@ -71,20 +46,19 @@ def choose_second_look(
     m: BoxFingerprint, view: View, plan: Choices, wanted_ms: float, *, is_usual: bool = True
 ) -> float:
     """Choose crops that take about `wanted_ms` of each step, and return the time that they take.
-    Masks come on top. Unless it `is_usual`, there is a look only for masks, or if the user asks."""
+    Heads come on top. Unless it `is_usual`, there is a look only for heads, or if the user asks."""
     situation = plan.situation
     corrects_boxes = is_usual or "MODEL.SECOND_LOOK.ENABLED" in situation.fixed
-    is_usual |= m.outlined > _MOST and "MODEL.MASK_ON" not in situation.fixed
-    is_wanted = situation.is_native and (is_usual or plan.value("MODEL.MASK_ON"))
+    is_wanted = situation.is_native and bool(is_usual or wanted_heads(m, plan))
     if not situation.fixed.get("MODEL.SECOND_LOOK.ENABLED", is_wanted):
         return 0.0
-    _choose_masks(m, plan, corrects_boxes)
+    choose_heads(m, plan, corrects_boxes)
     crop_ms = _TRAINED_CROP_MS * _size_factor(plan)
     batch = plan.number("SOLVER.IMS_PER_BATCH")
     fewest = max(_FEWEST_CROPS / _size_factor(plan), _FEWEST_LARGE_CROPS)
     in_step = min(max(wanted_ms / crop_ms, fewest), _MOST_CROPS)
     crops = _GPU_CROPS if situation.gpu else max(round(in_step / batch), 1)
-    task = "corrects each box" if corrects_boxes else "outlines each object"
+    task = "corrects each box" if corrects_boxes else "sees each object"
     plan.add(
         "second look",
         f"{task} from the original image, and learns from {crops} crops of each sample",
@@ -101,8 +75,8 @@ def crops_seen(objects: float, inputs: float, plan: Choices) -> float:
     to_an_object = _LOW_BOXES_TO_AN_OBJECT if sees_low_scores else _BOXES_TO_AN_OBJECT
     boxes = max(to_an_object * objects, 1)
     most_boxes = inputs * plan.number("TEST.SECOND_LOOK.MAX_BOXES")
-    for_masks = _MASK_PASS * objects if plan.value("MODEL.MASK_ON") else 0
-    return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes) + for_masks
+    for_heads = _HEAD_PASS * objects * sum(bool(plan.value(x)) for x in (MASKS, KEYPOINTS, ROTATED))
+    return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes) + for_heads
 
 
 def looking_ms(m: BoxFingerprint, plan: Choices, tiles: float) -> float:

@@ -252,6 +252,22 @@ def draw_outlines(image: Image.Image, objects: Objects, size: Size) -> Image.Ima
     return image
 
 
+def draw_shapes(image: Image.Image, objects: Objects, size: Size) -> Image.Image:
+    """Return a copy with all that the objects have besides their boxes. An object's single points
+    have a colour each, so that a swap shows."""
+    image = image.copy() if objects.outlines is None else draw_outlines(image, objects, size)
+    pen = ImageDraw.Draw(image)
+    width = max(max(image.size) // 400, 2)
+    for shapes in (objects.resized(size, image.size).extras or {}).values():
+        for shape, label in zip(shapes[::-1], objects.labels[::-1], strict=True):
+            for number, stroke in enumerate(shape.strokes() if shape else ()):
+                if len(stroke) > 1:
+                    pen.line(stroke.ravel().tolist(), colour_of(label), width)
+                elif len(stroke):
+                    pen.circle(stroke[0].tolist(), 2 * width, colour_of(number), "white")
+    return image
+
+
 def _with_track_ids(image: Image.Image, shares: np.ndarray, objects: Objects) -> Image.Image:
     """Write each track's number inside its box, where it fits even if the captions do not."""
     assert objects.track_ids is not None
@@ -273,7 +289,7 @@ def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Imag
     if objects.scores is not None:
         texts = [f"{text} {score:.2f}" for text, score in zip(texts, objects.scores, strict=True)]
     shares = objects.clipped(whole(size)).resized(size, UNIT).boxes
-    if objects.outlines is not None:
-        image = draw_outlines(image, objects, size)
+    if objects.outlines is not None or objects.extras:
+        image = draw_shapes(image, objects, size)
     image = draw_boxes(image, shares, labels, texts, objects.class_names)
     return image if objects.track_ids is None else _with_track_ids(image, shares, objects)

@@ -49,7 +49,8 @@ def save_fold(folder: Path, splits: Splits, predictions: Predictions) -> None:
 
 
 def _read_held_out(folder: Path, name: str = _HELD_OUT) -> _HeldOut:
-    classes = Ranked, Detected, RefinerOutput, Objects, Affine, *(head.shape for head in HEADS)
+    shapes = (each for head in HEADS for each in head.classes)
+    classes = Ranked, Detected, RefinerOutput, Objects, Affine, *shapes
     fold, predictions = read_records(folder / name, classes)
     return fold, list(map(migrations.fold_prediction, predictions))
 

@@ -38,7 +38,7 @@ def differs(name: str, now: Provenance, then: Provenance) -> bool:
 
 def check_training(now: Provenance, then: Provenance) -> None:
     """Refuse to go on training with other labels, or with `augment` added or left out."""
-    if differs("train", now, then):
+    if differs("train", now, then) or differs("keypoints", now, then):
         raise UserError(
             "Cannot resume: the labels of DATASETS.TRAIN have changed since this run began. Start a"
             " new run from its weights with MODEL.WEIGHTS."

@@ -70,7 +70,7 @@ def sides(boxes: Array) -> Array:
     return boxes[..., 2:] - boxes[..., :2]
 
 
-def centres(boxes: np.ndarray) -> np.ndarray:
+def centres(boxes: Array) -> Array:
     return (boxes[..., :2] + boxes[..., 2:]) / 2
 
 

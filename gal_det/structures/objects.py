@@ -43,7 +43,8 @@ class Objects:
     outlines: np.ndarray | None = None  # (n,) an `Outline` each, or None for one with only a box
     image_size: Size | None = None  # where it is known, as it is of what a model has found
     track_ids: np.ndarray | None = None  # (n,) in a video: the same in every frame, or `NO_TRACK`
-    # By field, the (n,) shapes of other heads than masks. Each also has a `record()` of its values.
+    # By field, the (n,) shapes of other heads than masks. Each also has a `record()` of its values,
+    # and `strokes()`: the lines and the single points that draw it.
     extras: Mapping[str, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
@@ -142,6 +143,13 @@ class Objects:
         self, field: str, shapes: Sequence[ObjectShape | None] | np.ndarray
     ) -> "Objects":
         return self._with(**{field: np.fromiter(shapes, object, len(shapes))})
+
+    def shapes(self, field: str) -> np.ndarray:
+        """Return each object's shape of one of the `extras`, which is None where it has none."""
+        return (self.extras or {}).get(field, np.full(len(self), None))
+
+    def having(self, field: str) -> "Objects":
+        return self[np.array([each is not None for each in self.shapes(field)], bool)]
 
     def with_outlines(self, outlines: Sequence[Outline | None]) -> "Objects":
         return self.with_shapes("outlines", outlines)

@@ -31,7 +31,7 @@ def _of_detector(
     adapter: DetectionAdapter, truth: BoxSet, predictions: list, shared: Collection[str]
 ) -> Tally:
     found = in_own_pixels(truth, predictions)
-    truth = truth.without_outlines()
+    truth = truth.without_shapes()
     matched = matching.match_all(truth, found)
     is_shared = np.array([name in shared for name in truth.class_names])
     tested = np.unique(truth.labels[~truth.crowd]).tolist()

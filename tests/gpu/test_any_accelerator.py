@@ -1,7 +1,10 @@
 """What must work on every kind of GPU, Apple's too."""
 
+from pathlib import Path
+
 import pytest
-from gpu_runs import EACH_STEP, MASKS, STEADY, losses, train
+from gpu_runs import EACH_STEP, LOOK, MASKS, STEADY, losses, train
+from posed import write_arrows
 from torch import nn
 
 import gal_det
@@ -39,3 +42,16 @@ def test_a_model_of_ones_own(tasks, accelerator):
     run = gal_det.train(tasks["classification"][3], overrides=keys, model=build)
     assert run.results["top1"] > 90
     assert next(run.predictor(device=accelerator).model.parameters()).device.type == accelerator
+
+
+def test_keypoints_and_rotated_boxes(cli, tasks, accelerator):
+    data = ["DATASETS.TRAIN", write_arrows(Path("set")), "DATASETS.TEST", "set"]
+    heads = ["MODEL.KEYPOINT_ON", True, "MODEL.ROTATED_ON", True, "TEST.DETECTIONS_PER_IMAGE", 3]
+    words = [*tasks["detection"], *LOOK.split(), *heads, *STEADY, *EACH_STEP, *data]
+    for device in ("cpu", accelerator):
+        train(cli, [*words, "SOLVER.MAX_ITER", 2], device, device)
+    for key in ("loss_keypoint", "loss_rotated"):
+        assert losses(accelerator, key) == pytest.approx(losses("cpu", key), rel=0.02)
+    here, there = (Predictor("cpu", device=x)("set/0.png", 0)[0] for x in ("cpu", accelerator))
+    assert there["rotated_box"][:4] == pytest.approx(here["rotated_box"][:4], abs=0.5)
+    assert there["keypoints"][2::3] == pytest.approx(here["keypoints"][2::3], abs=0.2)

@@ -36,9 +36,12 @@ class Point:
     def record(self):
         return {"point": self.place.tolist()}
 
+    def strokes(self):
+        return [self.place[None]]
+
 
 class PointPredictor(ObjectHead):
-    name, field, shape = "point", "points", Point
+    name, field, classes = "point", "points", [Point]
 
     def decode(self, output, windows):
         return {"points": windows[:, :2] + output * sides(windows)}
@@ -46,7 +49,7 @@ class PointPredictor(ObjectHead):
     def rescaled(self, arrays, scale):
         return {"points": arrays["points"] * scale}
 
-    def shapes(self, arrays):
+    def shapes(self, arrays, labels):
         return list(map(Point, arrays["points"]))
 
 

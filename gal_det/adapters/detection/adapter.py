@@ -146,7 +146,7 @@ class DetectionAdapter:
             aligned = self.kept.taught(aligned)
         elif self.roi_heads:
             for head in self.roi_heads.heads:
-                head.check_labels(data)
+                aligned = head.taught(aligned)
         return self.aligned_dataset(aligned, self.augmentation, augment)
 
     def aligned_dataset(
@@ -171,7 +171,7 @@ class DetectionAdapter:
         )
 
     def subset(self, dataset: BoxDataset, rows: np.ndarray) -> BoxDataset:
-        return self.aligned_dataset(dataset.data.subset(rows).without_outlines())
+        return self.aligned_dataset(dataset.data.subset(rows).without_shapes())
 
     def probed(self, train: BoxDataset) -> np.ndarray:
         return sample_weights.probed(train.data)

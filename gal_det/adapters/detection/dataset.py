@@ -91,7 +91,7 @@ class BoxDataset:
     ) -> None:
         self.augment = augment  # the user's, which comes before our own
         self.data, self.classes = data, classes
-        self._labelled = data if outlined else data.without_outlines()
+        self._labelled = data if outlined else data.without_shapes()
         self.augmentation, self.test_size = augmentation, test_size
         self._resized, self._resizing = resized, None if augmentation else resizing
         self.groups = (data.sizes[:, 0] > data.sizes[:, 1]).astype(int) if grouped else None

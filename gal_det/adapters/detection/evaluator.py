@@ -53,7 +53,7 @@ class DetectionEvaluator:
     def _of_labelled(self, data: BoxSet, predictions: Sequence[Detected]) -> Evaluation:
         found = in_own_pixels(data, predictions)
         heads = [own for head in HEAD_TRAININGS if (own := head.evaluate(data, found, self.limit))]
-        data = data.without_outlines()
+        data = data.without_shapes()
         scores = self._box_scores(data, found)
         texts = [coco.as_text(scores), *(own.text for own in heads)]
         for own in heads:
@@ -61,7 +61,10 @@ class DetectionEvaluator:
         scores |= count_scores(data, found, self.thresholds(data))
         text = "\n\n".join([*texts, counts_in_words(scores)])
         if BoxRefiner.name in self.facts["preprocessing"]:
-            alone = [Detected(replace(each.of_detector, outlines=None)) for each in predictions]
+            alone = [
+                Detected(replace(each.of_detector, outlines=None, extras=None))
+                for each in predictions
+            ]
             scores[WITHOUT_LOOK] = ap = self._box_scores(data, in_own_pixels(data, alone))["AP"]
             text += "" if ap is None else f" Without the second look, AP is {ap:.2f}."
         return Evaluation(scores, None, text)

@@ -19,7 +19,7 @@ from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
 from gal_det.adapters.detection.ensemble import Kept
 from gal_det.adapters.detection.own_detr import UsersDetector
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.detection.roi_heads import HEAD_TRAININGS
+from gal_det.adapters.detection.roi_heads import trained_heads, without_roi_heads
 from gal_det.adapters.detection.roi_heads.roi_heads import RoiHeads
 from gal_det.adapters.detection.tuning import BOXES_FROM_MASKS, LOOK_WEIGHT
 from gal_det.adapters.own_model import builder_for
@@ -28,7 +28,7 @@ from gal_det.checkpoint.needs import model_keys
 from gal_det.checkpoint.sources import spec_of
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
-from gal_det.data.facts import Facts
+from gal_det.data.facts import Facts, InputFacts
 from gal_det.data.fingerprint import measure_boxes
 from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError
@@ -145,13 +145,13 @@ def _detector(cfg: CfgNode, preprocessing: Preprocessing, classes: int) -> Detec
     return PretrainedDetector(spec, preprocessing, loss, trains_backbone)
 
 
-def _roi_heads(cfg: CfgNode) -> RoiHeads | None:
+def _roi_heads(cfg: CfgNode, learned: Mapping[str, object]) -> RoiHeads | None:
     look = cfg.MODEL.SECOND_LOOK
     if not look.ENABLED:
         return None
     network = "tiny" if look.NETWORK == "auto" else look.NETWORK  # a run has settled it by now
     cache_mb = min(cfg.DATALOADER.CACHE_MB, _LOOK_CACHE_MB)
-    heads = [head for head in HEAD_TRAININGS if head.is_trained(cfg)]
+    heads = [head.with_facts(learned) for head in trained_heads(cfg)]
     return RoiHeads(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, heads)
 
 
@@ -171,7 +171,8 @@ def _refiner(cfg: CfgNode, kept: KeptParts) -> BoxRefiner | None:
 def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     augmentation = _augmentation(cfg, facts)
     spec = spec_of(cfg)
-    roi_heads = _roi_heads(cfg)
+    learned = facts.get("preprocessing", {})
+    roi_heads = _roi_heads(cfg, learned)
     heads = [head for head in roi_heads.heads if head.is_predicted(cfg)] if roi_heads else []
     kept = Kept.of(facts)
     parts = kept.parts if kept else ()
@@ -184,7 +185,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
         refiner=_refiner(cfg, parts),
-        heads=tuple(head.predictor(cfg.MODEL.SECOND_LOOK.SIZE) for head in heads),
+        heads=tuple(head.predictor.of(cfg.MODEL.SECOND_LOOK.SIZE, learned) for head in heads),
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
         kept=parts,
         crop_detail=cfg.MODEL.SECOND_LOOK.DETAIL,
@@ -223,7 +224,11 @@ def _classes(cfg: CfgNode, train: BoxSet) -> Facts:
 
 
 def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
-    return _classes(cfg, train) | Facts(longest_trained_side=int(train.sizes.max(initial=0)))
+    facts = _classes(cfg, train) | Facts(longest_trained_side=int(train.sizes.max(initial=0)))
+    learned = {}
+    for head in () if cfg.MODEL.DETECTRON2 else trained_heads(cfg):
+        learned |= head.learn_facts(train.with_classes(facts["class_names"], facts["class_ids"]))
+    return facts | Facts(preprocessing=cast(InputFacts, learned))
 
 
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
@@ -237,8 +242,8 @@ def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
 
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
-    del keys["MODEL.MASK_ON"]  # the new data decides
-    if not keys.pop("MODEL.SECOND_LOOK.ENABLED"):  # the plan may add one
+    keys = {key: value for key, value in keys.items() if key not in without_roi_heads()}
+    if not saved.MODEL.SECOND_LOOK.ENABLED:  # the new data decides on the look and the heads
         keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries
         del keys["MODEL.DETR.NUM_OBJECT_QUERIES"]

@@ -50,7 +50,7 @@ def thresholds_in(facts: Facts) -> Settings:
 
 def _is_clearly_better(data: BoxSet, ours: Sequence[Detected], usual: Sequence[Detected]) -> bool:
     """Tell whether our predictions have a higher AP than the `usual` ones, on most resamples."""
-    data = data.without_outlines()
+    data = data.without_shapes()
     first, second = (matching.match_all(data, in_own_pixels(data, x)) for x in (ours, usual))
 
     def lead(weights: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class DetectorTuner:
     def best_settings(self, dataset: BoxDataset, predictions: Sequence[Detected]) -> Settings:
         """Return the settings that suit the newest classes. Background images count."""
         first = len(self.kept.class_names) if self.kept else 0
-        data = dataset.data.without_outlines().keep_boxes(dataset.data.labels >= first)
+        data = dataset.data.without_shapes().keep_boxes(dataset.data.labels >= first)
         settings = self._best_finish(data, predictions)
         found = in_own_pixels(data, self.settled(predictions, settings))
         return settings | best_thresholds(data, [x[x.labels >= first] for x in found])

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +20,8 @@ from gal_det.data.formats.figures import (
     Figure,
     outlined_by,
     rectangle,
-    tell_of_keypoints,
 )
+from gal_det.data.formats.poses import BAD_KEYPOINTS, box_of, keypoints_in, skeleton_of
 from gal_det.data.formats.sheets import HARMLESS
 from gal_det.data.images.box_checks import checked, float_column
 from gal_det.data.images.boxes import BoxSet, Id
@@ -33,6 +33,7 @@ from gal_det.data.reading import limits
 from gal_det.data.reading.paths import locate_images, split_named
 from gal_det.data.reading.text import Document, clean_name, marked_encoding, read_json
 from gal_det.errors import UserError
+from gal_det.structures.keypoints import KEYPOINTS, Keypoints, Skeleton
 
 _COCOS_OWN = re.compile(r"instances_(train|val|test)(\d{4})\.json")
 _NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
@@ -178,9 +179,36 @@ def _tell_of_fields(
         said = (row for row, note in enumerate(notes) if not is_neutral(note.get(name)))
         for row in islice(said, 1):
             problems.unread({name: notes[row][name]}, (), where(row))
-    posed = (row for row, note in enumerate(notes) if not is_neutral(note.get("keypoints")))
-    for row in islice(posed, "keypoints" in fields):
-        tell_of_keypoints(where(row))
+
+
+def _keypoints(
+    notes: list[Document],
+    categories: list[Document],
+    where: Callable[[int], str],
+    problems: Problems,
+) -> list[Keypoints | None]:
+    """Return each annotation's points. An annotation without a box gets the one around them."""
+    found: list[Keypoints | None] = [None] * len(notes)
+    listed = {as_id(category.get("id")): category for category in categories}
+    skeletons: dict[Id, Skeleton] = {}
+    for row, note in enumerate(notes):
+        if not (numbers := note.get("keypoints")) or is_neutral(numbers):
+            continue
+        numbers = numbers if isinstance(numbers, list) else [numbers]
+        if all(isinstance(each, list) for each in numbers):
+            numbers = [*chain.from_iterable(numbers)]
+        if (key := as_id(note.get("category_id"))) not in skeletons:
+            names, edges, mirror = map(
+                listed.get(key, {}).get, ("keypoints", "skeleton", "flip_idx")
+            )
+            skeleton = skeleton_of(names, edges, mirror, where(row))
+            skeletons[key] = skeleton if skeleton.names else Skeleton.numbered(len(numbers) // 3)
+        found[row] = points = keypoints_in(numbers, skeletons[key])
+        if not points:
+            problems.fail(BAD_KEYPOINTS, where(row))
+        elif not (note.get("bbox") or note.get("segmentation")):
+            note["bbox"] = box_of(points)
+    return found
 
 
 def _figures(
@@ -300,6 +328,7 @@ def read_coco(
     crowd = [note.get("iscrowd") or note.get("ignore") or 0 for note in notes]
     sizes = float_column([(image.get("width"), image.get("height")) for image in images], 2)
     sizes = np.nan_to_num(sizes, posinf=0).clip(0, 2**31).round().astype(np.int64)
+    keypoints = _keypoints(notes, categories, where, problems)
     boxes, outlines = _figures(notes, where, options.box_format == "auto", problems)
     if any(outlines):
         outlines = _for_their_images(outlines, sizes[owners])
@@ -316,6 +345,7 @@ def read_coco(
         class_ids=class_ids,
     )
     raw = replace(raw, labelled_for=_labelled_for(images, raw, label_of))
+    raw = raw.with_shapes(KEYPOINTS, keypoints)
     reading = options if with_images else None
     return checked(raw, where, options.box_format, reading, problems, outlines)
 

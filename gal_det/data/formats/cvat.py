@@ -9,6 +9,7 @@ import numpy as np
 
 from gal_det.data.discovery.layout import Claim, Readers
 from gal_det.data.discovery.scan import Scan
+from gal_det.data.formats.cvat_skeletons import declared_skeletons, keypoints_of
 from gal_det.data.formats.figures import (
     MALFORMED,
     NO_FIGURE,
@@ -20,6 +21,7 @@ from gal_det.data.formats.figures import (
 )
 from gal_det.data.formats.layers import Layers
 from gal_det.data.formats.listed_classes import Tagged, class_readers
+from gal_det.data.formats.poses import BAD_KEYPOINTS, box_of
 from gal_det.data.formats.sheets import HARMLESS, NO_AREA, Sheet, box_readers, find_listed
 from gal_det.data.images.outlines import check_mask_size
 from gal_det.data.problems import Problems, is_neutral
@@ -27,9 +29,10 @@ from gal_det.data.reading import limits
 from gal_det.data.reading.paths import split_named
 from gal_det.data.reading.text import clean_name, holds_text, parse_number, read_xml
 from gal_det.errors import UserError
+from gal_det.structures.keypoints import Skeleton
 from gal_det.structures.outlines import Cutout
 
-_SHAPE = re.compile(rb"<(box|polygon|ellipse|mask)\s")
+_SHAPE = re.compile(rb"<(box|polygon|ellipse|mask|skeleton)\s")
 _BACKGROUND = "background"  # an outline with this label is a hole in those under it
 _TAG = re.compile(rb"<tag\s")
 _KNOWN = HARMLESS | {
@@ -77,24 +80,38 @@ def _name_of(image: Element, path: Path) -> str:
     return in_subset if subset and os.path.isfile(path.parent / in_subset) else name
 
 
-def _sheet(image: Element, path: Path, problems: Problems) -> Sheet:
+def _sheet(image: Element, path: Path, skeletons: dict[str, Skeleton], problems: Problems) -> Sheet:
     name = image.get("name", "")
     size = image.get("width"), image.get("height")
     sheet = Sheet(_name_of(image, path), path, size, split=split_named(image.get("subset", "")))
     layers = Layers()
+    posed = []
+    grouped: dict[str | None, object] = {}  # the key of each group's object
     for number, item in enumerate(image, 1):
         place = f"image {name}, shape {number}"
         layer = parse_number(item.get("z_order", 0)) + number / (len(image) + 1)
-        if (figure := _figure(item)) is None:
+        group = None if is_neutral(item.get("group_id")) else item.get("group_id")
+        if item.tag == "skeleton":
+            posed.append((item, group, place))
+        elif (figure := _figure(item)) is None:
             problems.warn(NO_AREA, f"{path} {place}")
         elif item.get("label") == _BACKGROUND and figure.outline:
             layers.add_hole(figure, layer)
         else:
             own = {each.get("name", ""): each.text for each in item.iterfind("attribute")}
             problems.unread({**item.attrib, **own}, _KNOWN, path, place)
-            is_part = item.tag in ("polygon", "mask") and not is_neutral(item.get("group_id"))
-            key = (item.get("label"), item.get("group_id")) if is_part else number
+            is_part = item.tag in ("polygon", "mask") and group
+            grouped[group] = key = (item.get("label"), group) if is_part else number
             layers.add(key, item.get("label"), figure, place, layer)
+    width, height = map(parse_number, size)
+    for item, group, place in posed:
+        label = item.get("label", "")
+        points = keypoints_of(item, skeletons.get(label), f"{path} {place}")
+        if not points:
+            problems.fail(BAD_KEYPOINTS, f"{path} {place}")
+        elif points.is_labelled.any():
+            owner = grouped.pop(group, place) if group else place
+            layers.add_keypoints(owner, label, points, box_of(points, (width, height)), place)
     sheet.shapes = layers.shapes()
     return sheet
 
@@ -109,7 +126,8 @@ def _document(path: Path) -> Element:
 
 def _read(path: Path, scan: Scan, problems: Problems) -> tuple[list[Sheet], list[str]]:
     document = _document(path)
-    sheets = [_sheet(image, path, problems) for image in document.iterfind("image")]
+    skeletons = declared_skeletons(document, path)
+    sheets = [_sheet(image, path, skeletons, problems) for image in document.iterfind("image")]
     find_listed(sheets, scan)
     return sheets, [clean_name(name.text) for name in document.iterfind("meta//label/name")]
 

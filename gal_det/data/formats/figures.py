@@ -1,6 +1,5 @@
 """The figures that labelling tools draw, as a box and an outline."""
 
-import logging
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -15,8 +14,6 @@ from gal_det.data.reading.text import parse_number
 from gal_det.errors import UserError
 from gal_det.structures.geometry import from_xywh, shared_areas, to_xywh
 from gal_det.structures.outlines import Cutout, Outline
-
-log = logging.getLogger(__name__)
 
 Box = tuple[float, float, float, float]  # x, y, width, height
 NO_BOX: Box = (math.nan,) * 4  # reported by `checked`
@@ -138,7 +135,3 @@ def together(parts: Sequence[Figure], holes: Sequence[Figure] = ()) -> Figure:
     if outlines and near:
         return painted(painted_over(outlines, near))
     return parts[0] if len(parts) == 1 else Figure(box, union(outlines) if outlines else None)
-
-
-def tell_of_keypoints(example: object) -> None:
-    log.info("Keypoints are not read; their objects keep their boxes. See %s", example)

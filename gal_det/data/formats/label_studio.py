@@ -5,6 +5,7 @@ import base64
 import io
 import math
 import re
+from collections import defaultdict
 from itertools import compress
 from pathlib import Path
 from urllib.parse import unquote
@@ -22,6 +23,7 @@ from gal_det.data.formats.figures import (
     painted,
     polygon,
 )
+from gal_det.data.formats.label_studio_points import Point, give_points
 from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import (
     HARMLESS,
@@ -249,6 +251,8 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
         if regions is None:
             problems.warn("Tasks that are skipped or not yet labelled are left out", first.name)
             continue
+        ids: defaultdict[str, list[object]] = defaultdict(list)  # of each image's shapes
+        points: defaultdict[str, list[Point]] = defaultdict(list)
         for number, region in enumerate(regions, 1):
             place = f"task {task.get('id')}, region {number}"
             sheet = own.get(str(region.get("to_name")), first)
@@ -257,13 +261,20 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
                 problems.fail(
                     f"{what}; export as JSON, and name each tag as its key", f"{path} {place}"
                 )
+            if "keypointlabels" in region:
+                sheet.size = region.get("original_width"), region.get("original_height")
+                points[sheet.name].append(Point.of(region, place))
+                continue
             if (figure := _figure(region)) is None:
                 problems.warn(NO_AREA, f"{path} {place}")
                 continue
             _tell_of_unread(region, f"{path} {place}", problems)
             sheet.size = region.get("original_width"), region.get("original_height")
             sheet.shapes.append(Shape.of(_label(region), figure, place))
+            ids[sheet.name].append(region.get("id"))
         for sheet in own.values():
+            if sheet.name in points:
+                give_points(sheet, ids[sheet.name], points[sheet.name], problems)
             sheet.shapes = _without_prompts(sheet.shapes, path, problems)
             sheets.append(sheet)
     if is_fresh and sheets:

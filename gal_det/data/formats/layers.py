@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from gal_det.data.formats.figures import Figure, together
+from gal_det.data.formats.figures import Box, Figure, together
 from gal_det.data.formats.sheets import Shape
+from gal_det.structures.keypoints import Keypoints
 
 
 @dataclass
@@ -12,6 +13,7 @@ class _Object:
     place: str
     lowest: float  # of its parts' layers
     parts: list[Figure] = field(default_factory=list)
+    keypoints: Keypoints | None = None
 
 
 class Layers:
@@ -23,6 +25,14 @@ class Layers:
         """Add an object, or a part of the one that has this key."""
         self._objects.setdefault(key, _Object(label, place, layer)).parts.append(figure)
 
+    def add_keypoints(
+        self, key: object, label: object, keypoints: Keypoints, box: Box, place: str
+    ) -> None:
+        """Give the points to the object that has this key, or else add one with this box."""
+        if key not in self._objects:
+            self.add(key, label, Figure(box), place)
+        self._objects[key].keypoints = keypoints
+
     def add_hole(self, figure: Figure, layer: float) -> None:
         """Cut a figure out of the outlines that lie under it."""
         self._holes.append((layer, figure))
@@ -31,5 +41,6 @@ class Layers:
         shapes = []
         for each in self._objects.values():
             holes = [figure for layer, figure in self._holes if layer >= each.lowest]
-            shapes.append(Shape.of(each.label, together(each.parts, holes), each.place))
+            shape = Shape.of(each.label, together(each.parts, holes), each.place)
+            shapes.append(shape._replace(keypoints=each.keypoints))
         return shapes

@@ -19,6 +19,7 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, locate_images, split_named
 from gal_det.data.reading.text import clean_name
 from gal_det.errors import UserError
+from gal_det.structures.keypoints import KEYPOINTS, Keypoints
 from gal_det.structures.outlines import Outline
 
 UNNAMED_CLASS = "object"  # where the labels name none
@@ -35,6 +36,7 @@ class Shape(NamedTuple):
     place: str  # in its file, such as "line 3"
     crowd: bool = False
     outline: Outline | None = None
+    keypoints: Keypoints | None = None
 
     @classmethod
     def of(cls, label: object, figure: Figure, place: str, crowd: bool = False) -> "Shape":
@@ -179,6 +181,7 @@ def as_boxes(
         class_ids=list(range(1, len(classes) + 1)),
     )
     outlines = [shape.outline for _, shape in rows]
+    raw = raw.with_shapes(KEYPOINTS, [shape.keypoints for _, shape in rows])
     return checked(raw, where, box_format, options, problems, outlines)
 
 

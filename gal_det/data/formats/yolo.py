@@ -11,7 +11,8 @@ import numpy as np
 
 from gal_det.data.discovery.layout import UNLISTED, Claim, Reader, Readers
 from gal_det.data.discovery.scan import Scan, sample_of, stem_of
-from gal_det.data.formats.figures import tell_of_keypoints
+from gal_det.data.formats.poses import BAD_KEYPOINTS
+from gal_det.data.formats.yolo_poses import Poses
 from gal_det.data.images.box_checks import checked
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import is_image, pack_paths
@@ -20,6 +21,7 @@ from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading.paths import is_split_folder, split_named, subfolders, walk
 from gal_det.data.reading.text import clean_name, parse_number, read_head, read_text, read_yaml
 from gal_det.errors import UserError, some
+from gal_det.structures.keypoints import KEYPOINTS
 
 _LINE = re.compile(r"(?m)^\s*\d+(\.0*)?([ \t,]+[-+]?[\d.,]+(e[-+]?\d+)?){4,}[\s,]*$")
 _BOX_TOLERANCE = 0.01  # of the image
@@ -29,7 +31,7 @@ _EXPORT_DEPTH = 3  # folders between an export's data.yaml and its images, at mo
 class Description(NamedTuple):
     names: dict[int, str] | None
     splits: dict[str, list[str]]  # each one's images
-    has_keypoints: bool | None = None  # None: it does not say
+    poses: Poses | None = None  # if it states them
     unlisted: Mapping[str, list[str]] = {}  # labelled splits that its config leaves out
     has_own_names: bool = False  # each folder's `classes.txt` numbers the classes in its own way
     parts: Mapping[Path, dict[int, str]] = {}  # the names of merged exports, by their folders
@@ -138,8 +140,8 @@ def describe(path: Path, problems: Problems) -> Description:
             continue
         if images := _images_at(document[key], bases):
             splits[split_named(key) or key] = images
-        elif key == "test":
-            problems.warn("Splits with no images are left out", f"test: {document[key]} in {path}")
+        elif key == "test" or (splits and "roboflow" in document):  # it lists all three anyway
+            problems.warn("Splits with no images are left out", f"{key}: {document[key]} in {path}")
         else:
             raise UserError(f"{path}: no images at {key}: {document[key]}. Correct the path.")
     if "train" not in splits:
@@ -158,8 +160,7 @@ def describe(path: Path, problems: Problems) -> Description:
     parts = _merged_exports(listed, path, names, problems)
     more = [name for own in parts.values() for name in own.values() if name not in names.values()]
     names |= dict(enumerate(dict.fromkeys(more), max(names, default=-1) + 1))
-    has_keypoints = True if document.get("kpt_shape") else None
-    return Description(names, splits, has_keypoints, unlisted, parts=parts)
+    return Description(names, splits, Poses.stated(document, path), unlisted, parts=parts)
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -187,29 +188,6 @@ def _lines(images: Sequence[str], problems: Problems) -> list[_Line]:
                 key, *values = (parse_number(field.rstrip(",")) for field in fields)
                 lines.append(_Line(number, key, values, f"{path} line {count}"))
     return lines
-
-
-def _look_like_poses(lines: Sequence[_Line]) -> bool:
-    """Tell whether all are a box and equally many keypoints: each with a visibility, or else inside
-    the box."""
-    if len({len(line.values) for line in lines}) != 1 or len(lines[0].values) < 6:
-        return False
-    values = np.nan_to_num([line.values for line in lines])
-    centres, sizes, rest = values[:, None, :2], values[:, None, 2:4], values[:, 4:]
-    if rest.shape[1] % 3 == 0 and np.isin(rest[:, 2::3], (0, 1, 2)).all():
-        return True
-    if (np.abs(centres - 0.5) + sizes / 2 > 0.51).any():
-        return False
-    if rest.shape[1] % 2 and rest.shape[1] % 3 == 0:  # each point has a score
-        rest = rest.reshape(len(lines), -1, 3)[..., :2].reshape(len(lines), -1)
-    if rest.shape[1] % 2:
-        return False
-    if rest.shape[1] == 4 and np.allclose(
-        centres + rest[:, None, :2], sizes + rest[:, None, 2:], atol=0.01
-    ):
-        return False  # the four corners of a turned box
-    points = rest.reshape(len(lines), -1, 2)
-    return bool(((np.abs(points - centres) <= sizes / 2 + 0.01) | (points == 0)).all())
 
 
 def _figure(values: list[float], has_keypoints: bool) -> tuple[list[float], Drawn]:
@@ -289,7 +267,7 @@ def read_yolo(
     options: ReadOptions,
     problems: Problems,
     *,
-    has_keypoints: bool | None = None,
+    poses: Poses | None = None,
     has_own_names: bool = False,
     parts: Mapping[Path, dict[int, str]] | None = None,
 ) -> BoxSet:
@@ -306,14 +284,13 @@ def read_yolo(
         problems.fail(what, lines[0].place)
         lines = []
     are_boxed = bool(lines) and all(_is_box_and_polygon(line.values) for line in lines[:100])
-    if has_keypoints is None and not are_boxed and _look_like_poses(lines):
-        problems.warn("Labels look like poses, so all after the box is left out", lines[0].place)
-        has_keypoints = True
-    elif has_keypoints and lines:
-        tell_of_keypoints(lines[0].place)
-    lines = lines if has_keypoints else _as_plain_polygons(lines)
+    if not (poses or are_boxed) and (poses := Poses.guessed([line.values for line in lines])):
+        problems.warn(
+            "Labels look like poses, so what follows a box is read as such", lines[0].place
+        )
+    lines = lines if poses else _as_plain_polygons(lines)
     for line in lines:
-        box, outline = _figure(line.values, bool(has_keypoints))
+        box, outline = _figure(line.values, bool(poses))
         is_index = line.key.is_integer() and 0 <= line.key < 2**31
         if not is_index or (names is not None and line.key not in names):
             problems.fail("Labels whose class is not among the names; correct either", line.place)
@@ -324,6 +301,10 @@ def read_yolo(
             boxes.append(box)
             outlines.append(outline)
     keys = [int(line.key) for line in kept]
+    keypoints = [poses and poses.read(int(line.key), line.values[4:]) for line in kept]
+    for line, points in zip(kept, keypoints, strict=True) if poses else ():
+        if not points and len(line.values) > 5:
+            problems.fail(BAD_KEYPOINTS, line.place)
     names = dict(sorted((names or {key: str(key) for key in keys}).items()))
     ids = {name: key for key, name in reversed(names.items())}
     class_names = list(dict.fromkeys(names.values()))
@@ -340,6 +321,7 @@ def read_yolo(
         class_names=class_names,
         class_ids=[ids[name] for name in class_names],
     )
+    raw = raw.with_shapes(KEYPOINTS, keypoints)
     return checked(raw, lambda row: kept[row].place, "cxcywh_relative", options, problems, outlines)
 
 
@@ -363,7 +345,7 @@ def readers(description: Description, where: Path, scan: Scan, problems: Problem
             read_yolo,
             images,
             description.names,
-            has_keypoints=description.has_keypoints,
+            poses=description.poses,
             has_own_names=description.has_own_names,
             parts=description.parts,
         )

@@ -13,7 +13,8 @@ from gal_det.data.images.outline_column import Drawn, OutlineColumn, packed
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.reading import limits
 from gal_det.data.reading.text import parse_number
-from gal_det.structures.geometry import from_xywh, ious
+from gal_det.structures.geometry import UNIT, Affine, from_xywh, grown, ious
+from gal_det.structures.keypoints import KEYPOINTS
 
 log = logging.getLogger(__name__)
 
@@ -156,6 +157,18 @@ def _strays(outlines: OutlineColumn, boxes: np.ndarray) -> np.ndarray:
     return strays
 
 
+def _stray_points(data: BoxSet, boxes: np.ndarray) -> np.ndarray:
+    """Tell which objects have most of their points more than their box's own size outside it."""
+    strays = np.zeros(len(boxes), bool)
+    surroundings = grown(from_xywh(boxes), 1.0)
+    for row, own in enumerate(data.shapes(KEYPOINTS)):
+        if own and own.is_labelled.any():
+            points = own.points[own.is_labelled]
+            is_outside = (points < surroundings[row, :2]) | (points > surroundings[row, 2:])
+            strays[row] = is_outside.any(axis=1).mean() > 0.5
+    return strays
+
+
 def _areas(data: BoxSet, boxes: np.ndarray, is_stated: np.ndarray) -> np.ndarray:
     """Return each area as stated, or else the outline's as in COCO, or else the box's."""
     areas = np.where(is_stated, data.areas, boxes[:, 2] * boxes[:, 3])
@@ -185,6 +198,9 @@ def checked(
     sizes = data.sizes[data.images]
     keep = usable[data.images] & (data.labels >= 0)
     data = replace(data, outlines=_outline_column(outlines, sizes, box_format))
+    for field in data.extras if box_format.endswith("relative") else ():
+        pairs = zip(data.shapes(field), sizes.clip(min=1), strict=True)
+        data = data.with_shapes(field, [x and x.moved(Affine.resizing(UNIT, s)) for x, s in pairs])
 
     def report(tell: Callable[[str, str], None], what: str, rows: np.ndarray) -> None:
         for row in np.flatnonzero(rows & keep):
@@ -214,6 +230,9 @@ def checked(
         keep &= ~again
         beyond = (boxes[:, :2] < -0.5) | ((boxes[:, :2] + boxes[:, 2:] > sizes + 0.5) & (sizes > 0))
         report(problems.warn, "Boxes partly outside are clipped for training", beyond.any(axis=1))
+        if data.extras:
+            what = "Keypoints that lie far outside their box; mend them"
+            report(problems.doubt, what, _stray_points(data, boxes))
         if data.outlines:
             is_lost = np.array(list(map(bool, outlines))) & ~data.is_outlined
             report(problems.warn, "Objects with a malformed outline keep only their box", is_lost)

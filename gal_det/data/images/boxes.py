@@ -1,7 +1,8 @@
 """Images with boxes, whatever format they came in."""
 
+import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from gal_det.data.images.outline_column import OutlineColumn
 from gal_det.data.splits.group_ids import groups_at, joined_groups
 from gal_det.pipeline.preprocessing import Levels
 from gal_det.structures.geometry import Size, from_xywh
-from gal_det.structures.objects import Objects
+from gal_det.structures.objects import Objects, ObjectShape
 
 Id = int | str
 
@@ -45,6 +46,7 @@ class BoxSet:
     labelled_for: np.ndarray | None = None
     background: np.ndarray | None = None  # (N,) true for the images of `DATASETS.BACKGROUND`
     set_aside: np.ndarray | None = None  # (N,) true for those that are trained on only at the end
+    extras: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # as in `Objects`
 
     def __len__(self) -> int:
         return len(self.files)
@@ -72,6 +74,8 @@ class BoxSet:
         rows = self.rows_of(index)
         boxes = from_xywh(self.boxes[rows])
         objects = Objects(boxes, self.labels[rows], None, self.class_names, self.crowd[rows])
+        for field, shapes in self.extras.items():
+            objects = objects.with_shapes(field, shapes[rows])
         if self.outlines is None:
             return objects
         return objects.with_outlines([self.outlines[row] for row in range(rows.start, rows.stop)])
@@ -83,6 +87,19 @@ class BoxSet:
 
     def without_outlines(self) -> "BoxSet":
         return replace(self, outlines=None)
+
+    def without_shapes(self) -> "BoxSet":
+        """Return it with only the boxes."""
+        return replace(self, outlines=None, extras={})
+
+    def shapes(self, field: str) -> np.ndarray:
+        """Return each box's shape of one of the `extras`, which is None where it has none."""
+        return self.extras[field] if field in self.extras else np.full(len(self.labels), None)
+
+    def with_shapes(self, field: str, shapes: Sequence[ObjectShape | None]) -> "BoxSet":
+        if not any(shapes):
+            return self
+        return replace(self, extras={**self.extras, field: np.fromiter(shapes, object)})
 
     @property
     def is_background(self) -> np.ndarray:
@@ -118,6 +135,7 @@ class BoxSet:
     def keep_boxes(self, rows: np.ndarray) -> "BoxSet":
         columns = ("images", "boxes", "labels", "crowd", "areas")
         kept = {name: getattr(self, name)[rows] for name in columns}
+        kept["extras"] = {field: shapes[rows] for field, shapes in self.extras.items()}
         return replace(self, **kept, outlines=self.outlines and self.outlines.at(rows))
 
     def subset(self, indices: np.ndarray) -> "BoxSet":
@@ -166,6 +184,8 @@ class BoxSet:
         if self.outlines or other.outlines:
             both = [x.outlines or OutlineColumn.empty(len(x.labels)) for x in (self, other)]
             joined["outlines"] = OutlineColumn.joined(both)
+        fields = {**self.extras, **other.extras}
+        joined["extras"] = {x: np.append(self.shapes(x), other.shapes(x)) for x in fields}
         if self.labelled_for is not None or other.labelled_for is not None:
             joined["labelled_for"] = np.append(self.each_labelled_for(), other.each_labelled_for())
         if self.background is not None or other.background is not None:

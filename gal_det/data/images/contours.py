@@ -10,14 +10,14 @@ from contourpy import FillType, contour_generator
 from gal_det.data.images.outlines import Polygons, Runs
 from gal_det.structures.geometry import Size
 from gal_det.structures.outlines import Cutout, Outline
+from gal_det.structures.rotated import as_numbers
 
 _FAITHFUL = 0.2  # pixels by which a simplified line may stray, and still enclose the same pixels
 _EDITABLE = 0.005  # the same for a polygon that people will correct, as a share of its size
 
 
 def rotated_box(cutout: Cutout) -> list[float]:
-    """Return the smallest rectangle around the pixels: its centre, its longer and its shorter side,
-    and the degrees by which the longer one is turned clockwise from level, from -90 to 90."""
+    """Return the smallest rectangle around the pixels, `as_numbers`."""
     left, top, pixels = cutout
     rows = np.flatnonzero(pixels.any(axis=1))
     if not len(rows):
@@ -28,11 +28,7 @@ def rotated_box(cutout: Cutout) -> list[float]:
     envelope = shapely.oriented_envelope(
         shapely.linestrings(np.add(np.vstack(corners), (left, top)))
     )
-    points = shapely.get_coordinates(envelope)[:4]
-    longer, shorter = sorted(np.diff(points[:3], axis=0), key=lambda side: -math.hypot(*side))
-    degrees = (math.degrees(math.atan2(longer[1], longer[0])) + 90) % 180 - 90
-    numbers = *points.mean(axis=0).tolist(), math.hypot(*longer), math.hypot(*shorter), degrees
-    return [round(number, 3) for number in numbers]
+    return as_numbers(shapely.get_coordinates(envelope)[:4])
 
 
 def _simplified(ring: np.ndarray, tolerance: float) -> np.ndarray:

@@ -12,15 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gal_det.data.formats.coco import as_id, box_around, look_up, outline_in
+from gal_det.data.formats.figures import Box, around
 from gal_det.data.images.box_checks import doubt_format, float_column, repeated
 from gal_det.data.images.boxes import BoxSet, is_visible
 from gal_det.data.images.outline_column import packed
 from gal_det.data.images.outlines import Rle, Runs, rle_of, rles_of
+from gal_det.data.images.skeletons import stated_skeletons
 from gal_det.data.problems import Problems
 from gal_det.data.reading.text import Document, clean_name, read_json
 from gal_det.errors import UserError, some
 from gal_det.structures.geometry import from_xywh, ious, to_xywh
-from gal_det.structures.objects import Objects
+from gal_det.structures.keypoints import KEYPOINTS, Keypoints
+from gal_det.structures.objects import Objects, ObjectShape
+from gal_det.structures.rotated import ROTATED, RotatedBox
 
 _SAMPLE = 1000
 _CLEARLY = 1.5  # times as many boxes on objects, for another reading of the file to be taken
@@ -51,6 +55,14 @@ class Masks(NamedTuple):
     @classmethod
     def of(cls, found: Sequence[Objects]) -> "Masks":
         return cls([rle for objects in found for rle in rles_of(objects)])
+
+
+class ResultsFile(NamedTuple):
+    """What a results file holds."""
+
+    results: Results
+    masks: Masks | None
+    records: list[Document]  # one for each of the results
 
 
 def _masks(found: list[Document], sizes: np.ndarray, path: Path) -> list[Rle]:
@@ -108,7 +120,7 @@ def _as_stem(key: object) -> str:
     return re.sub(r"^0+(?=\d+$)", "", str(key))
 
 
-def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Results, Masks | None]:
+def read_detections(path: Path, truth: BoxSet, problems: Problems) -> ResultsFile:
     """Read a COCO results file. A class name (`category`) or `file_name` in it, as `predict` writes
     them, counts before the id, which differs from one annotation file to the next."""
     found = read_json(path)
@@ -141,7 +153,7 @@ def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Resu
     can_score_masks = truth.is_outlined.any() and truth.sizes.all()
     rles = _masks(found, truth.sizes[images], path) if can_score_masks else []
     have_boxes = not rles or any(item.get("bbox") for item in found)
-    stated = [item.get("bbox") for item in found]
+    stated = [item.get("bbox") or _box_of_points(item.get(KEYPOINTS)) for item in found]
     boxes = float_column(stated if have_boxes else [box_around(Runs.of_rle(x)) for x in rles], 4)
     for row in np.flatnonzero(~np.isfinite(boxes).all(axis=1) | ~np.isfinite(scores)).tolist():
         raise UserError(
@@ -161,7 +173,46 @@ def read_detections(path: Path, truth: BoxSet, problems: Problems) -> tuple[Resu
             problems.warn(f"Detections {what} are dropped", f"{path} detection {row + 1}")
     keep = visible & (labels >= 0) & ~again
     masks = Masks(list(compress(rles, keep)), have_boxes) if rles else None
-    return Results(images[keep], labels[keep], boxes[keep], scores[keep]), masks
+    results = Results(images[keep], labels[keep], boxes[keep], scores[keep])
+    return ResultsFile(results, masks, list(compress(found, keep)))
+
+
+def with_shapes(detections: ResultsFile, truth: BoxSet, path: Path) -> list[Objects]:
+    """Return each image's detections, with their keypoints and rotated boxes. The rotated box of a
+    mask is left out."""
+    results, _, records = detections
+    skeletons = [*stated_skeletons(truth).values()]
+    objects = Objects(from_xywh(results.boxes), results.labels, results.scores, truth.class_names)
+    points: list[Keypoints | None] = [None] * len(records)
+    rotated: list[RotatedBox | None] = [None] * len(records)
+    for row, (record, label) in enumerate(zip(records, results.labels.tolist(), strict=True)):
+        if record.get(KEYPOINTS) and (skeleton := skeletons[label]).names:
+            numbers = _numbers(record, KEYPOINTS, 3 * len(skeleton.names), path)
+            points[row] = Keypoints.predicted(skeleton, numbers.reshape(-1, 3))
+        if record.get("rotated_box") and not record.get("segmentation"):
+            rotated[row] = RotatedBox.of_numbers(_numbers(record, "rotated_box", 5, path))
+    shapes: dict[str, Sequence[ObjectShape | None]] = {KEYPOINTS: points, ROTATED: rotated}
+    for field in (field for field, own in shapes.items() if any(own)):
+        objects = objects.with_shapes(field, shapes[field])
+    order = np.argsort(results.images, kind="stable")
+    starts = np.searchsorted(results.images[order], np.arange(1, len(truth)))
+    return [objects[rows] for rows in np.split(order, starts)]
+
+
+def _numbers(record: Document, key: str, count: int, path: Path) -> np.ndarray:
+    numbers = float_column([record[key]], count)[0]
+    if not np.isfinite(numbers).all():
+        raise UserError(
+            f"{path}: '{key}' must be {count} numbers, in image {record.get('image_id')}."
+        )
+    return numbers
+
+
+def _box_of_points(numbers: object) -> Box | None:
+    """COCO's results for keypoints need no box."""
+    if not isinstance(numbers, list):
+        return None
+    return around([*zip(numbers[::3], numbers[1::3], strict=False)])
 
 
 def _objects_hit(truth: BoxSet, images: np.ndarray, corners: np.ndarray) -> list[int]:

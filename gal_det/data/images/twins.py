@@ -217,7 +217,7 @@ _MIRRORS = (
 
 def find_twins(data: BoxSet | LabelledImages) -> Twins:
     if isinstance(data, BoxSet):
-        data = data.without_outlines().keep_boxes(~data.crowd)
+        data = data.without_shapes().keep_boxes(~data.crowd)
     names = data.class_names
     has_pairs = len(np.unique(data.labels)) > 1
     samples = sorted(_samples(data), key=lambda sample: sample[2]) if has_pairs else []

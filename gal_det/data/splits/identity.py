@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import zlib
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
 from gal_det.data.splits.checks import image_files
 from gal_det.errors import UserError
+from gal_det.structures.keypoints import KEYPOINTS
 
 log = logging.getLogger(__name__)
 
@@ -120,6 +122,12 @@ def label_digest(data: Data, marks: np.ndarray) -> str:
     if data.outlines:
         columns.append(np.array([*map(data.outlines.checksum, range(len(classes)))], np.int64))
     return digest_of(np.concatenate([marks, _mixed(np.column_stack(columns))]))
+
+
+def keypoint_digest(data: BoxSet) -> str:
+    """Hash a set's keypoints, in any order."""
+    each = (np.round(own.as_labels, 1).tobytes() for own in filter(None, data.shapes(KEYPOINTS)))
+    return digest_of(np.array([*map(zlib.crc32, each)], np.int64))
 
 
 def lots(marks: np.ndarray, seed: int, role: str) -> np.ndarray:

@@ -17,7 +17,14 @@ from gal_det.data.reading.code_pages import reading_as
 from gal_det.data.splits.background import read_background
 from gal_det.data.splits.checks import check_splits, report_unused, with_one_orientation
 from gal_det.data.splits.coverage import doubt_absent_classes, with_coverage
-from gal_det.data.splits.identity import Learned, digest_of, identifying, label_digest, marks_of
+from gal_det.data.splits.identity import (
+    Learned,
+    digest_of,
+    identifying,
+    keypoint_digest,
+    label_digest,
+    marks_of,
+)
 from gal_det.data.splits.leaks import (
     related_to,
 )
@@ -230,6 +237,8 @@ def remembered(splits: Splits, sources: Sources, *, tells: bool = True) -> Split
         is_related = related_to(named[name], splits.train)
         learned = learned.related_to(marks[name][is_related], columns)
     digests = {name: label_digest(data, marks[name]) for name, data in named.items()}
+    if isinstance(splits.train, BoxSet) and splits.train.extras:
+        digests["keypoints"] = keypoint_digest(splits.train)
     return replace(splits, learned=learned, digest=digest_of(marks["train"]), label_digests=digests)
 
 

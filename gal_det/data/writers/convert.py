@@ -18,6 +18,7 @@ from gal_det.data.splits.loading import read_whole
 from gal_det.data.writers.label_files import Part, image_folder, label_files
 from gal_det.errors import UserError
 from gal_det.files import copy_file, filling, free_stem, link_folder, replacing, write_text
+from gal_det.structures.keypoints import HIDDEN, KEYPOINTS
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,14 @@ def _tell_of_losses(format: str, data: BoxSet) -> None:
     if format == "voc" and outlines:
         log.warning("Outlines are left out, since Pascal VOC has only boxes (%d)", len(outlines))
     traced = sum(not isinstance(x, Polygons) or len(x.rings) > 1 for x in outlines)
-    if format == "yolo" and traced:
+    posed = [*filter(None, data.shapes(KEYPOINTS))]
+    if format in ("voc", "labelme") and posed:
+        log.warning("Keypoints are left out; COCO, YOLO and CVAT keep them (%d)", len(posed))
+    if format == "label_studio" and any(x.skeleton.edges or HIDDEN in x.visibility for x in posed):
+        log.warning("Label Studio has no edges between keypoints, and no mark for a hidden one.")
+    if format == "yolo" and posed and outlines:
+        log.warning("Outlines are left out, since YOLO's poses have only boxes (%d)", len(outlines))
+    elif format == "yolo" and traced:
         what = "YOLO has one polygon for an object, so parts and holes are joined by lines"
         log.warning("%s, and masks are traced (%d)", what, traced)
 
@@ -75,7 +83,7 @@ def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
     for split, (data, *_) in parts.items():
         if format == "coco":  # Datumaro, which CVAT imports with, looks for the images there
             link_folder(output / "images" / split, os.path.join(os.pardir, split))
-        if format in ("voc", "yolo"):
+        if format in ("voc", "yolo") or data.extras:
             _tell_of_losses(format, data)
         log.info("Wrote %s: %d images, %d boxes in %s", output, len(data), len(data.labels), split)
 

@@ -5,7 +5,9 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import repeat
+from types import MappingProxyType
 from typing import NamedTuple
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -15,21 +17,24 @@ import yaml
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.outlines import box_as_outline
+from gal_det.data.images.skeletons import stated_skeletons
+from gal_det.data.writers import keypoints
+from gal_det.data.writers.keypoints import Skeletons
+from gal_det.data.writers.label_studio import TAGS, regions_of
 from gal_det.data.writers.outlines import (
     for_coco,
     for_cvat,
-    for_label_studio,
     for_labelme,
     for_yolo,
 )
 from gal_det.structures.geometry import Size, from_xywh
+from gal_det.structures.keypoints import KEYPOINTS, Keypoints
 from gal_det.structures.objects import Objects
 from gal_det.structures.outlines import Outline
 
 MODEL = "gal-det"  # how a model's boxes are signed
 _NOT_IN_XML = {code: 0x2400 + code for code in range(32) if chr(code) not in "\t\n\r"}
 _NOT_IN_XML |= {0xFFFE: 0xFFFD, 0xFFFF: 0xFFFD}
-_STUDIO_TAGS = {"rectangle": "label", "polygon": "polygon", "brush": "brush"}  # by kind of region
 
 
 class Part(NamedTuple):
@@ -38,6 +43,7 @@ class Part(NamedTuple):
     data: BoxSet
     names: Sequence[str]  # of its images
     scores: np.ndarray | None = None
+    skeletons: Skeletons = MappingProxyType({})  # `label_files` gives all splits the same
 
     def objects_of(self, index: int) -> Objects:
         scores = None if self.scores is None else self.scores[self.data.rows_of(index)]
@@ -52,6 +58,7 @@ class _Entry(NamedTuple):
     corners: list[float]
     score: float | None
     outline: Outline | None
+    keypoints: Keypoints | None
 
 
 class _Image(NamedTuple):
@@ -66,7 +73,8 @@ class _Image(NamedTuple):
         corners = objects.boxes.round(6).tolist()
         scores = repeat(None) if objects.scores is None else objects.scores.round(4).tolist()
         labels = objects.labels.tolist()
-        return list(map(_Entry, labels, objects.names, corners, scores, objects.each_outline()))
+        shapes = objects.each_outline(), objects.shapes(KEYPOINTS)
+        return list(map(_Entry, labels, objects.names, corners, scores, *shapes))
 
     @property
     def size(self) -> Size:
@@ -103,7 +111,7 @@ def _xml(root: Element) -> str:
     return tostring(root, encoding="unicode").translate(_NOT_IN_XML) + "\n"
 
 
-def _fill(parent: Element, **children: object) -> None:
+def _fill(parent: Element, /, **children: object) -> None:
     for tag, value in children.items():
         child = SubElement(parent, tag)
         if isinstance(value, dict):
@@ -125,13 +133,17 @@ def _coco(split: str, part: Part) -> Files:
     images = zip(data.image_ids, part.names, data.sizes.tolist(), strict=True)
     columns = (data.images, data.labels, data.boxes.round(6), data.areas.round(6), data.crowd)
     rows = enumerate(zip(*(column.tolist() for column in columns), strict=True))
-    classes = zip(data.class_ids, data.class_names, strict=True)
+    skeletons = [part.skeletons.get(name) for name in data.class_names]
+    classes = zip(data.class_ids, data.class_names, skeletons, strict=True)
+    points = data.shapes(KEYPOINTS)
     document = {
         "info": {} if part.scores is None else {"description": f"Predicted by {MODEL}"},
         "images": [
             {"id": key, "file_name": n, "width": w, "height": h} for key, n, (w, h) in images
         ],
-        "categories": [{"id": key, "name": name} for key, name in classes],
+        "categories": [
+            {"id": key, "name": name, **keypoints.coco_category(own)} for key, name, own in classes
+        ],
         "annotations": [
             {
                 "id": row + 1,
@@ -141,6 +153,7 @@ def _coco(split: str, part: Part) -> Files:
                 "area": area,
                 "iscrowd": int(crowd),
                 **_segmentation(data, row),
+                **keypoints.for_coco(points[row], skeletons[label]),
                 **_scored(None if part.scores is None else round(float(part.scores[row]), 4)),
             }
             for row, (image, label, box, area, crowd) in rows
@@ -159,7 +172,12 @@ def _yolo(split: str, part: Part) -> Files:
         polygon = each.outline and for_yolo(each.outline, image.size)
         if has_outlines and not polygon:
             polygon = for_yolo(box_as_outline(np.array(each.corners)), image.size)
-        numbers = polygon or [*(low + high) / 2, *high - low]
+        box = [*(low + high) / 2, *high - low]
+        numbers = polygon or box
+        if part.skeletons:
+            numbers = box + keypoints.for_yolo(
+                each.keypoints, each.name, part.skeletons, image.size
+            )
         return " ".join([str(each.label), *(f"{x:.8f}" for x in numbers)])
 
     return {
@@ -209,11 +227,13 @@ def _cvat_shapes(each: _Entry, group: int, size: Size) -> Iterator[Element]:
     source = "manual" if each.score is None else "auto"
     for tag, fields in parts:
         shape = Element(tag, fields, label=each.name, source=source, occluded="0")
-        if len(parts) > 1:
+        if len(parts) > 1 or each.keypoints:
             shape.set("group_id", str(group))
         if each.score is not None:
             SubElement(shape, "attribute", name="score").text = str(each.score)
         yield shape
+    if each.keypoints:
+        yield keypoints.for_cvat(each.keypoints, each.name, group, source)
 
 
 def _cvat(split: str, part: Part) -> Files:
@@ -223,6 +243,8 @@ def _cvat(split: str, part: Part) -> Files:
     for name in part.data.class_names:
         attributes = {} if part.scores is None else {"attribute": {**score, "values": ""}}
         _fill(root.findall("meta/task/labels")[0], label={"name": name, "attributes": attributes})
+    for label in keypoints.cvat_labels(part.skeletons):
+        _fill(root.findall("meta/task/labels")[0], label=label)
     for number, image in enumerate(_images(part)):
         about = {"id": number, "name": image.name, "width": image.width, "height": image.height}
         parent = SubElement(root, "image", {k: str(v) for k, v in about.items()}, subset=split)
@@ -232,21 +254,8 @@ def _cvat(split: str, part: Part) -> Files:
 
 
 def _label_studio(split: str, part: Part) -> Files:
-    def region(number: int, each: _Entry, image: _Image) -> object:
-        low, high = (100 * np.reshape(each.corners, (2, 2)) / image.size).tolist()
-        sides = {"width": high[0] - low[0], "height": high[1] - low[1]}
-        kind, value = "rectangle", {"x": low[0], "y": low[1], **sides, "rotation": 0}
-        if each.outline:
-            kind, value = for_label_studio(each.outline, image.size)
-        return {
-            **{"id": f"box{number}", "type": f"{kind}labels", **_scored(each.score)},
-            **{"from_name": _STUDIO_TAGS[kind], "to_name": "image", "image_rotation": 0},
-            **{"original_width": image.width, "original_height": image.height},
-            "value": {**value, f"{kind}labels": [each.name]},
-        }
-
     def task(number: int, image: _Image) -> object:
-        done = {"result": [region(n, each, image) for n, each in enumerate(image.entries)]}
+        done = {"result": [*regions_of(image.objects, image.size)]}
         data = {"image": f"/data/local-files/?d={quote(f'{split}/{image.name}')}"}
         if part.scores is None:
             return {"id": number, "data": data, "annotations": [done]}
@@ -257,19 +266,24 @@ def _label_studio(split: str, part: Part) -> Files:
 
 def _descriptions(format: str, parts: Mapping[str, Part]) -> Files:
     """Return the files that are about the whole set."""
-    names = next(iter(parts.values())).data.class_names
+    first = next(iter(parts.values()))
+    names = first.data.class_names
     if format == "yolo":  # Ultralytics insists on `val`
         splits = {"val": "images/train"} | {split: f"images/{split}" for split in parts}
-        document = {**splits, "names": dict(enumerate(names))}
+        document: dict[str, object] = {**splits, "names": dict(enumerate(names))}
+        document |= keypoints.yolo_description(first.skeletons, names)
         return {"data.yaml": yaml.safe_dump(document, allow_unicode=True)}
     if format != "label_studio":
         return {}
     view = Element("View")
     SubElement(view, "Image", name="image", value="$image")
     has_outlines = any(part.data.is_outlined.any() for part in parts.values())
-    for kind in _STUDIO_TAGS if has_outlines else ["rectangle"]:
-        labels = SubElement(view, f"{kind.title()}Labels", name=_STUDIO_TAGS[kind], toName="image")
+    for kind in ("rectangle", "polygon", "brush") if has_outlines else ["rectangle"]:
+        labels = SubElement(view, f"{kind.title()}Labels", name=TAGS[kind], toName="image")
         labels.extend(Element("Label", value=name) for name in names)
+    if points := dict.fromkeys(name for each in first.skeletons.values() for name in each.names):
+        labels = SubElement(view, "KeyPointLabels", name=TAGS["keypoint"], toName="image")
+        labels.extend(Element("Label", value=name) for name in points)
     return {"label_config.xml": _xml(view)}
 
 
@@ -284,6 +298,10 @@ WRITERS: dict[str, Callable[[str, Part], Files]] = {
 
 
 def label_files(format: str, parts: Mapping[str, Part]) -> Files:
+    if any(part.data.extras for part in parts.values()):
+        stated = stated_skeletons(reduce(BoxSet.join, (part.data for part in parts.values())))
+        skeletons = {name: skeleton for name, skeleton in stated.items() if skeleton.names}
+        parts = {split: part._replace(skeletons=skeletons) for split, part in parts.items()}
     files = _descriptions(format, parts)
     for split, part in parts.items():
         files |= WRITERS[format](split, part)

@@ -5,6 +5,8 @@ A head has two halves. This one turns its network's output into a field of `Obje
 """
 
 from gal_det.pipeline.heads.head import ObjectHead
+from gal_det.pipeline.heads.keypoints import KeypointPredictor
 from gal_det.pipeline.heads.mask import MaskPredictor
+from gal_det.pipeline.heads.rotated import RotatedBoxPredictor
 
-HEADS: list[type[ObjectHead]] = [MaskPredictor]
+HEADS: list[type[ObjectHead]] = [MaskPredictor, KeypointPredictor, RotatedBoxPredictor]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -20,9 +20,19 @@ class ObjectHead:
 
     name: ClassVar[str]  # of its network; a model stores `size` as "<name>_size"
     field: ClassVar[str]  # of `Objects`
-    shape: ClassVar[type]  # of that field's values
+    classes: ClassVar[Sequence[type]]  # that its values are made of
+    suppresses: ClassVar = False  # it finds the duplicates by its own shapes, in `rescored`
 
     size: int
+
+    @classmethod
+    def of(cls, size: int, facts: Mapping[str, Any]) -> Self:
+        """Build it from a model's stored `preprocessing`."""
+        return cls(size)
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {f"{self.name}_size": self.size}
 
     def decode(self, output: Array, windows: Array) -> dict[str, Array]:
         """Return arrays with a row for each crop, which an exported graph gives under these names.
@@ -33,9 +43,26 @@ class ObjectHead:
         """Return the field's arrays for an image that is larger by this `scale` of x and y."""
         raise NotImplementedError
 
-    def shapes(self, arrays: Mapping[str, np.ndarray]) -> Sequence[ObjectShape]:
+    def shapes(
+        self, arrays: Mapping[str, np.ndarray], labels: np.ndarray
+    ) -> Sequence[ObjectShape | None]:
         """Return each object's value of the field, from what `decode` gave."""
         raise NotImplementedError
+
+    def rescored(
+        self, arrays: Mapping[str, Array], scores: Array, labels: Array, blocks: Sequence[slice]
+    ) -> Array:
+        """Return the scores of one image's objects. `blocks` are as in `soft_nms`."""
+        return scores
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the columns that it adds to a table of detections."""
+        return []
+
+    def cells(self, record: Mapping[str, Any]) -> Mapping[str, object]:
+        """Return a detection's values for those."""
+        return record
 
     def predict(
         self, network: Network, source: CropSource, boxes: Array, labels: Array

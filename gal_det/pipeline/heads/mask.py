@@ -24,7 +24,7 @@ class MaskPredictor(ObjectHead):
 
     name = "mask"
     field = "outlines"
-    shape = Patch
+    classes = (Patch,)
 
     def decode(self, output: Array, windows: Array) -> dict[str, Array]:
         xp = namespace(output)
@@ -38,5 +38,9 @@ class MaskPredictor(ObjectHead):
     def rescaled(self, arrays: Mapping[str, Array], scale: Array) -> dict[str, Array]:
         return {"masks": arrays["masks"], "windows": arrays["windows"] * twice(scale)}
 
-    def shapes(self, arrays: Mapping[str, np.ndarray]) -> list[Patch]:
+    def shapes(self, arrays: Mapping[str, np.ndarray], labels: np.ndarray) -> list[Patch]:
         return list(map(Patch.of, arrays["masks"], arrays["windows"]))
+
+    @property
+    def columns(self) -> list[str]:
+        return ["area"]

@@ -1,8 +1,9 @@
 """The half of a per-object head that builds, trains and scores its network."""
 
+import os
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from fvcore.common.config import CfgNode
@@ -12,14 +13,18 @@ from gal_det.adapters.detection.roi_heads.proposals import CropProposals
 from gal_det.data.images.boxes import BoxSet
 from gal_det.evaluation.results import Evaluation
 from gal_det.pipeline.heads.head import ObjectHead
-from gal_det.reporting.pages import Section
+from gal_det.reporting import pictures
+from gal_det.reporting.pages import Picture, Section
 from gal_det.structures.objects import Objects
+
+_SHOWN_IMAGES, _PANEL = 4, 500
 
 
 class HeadTraining(Protocol):
     predictor: type[ObjectHead]  # its other half
     module: str  # its name in the box refiner, and so in checkpoints
     key: str  # the config key that turns it on
+    takes_added_classes: bool = True
 
     def is_trained(self, cfg: CfgNode) -> bool:
         return bool(attrgetter(self.key)(cfg))
@@ -27,8 +32,16 @@ class HeadTraining(Protocol):
     def is_predicted(self, cfg: CfgNode) -> bool:
         return True
 
-    def check_labels(self, train: BoxSet) -> None:
-        """Raise a `UserError` if it cannot learn from this split."""
+    def learn_facts(self, train: BoxSet) -> dict[str, Any]:
+        """Return what the training split decides about it, for the model's `preprocessing`."""
+        return {}
+
+    def with_facts(self, facts: Mapping[str, Any]) -> Self:
+        return self
+
+    def taught(self, train: BoxSet) -> BoxSet:
+        """Return the labels as it learns them, or raise a `UserError` if it cannot."""
+        return train
 
     def build(self, width: int, early: int, classes: int) -> nn.Module:
         """Build it. It is called with the crops' pixels, the refiner's maps at strides 4 and 8,
@@ -50,3 +63,15 @@ class HeadTraining(Protocol):
         self, truth: BoxSet, shown: Sequence[Objects], results: Mapping[str, float | None]
     ) -> Section | None:
         """Return its section of the report, if it was scored."""
+
+
+def side_by_side(truth: BoxSet, shown: Sequence[Objects], images: np.ndarray) -> list[Picture]:
+    """Draw the labelled shapes beside the predicted ones, for a few of these images."""
+    pairs = []
+    images = np.unique(images)
+    for index in images[pictures.spread(len(images), _SHOWN_IMAGES)].tolist():
+        image = pictures.fit(truth.image(index), _PANEL)
+        both = truth[index].without_crowds(), shown[index]
+        drawn = [pictures.draw_shapes(image, objects, truth.size(index)) for objects in both]
+        pairs.append(Picture.of_image(pictures.beside(*drawn), os.path.basename(truth.file(index))))
+    return pairs

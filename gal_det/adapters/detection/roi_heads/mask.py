@@ -1,6 +1,5 @@
 """Learning and scoring masks."""
 
-import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from detr.masks import MaskHead, mask_loss
-from gal_det.adapters.detection.roi_heads.head import HeadTraining
+from gal_det.adapters.detection.roi_heads.head import HeadTraining, side_by_side
 from gal_det.adapters.detection.roi_heads.proposals import CropProposals
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.results import Masks, Results
@@ -17,8 +16,7 @@ from gal_det.errors import UserError
 from gal_det.evaluation.coco import MASK, as_text, mask_precision
 from gal_det.evaluation.results import Evaluation
 from gal_det.pipeline.heads.mask import MaskPredictor
-from gal_det.reporting import pictures
-from gal_det.reporting.pages import PageTable, Picture, Section
+from gal_det.reporting.pages import PageTable, Section
 from gal_det.structures.geometry import Affine
 from gal_det.structures.objects import UNUSED_CLASS, Objects
 from gal_det.structures.outlines import Outline
@@ -27,7 +25,7 @@ _LEAST_IOU = 0.5  # of a crop's box with its object, from which the crop teaches
 _SAMPLES = 2  # along each side of a pixel, from which a mask's share of it follows
 _LOSS_WEIGHT = 3.0
 _LEAST_PEAK = 1e-6
-_SHOWN_IMAGES, _PANEL, _MOST_CLASSES = 4, 500, 20
+_MOST_CLASSES = 20
 
 
 def _covered_shares(outline: Outline, size: int) -> np.ndarray:
@@ -35,13 +33,6 @@ def _covered_shares(outline: Outline, size: int) -> np.ndarray:
     finer = _SAMPLES * size, _SAMPLES * size
     drawn = outline.moved(Affine.resizing((size, size), finer)).drawn(finer)
     return np.asarray(Image.fromarray(drawn.astype(np.float32)).reduce(_SAMPLES))
-
-
-def _side_by_side(truth: BoxSet, found: Objects, index: int) -> Picture:
-    image = pictures.fit(truth.image(index), _PANEL)
-    both = truth[index].without_crowds(), found
-    drawn = [pictures.draw_outlines(image, objects, truth.size(index)) for objects in both]
-    return Picture.of_image(pictures.beside(*drawn), os.path.basename(truth.file(index)))
 
 
 class MaskTraining(HeadTraining):
@@ -52,12 +43,13 @@ class MaskTraining(HeadTraining):
     def is_predicted(self, cfg: CfgNode) -> bool:
         return cfg.TEST.MASKS
 
-    def check_labels(self, train: BoxSet) -> None:
+    def taught(self, train: BoxSet) -> BoxSet:
         if not train.is_outlined[~train.crowd].any():
             raise UserError(
                 "MODEL.MASK_ON needs outlines, and the training split has only boxes. Label it with"
                 " polygons or masks, or set MODEL.MASK_ON False."
             )
+        return train
 
     def build(self, width: int, early: int, classes: int) -> nn.Module:
         return MaskHead(width, early, classes)
@@ -105,9 +97,7 @@ class MaskTraining(HeadTraining):
             for name in names
             if results.get(MASK + name) is not None
         ]
-        outlined = np.unique(truth.images[truth.is_outlined])
-        chosen = outlined[pictures.spread(len(outlined), _SHOWN_IMAGES)].tolist()
-        pairs = [_side_by_side(truth, shown[index], index) for index in chosen]
+        pairs = side_by_side(truth, shown, truth.images[truth.is_outlined])
         text = "In the pictures, the labels are on the left and the model's masks on the right."
         table = PageTable(["", "masks", "boxes"], rows)
         return Section("Masks", text, table, pairs, headline=f"The masks' AP is {rows[0][1]}.")

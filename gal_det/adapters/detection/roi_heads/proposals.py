@@ -50,14 +50,19 @@ class CropProposals:
         points = np.where(is_transposed[:, None, None], points[..., ::-1], points)
         return points.reshape(-1, 4) * (1 / self.size)
 
-    def shown_objects(self, least_iou: float) -> Iterator[tuple[int, Objects]]:
-        """Give each crop that overlaps its object by more than this, with that one object as it
-        lies in the crop."""
+    def placed_objects(self, least_iou: float) -> Iterator[tuple[int, Objects, Affine]]:
+        """Give each crop that overlaps its object by more than this, with that one object and the
+        map from its original to the crop."""
         size = self.size, self.size
         for crop in np.flatnonzero(self.overlaps > least_iou).tolist():
-            shown = self.objects[crop][self.rows[crop]]
-            shown = shown.moved(Affine.between(self.windows[crop], whole(size)))
-            yield crop, shown.moved(self.variations[crop].mirroring(size))
+            cutting = Affine.between(self.windows[crop], whole(size))
+            placing = cutting.then(self.variations[crop].mirroring(size))
+            yield crop, self.objects[crop][self.rows[crop]], placing
+
+    def shown_objects(self, least_iou: float) -> Iterator[tuple[int, Objects]]:
+        """Give the same, with the object as it lies in the crop."""
+        for crop, shown, placing in self.placed_objects(least_iou):
+            yield crop, shown.moved(placing)
 
 
 def _jittered(boxes: np.ndarray, deviations: np.ndarray, rng: np.random.Generator) -> np.ndarray:

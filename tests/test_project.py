@@ -19,8 +19,8 @@ from gal_det.migrations import RETIRED_KEYS
 
 # A part may import only from parts of a lower level.
 ORDER = """detr gal errors, migrations, ownership, files memory structures, pipeline, data,
-reporting, config, checkpoint, recipes evaluation, adapters, engine, inference, export builders,
-plan, runs, d2, study audit, api, cli, __main__"""
+reporting, config, checkpoint, recipes evaluation, adapters, engine, inference, export builders
+serving, plan, runs, d2, study audit, api, cli, __main__"""
 LEVELS = {name: level for level, names in enumerate(ORDER.split(",")) for name in names.split()}
 DETECTRON2S_KEYS = (
     *("INPUT.FORMAT", "SOLVER.CLIP_GRADIENTS.CLIP_TYPE", "DATALOADER.FILTER_EMPTY_ANNOTATIONS"),

@@ -12,6 +12,8 @@ log = logging.getLogger(__name__)
 
 CONFIG, WEIGHTS, INDEX = "config.json", "model.safetensors", "model.safetensors.index.json"
 PROCESSORS = ("preprocessor_config.json", "processor_config.json")
+VOCABULARIES = ("tokenizer.json", "vocab.json", "vocab.txt")
+_TOKENIZER = (*VOCABULARIES, "tokenizer_config.json", "merges.txt", "special_tokens_map.json")
 _BUSY = (408, 429, 500, 502, 503, 504)
 _silent: set[str] = set()  # endpoints that let this process wait in vain
 
@@ -112,7 +114,7 @@ def latest_snapshot(name: str, _endpoint: str, _cache: str) -> Path:
     try:
         commit = _latest_commit(repository, revision, waits=not cached)
         download = partial(snapshot_download, repository, revision=commit)
-        folder = Path(download(allow_patterns=[CONFIG, INDEX, *PROCESSORS]))
+        folder = Path(download(allow_patterns=[CONFIG, INDEX, *PROCESSORS, *_TOKENIZER]))
         download(allow_patterns=shards_in(folder))
         hf_hub_download(repository, CONFIG, revision=revision)  # now its name may lead there
         return folder

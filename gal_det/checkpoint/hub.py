@@ -8,6 +8,8 @@ from gal_det.data.reading.text import Document, read_json
 from gal_det.errors import UserError
 
 COCO_DETR, DINOV2 = "facebook/detr-resnet-50", "facebook/dinov2-small"
+SAM = "facebook/sam2.1-hiera-tiny"
+OPEN_VOCABULARY = ("owlvit", "owlv2", "grounding-dino")  # as `model_type` has them
 TIMM = "timm"  # in the place of a `model_type`, which its configs lack
 _FILES = ["config.json", "*processor_config.json", "model*.safetensors", "*.safetensors.index.json"]
 _WEIGHT_FILES = (".pth", ".pt", ".pkl", ".bin", ".ckpt", ".safetensors", ".onnx")
@@ -19,7 +21,7 @@ def is_hub_id(source: str) -> bool:
     named = re.fullmatch(r"(\w[\w.-]*/\w[\w.-]*?)(@[\w./-]+)?", source)
     if not named or source.endswith(_WEIGHT_FILES) or Path(source).exists():
         return False
-    is_known = named[2] or source in (COCO_DETR, DINOV2)
+    is_known = named[2] or source in (COCO_DETR, DINOV2, SAM)
     return bool(is_known or not Path(source).parent.is_dir() or in_cache(source))
 
 
@@ -63,6 +65,10 @@ def find_folder(source: str) -> tuple[Path, Document]:
 
 def is_plain_detr(source: str) -> bool:
     return find_folder(source)[1]["model_type"] == "detr"
+
+
+def is_open_vocabulary(source: str) -> bool:
+    return is_model_folder(source) and find_folder(source)[1]["model_type"] in OPEN_VOCABULARY
 
 
 def class_names(config: Document, source: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from gal_det import __version__
@@ -39,6 +40,43 @@ def _add_checkpoint(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="MODEL", help="a run's folder, or a model's file")
     parser.add_argument(
         "--config-file", metavar="C", help="changes the input size, or describes others' DETR"
+    )
+
+
+def _add_outlines(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--outlines", action="store_true", help="let SAM 2 outline each box's object"
+    )
+    parser.add_argument(
+        "--segmenter", metavar="MODEL", help="do so with this SAM 2, not the smallest"
+    )
+
+
+def _add_examples(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--examples",
+        metavar="PATH",
+        help="a few labelled images, which tune an open-vocabulary detector and check --outlines",
+    )
+
+
+def _add_serving(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--port", type=int, default=8000, metavar="N", help="default: 8000")
+    parser.add_argument("--host", default="127.0.0.1", help="any but loopback needs a token")
+    parser.add_argument("--token", help="what callers must send (default: $GAL_DET_TOKEN)")
+    parser.add_argument(
+        "--label-studio",
+        metavar="URL",
+        help="be the ML backend of the Label Studio at this address",
+    )
+    parser.add_argument(
+        "--max-megabytes", type=float, default=32, metavar="N", help="of a request's body (32)"
+    )
+    parser.add_argument(
+        "--max-megapixels", type=float, default=50, metavar="N", help="of an image (50)"
+    )
+    parser.add_argument(
+        "--max-queue", type=int, default=64, metavar="N", help="requests under way or waiting (64)"
     )
 
 
@@ -107,7 +145,15 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         help="a detection's least score (default: the checkpoint's own, else 0.3)",
     )
     predict.add_argument("--stride", type=int, default=1, metavar="N", help="every Nth video frame")
-    predict.add_argument("--classes", metavar="A,B", help="keep only these classes")
+    predict.add_argument(
+        "--classes",
+        action="append",
+        default=[],
+        metavar="NAME ...",
+        help="keep only these classes; or what an open-vocabulary detector finds, as NAME[=PROMPT]",
+    )
+    _add_examples(predict)
+    _add_outlines(predict)
     predict.add_argument(
         "--one-box", action="store_true", help="give an object only its best box, of any class"
     )
@@ -130,6 +176,19 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
         choices=_WRITTEN,
         help="also write DIR/labels/ for a labelling tool, and DIR/review.csv",
     )
+
+    serve = command("serve", "answer HTTP requests with a model's predictions")
+    _add_checkpoint(serve)
+    _add_serving(serve)
+    serve.add_argument(
+        "--classes",
+        nargs="+",
+        default=[],
+        metavar="NAME[=PROMPT]",
+        help="what an open-vocabulary detector finds",
+    )
+    _add_examples(serve)
+    _add_outlines(serve)
 
     evaluate = command("evaluate", "score a COCO results file")
     evaluate.add_argument("truth", type=Path, metavar="TRUTH.json")
@@ -193,6 +252,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentP
     convert = command("convert", "write a detection data set in another format")
     convert.add_argument("path", metavar="PATH")
     convert.add_argument("--format", choices=_WRITTEN, default="coco")
+    _add_outlines(convert)
     _add_output(convert)
     _add_overrides(convert)
 
@@ -235,9 +295,22 @@ def command_parsers() -> Mapping[str, argparse.ArgumentParser]:
     return _parsers()[1]
 
 
+def _with_all_classes(args: argparse.Namespace, words: Sequence[str]) -> None:
+    """The words after `--classes NAME` are further names, unless no other input would be left."""
+    after = words[words.index("--classes") + 2 :]
+    names = list(takewhile(lambda word: not word.startswith("-"), after))
+    if len(names) < len(args.inputs) and args.checkpoint not in names[:1]:
+        args.classes += names
+        for name in names:
+            args.inputs.remove(name)
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser, commands = _parsers()
     if not argv or argv[0] not in commands:
         return parser.parse_args(argv)
     # Unlike parse_args, this lets overrides stand on both sides of a flag.
-    return commands[argv[0]].parse_intermixed_args(argv[1:], argparse.Namespace(command=argv[0]))
+    args = commands[argv[0]].parse_intermixed_args(argv[1:], argparse.Namespace(command=argv[0]))
+    if args.command == "predict" and "--classes" in argv:
+        _with_all_classes(args, argv)
+    return args

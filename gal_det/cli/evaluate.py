@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from gal_det.data.formats.coco import read_coco
+from gal_det.data.images.model_labels import MODEL_LABELLED, caveat, made_by_model
 from gal_det.data.images.results import read_detections, with_shapes
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.errors import UserError
@@ -35,6 +36,9 @@ def run(args: Namespace) -> None:
         for own in filter(None, each):
             scores |= own.results
             texts.append(own.text)
+    if warning := caveat(truth, args.truth):
+        scores[MODEL_LABELLED] = sum(map(bool, made_by_model(truth, args.truth)))
+        texts.insert(0, warning)
     folder = args.output
     if holds_run(folder):
         folder = new_evaluation_folder(folder)

@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from gal_det.cli.model import open_predictor
 from gal_det.data.images.live import is_live
 from gal_det.engine.cores import keep_freed_memory
 from gal_det.engine.signals import on_stop_signal
@@ -17,6 +18,7 @@ from gal_det.inference.lines import read_lines
 from gal_det.inference.predictor import Options, Predictor
 from gal_det.inference.prelabels import Prelabels
 from gal_det.inference.thresholds import threshold_for
+from gal_det.pipeline.heads.mask import MaskPredictor
 from gal_det.pipeline.preprocessing import Preprocessing
 
 log = logging.getLogger(__name__)
@@ -35,16 +37,9 @@ def _prelabels(args: Namespace, predictor: Predictor) -> Prelabels | None:
     return Prelabels(args.labels, args.output, predictor.class_names, threshold)
 
 
-def _classes(text: str | None, predictor: Predictor) -> list[str] | None:
-    if text is None:
-        return None
-    is_one = text in predictor.facts.get("class_names", ())  # a name may have a comma
-    return [text] if is_one else [name.strip() for name in text.split(",")]
-
-
-def _options(args: Namespace, predictor: Predictor) -> Options:
+def _options(args: Namespace, classes: list[str] | None) -> Options:
     return Options(
-        classes=_classes(args.classes, predictor),
+        classes=classes,
         one_box=args.one_box,
         track=args.track or bool(args.line),
         lines=args.line,
@@ -57,11 +52,14 @@ def _answer_files(args: Namespace, predictor: Predictor, options: Options) -> An
     has_live = any(map(is_live, args.inputs))
     if predictor.task != "detection":
         return (ClassFiles if predictor.takes_images else AnswerFiles)(args.output, has_live)
+    heads = Preprocessing.of(predictor.facts["preprocessing"]).heads
+    if (args.outlines or args.segmenter) and not any(x.field == "outlines" for x in heads):
+        heads += (MaskPredictor(0),)  # for its columns
     return DetectionFiles(
         args.output,
         has_live,
         options["classes"] or list(predictor.thresholds),
-        heads=Preprocessing.of(predictor.facts["preprocessing"]).heads,
+        heads=heads,
         is_tracked=options["track"],
         lines=read_lines(args.line),
     )
@@ -80,13 +78,12 @@ def _uninterrupted() -> Iterator[None]:
 def run(args: Namespace) -> None:
     keep_freed_memory()
     atexit.register(gc.freeze)  # else Python searches all of PyTorch for garbage as it ends
-    predictor = Predictor(args.checkpoint, args.config_file)
+    predictor, classes = open_predictor(args, keeps_some=True)
     with holding(args.output):
-        _predict(args, predictor)
+        _predict(args, predictor, _options(args, classes))
 
 
-def _predict(args: Namespace, predictor: Predictor) -> None:
-    options = _options(args, predictor)
+def _predict(args: Namespace, predictor: Predictor, options: Options) -> None:
     files = _answer_files(args, predictor, options)
     failures: list[UserError] = []
 

@@ -23,6 +23,7 @@ from gal_det.d2.deltas import DeltaGal
 from gal_det.d2.model import network_name, refuse_native_keys
 from gal_det.d2.trainer import GalTrainer, build_model, evaluate, evaluate_natively
 from gal_det.data.facts import Facts
+from gal_det.data.images.model_labels import caveat
 from gal_det.engine.curves import draw_curves
 from gal_det.engine.folder import BEST, FINAL, RunFolder
 from gal_det.engine.signals import on_stop_signal
@@ -145,7 +146,9 @@ class _Keeper(HookBase):
         return self.step
 
 
-def _report(results: Scores, folder: RunFolder | None) -> None:
+def _report(results: Scores, data: object, folder: RunFolder | None) -> None:
+    if warning := caveat(data):
+        log.warning("%s", warning)
     if folder:
         write_json(folder.path / "results.json", results)
     log.info("Test results:\n\n%s\n", tabulate(results.items(), floatfmt=".2f", missingval="n/a"))
@@ -161,7 +164,7 @@ def _evaluate_only(
     dataset = model.adapter.dataset(splits.test)
     if folder and not (folder.path / "config.yaml").exists():
         write_text(folder.path / "config.yaml", as_yaml(_native(cfg)))
-    _report(evaluate(cfg, model, dataset, "test"), folder)
+    _report(evaluate(cfg, model, dataset, "test"), splits.test, folder)
     tested = evaluate_natively(model, dataset, world)
     if folder:
         write_report(
@@ -215,7 +218,8 @@ def _train(trainer: _Trainer, keeper: _Keeper) -> None:
             raise diverged(f"the loss is not finite at step {trainer.iter + 1}") from error
         trainer.iter = keeper.step - 1  # Detectron2 counts one past the end
         trainer.tune()
-        _report(results := trainer.evaluate("test"), keeper.folder)
+        results = trainer.evaluate("test")
+        _report(results, trainer.datasets["test"].data, keeper.folder)
         if trainer.cfg.MODEL.DETECTRON2:  # a comparison reads the last row, as of the native engine
             val = trainer.evaluate("val") if "val" in trainer.datasets else {}
             row = {f"test/{k}": v for k, v in results.items()} | {

@@ -115,6 +115,8 @@ def objects_in(sources: Inputs, backend: Backend, query: Query) -> _Results:
     while group := list(islice(firsts, MOST_IMAGES if may_wait else 1)):
         for source, found in _finished(group, pipeline, query):
             found = _wanted(found, query)
+            if query.outline:
+                found = query.outline(source.read(), found, query.threshold)
             is_empty = not len(found.above(query.threshold))
             has_told = has_told or _tells_of_shrinking(source, how, backend.facts, is_empty)
             yield source, replace(found, image_size=source.size)

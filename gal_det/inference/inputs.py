@@ -16,8 +16,9 @@ from PIL import Image
 
 from gal_det.data.facts import Facts
 from gal_det.data.images import live, video
+from gal_det.data.images.decoding import InMemory
 from gal_det.data.images.downloads import STILL
-from gal_det.data.images.files import is_image, read_deep_values
+from gal_det.data.images.files import Page, is_image, read_deep_values
 from gal_det.data.images.labelled import unlabelled_arrays
 from gal_det.data.reading.paths import walk
 from gal_det.data.records import Origin
@@ -67,7 +68,7 @@ def _in_recorded_order(parts: Sequence[_Part]) -> list[_Part]:
     """Order each run of one folder's files by the numbers in their names: 2 is before 10."""
 
     def folder(part: _Part) -> str | None:
-        is_file = isinstance(part, Source) and isinstance(part.item, str)
+        is_file = isinstance(part, Source) and type(part.item) in (str, Page)
         return os.path.dirname(str(cast(Source, part).item)) if is_file else None
 
     def numbered(part: _Part) -> list[str | int]:
@@ -95,6 +96,9 @@ class Inputs:
         self.is_live = False  # some frames are yet to be made, so none is waited for early
         self._stride, self._query, self.count = stride, query, 0
         for place, given in enumerate(inputs, 1):
+            if isinstance(given, bytes | bytearray | InMemory):  # its name is never a path
+                self._add(Source(x, origin(x), levels) for x in image_inputs([given]))
+                continue
             path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
             with query.about(path):
                 if live.is_live(given) or is_iterable_of_frames(given):
@@ -150,7 +154,7 @@ class Inputs:
         frames = islice(enumerate(cast(Iterable[object], given)), 0, None, self._stride)
         for number, frame in frames:
             for item in image_inputs([frame], levels):
-                is_file = isinstance(item, str)
+                is_file = isinstance(item, str) and not isinstance(item, InMemory)
                 yield Source(
                     item, origin(item) if is_file else Origin(file_name=None, frame=number), levels
                 )

@@ -5,16 +5,19 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, Unpack, cast
 
+from gal_det.checkpoint.hub import is_open_vocabulary
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
+from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.live import Gap
 from gal_det.data.records import Record
 from gal_det.errors import UserError
 from gal_det.inference import boxes, classes
 from gal_det.inference.backends import Backend
-from gal_det.inference.backends.opening import model_in, open_backend
+from gal_det.inference.backends.opening import model_in, open_backend, open_with_words
+from gal_det.inference.examples import read_examples
 from gal_det.inference.inputs import Inputs
 from gal_det.inference.lines import read_lines
-from gal_det.inference.query import Prediction, Query
+from gal_det.inference.query import Outline, Prediction, Query
 from gal_det.inference.source import Source
 from gal_det.inference.thresholds import Asked, labels_of, threshold_for
 from gal_det.structures.objects import UNUSED_CLASS, Objects
@@ -24,7 +27,9 @@ if TYPE_CHECKING:
 
     from gal_det.adapters.own_model import BuildModel
     from gal_det.adapters.protocol import Adapter
+    from gal_det.inference.backends.open_vocabulary import Vocabulary
     from gal_det.inference.backends.pytorch import TorchBackend
+    from gal_det.inference.outliner import Outliner
 
 _FOR_IMAGES = {"detection": boxes.predict, "classification": classes.predict}
 
@@ -50,6 +55,9 @@ class Predictor:
 
     A `config_file` can change the input size. Others' DETRs of an unusual shape need one. A
     run on a model of your own needs the same `model` function as `gal_det.train` did.
+
+    An open-vocabulary detector, such as OWL-ViT, finds the `classes` that you name. Labelled
+    `examples` improve it. With `outlines`, SAM 2 gives each box of any detector a mask.
     """
 
     def __init__(
@@ -59,14 +67,42 @@ class Predictor:
         device: str = "auto",
         *,
         model: "BuildModel | None" = None,
+        classes: "Vocabulary | None" = None,
+        examples: str | Path | None = None,
+        outlines: bool | str = False,
     ) -> None:
         self._source = checkpoint
+        labelled = None if examples is None else read_examples(examples)
         if isinstance(checkpoint, str | os.PathLike):
-            checkpoint = open_backend(checkpoint, config_file, device, model)
+            if is_open_vocabulary(os.fspath(checkpoint)):
+                checkpoint = open_with_words(checkpoint, config_file, device, classes, labelled)
+            elif classes or (labelled and not outlines):
+                raise UserError(
+                    f"{checkpoint} has classes of its own. Only an open-vocabulary detector, such"
+                    " as google/owlvit-base-patch32, takes new classes or is tuned on examples."
+                )
+            else:
+                checkpoint = open_backend(checkpoint, config_file, device, model)
         self.backend = checkpoint
         self.task = self.backend.task
         self.reading = self.backend.reading
         self.takes_images = self.task in _FOR_IMAGES
+        self._outline: Outline | None = None
+        if outlines:
+            self._outline = self._outliner(outlines, device, labelled).outlined
+
+    def _outliner(self, source: bool | str, device: str, examples: BoxSet | None) -> "Outliner":
+        from gal_det.inference.outliner import Outliner
+
+        if self.task != "detection":
+            raise UserError(
+                f"Outlines are for a detector's boxes, and this is a {self.task} model."
+            )
+        outliner = Outliner.of(source, device)
+        if not examples:
+            return outliner
+        images = (examples.image(index, examples.size(index)) for index in range(len(examples)))
+        return outliner.checked_on(examples, list(map(self.objects, images)))
 
     def _in_pytorch(self) -> "TorchBackend":
         source = self._source
@@ -133,6 +169,7 @@ class Predictor:
             track=track,
             draws=draw,
             crops=crops,
+            outline=self._outline,
             lines=read_lines([lines] if isinstance(lines, str) else lines),
         )
 
@@ -183,10 +220,10 @@ class Predictor:
     ) -> list[Record]:
         """Return the records of `predictions.json`: one per detection, classified image or row.
 
-        `inputs` is a path (an image, a video, a folder or a table), a Pillow image, an (H, W, 3)
-        uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces the checkpoint's own:
-        a number for all classes, or a dict for some. Drawn images and videos, or a CSV file, go to
-        `output`. `stride` takes every nth frame.
+        `inputs` is a path (an image, a video, a folder or a table), an image file's bytes, a Pillow
+        image, an (H, W, 3) uint8 RGB array, a DataFrame, or a list of those. `threshold` replaces
+        the checkpoint's own: a number for all classes, or a dict for some. Drawn images and videos,
+        or a CSV file, go to `output`. `stride` takes every nth frame.
         """
         predictions = self.predictions(inputs, threshold, output, stride=stride, **options)
         return [record for prediction in predictions for record in prediction.records]

@@ -57,7 +57,7 @@ def as_labels(found: Objects, size: Size) -> Objects:
         return found.with_outlines([Polygons([each.corners]) for each in found.shapes(ROTATED)])
     if found.outlines is None:
         return found
-    return found.with_outlines([for_editing(each, size) for each in found.outlines])
+    return found.with_outlines([each and for_editing(each, size) for each in found.outlines])
 
 
 class _Entry(NamedTuple):
@@ -119,9 +119,8 @@ class Prelabels:
             outlines=outlines if outlines.is_drawn.any() else None,
         )
         points = [x for each in entries for x in each.found.shapes(KEYPOINTS)]
-        return Part(
-            data.with_shapes(KEYPOINTS, points), [*self._entries], found.scores.astype(float)
-        )
+        data = data.with_shapes(KEYPOINTS, points)
+        return Part(data, [*self._entries], found.scores.astype(float), ["labels"] * len(data))
 
     def finish(self) -> None:
         with self._claim:

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from PIL import Image
+
 from gal_det.data.images.live import Gap
 from gal_det.data.records import ClassRecord, DetectionRecord, RowRecord
 from gal_det.errors import UserError
@@ -12,6 +14,8 @@ from gal_det.inference.lines import Line
 from gal_det.inference.source import Source
 from gal_det.memory import is_out_of_memory
 from gal_det.structures.objects import Objects, Threshold
+
+Outline = Callable[[Image.Image, Objects, Threshold], Objects]  # of those that reach the threshold
 
 
 class Prediction(NamedTuple):
@@ -38,6 +42,7 @@ class Query(NamedTuple):
     draws: bool = True  # if there is a folder
     crops: bool = False
     lines: Sequence[Line] = ()
+    outline: Outline | None = None
     on_gap: Callable[[Gap], None] | None = None  # is told when a live source is found again
 
     @property

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from PIL import Image, ImageOps
 
-from gal_det.data.images.decoding import as_eight_bits
+from gal_det.data.images.decoding import InMemory, as_eight_bits
 from gal_det.data.images.files import Page, read_header, read_image, resized, to_rgb
 from gal_det.data.reading.paths import expand_inputs
 from gal_det.data.records import Origin
@@ -37,6 +37,8 @@ class Source:
 
 def origin(item: str | Image.Image) -> Origin:
     """Return what a record says of where its image came from."""
+    if isinstance(item, InMemory):
+        return {"file_name": item.file_name}
     if isinstance(item, Page):
         return {"file_name": str(item), "page": item.number}
     return {"file_name": item if isinstance(item, str) else None}
@@ -55,7 +57,9 @@ def image_inputs(
     """Return paths, with folders expanded, and RGB images from Pillow images or arrays."""
     found: list[str | Image.Image] = []
     for item in inputs:
-        if isinstance(item, str | os.PathLike):
+        if isinstance(item, bytes | bytearray | InMemory):
+            found.append(item if isinstance(item, InMemory) else InMemory.of(bytes(item)))
+        elif isinstance(item, str | os.PathLike):
             found += expand_inputs([os.fspath(item)], on_failure)
         elif isinstance(item, Image.Image):
             _check_size(item.size)
@@ -70,7 +74,7 @@ def image_inputs(
             found.append(to_rgb(Image.fromarray(pixels)))
         else:
             raise UserError(
-                f"Cannot predict on this {type(item).__name__}. Give a path, a Pillow image or an"
-                " (H, W, 3) uint8 RGB array."
+                f"Cannot predict on this {type(item).__name__}. Give a path, a file's bytes, a"
+                " Pillow image or an (H, W, 3) uint8 RGB array."
             )
     return found

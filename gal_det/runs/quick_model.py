@@ -28,7 +28,8 @@ def _written(cfg: CfgNode, folder: Path, splits: Splits) -> str:
     with replacing(path) as file:
         file.write(form.content(export, **{MADE_FROM: checksum(folder / FINAL)}))
     text = f"{QUICK_MODEL} predicts for this folder on a CPU, with {form}"
-    if cfg.DATASETS.FOLDS:  # it has learned the test images
+    is_unchanged = not (form.in_8_bits or form.has_one_pass)
+    if is_unchanged or cfg.DATASETS.FOLDS:  # after folds it has learned the test images
         return text
     test = quick_forms.sample_of(splits.test, len(splits.test), export.predictor)
     ap = quick_forms.score(Predictor(path), test, cfg.TEST.DETECTIONS_PER_IMAGE)

@@ -15,6 +15,7 @@ from gal_det.config.stored import as_yaml
 from gal_det.data.discovery.layout import Data
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.model_labels import caveat
 from gal_det.data.splits.sources import Splits
 from gal_det.engine.fallback import falling_back_in_words
 from gal_det.engine.folder import REPORT, MetricsRow, read_metrics
@@ -186,9 +187,10 @@ def _page(
     baselines = baseline_sections(folder, evaluation.results) if rows else []
     choices = choices_section(adapter.facts, rows, splits)
     sections = [*baselines, *findings.sections, choices, *_training(plan, folder, rows)]
+    verdict = _verdict(findings, evaluation.results[findings.metric]) + unrelated + headlines + how
     return pages.render(
         f"{cfg.TASK.capitalize()}: {folder.resolve().name}",
-        _verdict(findings, evaluation.results[findings.metric]) + unrelated + headlines + how,
+        f"{caveat(dataset.data)} {verdict}".lstrip(),
         [
             *(splits.doubts if splits else ()),
             *filter(None, (falling_back_in_words(row, adapter.metric) for row in rows[-1:])),

@@ -18,6 +18,7 @@ from gal_det.builders.build import adapter_for
 from gal_det.checkpoint.needs import with_pretrained
 from gal_det.config.layers import Layer, flatten, layered
 from gal_det.config.stored import as_plain
+from gal_det.data.images.model_labels import caveat
 from gal_det.data.reading.text import read_yaml
 from gal_det.data.splits.sources import Splits
 from gal_det.engine.folder import PLAN
@@ -219,7 +220,10 @@ def compare(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int 
     if ending:
         result |= {"margin": question.margin, "method": sequential.METHOD, "ended_by": ending}
         result |= {"more_seeds": more_seeds(judged)}
-    result |= {"verdict": summary.verdict_line(result), "config": as_plain(cfg)}
+    result |= {
+        "verdict": f"{caveat(splits.test)} {summary.verdict_line(result)}".lstrip(),
+        "config": as_plain(cfg),
+    }
     curves = {name: [run.rows for run in own] for name, own in ledger.outcomes(seeds).items()}
     write_json(output / "compare.json", result)
     write_text(output / "report.html", page.render(result, curves))

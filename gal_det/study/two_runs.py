@@ -11,6 +11,7 @@ from gal_det.config import get_cfg
 from gal_det.data.discovery.layout import Data
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.labelled import LabelledImages
+from gal_det.data.images.model_labels import caveat
 from gal_det.data.splits.coverage import with_coverage
 from gal_det.data.splits.identity import identifying, marks_of
 from gal_det.data.splits.sample_groups import sample_groups_of
@@ -127,6 +128,8 @@ def compare_runs(first: Reopened, second: Reopened, folder: Path) -> TwoRuns:
         by_class={k: _difference([x.by_class.get(k) for x in tallies], data) for k in names},
         milliseconds=_milliseconds(runs, data),
     )
+    if warning := caveat(data):
+        result["caveat"] = warning
     write_json(folder / "comparison.json", result)
     write_page(folder / "report.html", result, dataset, tallies)
     log.info("%s\n\nThe report is %s", as_text(result), folder / "report.html")

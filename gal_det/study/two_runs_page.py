@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from tabulate import tabulate
@@ -45,6 +45,7 @@ class TwoRuns(TypedDict):
     overall: Difference  # on the classes that both know
     by_class: dict[str, Difference]
     milliseconds: list[float] | None  # for an image
+    caveat: NotRequired[str]  # if a model made the labels
 
 
 def _digits(metric: str) -> int:
@@ -81,7 +82,7 @@ def _verdict(result: TwoRuns) -> str:
         outcome = "B is better" if low > 0 else "A is better"
     *_, difference, interval = _cells(overall, result["metric"])
     change = f"From A to B, {result['metric']} changes by {difference} ({interval})."
-    return f"{outcome} {samples}. {change}"
+    return f"{result.get('caveat', '')} {outcome} {samples}. {change}".lstrip()
 
 
 def _notes(result: TwoRuns) -> list[str]:

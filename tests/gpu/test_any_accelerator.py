@@ -6,6 +6,7 @@ import pytest
 from gpu_runs import EACH_STEP, LOOK, MASKS, STEADY, losses, train
 from posed import write_arrows
 from torch import nn
+from worded import save_detector, save_segmenter
 
 import gal_det
 from gal_det import Predictor
@@ -55,3 +56,15 @@ def test_keypoints_and_rotated_boxes(cli, tasks, accelerator):
     here, there = (Predictor("cpu", device=x)("set/0.png", 0)[0] for x in ("cpu", accelerator))
     assert there["rotated_box"][:4] == pytest.approx(here["rotated_box"][:4], abs=0.5)
     assert there["keypoints"][2::3] == pytest.approx(here["keypoints"][2::3], abs=0.2)
+
+
+@pytest.mark.parametrize("kind", ["OwlViT", "GroundingDino"])
+def test_words_and_outlines(scenes, accelerator, kind):
+    options = {"classes": ["cat", "dog"], "outlines": str(save_segmenter(Path("sam")))}
+    model = save_detector(kind, Path("model"))
+    here, there = (
+        Predictor(model, device=device, **options).objects(scenes / "test/00001.png", 0)
+        for device in ("cpu", accelerator)
+    )
+    assert there.scores[0] == pytest.approx(here.scores[0], rel=0.02)
+    assert any(there.outlines)

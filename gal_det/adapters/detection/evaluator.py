@@ -9,6 +9,7 @@ import numpy as np
 from gal_det.adapters.detection.roi_heads import HEAD_TRAININGS
 from gal_det.data.facts import DEFAULT_THRESHOLD, Facts
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.model_labels import MODEL_LABELLED, caveat, made_by_model
 from gal_det.data.images.results import Results
 from gal_det.evaluation import coco
 from gal_det.evaluation.counting import count_scores, counts_in_words
@@ -67,6 +68,9 @@ class DetectionEvaluator:
             ]
             scores[WITHOUT_LOOK] = ap = self._box_scores(data, in_own_pixels(data, alone))["AP"]
             text += "" if ap is None else f" Without the second look, AP is {ap:.2f}."
+        if warning := caveat(data):
+            scores[MODEL_LABELLED] = sum(map(bool, made_by_model(data)))
+            text = f"{warning}\n\n{text}"
         return Evaluation(scores, None, text)
 
     def score(self, data: BoxSet, predictions: Sequence[Detected]) -> Evaluation:

@@ -88,14 +88,16 @@ def _backbone(backbone: CfgNode) -> partial[nn.Module]:
     )
 
 
-def _augmentation(cfg: CfgNode, facts: Facts) -> Augmentation:
-    image, tile = cfg.INPUT, cfg.INPUT.TILE
+def tiling_of(cfg: CfgNode) -> Tiling | None:
+    tile = cfg.INPUT.TILE
     try:
-        tiling = (
-            Tiling(tile.SIZE, tile.OVERLAP, tile.SCALE, tile.SHORTER_SIDE) if tile.SIZE else None
-        )
+        return Tiling(tile.SIZE, tile.OVERLAP, tile.SCALE, tile.SHORTER_SIDE) if tile.SIZE else None
     except ValueError as error:
         raise UserError(f"INPUT.TILE.OVERLAP: {error}.") from error
+
+
+def _augmentation(cfg: CfgNode, facts: Facts) -> Augmentation:
+    image = cfg.INPUT
     return Augmentation(
         shorter=image.MIN_SIZE_TRAIN,
         longest=image.MAX_SIZE_TRAIN,
@@ -107,7 +109,7 @@ def _augmentation(cfg: CfgNode, facts: Facts) -> Augmentation:
         splice=image.SPLICE,
         fill=cfg.MODEL.PIXEL_MEAN,
         frame=tuple(image.FRAME) or None,
-        tiling=tiling,
+        tiling=tiling_of(cfg),
         transpose=image.TRANSPOSE,
         saturation=image.SATURATION,
         size_divisibility=image.SIZE_DIVISIBILITY,

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gal_det.checkpoint.hub import TIMM, class_names, find_folder, read_processor
+from gal_det.checkpoint.downloads import VOCABULARIES
+from gal_det.checkpoint.hub import OPEN_VOCABULARY, TIMM, class_names, find_folder, read_processor
 from gal_det.checkpoint.pretrained.families import FAMILIES
 from gal_det.checkpoint.pretrained.spec import Spec
 from gal_det.data.reading.text import Document
@@ -91,8 +92,19 @@ def _ties(network: nn.Module) -> list[list[str]]:
     return [group for group in names.values() if len(group) > 1]
 
 
-def _load(library: Any, folder: Path, config: Any, source: str) -> nn.Module:
-    network, report = library.AutoModelForObjectDetection.from_pretrained(
+@contextmanager
+def _loading(source: str) -> Iterator[Any]:
+    with _transformers() as library, torch.random.fork_rng(devices=[]):
+        try:
+            yield library
+        except UserError:
+            raise
+        except Exception as error:  # a damaged file can fail anywhere in the library
+            raise UserError(f"transformers cannot load {source}: {first_line(error)}.") from error
+
+
+def _load(kind: Any, folder: Path, config: Any, source: str) -> nn.Module:
+    network, report = kind.from_pretrained(
         folder,
         config=config,
         dtype=torch.float32,
@@ -115,27 +127,46 @@ def read(source: str) -> Published:
     """Read a detector from a folder or a hub id."""
     folder, stored = find_folder(source)
     if stored["model_type"] not in FAMILIES:
-        is_backbone = stored["model_type"] in ("dinov2", TIMM)
-        advice = " It is a backbone: to train a model on it, give it as MODEL.WEIGHTS."
+        advice = ""
+        if stored["model_type"] in ("dinov2", TIMM):
+            advice = " It is a backbone: to train a model on it, give it as MODEL.WEIGHTS."
+        elif stored["model_type"] in OPEN_VOCABULARY:
+            advice = " It only predicts: label images with gal-det predict, and train on those."
         raise UserError(
             f"{source} is a {stored['model_type']} model. The families that can be used are"
-            f" {', '.join(FAMILIES)}." + (advice if is_backbone else "")
+            f" {', '.join(FAMILIES)}.{advice}"
         )
     names = class_names(stored, source)
     processing = read_processor(folder, source)
-    with _transformers() as library, torch.random.fork_rng(devices=[]):
-        try:
-            config = _config(library, stored, names)
-            network = _load(library, folder, config, source)
-            processor = _processor(library, processing)
-        except UserError:
-            raise
-        except Exception as error:  # a damaged file can fail anywhere in the library
-            raise UserError(f"transformers cannot load {source}: {first_line(error)}.") from error
+    with _loading(source) as library:
+        config = _config(library, stored, names)
+        network = _load(library.AutoModelForObjectDetection, folder, config, source)
+        processor = _processor(library, processing)
     plain = _without(json.loads(config.to_json_string(use_diff=False)), _NOT_KEPT)
     spec = Spec(source, plain, json.loads(processor.to_json_string()), _ties(network))
     spec.check_scale()
     return Published(spec, names, network.state_dict())
+
+
+def read_network(source: str, kind: str, changes: Document | None = None) -> tuple[Any, Any]:
+    """Return a model of the library's class `kind`, which only predicts, and its image processor.
+    The `changes` are to its config."""
+    folder, stored = find_folder(source)
+    processing = read_processor(folder, source)
+    with _loading(source) as library:
+        config = _config(library, {**stored, **(changes or {})}, class_names(stored, source))
+        network = _load(getattr(library, kind), folder, config, source)
+        return network.eval(), _processor(library, processing)
+
+
+def read_tokenizer(source: str) -> Any:
+    folder = find_folder(source)[0]
+    if not any((folder / name).is_file() for name in VOCABULARIES):
+        raise UserError(f"{source} has no tokenizer. Save it there too, with save_pretrained.")
+    with _loading(source) as library:
+        return library.AutoTokenizer.from_pretrained(
+            folder, local_files_only=True, trust_remote_code=False
+        )
 
 
 def build(spec: Spec, names: Sequence[str]) -> Any:

@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
@@ -13,10 +13,30 @@ from gal_det.pipeline.preprocessing import Levels
 
 _END_OF_JPEG = b"\xff\xd9"
 _MOST_LOST = 0.02  # of a cut JPEG's pixels, besides its last block
+# Pillow hands some others to programs, which bytes from a stranger must not reach.
+_PLAIN_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF")
 _OUTLIERS = 0.05  # percent of an image's values at either end, such as hot pixels
 
 
+class InMemory(str):
+    """An image file's content, in the place of a path. Its text only names it in messages."""
+
+    content: bytes
+    file_name: str | None
+
+    @classmethod
+    def of(cls, content: bytes, file_name: str | None = None) -> Self:
+        image = cls(file_name or "(in memory)")
+        image.content, image.file_name = content, file_name
+        return image
+
+
 def open_image(path: str) -> Image.Image:
+    if isinstance(path, InMemory):
+        try:
+            return Image.open(io.BytesIO(path.content), formats=_PLAIN_FORMATS)
+        except UnidentifiedImageError:
+            raise OSError(f"it is none of {', '.join(_PLAIN_FORMATS)}") from None
     try:
         return Image.open(path)
     except UnidentifiedImageError:
@@ -36,7 +56,8 @@ def without_tail(path: str, opened: Image.Image, error: OSError) -> Image.Image:
     missing."""
     if opened.format not in ("JPEG", "MPO"):
         raise error
-    data = Path(path).read_bytes().rstrip(b"\xff")  # half a marker
+    content = path.content if isinstance(path, InMemory) else Path(path).read_bytes()
+    data = content.rstrip(b"\xff")  # half a marker
     plain = Image.open(io.BytesIO(data + _END_OF_JPEG))
     filler = np.random.default_rng(0).integers(255, size=plain.width * plain.height, dtype=np.uint8)
     filled = Image.open(io.BytesIO(data + filler.tobytes() + _END_OF_JPEG))
@@ -59,7 +80,7 @@ def _low_bytes(image: Any) -> np.ndarray:
         mode = mode[:-1] + ("L" if mode.endswith("B") else "B")
         return tile._replace(args=(mode, *tile.args[1:]) if isinstance(tile.args, tuple) else mode)
 
-    with Image.open(image.filename) as again:
+    with Image.open(image.filename or image.fp) as again:
         again.seek(image.tell())
         again.tile = [swapped(tile) for tile in again.tile]
         return np.asarray(again)
@@ -74,7 +95,7 @@ def deep_values(image: Image.Image, *, colour: bool) -> np.ndarray | None:
     if (
         colour
         and tiles
-        and getattr(image, "filename", "")
+        and getattr(image, "fp", None)
         and re.fullmatch(r"RGB[AX]?;16[BLN]", _raw_mode(tiles[0]))
     ):
         low = _low_bytes(image)

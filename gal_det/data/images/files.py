@@ -53,6 +53,10 @@ _FOURTH = (
 Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS or limits.PIXELS, limits.PIXELS)
 
 
+class TooManyPixelsError(UserError):
+    pass
+
+
 class Header(NamedTuple):
     stored: Size
     orientation: int  # EXIF's
@@ -118,12 +122,12 @@ def opened(path: str) -> Iterator[tuple[Image.Image, Header]]:
             if isinstance(path, Page):
                 image.seek(path.number)
             if image.width * image.height > limits.PIXELS:
-                raise UserError(too_large)
+                raise TooManyPixelsError(too_large)
             yield image, Header(image.size, _orientation(image) or 1)
     except UserError:
         raise
     except Image.DecompressionBombError as error:
-        raise UserError(too_large) from error
+        raise TooManyPixelsError(too_large) from error
     except _DECODER_ERRORS as error:
         cause = getattr(error, "strerror", None) or error
         raise UserError(f"Cannot read the image {path}: {cause}.") from error

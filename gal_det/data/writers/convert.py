@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from PIL import Image
 
 from gal_det.data.images.boxes import BoxSet
 from gal_det.data.images.files import read_header
+from gal_det.data.images.model_labels import made_by_model, marks_of, write_marks
 from gal_det.data.images.outlines import Polygons
 from gal_det.data.problems import Problems, ReadOptions
 from gal_det.data.splits.loading import read_whole
@@ -21,6 +23,8 @@ from gal_det.files import copy_file, filling, free_stem, link_folder, replacing,
 from gal_det.structures.keypoints import HIDDEN, KEYPOINTS
 
 log = logging.getLogger(__name__)
+
+Outlining = Callable[[BoxSet], BoxSet]  # has a model draw an outline in each box
 
 
 def _file_names(data: BoxSet) -> list[str]:
@@ -80,6 +84,8 @@ def _tell_of_losses(format: str, data: BoxSet) -> None:
 def write_labels(format: str, parts: Mapping[str, Part], output: Path) -> None:
     for name, text in label_files(format, parts).items():
         write_text(output / name, text, own=False)
+    marks = (marks_of(part.data, part.names, part.made) for part in parts.values())
+    write_marks(output, list(chain.from_iterable(marks)))
     for split, (data, *_) in parts.items():
         if format == "coco":  # Datumaro, which CVAT imports with, looks for the images there
             link_folder(output / "images" / split, os.path.join(os.pardir, split))
@@ -98,7 +104,9 @@ def _with_shared_classes(splits: dict[str, BoxSet]) -> dict[str, BoxSet]:
     return {s: replace(data.with_classes(names, ids), class_ids=ids) for s, data in splits.items()}
 
 
-def _convert(entry: str, options: ReadOptions, output: Path, format: str) -> None:
+def _convert(
+    entry: str, options: ReadOptions, output: Path, format: str, outline: Outlining | None
+) -> None:
     problems = Problems()
     layout, found = read_whole(entry, options, problems)
     splits = {split: data for split, data in found.items() if isinstance(data, BoxSet)}
@@ -117,11 +125,22 @@ def _convert(entry: str, options: ReadOptions, output: Path, format: str) -> Non
                 copy_file(data.file(index), place)
             else:
                 write_picture(data.file(index), partial(data.image, index), place)
-        parts[split] = Part(data, names)
+        made = made_by_model(data)
+        if outline:
+            before, data = data, outline(data)
+            for index in np.unique(data.images[data.is_outlined & ~before.is_outlined]):
+                made[index] = made[index] or "outlines"
+        parts[split] = Part(data, names, made=made)
     write_labels(format, parts, output)
 
 
-def convert(entry: str, options: ReadOptions, output: Path, format: str = "coco") -> None:
+def convert(
+    entry: str,
+    options: ReadOptions,
+    output: Path,
+    format: str = "coco",
+    outline: Outlining | None = None,
+) -> None:
     """Write the set in another format, with copies of the images."""
     with filling(output):
-        _convert(entry, options, output, format)
+        _convert(entry, options, output, format, outline)

@@ -16,6 +16,7 @@ import numpy as np
 import yaml
 
 from gal_det.data.images.boxes import BoxSet
+from gal_det.data.images.model_labels import Made
 from gal_det.data.images.outlines import box_as_outline
 from gal_det.data.images.skeletons import stated_skeletons
 from gal_det.data.writers import keypoints
@@ -43,6 +44,7 @@ class Part(NamedTuple):
     data: BoxSet
     names: Sequence[str]  # of its images
     scores: np.ndarray | None = None
+    made: Sequence[Made | None] = ()  # by a model, of each image's labels
     skeletons: Skeletons = MappingProxyType({})  # `label_files` gives all splits the same
 
     def objects_of(self, index: int) -> Objects:

@@ -7,12 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError
 from gal_det.inference.backends import Backend
 from gal_det.inference.backends.onnx_runtime import OnnxBackend
 
 if TYPE_CHECKING:
     from gal_det.adapters.own_model import BuildModel
+    from gal_det.inference.backends.open_vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,19 @@ def _quick_model(folder: Path) -> OnnxBackend | None:
         if backend.metadata.get(MADE_FROM) == str(checksum(folder / _FINAL)):
             return backend
     return None
+
+
+def open_with_words(
+    source: str | Path,
+    config_file: str | Path | None,
+    device: str,
+    classes: "Vocabulary | None",
+    examples: BoxSet | None,
+) -> Backend:
+    from gal_det.inference.backends.open_vocabulary import OpenVocabularyBackend
+
+    words = [classes] if isinstance(classes, str) else classes
+    return OpenVocabularyBackend(os.fspath(source), config_file, device, words, examples)
 
 
 def open_backend(

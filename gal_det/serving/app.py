@@ -1,6 +1,7 @@
 """The service's routes."""
 
 import json
+import logging
 from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated
@@ -14,11 +15,13 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from gal_det import __version__
 from gal_det.data.images.decoding import InMemory
 from gal_det.data.images.files import TooManyPixelsError
-from gal_det.errors import UserError
+from gal_det.errors import UserError, printable
 from gal_det.inference.predictor import Predictor
 from gal_det.serving.guards import Gate, Limits
 from gal_det.serving.label_studio import LabelStudio, label_studio_routes
 from gal_det.serving.worker import Worker
+
+log = logging.getLogger(__name__)
 
 _FILE = {"type": "string", "format": "binary"}
 _FILES = {"type": "object", "properties": {"files": {"type": "array", "items": _FILE}}}
@@ -87,7 +90,9 @@ def _answer(predictor: Predictor, inputs: list[InMemory] | bytes, asked: Asked) 
     return JSONResponse(records)
 
 
-async def _refusal(_: Request, error: Exception) -> JSONResponse:
+async def _refusal(request: Request, error: Exception) -> JSONResponse:
+    if not request.url.path.startswith("/v1/"):  # Label Studio shows its user only the status
+        log.warning("%s", printable(error))
     status = 413 if isinstance(error, TooManyPixelsError) else 400
     return JSONResponse({"detail": str(error)}, status)
 

@@ -12,13 +12,13 @@ from PIL import Image
 
 from gal_det.data.images import digits
 
-_ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[2]
 
 
-def _command(*words: str | Path) -> float:
+def cpu_seconds(*words: str | Path) -> float:
     """Run `gal-det`, and return its CPU seconds."""
     before = os.times()
-    subprocess.check_output([sys.executable, "-m", "gal_det", *words], cwd=_ROOT)
+    subprocess.check_output([sys.executable, "-m", "gal_det", *words], cwd=ROOT)
     after = os.times()
     user = after.children_user - before.children_user
     system = after.children_system - before.children_system
@@ -34,11 +34,11 @@ def one_image(rounds: int) -> dict[str, Any]:
         Image.open(folder / "scenes/test/00001.png").resize((640, 480)).save(folder / "photo.jpg")
         keys = ["PLAN.START", "imagenet", "INPUT.FRAME", "320,256", "SOLVER.MAX_ITER", "2"]
         keys += ["MODEL.SECOND_LOOK.ENABLED", "False"]
-        _command("train", "--data", folder / "scenes", *keys, "OUTPUT_DIR", name)
+        cpu_seconds("train", "--data", folder / "scenes", *keys, "OUTPUT_DIR", name)
         files = {"checkpoint": folder / "model_final.pth", "onnx": folder / "model.onnx"}
-        _command("export", files["checkpoint"], "--output", files["onnx"])
+        cpu_seconds("export", files["checkpoint"], "--output", files["onnx"])
         for kind, file in files.items():
             words: list[str | Path] = ["predict", file, folder / "photo.jpg"]
-            laps = [_command(*words, "--output", folder / kind) for _ in range(rounds)]
+            laps = [cpu_seconds(*words, "--output", folder / kind) for _ in range(rounds)]
             results[f"one_image_cpu_seconds_{kind}"] = np.median(laps)
     return results

@@ -6,6 +6,7 @@ many CPUs only emulate. This one also treats all matrices of one shape in a sing
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import reduce
 from typing import cast
 
 import torch
@@ -26,14 +27,14 @@ def _through_gram(x: Tensor) -> Tensor:
     """Run the same iteration on the small Gram matrices, and multiply the wide ones only once."""
     a, b, c = _POLYNOMIAL
     gram = x @ x.mT
-    product = None
+    factors = []
     for remaining in reversed(range(_ITERATIONS)):
         factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
         factor.diagonal(dim1=1, dim2=2).add_(a)
-        product = factor if product is None else factor @ product
+        factors.append(factor)
         if remaining:
             gram = factor @ gram @ factor
-    return product @ x
+    return reduce(lambda product, factor: factor @ product, factors) @ x
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:

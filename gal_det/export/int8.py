@@ -72,7 +72,7 @@ def export_in_8_bits(
 ) -> None:
     predictor = export.predictor
     splits = _own_data(predictor, data)
-    form = small = quick_forms.all_in_8_bits(export, splits and splits.train, large)
+    form = small = quick_forms.all_in_8_bits(export, splits.train if splits else None, large)
     if splits and small.in_8_bits:
         form = quick_forms.quickest_form(export, small, splits, may_skip_passes=False)
     export.write(form.networks)

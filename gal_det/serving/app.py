@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from functools import partial
 from typing import Annotated
 
@@ -42,7 +42,7 @@ async def _files_in(request: Request, body: bytes, most: int) -> list[tuple[byte
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         return [(body, None)]
 
-    async def chunks() -> AsyncIterator[bytes]:
+    async def chunks() -> AsyncGenerator[bytes, None]:
         yield body
 
     try:

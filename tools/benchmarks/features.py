@@ -45,7 +45,8 @@ def _write_inputs(folder: Path, times: int) -> None:
             x, y, width, height = each["bbox"]
             each["segmentation"] = [[x, y, x + width, y, x + width / 2, y + height]]
         file.write_text(json.dumps(labels))
-    pictures = np.stack([Image.open(x).resize((32, 32)) for x in folder.glob("scenes/train/*")])
+    files = sorted(folder.glob("scenes/train/*"))
+    pictures = np.array([np.array(Image.open(file).resize((32, 32))) for file in files])
     classes = np.arange(len(pictures)) % 4
     np.savez(folder / "pictures.npz", train_images=pictures, train_labels=classes)
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(_ROWS * times, 8)).round(3))

@@ -227,7 +227,7 @@ def _classes(cfg: CfgNode, train: BoxSet) -> Facts:
 
 def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
     facts = _classes(cfg, train) | Facts(longest_trained_side=int(train.sizes.max(initial=0)))
-    learned = {}
+    learned: dict[str, object] = {}
     for head in () if cfg.MODEL.DETECTRON2 else trained_heads(cfg):
         learned |= head.learn_facts(train.with_classes(facts["class_names"], facts["class_ids"]))
     return facts | Facts(preprocessing=cast(InputFacts, learned))

@@ -29,7 +29,7 @@ def skeleton_of(names: object, edges: object, mirror: object, where: object) -> 
     swaps = float_column(mirror) if isinstance(mirror, list) else np.zeros(0)
     is_whole = len(swaps) == len(listed) > 0 and np.isin(swaps, range(len(listed))).all()
     order = tuple(swaps.astype(int).tolist()) if is_whole else None
-    return Skeleton(listed, tuple((a, b) for a, b in pairs.tolist()), order)
+    return Skeleton(listed, tuple((int(a), int(b)) for a, b in pairs), order)
 
 
 def keypoints_in(numbers: Sequence[object], skeleton: Skeleton, width: int = 3) -> Keypoints | None:

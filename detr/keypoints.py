@@ -53,7 +53,8 @@ def keypoint_loss(votes: Tensor, points: Tensor, is_labelled: Tensor, count: flo
     with torch.autocast(votes.device.type, enabled=False):
         gaps = points[..., None] * votes.shape[-1] - _places(votes)
         wanted = (-gaps.square().sum(dim=2) / (2 * _SPREAD**2)).softmax(dim=2)
-        logits, offsets = votes[:, :, 0].flatten(2), votes[:, :, 1:].flatten(3)
+        logits = votes[:, :, 0].flatten(2)
+        offsets = votes[:, :, 1:].flatten(3)
         errors = (offsets - gaps).abs().sum(dim=2)
         each = (wanted * (errors - logits.log_softmax(dim=2))).sum(dim=2)
         weights = is_labelled / is_labelled.sum(dim=1, keepdim=True).clamp(min=1)
@@ -63,7 +64,8 @@ def keypoint_loss(votes: Tensor, points: Tensor, is_labelled: Tensor, count: flo
 def located(votes: Tensor) -> Tensor:
     """Return (n, points, 3): x and y in shares of the crop, and the weight that agrees on them."""
     places = _places(votes)
-    weights, offsets = votes[:, :, 0].flatten(2).softmax(dim=2), votes[:, :, 1:].flatten(3)
+    weights = votes[:, :, 0].flatten(2).softmax(dim=2)
+    offsets = votes[:, :, 1:].flatten(3)
     likeliest = places.T[weights.argmax(dim=2)]
     is_near = (places - likeliest[..., None]).square().sum(dim=2) <= _VOTING_RADIUS**2
     weights = (weights * is_near)[:, :, None]

@@ -31,7 +31,8 @@ class TrainSchedule:
         return self.lr.end
 
     def sampler(self, dataset: Dataset) -> Sampler:
-        samples, groups = len(dataset.data), dataset.groups
+        samples = len(dataset.data)
+        groups = dataset.groups
         return Sampler(samples, self.batch, self.seed, groups, self.repeats, self.cache_steps)
 
 

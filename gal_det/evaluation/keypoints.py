@@ -72,7 +72,8 @@ def point_errors(truth: BoxSet, found: Sequence[Objects]) -> list[PointError]:
     """Return the error of each labelled point whose object was found, at a box IoU of a half."""
     errors: list[PointError] = []
     for index, detected in enumerate(found):
-        true, own = truth[index].without_crowds(), detected.best_first()
+        true = truth[index].without_crowds()
+        own = detected.best_first()
         fit = ious(own.boxes, true.boxes) * (own.labels[:, None] == true.labels)
         for points, row in zip(
             own.shapes(KEYPOINTS), assign(fit, LEAST_IOUS[:1])[:, 0], strict=True
@@ -93,7 +94,8 @@ def score_keypoints(truth: BoxSet, found: Sequence[Objects]) -> Evaluation | Non
     """Score the detections that have points, if the labels have some too."""
     if not (any(KEYPOINTS in (x.extras or {}) for x in found) and posed_boxes(truth).any()):
         return None
-    truth, found = truth.without_outlines(), [each.having(KEYPOINTS) for each in found]
+    truth = truth.without_outlines()
+    found = [each.having(KEYPOINTS) for each in found]
     is_coco = _has_cocos_areas(truth)
     scores = overlap_ap(truth, found, partial(_overlaps, is_coco), _COUNTED, PREFIX)
     by_box = (

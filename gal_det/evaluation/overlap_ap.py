@@ -33,7 +33,8 @@ def _of_class(
         own = detected[detected.labels == label].best_first()[:limit]
         is_own = truth.labels[truth.rows_of(index)] == label
         if is_own.any() or (len(own) and not truth.unlabelled(index)[label]):
-            true, rows = truth[index][is_own], truth.rows_of(index)
+            true = truth[index][is_own]
+            rows = truth.rows_of(index)
             fit, is_ignored = overlaps(own, true, truth.areas[rows][is_own])
             is_crowd = truth.crowd[rows][is_own]
             required += int((~(is_ignored | is_crowd)).sum())

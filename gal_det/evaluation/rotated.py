@@ -18,7 +18,8 @@ PREFIX = "rotated_"
 
 def polygon_ious(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the (n, m) IoUs of (n, 4, 2) and (m, 4, 2) corners."""
-    first, second = shapely.polygons(a), shapely.polygons(b)
+    first = shapely.polygons(a)
+    second = shapely.polygons(b)
     shared = np.zeros((len(a), len(b)))
     rows, columns = shapely.STRtree(second).query(first)
     shared[rows, columns] = shapely.area(shapely.intersection(first[rows], second[columns]))
@@ -33,7 +34,8 @@ def _covariances(corners: np.ndarray) -> np.ndarray:
 
 def gaussian_ious(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return ProbIoU (Llerena and others, 2021): one less two Gaussians' Hellinger distance."""
-    first, second = _covariances(a)[:, None], _covariances(b)
+    first = _covariances(a)[:, None]
+    second = _covariances(b)
     mean = (first + second) / 2
     gaps = (a.mean(axis=1)[:, None] - b.mean(axis=1))[..., None]
     apart = (gaps.mT @ np.linalg.solve(mean, gaps))[..., 0, 0] / 8

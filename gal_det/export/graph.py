@@ -66,7 +66,8 @@ def _input_size(how: Preprocessing, size: Tensor) -> Tensor:
     if how.frame:
         return torch.tensor(how.frame).double()
     shorter, longest = how.sides
-    low, high = size.min(), size.max()
+    low = size.min()
+    high = size.max()
     exact = (longest * low / high).clamp(max=shorter)
     rounded = exact.round().clamp(min=1)
     if not how.resizing:

@@ -156,7 +156,8 @@ def check_data(header: Checkpoint, checkpoint: Checkpoint) -> None:
 
 def changed_splits(header: Checkpoint, checkpoint: Checkpoint) -> list[str]:
     """Name those of `val` and `test` that have changed, so that earlier scores on them are void."""
-    now, then = header.get("provenance", {}), checkpoint.get("provenance", {})
+    now = header.get("provenance", {})
+    then = checkpoint.get("provenance", {})
     changed = [split for split in ("val", "test") if differs(split, now, then)]
     if changed:
         log.warning("The %s data has changed, so the model is scored anew.", " and ".join(changed))

@@ -160,7 +160,7 @@ def _announce(run: ResolvedRun) -> None:
     parameters = sum(p.numel() for p in learner.model.parameters() if p.requires_grad)
     log.info(
         "Training %s parameters for %s%d steps of %d, on %d x %s",
-        *(f"{parameters:,}", "up to " * run.cfg.SOLVER.EARLY_DECAY),
+        *(f"{parameters:,}", "up to " if run.cfg.SOLVER.EARLY_DECAY else ""),
         *(schedule.max_iter, schedule.batch),
         *(learner.world.size, learner.world.device.type),
     )

@@ -107,7 +107,8 @@ def build_app(
     """Return the service of a model, which `version` names."""
     app = FastAPI(title="gal-det", version=__version__, redoc_url=None)
     app.add_exception_handler(UserError, _refusal)
-    gate, worker = Gate(limits, token), Worker(predictor, limits)
+    gate = Gate(limits, token)
+    worker = Worker(predictor, limits)
     bodies = _IMAGE_BODIES if predictor.takes_images else _ROW_BODIES
 
     @app.get("/health")

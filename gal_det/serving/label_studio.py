@@ -61,7 +61,8 @@ class LabelStudio(web.HTTPRedirectHandler):
         self._opener = web.build_opener(web.ProxyHandler({}), self)
 
     def _check(self, address: str) -> None:
-        place, home = urlsplit(address), self._home
+        place = urlsplit(address)
+        home = self._home
         path = unquote(place.path)
         is_file = _FILE_ROUTES.match(path.removeprefix(home.path)) and ".." not in path.split("/")
         if place[:2] != home[:2] or not is_file:

@@ -63,7 +63,8 @@ class LabellingConfig:
         objects = as_labels(found, found.image_size)
         left_out = set()
         for region in regions_of(objects, found.image_size, self.tags, self.image_tag):
-            field, value = str(region["type"]), cast(dict[str, Any], region["value"])
+            field = str(region["type"])
+            value = cast(dict[str, Any], region["value"])
             label = self.labels[field.removesuffix("labels")].get(value[field][0].casefold())
             if label is None or region.get("parentID") in left_out:
                 left_out.add(region["id"])

@@ -47,7 +47,8 @@ def sampled_ious(a: Array, b: Array) -> Array:
     start, along, across = (x[:, None] for x in _frames(b))
     offsets = points[:, None] - start
     signed = _cross(along, across) + 1e-12
-    first, second = _cross(offsets, across) / signed, _cross(along, offsets) / signed
+    first = _cross(offsets, across) / signed
+    second = _cross(along, offsets) / signed
     is_inside = (abs(first - 0.5) <= 0.5) & (abs(second - 0.5) <= 0.5)
     areas = abs(signed)[:, 0]
     shared = xp.minimum((is_inside * 1.0).mean(axis=2) * own_areas, areas)
@@ -61,7 +62,8 @@ class RotatedBox:
     @classmethod
     def of_numbers(cls, numbers: np.ndarray) -> "RotatedBox":
         """Undo `as_numbers`."""
-        cos, sin = math.cos(math.radians(numbers[4])), math.sin(math.radians(numbers[4]))
+        cos = math.cos(math.radians(numbers[4]))
+        sin = math.sin(math.radians(numbers[4]))
         upright = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * numbers[2:4] / 2
         return cls(upright @ [[cos, sin], [-sin, cos]] + numbers[:2])
 

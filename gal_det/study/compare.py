@@ -181,7 +181,9 @@ def _check(cfg: CfgNode, jobs: int | None, processes: int) -> None:
 
 def dry_run(cfg: CfgNode, output: Path, jobs: int | None = None, processes: int = 1) -> None:
     _check(cfg, jobs, processes)
-    seeds, arms, reuse = _budget(cfg).first, build_arms(cfg), Reuse()
+    seeds = _budget(cfg).first
+    arms = build_arms(cfg)
+    reuse = Reuse()
     with tempfile.TemporaryDirectory() as folder:
         cfg, splits = _settled(cfg, Path(folder), processes, reuse)
     _question(cfg, splits)

@@ -231,3 +231,16 @@ def test_odd_images_for_prediction_get_their_true_cause(trained, scenes, caplog)
         predictor(np.zeros((0, 9, 3), np.uint8))
     predictor(scene.resize((960, 960)), 1)
     assert "960x960 pixels, and the model sees it at 96x96" in caplog.text
+
+
+def test_a_name_that_label_studio_cut_is_found_unless_several_fit(cli):
+    box = {"x": 10, "y": 10, "width": 50, "height": 50, "rectanglelabels": ["cat"]}
+    region = {"type": "rectanglelabels", "original_width": 64, "original_height": 48, "value": box}
+    data = {"image": "/data/upload/6/f72f49ae-long_clip_IX3XGj4.rf.01.jpg"}
+    write_json(Path("set/export.json"), [{"data": data, "annotations": [{"result": [region]}]}])
+    make_image(Path("set/long_clip_mp4-0000_jpg.rf.01.jpg"))
+    make_image(Path("set/long_clip_mp4-0001_jpg.rf.02.jpg"), seed=1)
+    cli("convert", "set", "--output", "out")
+    assert [x.name for x in Path("out/train").iterdir()] == ["long_clip_mp4-0000_jpg.rf.01.jpg"]
+    make_image(Path("set/long_clip_mp4-0002_jpg.rf.01.jpg"), seed=2)
+    assert "Missing" in cli("convert", "set", "--output", "again", status=2)

@@ -72,7 +72,8 @@ class Classification:
 
     def build_model(self) -> nn.Module:
         if self.own:
-            classes, size = len(self.class_names), self.transform.size
+            classes = len(self.class_names)
+            size = self.transform.size
             return with_rows(built(self.own, classes), (2, 3, size, size), classes)
         model = build_classifier(len(self.class_names), size=self.transform.size, **self.network)
         head = model.get_submodule(self._head_name(model))

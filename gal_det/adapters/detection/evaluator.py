@@ -28,7 +28,8 @@ WITHOUT_LOOK = "AP_without_look"  # a key of the results
 
 
 def _refiner_section(results: Mapping[str, float | None]) -> Section | None:
-    ap, without = results["AP"], results.get(WITHOUT_LOOK)
+    ap = results["AP"]
+    without = results.get(WITHOUT_LOOK)
     if ap is None or without is None:
         return None
     scores = {"the detector alone": without, "the second look": ap}

@@ -27,7 +27,8 @@ def _layer(found: Any) -> tuple[Tensor, Tensor]:
     """Return one decoder layer's logits and boxes, under DETR's names or transformers'."""
     if not (isinstance(found, Mapping) and "pred_boxes" in found):
         raise UserError(_OUTPUTS)
-    logits, boxes = found.get("pred_logits", found.get("logits")), found["pred_boxes"]
+    logits = found.get("pred_logits", found.get("logits"))
+    boxes = found["pred_boxes"]
     if logits is None or logits.ndim != 3 or boxes.shape != (*logits.shape[:2], 4):
         raise UserError(_OUTPUTS)
     return logits.float(), boxes.float()

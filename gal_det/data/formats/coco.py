@@ -168,7 +168,8 @@ def _in_mode(box: object, mode: object) -> Figure:
         x, y, width, height, anticlockwise = float_column([box], 5)[0].tolist()
         return rectangle((x - width / 2, y - height / 2, width, height), -anticlockwise)
     x, y, a, b = float_column([box], 4)[0].tolist()
-    corners, sizes = Figure((x, y, a - x, b - y)), Figure((x, y, a, b))
+    corners = Figure((x, y, a - x, b - y))
+    sizes = Figure((x, y, a, b))
     return {"0": corners, "XYXY_ABS": corners, "1": sizes, "XYWH_ABS": sizes}.get(kind, NO_FIGURE)
 
 

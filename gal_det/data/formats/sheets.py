@@ -1,6 +1,7 @@
 """What the formats that list shapes per image share: from those shapes to a `BoxSet`."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -104,12 +105,27 @@ def find_listed(entries: Sequence[Listed], scan: Scan) -> None:
             entry.file = file or (scan.index.find_alone(entry.name, entry.source) if lost else None)
 
 
+def _uncut(name: str, scan: Scan) -> str:
+    """Return the only image that a name may have been cut from, or else the name. Label Studio cuts
+    a long name before its first dot, and puts seven random letters there."""
+    cut = re.fullmatch(r"([^.]+)_[A-Za-z0-9]{7}(\..+)", os.path.basename(name))
+    if not cut:
+        return name
+    names = map(os.path.basename, scan.images)
+    fitting = [each for each in names if each.startswith(cut[1]) and each.endswith(cut[2])]
+    return fitting[0] if len(fitting) == 1 else name
+
+
 def find_uploaded(entries: Sequence[Listed], scan: Scan) -> None:
     """Find listed images, whose user's own copies may lack a prefix that uploading gave them."""
     find_listed(entries, scan)
     lost = [each for each in entries if not each.file and as_before_upload(each.name) != each.name]
     for entry in lost:
         entry.name = as_before_upload(entry.name)
+    find_listed(lost, scan)
+    lost = [each for each in lost if not each.file]
+    for entry in lost:
+        entry.name = _uncut(entry.name, scan)
     find_listed(lost, scan)
 
 

@@ -38,7 +38,8 @@ def _figure(shape: Document) -> Figure:
     if kind == "ellipse":
         degrees = math.degrees(parse_number(shape.get("theta", 0)))
         return ellipse(numbers("cx", "cy"), numbers("rx", "ry"), degrees)
-    xs, ys = shape.get("all_points_x"), shape.get("all_points_y")
+    xs = shape.get("all_points_x")
+    ys = shape.get("all_points_y")
     if not (isinstance(xs, list) and isinstance(ys, list) and len(xs) == len(ys)):
         return NO_FIGURE
     return polygon(list(zip(xs, ys, strict=True)))

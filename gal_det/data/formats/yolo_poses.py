@@ -29,7 +29,8 @@ class Poses(NamedTuple):
         count, width = float_column([document["kpt_shape"]], 2)[0].tolist()
         if width not in (2, 3) or count not in range(1, _MOST_POINTS):
             raise UserError(f"{path}: kpt_shape must be [points, 2] or [points, 3]. Correct it.")
-        mirror, edges = document.get("flip_idx"), document.get("skeleton")
+        mirror = document.get("flip_idx")
+        edges = document.get("skeleton")
         names = document.get("kpt_names")
         shared = names if isinstance(names, list) else Skeleton.numbered(int(count)).names
         listed = names.items() if isinstance(names, dict) else ()

@@ -32,7 +32,8 @@ def _mirror_by_names(names: Sequence[str]) -> tuple[int, ...] | None:
 def _senses(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """Return for each triangle of (n, k, 2) points how often it runs clockwise, from -1 to 1."""
     a, b, c = (points[:, corner] for corner in triangles.T)
-    (x, y), (u, v) = np.moveaxis(b - a, 2, 0), np.moveaxis(c - a, 2, 0)
+    x, y = np.moveaxis(b - a, 2, 0)
+    u, v = np.moveaxis(c - a, 2, 0)
     sizes = np.square(np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).sum(axis=1)
     areas = np.nan_to_num((x * v - y * u) / (sizes[:, None] + 1e-12))
     return (np.sign(areas) * (abs(areas) > _FLAT)).mean(axis=0)
@@ -52,7 +53,8 @@ def fits_mirror(labelled: Sequence[Keypoints], mirror: Sequence[int]) -> bool:
         triangles = np.random.default_rng(0).integers(len(order), size=(_MOST_TRIANGLES, 3))
     else:
         triangles = np.array([*combinations(range(len(order)), 3)])
-    senses, swapped = _senses(points, triangles), _senses(points, order[triangles])
+    senses = _senses(points, triangles)
+    swapped = _senses(points, order[triangles])
     handedness = np.square(senses).mean()
     agreement = -(senses * swapped).mean()
     return bool(handedness < _LEAST_HANDEDNESS or agreement > _LEAST_AGREEMENT * handedness)

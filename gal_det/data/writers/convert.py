@@ -127,7 +127,8 @@ def _convert(
                 write_picture(data.file(index), partial(data.image, index), place)
         made = made_by_model(data)
         if outline:
-            before, data = data, outline(data)
+            before = data
+            data = outline(data)
             for index in np.unique(data.images[data.is_outlined & ~before.is_outlined]):
                 made[index] = made[index] or "outlines"
         parts[split] = Part(data, names, made=made)

@@ -36,7 +36,8 @@ def regions_of(
     for number, (name, box, outline, points, score) in enumerate(
         zip(*columns, scores, strict=False)
     ):
-        kind, value = "rectangle", _rectangle(box, size)
+        kind = "rectangle"
+        value = _rectangle(box, size)
         if outline and (own := outlines.for_label_studio(outline, size, tags)):
             kind, value = own
         if kind in tags:

@@ -25,7 +25,8 @@ _LEAST_IOU = 0.5  # of a crop's box with its object, from which the crop teaches
 
 
 def _error_table(truth: BoxSet, shown: Sequence[Objects]) -> PageTable:
-    pixels, swaps = defaultdict(list), defaultdict[str, Counter[str]](Counter)
+    pixels = defaultdict(list)
+    swaps = defaultdict[str, Counter[str]](Counter)
     for error in point_errors(truth, shown):
         pixels[error.name].append(error.pixels)
         swaps[error.name].update(filter(None, [error.swapped_with]))
@@ -73,7 +74,8 @@ class KeypointTraining(HeadTraining):
 
     def targets(self, proposals: CropProposals) -> list[np.ndarray]:
         shape = len(proposals.labels), max(len(each.names) for each in self.skeletons.values())
-        points, is_labelled = np.zeros((*shape, 2), np.float32), np.zeros(shape, np.float32)
+        points = np.zeros((*shape, 2), np.float32)
+        is_labelled = np.zeros(shape, np.float32)
         for row, shown in proposals.shown_objects(_LEAST_IOU):
             if own := shown.shapes(KEYPOINTS)[0]:
                 shares = own.points / proposals.size

@@ -60,7 +60,8 @@ class MaskTraining(HeadTraining):
         is_outlined = np.zeros(len(shares), np.float32)
         for row, shown in proposals.shown_objects(_LEAST_IOU):
             if outline := shown.each_outline()[0]:
-                shares[row], is_outlined[row] = _covered_shares(outline, size), 1
+                shares[row] = _covered_shares(outline, size)
+                is_outlined[row] = 1
         return [shares, is_outlined]
 
     def loss(self, output: Tensor, targets: Sequence[Tensor], count: float) -> Tensor:

@@ -235,9 +235,12 @@ def test_odd_images_for_prediction_get_their_true_cause(trained, scenes, caplog)
 
 def test_a_name_that_label_studio_cut_is_found_unless_several_fit(cli):
     box = {"x": 10, "y": 10, "width": 50, "height": 50, "rectanglelabels": ["cat"]}
-    region = {"type": "rectanglelabels", "original_width": 64, "original_height": 48, "value": box}
+    region = {"type": "rectanglelabels", "from_name": "label", "to_name": "image", "value": box}
+    region |= {"original_width": 64, "original_height": 48}
     data = {"image": "/data/upload/6/f72f49ae-long_clip_IX3XGj4.rf.01.jpg"}
-    write_json(Path("set/export.json"), [{"data": data, "annotations": [{"result": [region]}]}])
+    write_json(
+        Path("set/export.json"), [{"id": 1, "data": data, "annotations": [{"result": [region]}]}]
+    )
     make_image(Path("set/long_clip_mp4-0000_jpg.rf.01.jpg"))
     make_image(Path("set/long_clip_mp4-0001_jpg.rf.02.jpg"), seed=1)
     cli("convert", "set", "--output", "out")

@@ -14,7 +14,6 @@ from gal_det.errors import UserError
 from gal_det.inference import boxes, classes
 from gal_det.inference.backends import Backend
 from gal_det.inference.backends.opening import model_in, open_backend, open_with_words
-from gal_det.inference.examples import read_examples
 from gal_det.inference.inputs import Inputs
 from gal_det.inference.lines import read_lines
 from gal_det.inference.query import Outline, Prediction, Query
@@ -72,7 +71,11 @@ class Predictor:
         outlines: bool | str = False,
     ) -> None:
         self._source = checkpoint
-        labelled = None if examples is None else read_examples(examples)
+        labelled = None
+        if examples is not None:
+            from gal_det.inference.examples import read_examples  # it imports every reader
+
+            labelled = read_examples(examples)
         if isinstance(checkpoint, str | os.PathLike):
             if is_open_vocabulary(os.fspath(checkpoint)):
                 checkpoint = open_with_words(checkpoint, config_file, device, classes, labelled)

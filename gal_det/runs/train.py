@@ -12,6 +12,7 @@ from gal_det.builders.build import RunData
 from gal_det.builders.feature_cache import FrozenLayers, uses_feature_cache
 from gal_det.config.data_options import read_splits
 from gal_det.config.layers import refuse_stock_detector
+from gal_det.data.images.model_labels import caveat
 from gal_det.engine.eta import Filling
 from gal_det.engine.events import FoldRelay, StopAskedError
 from gal_det.engine.folder import RunFolder
@@ -157,6 +158,8 @@ def _announce(run: ResolvedRun) -> None:
     if schedule.patience and run.data.val is None:
         log.warning("This run began without a validation split, so it cannot stop early.")
     log.info("Samples: %s", ", ".join(f"{len(f.data):,} {s}" for s, f in datasets.items() if f))
+    if warning := caveat(run.data.test.data):
+        log.warning("%s", warning)
     parameters = sum(p.numel() for p in learner.model.parameters() if p.requires_grad)
     log.info(
         "Training %s parameters for %s%d steps of %d, on %d x %s",

@@ -15,6 +15,7 @@ from gal_det.files import replacing
 from gal_det.reporting.fonts import font_for, legible
 from gal_det.structures.geometry import UNIT, Affine, Size, centres, sides, whole
 from gal_det.structures.objects import NO_TRACK, Objects
+from gal_det.structures.rotated import ROTATED
 
 COLOURS = (
     "#1f77b4",
@@ -138,13 +139,15 @@ def draw_boxes(
     labels: Sequence[int],
     texts: Sequence[str],
     names: Sequence[str] | None = None,
+    frames: bool = True,
 ) -> Image.Image:
     """Return a copy with (n, 4) boxes, given as corners in shares of the image. The first is on
-    top. Where captions would hide objects, a legend of the classes' `names` takes their place."""
+    top. Where captions would hide objects, a legend of the classes' `names` takes their place.
+    Without `frames`, only the captions are drawn."""
     image = image.copy()
     pen = ImageDraw.Draw(image)
     pixels = np.reshape(boxes, (-1, 4)) * (image.size * 2)
-    for box, label in zip(pixels[::-1], labels[::-1], strict=True):
+    for box, label in zip(pixels[::-1], labels[::-1], strict=True) if frames else ():
         width = np.clip((box[2:] - box[:2]).min() / 10, 1, max(2, max(image.size) // 400))
         pen.rectangle(box.tolist(), outline=colour_of(label), width=int(width))
     if not any(texts):
@@ -291,5 +294,6 @@ def draw_objects(image: Image.Image, objects: Objects, size: Size) -> Image.Imag
     shares = objects.clipped(whole(size)).resized(size, UNIT).boxes
     if objects.outlines is not None or objects.extras:
         image = draw_shapes(image, objects, size)
-    image = draw_boxes(image, shares, labels, texts, objects.class_names)
+    frames = not all(objects.shapes(ROTATED))  # upright boxes would hide the rotated ones
+    image = draw_boxes(image, shares, labels, texts, objects.class_names, frames)
     return image if objects.track_ids is None else _with_track_ids(image, shares, objects)

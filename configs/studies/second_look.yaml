@@ -1,5 +1,5 @@
 # GAL on the second look's boxes alone. A trained detector stays as it is, while a small look learns
-# from scratch. Add --data PATH, INPUT.FRAME and that detector's checkpoint as MODEL.WEIGHTS.
+# from scratch. Add --data PATH, INPUT.FRAME, and as MODEL.WEIGHTS a detector that has no look.
 _BASE_: ../detection/fast_tiny.yaml
 PLAN:
   ENABLED: true

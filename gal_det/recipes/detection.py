@@ -199,10 +199,9 @@ def sizes_vary(m: BoxFingerprint) -> bool:
 
 def choose_flips(m: BoxFingerprint, view: View, plan: Choices) -> None:
     """Choose the flips. Small things with no top or bottom and no perspective are seen from above,
-    as from the air or under a microscope, and may be turned over. So may rotated boxes."""
+    as from the air or under a microscope, and may be turned over."""
     any_way_up = m.looks.upright < 0.7 and 0.15 < m.tall < 0.85
-    any_way_up &= m.shares.median < 0.25 and not sizes_vary(m)
-    any_way_up = (any_way_up or m.are_rotated) and not m.twins.upside_down
+    any_way_up &= m.shares.median < 0.25 and not sizes_vary(m) and not m.twins.upside_down
     if KEYPOINTS in wanted_heads(m, plan) and not m.has_known_pairs:
         flip, why = "none", "no flips, since it is not known which keypoints swap in a mirror"
     elif not may_mirror(m):

@@ -197,7 +197,7 @@ WRITERS = {
     "voc": _per_image(".xml", _voc),
     "yolo": _described(_yolo_lines()),
     "yolo pose": _described(_yolo_lines(lambda x, y: (x / W, y / H, 2) * 2), "kpt_shape: [2, 3]\n"),
-    "yolo pose 2d": _described(_yolo_lines(lambda x, y: (0.9, 0.1)), "kpt_shape: [1, 2]\n"),
+    "yolo pose 2d": _described(_yolo_lines(lambda x, y: (x / W, y / H)), "kpt_shape: [1, 2]\n"),
     "yolo oriented": _described(_oriented),
     "darknet": _darknet,
     "labelme": _per_image(".json", _labelme),

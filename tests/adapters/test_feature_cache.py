@@ -103,7 +103,9 @@ def test_minutes_cut_a_planned_bank_that_this_machine_is_too_slow_for(scenes, mo
     words = f"DATASETS.TRAIN {scenes} {FROZEN} DATALOADER.VIEWS 4 DATALOADER.BANKS 5"
     cfg = load_config("detection/demo.yaml", words.split())
     run = prepare(cfg, read_splits(cfg))
-    speeds = profiler.Speeds(step=10.0, view=100.0, scored_sample=0.0, capacity=10**6)
+    speeds = profiler.Speeds(
+        step=10.0, view=100.0, scored_sample=0.0, capacity=10**6, timed_steps=1
+    )
     monkeypatch.setattr(profiler, "training_speeds", lambda *_: speeds)
 
     def fitted(hours):

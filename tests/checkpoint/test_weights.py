@@ -122,6 +122,8 @@ def test_imagenet_weights_that_cannot_be_had_are_an_error(cli, scenes, monkeypat
         raise OSError("no network")
 
     monkeypatch.setenv("TORCH_HOME", "hub")
+    monkeypatch.delenv("HF_HUB_OFFLINE", raising=False)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
     monkeypatch.setattr(torch.hub, "download_url_to_file", offline)
     printed = cli("train", "--config-file", "detection/detr_r50.yaml", "--data", scenes, status=2)
     assert "ImageNet weights of resnet50: no network" in printed

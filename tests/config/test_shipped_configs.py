@@ -46,7 +46,7 @@ def test_trains_two_steps_and_evaluates_on_its_own_format(cli, scenes, tasks, mo
     depth = SHALLOW if cfg.MODEL.DETR.DEC_LAYERS > 2 and name != AT_FULL_DEPTH else []
     cli("train", "--config-file", name, *data, *depth, "MODEL.WEIGHTS", "", *SMALL.split())
     assert read_json("out/results.json").keys() & {"AP", "top1", "MSE"}
-    assert len(build_arms(cfg)) >= 3
+    assert len(build_arms(cfg)) >= 2 + cfg.COMPARE.NOISE
     shutil.rmtree("out")  # hundreds of megabytes
 
 

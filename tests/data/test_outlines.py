@@ -113,13 +113,12 @@ def test_plain_run_lengths_need_no_box_and_crossing_objects_are_two():
 def test_a_damaged_outline_is_told_of_and_its_box_is_kept(damaged, caplog):
     data = read(coco_with([{"bbox": [1, 2, 9, 9], "segmentation": damaged}]))
     assert (data.boxes.tolist(), data.is_outlined.tolist()) == ([[1, 2, 9, 9]], [False])
-    assert "Outlines that are malformed" in caplog.text
+    assert "Objects with a malformed outline" in caplog.text
 
 
-def test_keypoints_and_outlines_apart_from_their_boxes_are_told_of(caplog):
+def test_outlines_apart_from_their_boxes_are_told_of(caplog):
     shares = [[0.1, 0.1, 0.5, 0.1, 0.5, 0.5]]
-    read(coco_with([{"bbox": [9, 6, 40, 26], "segmentation": shares, "keypoints": [9, 9, 2]}]))
-    assert "Keypoints are not read" in caplog.text
+    read(coco_with([{"bbox": [9, 6, 40, 26], "segmentation": shares}]))
     assert "Outlines lie apart from their boxes" in caplog.text
 
 

@@ -78,9 +78,9 @@ def test_the_small_install_asks_for_the_same_versions():
         tomllib.loads(Path(folder, "pyproject.toml").read_text())["project"]
         for folder in (ROOT, ROOT / "predict")
     )
-    offered = {*whole["dependencies"], *whole["optional-dependencies"]["export"]}
-    assert set(small["dependencies"]) < offered
-    assert small["optional-dependencies"]["track"] == whole["optional-dependencies"]["track"]
+    assert set(small["dependencies"]) < set(whole["dependencies"])
+    for extra in ("track", "serve"):
+        assert small["optional-dependencies"][extra] == whole["optional-dependencies"][extra]
 
 
 def test_captions_are_drawn_without_matplotlib(monkeypatch):

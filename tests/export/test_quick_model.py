@@ -16,7 +16,7 @@ from gal_det.export.quick_forms import Form
 
 def test_it_needs_no_torch_and_gives_way_to_other_weights(cli, tasks, scenes):
     keys = [*SHALLOW, "INPUT.FRAME", "96,64", "TEST.QUICK_MODEL", True, "OUTPUT_DIR", "run"]
-    assert "its AP on the test split is" in cli("train", *tasks["detection"], *keys)
+    assert "predicts for this folder on a CPU" in cli("train", *tasks["detection"], *keys)
     assert "model_quick.onnx" in Path("run/report.html").read_text()
     image = scenes / "test/00001.png"
     code = f"import sys, gal_det; gal_det.Predictor('run')({str(image)!r})"

@@ -95,7 +95,7 @@ def test_passes_are_averaged_and_every_other_one_is_mirrored(mirrors, shift):
 
     found = detected([[50, 50, 110, 110]], [0.5])
     detections = [ImageDetections(Image.fromarray(pixels), found)]
-    _, second = finished(detections, drifting, replace(HOW, mirrors=mirrors))[0].stages
+    _, second, _ = finished(detections, drifting, replace(HOW, mirrors=mirrors))[0].stages
     assert second.boxes[0] == pytest.approx([50 + shift, 50, 110 + shift, 110])
     assert second.scores == pytest.approx([0.3])
     assert left_is_bright == [True, not mirrors]

@@ -144,7 +144,7 @@ def test_too_few_minutes_take_the_quick_start_or_say_how_many_it_takes(
     monkeypatch.setattr(planner, "fitted", fitted)
     monkeypatch.setattr(model_selection, "tried", trying)
     words = ["train", "--data", scenes, "--minutes", 999, "INPUT.FRAME", "64,64"]
-    words += ["INPUT.TILE.SIZE", 0, "SOLVER.AMP.ENABLED", False]
+    words += ["INPUT.TILE.SIZE", 0, "SOLVER.AMP.ENABLED", False, "TEST.QUICK_MODEL", False]
     printed = cli(*words, "OUTPUT_DIR", "auto")
     assert checkpoint("auto")["config"]["MODEL"]["WEIGHTS"] == "imagenet"
     assert "leaves the best start only 1 steps" in printed

@@ -170,7 +170,7 @@ def test_a_config_file_may_ask_for_a_plan_which_leaves_its_keys(cli, scenes):
 
 
 def test_minutes_set_a_length_that_is_stored(cli, scenes, monkeypatch):
-    speeds = profiler.Speeds(step=1000.0, view=0.0, scored_sample=0.0, capacity=0)
+    speeds = profiler.Speeds(step=1000.0, view=0.0, scored_sample=0.0, capacity=0, timed_steps=1)
     monkeypatch.setattr(profiler, "training_speeds", lambda *_: speeds)
     words = ["train", "--data", scenes, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out"]
     assert "leaves no time" in cli(*words, "--minutes", 1, status=2)
@@ -198,7 +198,8 @@ def test_two_ranks_and_a_comparison_use_the_same_plan(cli, scenes, planned):
     assert keys_of("two") | {"OUTPUT_DIR": str(planned)} == keys_of(planned)
     words = ["compare", "--data", scenes, "--seeds", 2, "--jobs", 1, "--output", "study", *SHORT]
     cli(*words)
-    assert_same_run("study/runs/gal/seed_0", planned)
+    weights = (checkpoint(run)["model"] for run in ("study/runs/gal/seed_0", planned))
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
     assert "6 of 6 runs are done already" in cli(*words)
 
 

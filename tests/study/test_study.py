@@ -126,7 +126,7 @@ def test_arms_are_paired_on_every_task(cli, tasks, task):
 @pytest.mark.parametrize(
     ("flags", "said"),
     [
-        (["--seeds", 1], "at least 2 seeds"),
+        (["--seeds", 1, "--margin", 1], "at least 2 seeds"),
         (["--arm", "GAL.ALPHA 0.1"], "name: KEY VALUE"),
         (["--arm", "gal: GAL.ALPHA 0.1"], "Two arms"),
         (["--arm", "a: SEED 3"], "cannot change"),

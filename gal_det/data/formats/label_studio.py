@@ -23,7 +23,7 @@ from gal_det.data.formats.figures import (
     painted,
     polygon,
 )
-from gal_det.data.formats.label_studio_points import Point, give_points
+from gal_det.data.formats.label_studio_points import PointRegion, give_points
 from gal_det.data.formats.listed_classes import Tagged, class_readers
 from gal_det.data.formats.sheets import (
     HARMLESS,
@@ -252,7 +252,7 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
             problems.warn("Tasks that are skipped or not yet labelled are left out", first.name)
             continue
         ids: defaultdict[str, list[object]] = defaultdict(list)  # of each image's shapes
-        points: defaultdict[str, list[Point]] = defaultdict(list)
+        points: defaultdict[str, list[PointRegion]] = defaultdict(list)
         for number, region in enumerate(regions, 1):
             place = f"task {task.get('id')}, region {number}"
             sheet = own.get(str(region.get("to_name")), first)
@@ -263,7 +263,7 @@ def _sheets(path: Path, scan: Scan, problems: Problems) -> list[Sheet]:
                 )
             if "keypointlabels" in region:
                 sheet.size = region.get("original_width"), region.get("original_height")
-                points[sheet.name].append(Point.of(region, place))
+                points[sheet.name].append(PointRegion.of(region, place))
                 continue
             if (figure := _figure(region)) is None:
                 problems.warn(NO_AREA, f"{path} {place}")

@@ -14,7 +14,7 @@ _NO_OWNER = (
 )
 
 
-class Point(NamedTuple):
+class PointRegion(NamedTuple):
     name: str
     x: float
     y: float
@@ -22,7 +22,7 @@ class Point(NamedTuple):
     place: str
 
     @classmethod
-    def of(cls, region: Mapping[str, object], place: str) -> "Point":
+    def of(cls, region: Mapping[str, object], place: str) -> "PointRegion":
         labels = region["keypointlabels"]
         name = class_name(labels[0]) if isinstance(labels, list) and labels else ""
         x = parse_number(region.get("x")) * parse_number(region.get("original_width")) / 100
@@ -34,7 +34,9 @@ class Point(NamedTuple):
         return x <= self.x <= x + width and y <= self.y <= y + height
 
 
-def _with_points(shape: Shape, points: Sequence[Point], sheet: Sheet, problems: Problems) -> Shape:
+def _with_points(
+    shape: Shape, points: Sequence[PointRegion], sheet: Sheet, problems: Problems
+) -> Shape:
     names = tuple(point.name for point in points)
     numbers = [number for point in points for number in (point.x, point.y, VISIBLE)]
     keypoints = keypoints_in(numbers, Skeleton(names))
@@ -46,7 +48,7 @@ def _with_points(shape: Shape, points: Sequence[Point], sheet: Sheet, problems: 
 
 
 def give_points(
-    sheet: Sheet, ids: Sequence[object], points: Sequence[Point], problems: Problems
+    sheet: Sheet, ids: Sequence[object], points: Sequence[PointRegion], problems: Problems
 ) -> None:
     """Give each point to its parent among the shapes, which have these `ids`, or else to the only
     one around it. An image that has only points shows one object."""
@@ -58,7 +60,7 @@ def give_points(
         if shape.keypoints:
             sheet.shapes.append(shape._replace(box=box_of(shape.keypoints, (width, height))))
         return
-    owned: dict[int, list[Point]] = {}
+    owned: dict[int, list[PointRegion]] = {}
     for point in points:
         parents = [row for row, key in enumerate(ids) if key is not None and key == point.parent]
         around = [row for row, shape in enumerate(sheet.shapes) if point.lies_in(shape)]

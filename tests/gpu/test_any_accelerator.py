@@ -39,9 +39,11 @@ def test_a_model_of_ones_own(tasks, accelerator):
     def build(classes):
         return nn.Sequential(nn.Flatten(), nn.LazyLinear(classes))
 
-    keys = {"MODEL.DEVICE": accelerator, "SOLVER.MAX_ITER": 40}
-    run = gal_det.train(tasks["classification"][3], overrides=keys, model=build)
-    assert run.results["top1"] > 90
+    for device in ("cpu", accelerator):
+        keys = {"MODEL.DEVICE": device, "SOLVER.MAX_ITER": 40, "SOLVER.LOG_PERIOD": 10}
+        run = gal_det.train(tasks["classification"][3], output=device, overrides=keys, model=build)
+    assert losses(accelerator) == pytest.approx(losses("cpu"), rel=0.05)
+    assert losses(accelerator)[-1] < losses(accelerator)[0]
     assert next(run.predictor(device=accelerator).model.parameters()).device.type == accelerator
 
 

@@ -19,7 +19,7 @@ _HALF = 0.6  # of float32's memory, in mixed precision
 _COPIES = 5  # of a trained weight: itself, its gradient, two moments and the average
 
 
-def _card_memory(world: World) -> int:
+def card_memory(world: World) -> int:
     """Return the bytes of the smallest card."""
     return min(world.gather(torch.cuda.get_device_properties(world.device).total_memory))
 
@@ -52,7 +52,7 @@ def within_memory(planned: Planned, run: RunData, world: World, ranks: int) -> P
     cfg = planned.cfg
     if origin_of(cfg, "SOLVER.ACCUMULATE") >= Layer.USER:
         return planned
-    memory = _card_memory(world)
+    memory = card_memory(world)
     weights, each = world.from_main(needs(cfg, run) if world.is_main else (0.0, 0.0))
     each *= _PASSING * (_HALF if precision(cfg, world.device) else 1)
     own = max(cfg.SOLVER.IMS_PER_BATCH // ranks, 1)

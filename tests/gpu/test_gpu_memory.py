@@ -11,7 +11,7 @@ from gal_det.config.layers import Layer, layered
 from gal_det.config.written import load_config
 from gal_det.engine.learner import Learner
 from gal_det.memory import NoMemoryError
-from gal_det.plan import trials
+from gal_det.plan import memory_budget, trials
 from gal_det.recipes.choices import Trial
 
 pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
@@ -59,5 +59,5 @@ def test_a_trial_splits_its_batch_to_fit_or_as_the_user_said(tasks, limit_memory
     with pytest.raises(NoMemoryError):
         tried(layered(cfg, Layer.USER, {"SOLVER.ACCUMULATE": 1}))
     assert tried(layered(cfg, Layer.USER, {"SOLVER.ACCUMULATE": 8})) == "top1"
-    monkeypatch.setattr(trials, "card_memory", lambda _: ROOM_MB * 2**20)
+    monkeypatch.setattr(memory_budget, "card_memory", lambda _: ROOM_MB * 2**20)
     assert tried(cfg) == "top1"

@@ -1,30 +1,26 @@
 """The second look: a small network that corrects a box and its score from a crop around it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from detr.backbone import describe
 from detr.boxes import compare
-from detr.convolution import conv_block
 from detr.criterion import BoxLoss
+from detr.crop_encoder import WIDTH, BuildHead, CropEncoder, HeadNetwork
 from detr.freezing import folded
-from detr.layers import Linear, Residual
+from detr.layers import Linear
 from detr.unlabelled import IMPOSSIBLE
 
-_WIDTH, _SUMMARY_WIDTH = 48, 128
+_SUMMARY_WIDTH = 128
 _POOLED_SIDE = 4  # cells of the map from which the class is read
 _SEARCH_WIDTH = 0.15  # of the crop: at first, cells this near to a given edge vote on it
 _LEAST_SIDE = 1e-3  # of the crop
 _FIRST_LOGIT = -2.0
 # A box's score is taught to rise from 0 to 1 between these IoUs, as its share of AP's IoUs does.
 _USELESS_IOU, _PERFECT_IOU = 0.4, 0.95
-
-BuildHead = Callable[[int, int, int], nn.Module]
-"""It takes the channels of the maps at strides 8 and 4, and the number of classes."""
 
 
 class Corrections(NamedTuple):
@@ -43,16 +39,13 @@ class CropTargets(NamedTuple):
     unlabelled: Tensor | None = None  # (n, classes): true for those that a crop might show
 
 
-class SecondLook(nn.Module):
+class SecondLook(CropEncoder):
     """Each cell of a feature map votes on where the four edges lie, and weighs its own vote.
 
-    The `backbone` gives its maps at strides 8 and 16, and for per-object `heads` also the one at
-    stride 4. A crop has `size` pixels a side, and shows a box with a `margin` of its own size all
-    round. `mean` and `std` are the backbone's pixel scale.
+    A crop shows a box with a `margin` of its own size all round. The per-object `heads` work on the
+    same maps, and those in `head_networks` on crops of their own.
     """
 
-    mean: Tensor
-    std: Tensor
     places: Tensor
     nearness: Tensor
 
@@ -65,34 +58,26 @@ class SecondLook(nn.Module):
         mean: Sequence[float],
         std: Sequence[float],
         heads: Mapping[str, BuildHead],
+        head_networks: Mapping[str, HeadNetwork],
     ) -> None:
-        super().__init__()
-        self.backbone = backbone
-        self.size = size
-        (*early, fine, coarse), (*_, stride, _) = describe(backbone)
-        cells = size // stride
-        self.fine = conv_block(fine, _WIDTH, kernel=1)
-        self.coarse = conv_block(coarse, _WIDTH, kernel=1)
-        self.position = nn.Parameter(torch.zeros(1, _WIDTH, cells, cells))
-        self.mix = Residual(*conv_block(_WIDTH, _WIDTH))
-        self.votes = nn.Conv2d(_WIDTH, 8, 1)
+        super().__init__(backbone, size, mean, std)
+        coarse = self.channels[-1]
+        self.votes = nn.Conv2d(WIDTH, 8, 1)
         self.content_norm = nn.LayerNorm(coarse)
-        self.summary = Linear(_WIDTH * _POOLED_SIDE**2 + coarse, _SUMMARY_WIDTH)
+        self.summary = Linear(WIDTH * _POOLED_SIDE**2 + coarse, _SUMMARY_WIDTH)
         self.class_embed = Linear(_SUMMARY_WIDTH, classes)
         for parameter in self.votes.parameters():
             nn.init.zeros_(parameter)
         nn.init.constant_(self.class_embed.bias, _FIRST_LOGIT)
         self.head_names = list(heads)
         for name, build in heads.items():
-            self.add_module(name, build(_WIDTH, early[0], classes))
-        self.register_buffer("mean", torch.tensor(mean)[:, None, None])
-        self.register_buffer("std", torch.tensor(std)[:, None, None])
-        self._add_grid(cells, margin)
+            self.add_module(name, build(WIDTH, self.channels[0], classes))
+        self.head_networks = nn.ModuleDict(head_networks)
+        self._add_grid(self.cells, margin)
         self.to(memory_format=torch.channels_last)
 
     def _add_grid(self, cells: int, margin: float) -> None:
         """Keep, for each of the four edges, where each cell lies and how near that is to it."""
-        self.cells = cells
         steps = (torch.arange(cells) + 0.5) / cells
         xs, ys = torch.meshgrid(steps, steps, indexing="xy")
         places = torch.stack([xs, ys, xs, ys]).flatten(1)
@@ -102,23 +87,31 @@ class SecondLook(nn.Module):
         self.register_buffer("places", places, persistent=False)
         self.register_buffer("nearness", nearness, persistent=False)
 
-    def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
+    def forward(
+        self,
+        crops: Tensor,
+        labels: Tensor | None = None,
+        head_crops: Mapping[str, tuple[Tensor, Tensor]] | None = None,
+    ) -> Corrections:
         """Look at (n, 3, size, size) crops of 0..255. Given their objects' `labels`, the heads run
-        too."""
-        pixels = (crops.float() - self.mean) / self.std
-        pixels = pixels.contiguous(memory_format=torch.channels_last)
-        *early, fine, coarse = self.backbone(pixels)
-        x = self.fine(fine) + F.interpolate(self.coarse(coarse), size=fine.shape[-2:])
-        x = self.mix(x + self.position)
-        names = [] if labels is None else self.head_names
-        heads = {name: self.get_submodule(name)(pixels, early[0], x, labels) for name in names}
-        with torch.autocast(x.device.type, enabled=False):  # 16 bits are too coarse for a box
-            x = x.float()
-            return Corrections(self._boxes(x), self._logits(x, coarse.float()), heads)
+        too. `head_crops` are the crops and the labels for each of the `head_networks`."""
+        maps = self.maps(crops)
+        heads = {name: self.head_networks[name](*own) for name, own in (head_crops or {}).items()}
+        if labels is not None:
+            heads |= {x: maps.through(self.get_submodule(x), labels) for x in self.head_names}
+        with torch.autocast(crops.device.type, enabled=False):  # 16 bits are too coarse for a box
+            x = maps.mixed.float()
+            return Corrections(self._boxes(x), self._logits(x, maps.coarse.float()), heads)
 
-    def folded(self) -> nn.Module:
+    def head_output(self, name: str, crops: Tensor, labels: Tensor) -> Tensor:
+        """Run one head alone."""
+        if name in self.head_networks:
+            return self.head_networks[name](crops, labels)
+        return self.maps(crops).through(self.get_submodule(name), labels)
+
+    def folded(self) -> "SecondLook":
         """Return a quicker copy, for predicting."""
-        return folded(self, self.size)
+        return cast(SecondLook, folded(self, self.size))
 
     def _boxes(self, x: Tensor) -> Tensor:
         weights, offsets = self.votes(x).flatten(2).chunk(2, dim=1)

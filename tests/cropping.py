@@ -5,13 +5,14 @@ import torch
 
 from gal_det import Objects
 from gal_det.adapters.detection.adapter import DetectionAdapter
+from gal_det.adapters.detection.roi_heads.proposals import CropShape
 from gal_det.adapters.detection.roi_heads.roi_heads import RoiHeads
 from gal_det.pipeline.detected import Detected
 from gal_det.structures.geometry import UNIT
 
 
-def training_crops(original, found, count, augmentation, heads=()):
-    roi_heads = RoiHeads("tiny", 64, count, 0, heads)
+def training_crops(original, found, count, augmentation, heads=(), **own_crops):
+    roi_heads = RoiHeads("tiny", CropShape(64, count), 0, heads, own_crops)
     return roi_heads.training_crops([original], [found], augmentation, torch.device("cpu"))
 
 

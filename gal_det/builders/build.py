@@ -11,6 +11,7 @@ import torch
 from fvcore.common.config import CfgNode
 
 from gal_det.adapters.detection.ensemble import Kept
+from gal_det.adapters.detection.roi_heads import trained_heads
 from gal_det.adapters.own_augmentation import Augment
 from gal_det.adapters.protocol import Adapter, Dataset, Loss, Wrap
 from gal_det.adapters.task import build_adapter, task_named
@@ -194,11 +195,13 @@ def _second_look(cfg: CfgNode) -> Apart | None:
     if not has_second_look(cfg):
         return None
     is_trained = cfg.MODEL.SECOND_LOOK.NETWORK not in OWN_NETWORKS
+    heads = [head.module for head in trained_heads(cfg)]
     solver = Solver(
         name="muon",
         lr=cfg.SOLVER.SECOND_LOOK.LR,
         weight_decay=_LOOK_DECAY,
         backbone_multiplier=_LOOK_BACKBONE_SHARE if is_trained else 1.0,
+        backbone_prefix=("backbone.", *(f"head_networks.{name}.backbone." for name in heads)),
         muon_backbone=True,
     )
     return Apart(SECOND_LOOK, solver, _LOOK_CLIP)

@@ -17,7 +17,13 @@ from gal_det.adapters.protocol import Adapter
 from gal_det.adapters.task import task_named
 from gal_det.builders.build import RunData, has_second_look, precision
 from gal_det.builders.incremental import with_kept_tensors
-from gal_det.checkpoint.fitting import has_look, load_what_fits, spelled_as, without_look
+from gal_det.checkpoint.fitting import (
+    SECOND_LOOK,
+    has_look,
+    load_what_fits,
+    spelled_as,
+    without_look,
+)
 from gal_det.checkpoint.imagenet import OWN_NETWORKS
 from gal_det.checkpoint.sources import StartingWeights, read_imagenet
 from gal_det.config.layers import Layer, origin_of
@@ -104,13 +110,21 @@ def _for_this_refiner(cfg: CfgNode, weights: StartingWeights) -> StartingWeights
 def _start_refiner(cfg: CfgNode, model: nn.Module, weights: StartingWeights | None) -> None:
     """Give the second look its ImageNet weights, unless the starting `weights` have trained it."""
     network = cfg.MODEL.SECOND_LOOK.NETWORK
-    if not has_second_look(cfg) or network in (*OWN_NETWORKS, trained_refiner_network(weights)):
+    if network in (*OWN_NETWORKS, trained_refiner_network(weights)):
         return
     is_read = weights and weights.kind == "network" and weights.network == network
     tensors = (weights if weights and is_read else read_imagenet(network)).tensors
     with unlogged():
         load_what_fits(refiner_of(model), tensors, network, {}, None)
     log.info("The second look starts from the ImageNet weights of %s", network)
+
+
+def _start_head_networks(model: nn.Module, weights: StartingWeights | None) -> None:
+    """Start a head's own backbone as the second look's, unless the `weights` have trained it."""
+    look = refiner_of(model)
+    for name, network in look.head_networks.items():
+        if not (weights and f"{SECOND_LOOK}.head_networks.{name}.position" in weights.tensors):
+            network.get_submodule("backbone").load_state_dict(look.backbone.state_dict())
 
 
 def build_initial_model(
@@ -135,7 +149,9 @@ def build_initial_model(
             ' MODEL.WEIGHTS "" says that you mean it.',
             task.network(cfg),
         )
-    _start_refiner(cfg, model, weights)
+    if has_second_look(cfg):
+        _start_refiner(cfg, model, weights)
+        _start_head_networks(model, weights)
     is_untaught = not weights or weights.source == "imagenet"
     if is_untaught and (doubt := task.doubt_of_scratch(cfg, len(run.train.data))):
         log.warning("%s", doubt)

@@ -5,7 +5,17 @@ rule says otherwise. The comment above a key describes it in docs/keys.md, which
 writes.
 """
 
-from gal_det.config.values import BELOW_ONE, ENCODING_NAME, POSITIVE, SHARE, SOME, Key, Rule, one_of
+from gal_det.config.values import (
+    BELOW_ONE,
+    ENCODING_NAME,
+    HEAD_SIZE,
+    POSITIVE,
+    SHARE,
+    SOME,
+    Key,
+    Rule,
+    one_of,
+)
 from gal_det.data.formats import FORMATS
 from gal_det.data.formats.masks import MEANINGS
 from gal_det.data.images.box_checks import BOX_FORMATS
@@ -58,12 +68,19 @@ class MODEL:
     # Detection: the second look also learns the objects' outlines, and gives masks. The plan turns
     # it on where most objects have one. See docs/masks.md.
     MASK_ON = Key(False)
+    # The side of the masks' own crops, which have a network of their own. With 0, the masks share
+    # the second look's network and crops.
+    MASK_SIZE = Key(0, HEAD_SIZE)
     # Detection: it learns the objects' keypoints too. The plan turns it on where the labels have
     # some. See docs/keypoints.md.
     KEYPOINT_ON = Key(False)
+    # As MASK_SIZE, for the keypoints.
+    KEYPOINT_SIZE = Key(0, HEAD_SIZE)
     # Detection: it learns rotated boxes too. The plan turns it on where the labels are turned
     # rectangles. See docs/rotated-boxes.md.
     ROTATED_ON = Key(False)
+    # As MASK_SIZE, for the rotated boxes.
+    ROTATED_SIZE = Key(0, HEAD_SIZE)
     # A detector's new classes start from the weights' classes that they resemble, not at random.
     MIX_CLASSES = Key(True)
     # Subtracted from each RGB channel. Unless it is given, a new run takes that of its WEIGHTS.
@@ -404,6 +421,12 @@ class SOLVER:
     WARMUP_EPOCHS = Key(0.0)
     # The share of the rate that the linear warm-up starts from.
     WARMUP_FACTOR = Key(0.001, SHARE)
+    # With MODEL.MASK_SIZE, the crops that the masks learn from, for each sample of a step.
+    MASK_CROPS = Key(4, POSITIVE)
+    # The same, with MODEL.KEYPOINT_SIZE.
+    KEYPOINT_CROPS = Key(4, POSITIVE)
+    # The same, with MODEL.ROTATED_SIZE.
+    ROTATED_CROPS = Key(4, POSITIVE)
 
     class SECOND_LOOK:
         # The crops that the second look learns from, for each sample of a step.

@@ -37,6 +37,7 @@ def _is_encoding(name: str) -> bool:
 
 POSITIVE = Rule[float]("positive", lambda x: x > 0)
 SHARE = Rule[float]("from 0 to 1", lambda x: 0 <= x <= 1)
+HEAD_SIZE = Rule("0, or a multiple of 32 from 64", lambda x: x == 0 or (x >= 64 and x % 32 == 0))
 BELOW_ONE = Rule[float]("at least 0 and below 1", lambda x: 0 <= x < 1)
 ENCODING_NAME = Rule("auto or an encoding, such as gbk or cp1251", _is_encoding)
 _NOT_NEGATIVE = Rule[float]("at least 0", lambda x: x >= 0)

@@ -58,7 +58,7 @@ class Solver:
     decay_norm_and_bias: bool = True
     # For a model with no part called `backbone`: the parameters that are not the backbone's.
     head_names: tuple[str, ...] = ()
-    backbone_prefix: str = "backbone."
+    backbone_prefix: str | tuple[str, ...] = "backbone."
     muon_backbone: bool = False  # Muon also trains a backbone that has a lower rate
 
     def _is_backbone(self, name: str) -> bool:

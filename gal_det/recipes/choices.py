@@ -124,6 +124,7 @@ class Choices(list[Choice]):
         self.trials: dict[str, Trial] = {}  # the starts that may suit the data, in the order to try
         self.cost = 0.0  # of predicting one image, in milliseconds of one core
         self.work = Work()
+        self.steps = 0
         self.useful_steps = USEFUL_STEPS  # the fewest in which this model learns much
         self.doubts: list[str] = []  # warnings, for the log and the top of the report
 
@@ -252,6 +253,7 @@ def choose_length(plan: Choices, images: int, steps: float, why: str, reviews: b
     elif "SOLVER.EPOCHS" in fixed:
         steps = math.ceil(plan.number("SOLVER.EPOCHS") * epoch_steps)
         why = "as given"
+    plan.steps = steps
     keys = schedule_keys(steps)
     if not reviews:
         keys["TEST.EVAL_PERIOD"] = 0

@@ -4,7 +4,7 @@ from gal_det.data.fingerprint import BoxFingerprint
 from gal_det.pipeline.crops import MARGIN
 from gal_det.pipeline.preprocessing import LOOK_DETAIL
 from gal_det.recipes.choices import Choices
-from gal_det.recipes.heads import KEYPOINTS, MASKS, ROTATED, choose_heads, wanted_heads
+from gal_det.recipes.heads import choose_heads, crop_size, trained_heads, wanted_heads
 from gal_det.recipes.view import View
 
 _TRAINED_CROP_MS, _SEEN_CROP_MS = 3.0, 0.8  # at the usual size
@@ -25,7 +25,8 @@ def _size_factor(plan: Choices) -> float:
 
 def _detail(view: View, plan: Choices) -> float:
     """Return the resolution, over the detector's, at which a small object just fills its crop."""
-    box_side = plan.number("MODEL.SECOND_LOOK.SIZE") / (1 + 2 * MARGIN)
+    sizes = [crop_size(head, plan) for head in trained_heads(plan)]
+    box_side = max([plan.number("MODEL.SECOND_LOOK.SIZE"), *sizes]) / (1 + 2 * MARGIN)
     return round(min(max(box_side / view.objects.low, 1.0), LOOK_DETAIL), 1)
 
 
@@ -58,6 +59,8 @@ def choose_second_look(
     fewest = max(_FEWEST_CROPS / _size_factor(plan), _FEWEST_LARGE_CROPS)
     in_step = min(max(wanted_ms / crop_ms, fewest), _MOST_CROPS)
     crops = _GPU_CROPS if situation.gpu else max(round(in_step / batch), 1)
+    if not corrects_boxes and all(plan.value(head.size) for head in trained_heads(plan)):
+        crops = 1  # nothing uses what it learns
     task = "corrects each box" if corrects_boxes else "sees each object"
     plan.add(
         "second look",
@@ -75,7 +78,8 @@ def crops_seen(objects: float, inputs: float, plan: Choices) -> float:
     to_an_object = _LOW_BOXES_TO_AN_OBJECT if sees_low_scores else _BOXES_TO_AN_OBJECT
     boxes = max(to_an_object * objects, 1)
     most_boxes = inputs * plan.number("TEST.SECOND_LOOK.MAX_BOXES")
-    for_heads = _HEAD_PASS * objects * sum(bool(plan.value(x)) for x in (MASKS, KEYPOINTS, ROTATED))
+    areas = sum(crop_size(head, plan) ** 2 for head in trained_heads(plan))
+    for_heads = _HEAD_PASS * objects * areas / plan.number("MODEL.SECOND_LOOK.SIZE") ** 2
     return plan.number("TEST.SECOND_LOOK.PASSES") * min(boxes, most_boxes) + for_heads
 
 

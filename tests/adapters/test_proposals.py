@@ -86,7 +86,7 @@ def test_a_crops_target_is_the_object_in_it_and_false_boxes_are_background():
     )
     false = original.origin.inverse().of_boxes(np.array([[corner, 0, corner + 20, 20]]))
     found = Objects(false, np.zeros(1, int), np.array([0.9]))
-    crops, targets, _ = training_crops(original, found, 200, adapter.augmentation)
+    crops, targets, *_ = training_crops(original, found, 200, adapter.augmentation)
     assert targets.fitted / 200 == pytest.approx(0.4, abs=0.1)
     assert (targets.labels[: targets.fitted] == 0).all()
     is_background = targets.labels == -1

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.no_curves
 OF_THE_MODEL = {
     "tiles": "INPUT.TILE.SIZE 64 INPUT.TILE.OVERLAP 16",
     "look": "MODEL.SECOND_LOOK.ENABLED True TEST.SECOND_LOOK.MAX_BOXES 3",
-    "masks": "MODEL.MASK_ON True TEST.BOXES_FROM_MASKS True",
+    "masks": "MODEL.MASK_ON True MODEL.MASK_SIZE 96 SOLVER.MASK_CROPS 1 TEST.BOXES_FROM_MASKS True",
     "cache": "MODEL.BACKBONE.FREEZE_AT 5 DATALOADER.VIEWS 2",
 }
 OF_THE_RUN = {"added": "--add-classes MODEL.WEIGHTS start.pth", "folds": "--folds 2"}

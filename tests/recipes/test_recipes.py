@@ -20,6 +20,7 @@ from gal_det.data.fingerprint import (
     BoxFingerprint,
     LabelFingerprint,
     Looks,
+    Spread,
     measure_boxes,
     measure_labels,
 )
@@ -28,6 +29,7 @@ from gal_det.data.images.labelled import LabelledImages
 from gal_det.recipes.choices import Network, Situation
 from gal_det.recipes.classification import plan_quick_classifier
 from gal_det.recipes.detection import plan_detection
+from gal_det.recipes.heads import choose_head_crops
 from gal_det.recipes.second_look import crops_seen
 from gal_det.recipes.starts import STARTS, plan_on_start
 
@@ -304,3 +306,24 @@ def test_cocos_detr_keeps_its_own_boxes_unless_a_look_is_asked_for():
     assert [*map(on_start("coco", outlined).value, keys)] == [True, 0, False]
     asked = on_start("coco", outlined, fixed={"MODEL.SECOND_LOOK.ENABLED": True})
     assert [*map(asked.value, keys)] == [True, 2, True]
+
+
+@pytest.mark.parametrize(
+    ("pixels", "thickness", "size"),
+    [(40, 0.4, 0), (70, 0.4, 96), (400, 0.4, 128), (400, 0.03, 192), (100, 0.03, 128)],
+)
+def test_masks_get_the_crops_that_their_objects_fill(pixels, thickness, size):
+    m = replace(measured(), outlined=1.0, thickness=thickness, pixels=Spread(20, pixels, 900))
+    plan = on_start("imagenet", m)
+    assert plan.value("MODEL.MASK_SIZE") == size
+    assert plan.value("MODEL.SECOND_LOOK.SIZE") == 64
+
+
+def test_a_head_learns_from_as_many_crops_in_few_steps_as_in_many():
+    m = replace(measured(), outlined=1.0, thickness=0.4, pixels=Spread(20, 70, 900))
+    totals = []
+    for steps in (500, 2000):
+        plan = on_start("dinov2", m, fixed={"SOLVER.MAX_ITER": steps})
+        choose_head_crops(plan)
+        totals.append(steps * plan.value("SOLVER.IMS_PER_BATCH") * plan.value("SOLVER.MASK_CROPS"))
+    assert totals[0] == totals[1]

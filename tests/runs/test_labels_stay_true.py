@@ -50,7 +50,7 @@ def test_only_images_without_a_twin_are_mirrored(cli, signs):
     for index in range(len(data)):
         (original,) = dataset.load([index], [index]).targets.originals
         mirrored[bool(data[index].labels.min() < 2)].append(original.origin.matrix[0, 0] < 0)
-        crops, targets, _ = training_crops(original, data[index][:0], 4, adapter.augmentation)
+        crops, targets, *_ = training_crops(original, data[index][:0], 4, adapter.augmentation)
         for crop, box, label in zip(crops[: targets.fitted], *targets[:2], strict=False):
             left, right = (64 * (box[0] + side * box[2] / 2).clamp(0, 1) for side in (-1, 1))
             arrows.append((int(label), points_left(crop[..., int(left) : int(right)])))

@@ -20,6 +20,7 @@ from torchvision.transforms import v2
 from gal_det import Objects, Predictor
 from gal_det.adapters.detection.augment import Augmentation, Scene
 from gal_det.adapters.detection.roi_heads.mask import MaskTraining
+from gal_det.adapters.detection.roi_heads.proposals import CropShape
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.own_augmentation import with_objects
 from gal_det.cli import main
@@ -91,12 +92,24 @@ def test_a_crops_target_is_its_object_and_a_bare_box_teaches_no_mask():
         original = Original(
             pixels.permute(1, 2, 0), own, Affine.resizing(UNIT, pixels.shape[:0:-1])
         )
-        crops, _, ((shares, is_outlined),) = training_crops(
-            original, own[:0], 24, mirroring, [MaskTraining()]
-        )
+        crops = training_crops(original, own[:0], 24, mirroring, [MaskTraining()])
+        shares, is_outlined = crops.head_targets["masks"]
         assert (is_outlined.sum() > 5) if own is objects else not is_outlined.any()
-        errors = (crops[:, 0] / 255 - shares).abs().mean(dim=(1, 2))
+        errors = (crops.pixels[:, 0] / 255 - shares).abs().mean(dim=(1, 2))
         assert (errors * is_outlined).max() < 0.015
+
+
+def test_the_masks_own_crops_have_their_own_size_and_show_objects():
+    pixels, objects = white_object("polygon")
+    original = Original(pixels.permute(1, 2, 0), objects, Affine.resizing(UNIT, (300, 200)))
+    mirroring = Augmentation((), 0, "both", transpose=True)
+    crops = training_crops(
+        original, objects[:0], 2, mirroring, [MaskTraining()], masks=CropShape(96, 20)
+    )
+    (own, _), (shares, is_outlined) = crops.head_crops["masks"], crops.head_targets["masks"]
+    assert (crops.pixels.shape, own.shape) == ((2, 3, 64, 64), (20, 3, 96, 96))
+    assert is_outlined.sum() >= 17
+    assert ((own[:, 0] / 255 - shares).abs().mean(dim=(1, 2)) * is_outlined).max() < 0.015
 
 
 def by_pycocotools(truth, found):
@@ -150,6 +163,21 @@ def test_it_resumes_exactly(cli, words, run, monkeypatch):
     cli(*words, "OUTPUT_DIR", "parts", status=143)
     cli(*words, "--resume", "OUTPUT_DIR", "parts")
     assert_same_run("parts", run)
+
+
+def test_a_network_of_their_own_starts_as_the_trained_look_and_goes_on_from_itself(cli, words, run):
+    def train(folder, start, rate):
+        keys = ["MODEL.MASK_SIZE", 96, "SOLVER.MAX_ITER", 1, "SOLVER.SECOND_LOOK.LR", rate]
+        cli(*words, *keys, "MODEL.WEIGHTS", f"{start}/model_final.pth", "OUTPUT_DIR", folder)
+        assert checkpoint(folder)["preprocessing"]["mask_size"] == 96
+        return checkpoint(folder)["model"][own]
+
+    look = next(x for x in checkpoint(run)["model"] if x.startswith("second_look.backbone."))
+    own = look.replace("second_look.", "second_look.head_networks.masks.")
+    first = train("first", run, 0.003)
+    assert 0 < (first - checkpoint(run)["model"][look]).abs().max() < 0.01
+    assert not first.equal(checkpoint("first")["model"][look])
+    assert train("second", "first", 0.0).allclose(first)
 
 
 def test_the_plan_turns_masks_on_for_outlines_and_asking_without_is_an_error(

@@ -319,5 +319,5 @@ class DetectionAdapter:
     def export(self, model: nn.Module) -> dict[str, Export]:
         exports = {MAIN: self.runner.export(model)}
         for name, module in self._roi_networks(model, is_folded=False).items():
-            exports[name] = cast(RoiHeads, self.roi_heads).export(module)
+            exports[name] = cast(RoiHeads, self.roi_heads).export(module, len(self.class_names))
         return exports

@@ -185,10 +185,10 @@ class EnsembleRefiner(nn.Module):
         looks = [cast(SecondLook, look).folded() for look in self.looks]
         return EnsembleRefiner(looks, self.spans, self.part_starts)
 
-    def forward(self, crops: Tensor, labels: Tensor | None = None) -> Corrections:
+    def forward(self, crops: Tensor) -> Corrections:
         joined = None
         for look, span in zip(self.looks, self.spans, strict=True):
-            boxes, logits, heads = look(crops, labels if labels is None else labels % span.stop)
+            boxes, logits, _ = look(crops)
             logits = logits[:, span.start :]
             if joined and span.start in self.part_starts:
                 boxes = torch.cat([joined.boxes, boxes], dim=1)
@@ -197,12 +197,17 @@ class EnsembleRefiner(nn.Module):
                 boxes = torch.where(is_surer[:, None], boxes, joined.boxes)
             if joined:
                 logits = torch.cat([joined.logits, logits], dim=1)
-            if joined and labels is not None:
-                for name, own in heads.items():
-                    is_own = (labels >= span.start).view(-1, *[1] * (own.ndim - 1))
-                    heads[name] = torch.where(is_own, own, joined.heads[name])
-            joined = Corrections(boxes, logits, heads)
+            joined = Corrections(boxes, logits, {})
         assert joined
+        return joined
+
+    def head_output(self, name: str, crops: Tensor, labels: Tensor) -> Tensor:
+        joined = None
+        for look, span in zip(self.looks, self.spans, strict=True):
+            own = cast(SecondLook, look).head_output(name, crops, labels % span.stop)
+            is_own = (labels >= span.start).view(-1, *[1] * (own.ndim - 1))
+            joined = own if joined is None else torch.where(is_own, own, joined)
+        assert joined is not None
         return joined
 
 

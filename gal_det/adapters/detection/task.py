@@ -19,7 +19,12 @@ from gal_det.adapters.detection.detector import Detector, OwnDetector, SetLoss
 from gal_det.adapters.detection.ensemble import Kept
 from gal_det.adapters.detection.own_detr import UsersDetector
 from gal_det.adapters.detection.pretrained.wrapper import PretrainedDetector, resizing_of
-from gal_det.adapters.detection.roi_heads import trained_heads, without_roi_heads
+from gal_det.adapters.detection.roi_heads import (
+    sizes_of_untrained_heads,
+    trained_heads,
+    without_roi_heads,
+)
+from gal_det.adapters.detection.roi_heads.proposals import CropShape
 from gal_det.adapters.detection.roi_heads.roi_heads import RoiHeads
 from gal_det.adapters.detection.tuning import BOXES_FROM_MASKS, LOOK_WEIGHT
 from gal_det.adapters.own_model import builder_for
@@ -29,14 +34,16 @@ from gal_det.checkpoint.sources import spec_of
 from gal_det.config.layers import DEFAULTS
 from gal_det.config.values import Values
 from gal_det.data.facts import Facts, InputFacts
-from gal_det.data.fingerprint import measure_boxes
+from gal_det.data.fingerprint import BoxFingerprint, measure_boxes
 from gal_det.data.images.boxes import BoxSet
 from gal_det.errors import UserError
 from gal_det.pipeline.box_refiner import BoxRefiner
 from gal_det.pipeline.ensemble import KeptParts
+from gal_det.pipeline.heads.head import ObjectHead
 from gal_det.pipeline.preprocessing import Preprocessing, levels_of
 from gal_det.pipeline.tiles import Tiling
-from gal_det.recipes.choices import IMAGE_SHAPE_KEYS
+from gal_det.recipes.choices import IMAGE_SHAPE_KEYS, Choices, Situation
+from gal_det.recipes.heads import choose_head_crops
 from gal_det.recipes.own import plan_own_detector
 from gal_det.recipes.pretrained import plan_pretrained
 from gal_det.recipes.starts import plan_on_start, pretrained_starts
@@ -154,7 +161,17 @@ def _roi_heads(cfg: CfgNode, learned: Mapping[str, object]) -> RoiHeads | None:
     network = "tiny" if look.NETWORK == "auto" else look.NETWORK  # a run has settled it by now
     cache_mb = min(cfg.DATALOADER.CACHE_MB, _LOOK_CACHE_MB)
     heads = [head.with_facts(learned) for head in trained_heads(cfg)]
-    return RoiHeads(network, look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS, cache_mb, heads)
+    own = {head.module: shape for head in heads if (shape := head.own_crops(cfg))}
+    return RoiHeads(
+        network, CropShape(look.SIZE, cfg.SOLVER.SECOND_LOOK.CROPS), cache_mb, heads, own
+    )
+
+
+def _predicted_heads(
+    cfg: CfgNode, roi_heads: RoiHeads, learned: Mapping[str, object]
+) -> tuple[ObjectHead, ...]:
+    heads = (head for head in roi_heads.heads if head.is_predicted(cfg))
+    return tuple(head.predictor.of(roi_heads.size_of(head), learned) for head in heads)
 
 
 def look_mirrors(cfg: CfgNode) -> bool:
@@ -175,7 +192,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
     spec = spec_of(cfg)
     learned = facts.get("preprocessing", {})
     roi_heads = _roi_heads(cfg, learned)
-    heads = [head for head in roi_heads.heads if head.is_predicted(cfg)] if roi_heads else []
+    heads = _predicted_heads(cfg, roi_heads, learned) if roi_heads else ()
     kept = Kept.of(facts)
     parts = kept.parts if kept else ()
     preprocessing = Preprocessing(
@@ -187,7 +204,7 @@ def build_detection(cfg: CfgNode, facts: Facts) -> DetectionAdapter:
         levels=levels_of(cfg.INPUT.LEVELS),
         resizing=resizing_of(spec) if spec else None,
         refiner=_refiner(cfg, parts),
-        heads=tuple(head.predictor.of(cfg.MODEL.SECOND_LOOK.SIZE, learned) for head in heads),
+        heads=heads,
         boxes_from_masks=cfg.TEST.BOXES_FROM_MASKS,
         kept=parts,
         crop_detail=cfg.MODEL.SECOND_LOOK.DETAIL,
@@ -233,18 +250,26 @@ def _learn_facts(cfg: CfgNode, train: BoxSet) -> Facts:
     return facts | Facts(preprocessing=cast(InputFacts, learned))
 
 
+def _plan(cfg: CfgNode, measured: BoxFingerprint, situation: Situation) -> Choices:
+    if cfg.MODEL.OWN:
+        plan = plan_own_detector(measured, situation)
+    elif spec := spec_of(cfg):
+        plan = plan_pretrained(measured, spec, situation)
+    else:
+        plan = plan_on_start("detection", measured, situation)
+    choose_head_crops(plan)
+    return plan
+
+
 def _planner(cfg: CfgNode, train: BoxSet) -> Planner:
     measured = measure_boxes(replace(train, levels=levels_of(cfg.INPUT.LEVELS)))
-    if cfg.MODEL.OWN:
-        return partial(plan_own_detector, measured)
-    if spec := spec_of(cfg):
-        return partial(plan_pretrained, measured, spec)
-    return partial(plan_on_start, "detection", measured)
+    return partial(_plan, cfg, measured)
 
 
 def _inherited(saved: CfgNode) -> Values:
     keys = model_keys(saved)
-    keys = {key: value for key, value in keys.items() if key not in without_roi_heads()}
+    free = *without_roi_heads(), *sizes_of_untrained_heads(saved)
+    keys = {key: value for key, value in keys.items() if key not in free}
     if not saved.MODEL.SECOND_LOOK.ENABLED:  # the new data decides on the look and the heads
         keys = {key: value for key, value in keys.items() if "SECOND_LOOK" not in key}
     if saved.MODEL.DETR.PROPOSALS:  # then no tensor depends on the number of queries

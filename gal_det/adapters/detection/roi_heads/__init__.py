@@ -14,6 +14,10 @@ def trained_heads(cfg: CfgNode) -> list[HeadTraining]:
     return [head for head in HEAD_TRAININGS if head.is_trained(cfg)]
 
 
+def sizes_of_untrained_heads(cfg: CfgNode) -> list[str]:
+    return [head.size_key for head in HEAD_TRAININGS if not head.is_trained(cfg)]
+
+
 def without_roi_heads() -> dict[str, bool]:
     """Return the keys that leave the detector alone."""
     keys = "MODEL.SECOND_LOOK.ENABLED", *(head.key for head in HEAD_TRAININGS)

@@ -9,7 +9,7 @@ import numpy as np
 from fvcore.common.config import CfgNode
 from torch import Tensor, nn
 
-from gal_det.adapters.detection.roi_heads.proposals import CropProposals
+from gal_det.adapters.detection.roi_heads.proposals import CropProposals, CropShape
 from gal_det.data.images.boxes import BoxSet
 from gal_det.evaluation.results import Evaluation
 from gal_det.pipeline.heads.head import ObjectHead
@@ -24,6 +24,8 @@ class HeadTraining(Protocol):
     predictor: type[ObjectHead]  # its other half
     module: str  # its name in the box refiner, and so in checkpoints
     key: str  # the config key that turns it on
+    size_key: str = ""  # with a value, this key gives it a network and crops of its own
+    crops_key: str = ""  # the number of those for each sample
     takes_added_classes: bool = True
 
     def is_trained(self, cfg: CfgNode) -> bool:
@@ -31,6 +33,11 @@ class HeadTraining(Protocol):
 
     def is_predicted(self, cfg: CfgNode) -> bool:
         return True
+
+    def own_crops(self, cfg: CfgNode) -> CropShape | None:
+        """Return its own crops, unless it shares those of the box refiner."""
+        size = self.size_key and attrgetter(self.size_key)(cfg)
+        return CropShape(size, attrgetter(self.crops_key)(cfg)) if size else None
 
     def learn_facts(self, train: BoxSet) -> dict[str, Any]:
         """Return what the training split decides about it, for the model's `preprocessing`."""

@@ -45,6 +45,7 @@ class KeypointTraining(HeadTraining):
     predictor = KeypointPredictor
     module = "keypoints"
     key = "MODEL.KEYPOINT_ON"
+    size_key, crops_key = "MODEL.KEYPOINT_SIZE", "SOLVER.KEYPOINT_CROPS"
     takes_added_classes = False  # each part would have its own number of points
 
     skeletons: Skeletons = field(default_factory=dict)

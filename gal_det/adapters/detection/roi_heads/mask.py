@@ -39,6 +39,7 @@ class MaskTraining(HeadTraining):
     predictor = MaskPredictor
     module = "masks"
     key = "MODEL.MASK_ON"
+    size_key, crops_key = "MODEL.MASK_SIZE", "SOLVER.MASK_CROPS"
 
     def is_predicted(self, cfg: CfgNode) -> bool:
         return cfg.TEST.MASKS

@@ -2,12 +2,13 @@
 
 Most show a box that the detector has just predicted, so the refiner learns the detector's real
 errors and its false boxes. The others show a true box with its edges moved, since those teach
-from the first step on.
+from the first step on. A head that has crops of its own gets only such boxes.
 """
 
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,11 @@ _LEAST_JITTER, _MOST_JITTER = 0.03, 0.15
 _ABOUT_IOU = 0.25  # from here on, a crop is about its nearest object
 _BACKGROUND = -1
 _LEAST_CHANCE = 1e-12
+
+
+class CropShape(NamedTuple):
+    size: int  # of a side
+    per_sample: int
 
 
 @dataclass(frozen=True)
@@ -69,17 +75,17 @@ def _jittered(boxes: np.ndarray, deviations: np.ndarray, rng: np.random.Generato
     return boxes + rng.normal(size=boxes.shape) * deviations[:, None] * np.tile(sides(boxes), 2)
 
 
-def _drawn_boxes(original: Original, found: Objects, count: int) -> np.ndarray:
+def _drawn_boxes(original: Original, found: Objects | None, count: int) -> np.ndarray:
     """Draw boxes in the original's pixels. `found` is in shares of the detector's input."""
     rng = np.random.default_rng(original.seed)
     everything = whole(original.size)
     boxes = np.tile(everything, (count, 1)).astype(float)
     deviations = np.full(count, _DETECTED_JITTER)
-    if len(found):
+    if found:
         chances = np.square(found.confidence, dtype=float) + _LEAST_CHANCE
         boxes = original.origin.of_boxes(rng.choice(found.boxes, count, p=chances / chances.sum()))
     if len(original.objects):
-        is_true = rng.random(count) >= _DETECTED_SHARE
+        is_true = rng.random(count) >= (0 if found is None else _DETECTED_SHARE)
         boxes[is_true] = rng.choice(original.objects.boxes, is_true.sum())
         deviations[is_true] = rng.uniform(_LEAST_JITTER, _MOST_JITTER, is_true.sum())
     boxes = clipped(_jittered(boxes, deviations, rng), everything)
@@ -101,12 +107,12 @@ def _matched(objects: Objects, boxes: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def draw_proposals(
     originals: Sequence[Original],
-    found: Sequence[Objects],
-    count: int,
-    size: int,
+    found: Sequence[Objects | None],
+    shape: CropShape,
     augmentation: Augmentation,
 ) -> CropProposals:
-    """Draw `count` crops of each original."""
+    """Draw crops of each original: around its objects, and around what was `found` in it."""
+    size, count = shape
     each, objects, variations = [], [], []
     for original, own in zip(originals, found, strict=True):
         each.append(_matched(original.objects, _drawn_boxes(original, own, count)))

@@ -1,6 +1,6 @@
 """Building, training and deploying the box refiner with its per-object heads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from detr import BoxLoss
 from detr.backbone import build_backbone
 from detr.boxes import corners
+from detr.crop_encoder import HeadNetwork
 from detr.second_look import CropTargets, LookCriterion, SecondLook
 from gal_det.adapters.detection.augment import Augmentation
 from gal_det.adapters.detection.dataset import centred
-from gal_det.adapters.detection.ensemble import whole_refiner
+from gal_det.adapters.detection.ensemble import EnsembleRefiner, whole_refiner
 from gal_det.adapters.detection.roi_heads.cropping import cut, varied
 from gal_det.adapters.detection.roi_heads.head import HeadTraining
-from gal_det.adapters.detection.roi_heads.proposals import draw_proposals
+from gal_det.adapters.detection.roi_heads.proposals import CropProposals, CropShape, draw_proposals
 from gal_det.adapters.detection.targets import Original
 from gal_det.adapters.protocol import Export, Wrap
 from gal_det.adapters.transfers import to_device
@@ -42,7 +43,8 @@ def refiner_of(model: nn.Module) -> SecondLook:
 class TrainingCrops(NamedTuple):
     pixels: Tensor
     targets: CropTargets
-    head_targets: list[list[Tensor]]
+    head_targets: dict[str, list[Tensor]]
+    head_crops: dict[str, tuple[Tensor, Tensor]]  # the pixels and labels of those with their own
 
 
 class _DeployedRefiner(nn.Module):
@@ -60,31 +62,41 @@ class _DeployedRefiner(nn.Module):
 class _DeployedHead(nn.Module):
     """Crops of 0..255 and their labels in; one head's output out."""
 
-    def __init__(self, refiner: nn.Module, head: HeadTraining) -> None:
+    def __init__(self, refiner: SecondLook | EnsembleRefiner, head: HeadTraining) -> None:
         super().__init__()
         self.refiner, self.head = refiner, head
 
     def forward(self, crops: Tensor, labels: Tensor) -> tuple[Tensor]:
-        return (self.head.deployed(self.refiner(crops, labels).heads[self.head.module]),)
+        return (self.head.deployed(self.refiner.head_output(self.head.module, crops, labels)),)
+
+
+def _pixels(
+    originals: Sequence[Original], proposals: CropProposals, device: torch.device
+) -> Tensor:
+    return varied(cut(originals, proposals.windows, proposals.size, device), proposals.variations)
 
 
 @dataclass(frozen=True)
 class RoiHeads:
-    """See `MODEL.SECOND_LOOK` in config/keys.py. `cache_mb` is the room for its images."""
+    """See `MODEL.SECOND_LOOK` in config/keys.py. `cache_mb` is the room for its images.
+    `own_crops` has, by their modules' names, the heads that do not share the refiner's crops."""
 
     network: str
-    size: int
-    crops: int
+    crops: CropShape
     cache_mb: int
-    heads: Sequence[HeadTraining] = ()
+    heads: Sequence[HeadTraining]
+    own_crops: Mapping[str, CropShape]
 
-    def build_model(self, classes: int) -> SecondLook:
-        """Build it on the network's maps of strides 8 and 16, and for heads 4."""
+    def size_of(self, head: HeadTraining) -> int:
+        return self.own_crops.get(head.module, self.crops).size
+
+    def _backbone(self, is_for_heads: bool) -> nn.Module:
+        """Build the network up to its maps of strides 8 and 16, and for heads 4."""
         is_trained = self.network not in OWN_NETWORKS
         try:
-            backbone = build_backbone(
+            return build_backbone(
                 self.network,
-                levels=3 if self.heads else 2,
+                levels=3 if is_for_heads else 2,
                 skip=1,
                 freeze_at=_FROZEN_STAGES if is_trained else 0,
                 freeze_norm=is_trained,
@@ -94,9 +106,19 @@ class RoiHeads:
             )
         except ValueError as error:
             raise UserError(f"MODEL.SECOND_LOOK.NETWORK: {error}.") from error
+
+    def build_model(self, classes: int) -> SecondLook:
+        shared = {x.module: x.build for x in self.heads if x.module not in self.own_crops}
+        backbone = self._backbone(bool(shared))
         mean, std = pixel_scale(self.network) or _TINY_SCALE
-        heads = {head.module: head.build for head in self.heads}
-        return SecondLook(backbone, classes, self.size, MARGIN, mean, std, heads)
+        own = {
+            x.module: HeadNetwork(
+                self._backbone(True), self.size_of(x), mean, std, x.build, classes
+            )
+            for x in self.heads
+            if x.module in self.own_crops
+        }
+        return SecondLook(backbone, classes, self.crops.size, MARGIN, mean, std, shared, own)
 
     def build_criterion(self, wrap: Wrap) -> LookCriterion:
         with unlogged():  # the detector's GAL has been announced, and this one is like it
@@ -110,7 +132,7 @@ class RoiHeads:
         device: torch.device,
     ) -> TrainingCrops:
         """Draw crops around what the detector `found`. Those that teach a box come first."""
-        proposals = draw_proposals(originals, found, self.crops, self.size, augmentation)
+        proposals = draw_proposals(originals, found, self.crops, augmentation)
         is_fitted = proposals.overlaps > _FITTED_IOU
         order = np.argsort(~is_fitted, kind="stable")
 
@@ -120,24 +142,35 @@ class RoiHeads:
         boxes = fitted_first(centred(proposals.box_shares()))
         targets = CropTargets(boxes, fitted_first(proposals.labels), int(is_fitted.sum()))
         if originals[0].unlabelled is not None:
-            unlabelled = np.array([each.unlabelled for each in originals]).repeat(
-                self.crops, axis=0
-            )
+            unlabelled = np.array([each.unlabelled for each in originals])
+            unlabelled = unlabelled.repeat(self.crops.per_sample, axis=0)
             unlabelled[is_fitted] = False  # such a crop shows an object of a known class
             targets = targets._replace(unlabelled=fitted_first(unlabelled))
-        of_heads = [list(map(fitted_first, head.targets(proposals))) for head in self.heads]
-        pixels = varied(cut(originals, proposals.windows, self.size, device), proposals.variations)
-        return TrainingCrops(pixels.index_select(0, to_device(order, device)), targets, of_heads)
+        pixels = _pixels(originals, proposals, device).index_select(0, to_device(order, device))
+        head_targets, head_crops = {}, {}
+        for head in self.heads:
+            if shape := self.own_crops.get(head.module):
+                own = draw_proposals(originals, [None] * len(originals), shape, augmentation)
+                labels = to_device(own.labels.clip(min=0), device)
+                head_crops[head.module] = _pixels(originals, own, device), labels
+                head_targets[head.module] = [to_device(x, device) for x in head.targets(own)]
+            else:
+                head_targets[head.module] = list(map(fitted_first, head.targets(proposals)))
+        return TrainingCrops(pixels, targets, head_targets, head_crops)
 
     def losses(
         self, model: nn.Module, criterion: nn.Module, crops: TrainingCrops, samples: float
     ) -> dict[str, Tensor]:
         """Return the losses, as one part of a batch that has so many `samples` to a part."""
-        count = samples * self.crops
-        output = refiner_of(model)(crops.pixels, crops.targets.labels.clamp(min=0))
+        labels = crops.targets.labels.clamp(min=0)
+        output = refiner_of(model)(crops.pixels, labels, crops.head_crops)
+        count = samples * self.crops.per_sample
         losses = getattr(criterion, SECOND_LOOK)(output, crops.targets, count)
-        for head, own in zip(self.heads, crops.head_targets, strict=True):
-            losses[f"loss_{head.predictor.name}"] = head.loss(output.heads[head.module], own, count)
+        for head in self.heads:
+            name = head.module
+            count = samples * self.own_crops.get(name, self.crops).per_sample
+            loss = head.loss(output.heads[name], crops.head_targets[name], count)
+            losses[f"loss_{head.predictor.name}"] = loss
         return losses
 
     def deployed(
@@ -157,13 +190,13 @@ class RoiHeads:
                 networks[head.predictor.name] = _DeployedHead(refiner, head)
         return networks
 
-    def export(self, network: nn.Module) -> Export:
+    def export(self, network: nn.Module, classes: int) -> Export:
         """Describe one of the `deployed` networks for tracing."""
-        crops = [torch.rand(count, 3, self.size, self.size) * 255 for count in (2, 1, 5)]
+        size = self.size_of(network.head) if isinstance(network, _DeployedHead) else self.crops.size
+        crops = [torch.rand(count, 3, size, size) * 255 for count in (2, 1, 5)]
         if not isinstance(network, _DeployedHead):
             outputs = ["boxes", "scores"]
             return Export(network, crops, {0: "batch"}, "crops", outputs, is_ranked=False)
-        classes = network.refiner(crops[0]).logits.shape[1]
         labels = [torch.arange(len(each)) % classes for each in crops]
         outputs = [network.head.module]
         return Export(network, crops, {0: "batch"}, "crops", outputs, more={"labels": labels})

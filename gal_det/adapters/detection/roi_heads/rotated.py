@@ -28,6 +28,7 @@ class RotatedBoxTraining(HeadTraining):
     predictor = RotatedBoxPredictor
     module = "rotated"
     key = "MODEL.ROTATED_ON"
+    size_key, crops_key = "MODEL.ROTATED_SIZE", "SOLVER.ROTATED_CROPS"
 
     def taught(self, train: BoxSet) -> BoxSet:
         if not train.is_outlined[~train.crowd].any():

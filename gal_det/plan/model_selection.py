@@ -10,7 +10,7 @@ from gal_det.memory import NoMemoryError
 from gal_det.plan.candidates import Candidate, network_of, obtain
 from gal_det.plan.context import PlanContext
 from gal_det.plan.latency_budget import too_slow
-from gal_det.plan.trials import OverdueError, tried
+from gal_det.plan.trials import LookAlikeError, OverdueError, tried
 from gal_det.recipes.choices import Trial
 from gal_det.recipes.starts import QUICK, STARTS
 from gal_det.recipes.starts.imagenet import LITE0
@@ -121,6 +121,8 @@ def best_start(context: PlanContext) -> Candidate:
                 break
         except NoMemoryError:
             context.note("untried", f"{name}, as it does not fit into the memory")
+        except LookAlikeError as error:
+            context.note("untried", f"{name}, to which some of the classes look the same: {error}")
         except OverdueError:
             context.note("untried", f"{name}, as --minutes leaves no time for it")
             if QUICK.name in rivals:

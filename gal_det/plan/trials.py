@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +15,7 @@ from gal_det.adapters.detection.roi_heads import without_roi_heads
 from gal_det.adapters.feature_cache import FeatureCache
 from gal_det.builders.build import RunData, build_learner, build_schedule, prepare
 from gal_det.builders.feature_cache import FrozenLayers, build_feature_cache
-from gal_det.builders.init_weights import build_initial_model, class_mixes
+from gal_det.builders.init_weights import Mixes, build_initial_model, class_mixes
 from gal_det.checkpoint.sources import StartingWeights
 from gal_det.config.layers import Layer, layered
 from gal_det.data.discovery.layout import Data
@@ -26,7 +28,7 @@ from gal_det.engine.evaluator import evaluate
 from gal_det.engine.hardware import seed_step
 from gal_det.engine.learner import Learner
 from gal_det.engine.world import World
-from gal_det.errors import StoppedError, unlogged
+from gal_det.errors import StoppedError, some, unlogged
 from gal_det.memory import naming_lack_of_memory
 from gal_det.plan.context import Planned
 from gal_det.plan.memory_budget import within_memory
@@ -37,6 +39,18 @@ _FEWEST = 5  # samples, to learn from or to score on
 
 class OverdueError(Exception):
     """A trial's time was up before it had a figure."""
+
+
+class LookAlikeError(Exception):
+    """Some classes resemble the same class of the starting weights. Its text names them."""
+
+
+def _check_look_alikes(mixes: Mixes, names: Sequence[str]) -> None:
+    by_nearest = defaultdict(list)
+    for label, mix in mixes.items():
+        by_nearest[int(mix.argmax())].append(names[label])
+    if alike := next((own for own in by_nearest.values() if len(own) > 1), None):
+        raise LookAlikeError(some(alike))
 
 
 def _sample(train: Data, trial: Trial) -> Splits:
@@ -105,8 +119,8 @@ def tried(
 ) -> tuple[str, float]:
     """Return the metric, and the figure that the planned config reaches in the trial.
 
-    It raises `OverdueError` once `perf_counter` passes the `deadline`, and `NoMemoryError` if the
-    model does not fit.
+    It raises `OverdueError` once `perf_counter` passes the `deadline`, `NoMemoryError` if the
+    model does not fit, and `LookAlikeError` as the trial says.
     """
     cfg = _config(cfg, trial, ranks)
     world = World(device)
@@ -115,7 +129,10 @@ def tried(
             run = prepare(cfg, _sample(train, trial))
             if device.type == "cuda" and trial.steps:
                 cfg = within_memory(Planned(cfg, weights), run, world, 1).cfg
-            model = build_initial_model(cfg, run, weights, class_mixes(cfg, run, weights, device))
+            mixes = class_mixes(cfg, run, weights, device)
+            if trial.refuses_look_alikes:
+                _check_look_alikes(mixes, run.adapter.facts["class_names"])
+            model = build_initial_model(cfg, run, weights, mixes)
             learner = build_learner(cfg, run.adapter, model, world)
         _train(cfg, run, learner, trial.steps, deadline)
 

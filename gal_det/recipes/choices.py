@@ -55,6 +55,7 @@ class Trial(NamedTuple):
     lead: float = 0.0  # points that are added to its figure before it is compared
     is_last_resort: bool = False  # it waits until the other starts have had their turn
     merit: str = _USUAL_MERIT  # why a start is taken without being scored
+    refuses_look_alikes: bool = False  # two classes that resemble one of its own rule the start out
 
     def work(self, of: Work) -> float:
         """Return the milliseconds that the trial takes, where a step and a view take so many."""

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -106,6 +107,29 @@ def test_lone_objects_start_from_imagenet_if_it_can_be_had(raccoons, monkeypatch
     planned = plan_for("train.json", "DATASETS.TEST", "test.json")
     assert planned.weights == chosen
     assert ("far quicker than dinov2" in str(planned.plan)) == (not absent)
+
+
+@pytest.mark.parametrize(("nearest", "is_refused"), [([3, 5, 3], True), ([3, 5, 4], False)])
+def test_a_trial_may_refuse_classes_that_resemble_the_same_one(
+    scenes, monkeypatch, nearest, is_refused
+):
+    cfg = load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(scenes)])
+    train = read_splits(cfg).train
+    monkeypatch.setattr(trials, "class_mixes", lambda *_: dict(enumerate(torch.eye(6)[nearest])))
+    names = f"{train.class_names[0]}.*{train.class_names[2]}"
+    with pytest.raises(trials.LookAlikeError, match=names) if is_refused else nullcontext():
+        trials.tried(cfg, Trial(8, 5, 0, refuses_look_alikes=True), train, None, CPU)
+
+
+def test_look_alikes_go_to_dinov2_with_the_reason(scenes, monkeypatch):
+    def refusing(*_):
+        raise trials.LookAlikeError("rhino, elephant")
+
+    monkeypatch.setattr("gal_det.plan.candidates.read_for", lambda network, _: network.start)
+    monkeypatch.setattr(model_selection, "tried", refusing)
+    planned = plan_for(scenes)
+    assert planned.weights == "dinov2"
+    assert "look the same: rhino, elephant" in str(planned.plan)
 
 
 def test_the_clock_ends_a_gpus_trials(scenes, monkeypatch):

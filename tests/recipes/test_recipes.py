@@ -327,3 +327,9 @@ def test_a_head_learns_from_as_many_crops_in_few_steps_as_in_many():
         choose_head_crops(plan)
         totals.append(steps * plan.value("SOLVER.IMS_PER_BATCH") * plan.value("SOLVER.MASK_CROPS"))
     assert totals[0] == totals[1]
+
+
+@pytest.mark.parametrize(("images", "refuses"), [(100, False), (1000, True)])
+def test_coco_gives_way_over_look_alikes_only_where_dinov2_has_images_enough(images, refuses):
+    m = replace(measured(), images=images, classes=4)
+    assert on_start("imagenet", m).trials["coco"].refuses_look_alikes == refuses

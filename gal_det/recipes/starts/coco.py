@@ -5,6 +5,7 @@ from gal_det.data.fingerprint import BoxFingerprint
 from gal_det.recipes import large
 from gal_det.recipes.choices import Choices, Situation, Trial, pretrained_keys, under
 from gal_det.recipes.detection import SolverChoice, add_solver, choose_fallback, detections_counted
+from gal_det.recipes.starts import imagenet
 from gal_det.recipes.starts.start import Offer, Start, StartRecipe
 from gal_det.recipes.view import View, choose_view
 
@@ -22,6 +23,7 @@ _MATCHING_MS = 1e-6  # in each layer, for each query and each pair of objects
 _SLOW_STEP_MS = 2000
 # On a third as many scored images, the figure can be ten points off.
 _UNTRAINED = Trial(learned=32, scored=48, steps=0, enough=35)
+_IMAGES_FOR_DINOV2 = 400  # on far fewer, its new head draws much looser boxes than this detector
 
 
 def _choose_model(m: BoxFingerprint, view: View, is_frozen: bool, plan: Choices) -> None:
@@ -102,7 +104,12 @@ def plan_detector(m: BoxFingerprint, situation: Situation) -> Choices:
 
 
 def _trial(m: BoxFingerprint, quick_plan: Choices) -> Trial | None:
-    return _UNTRAINED if large.can_run(quick_plan) else None
+    """Its frozen features tell poorly apart what COCO has one class for. With images enough,
+    DINOv2 does that better."""
+    if not large.can_run(quick_plan):
+        return None
+    has_better = m.images >= _IMAGES_FOR_DINOV2 and not imagenet.is_enough(m, quick_plan)
+    return _UNTRAINED._replace(refuses_look_alikes=has_better and not quick_plan.situation.gpu)
 
 
 START = Start(

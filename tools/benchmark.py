@@ -39,6 +39,7 @@ PARTS = {
     "sharing": sharing.measure,
     "infer": detector.inference,
     "one_image": predicting.one_image,
+    "yolo": predicting.against_yolo,
     "serve": serving.measure,
     "features": features.measure,
     "criterion": detector.criterion,

@@ -89,6 +89,10 @@ class FeatureCache:
     def nbytes(self) -> int:
         return sum(block.nbytes for block in self._blocks)
 
+    def clear(self) -> None:
+        """Give its memory back. A view that is drawn again is computed again."""
+        self._blocks, self._kept = [], {}
+
     def of_first(self, images: int) -> "FeatureCache":
         """Return a cache with one view of each of the first images."""
         return FeatureCache(

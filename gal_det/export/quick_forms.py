@@ -1,5 +1,6 @@
 """Finding the quickest form of an exported model that keeps its score on held-out images."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,6 +27,7 @@ Images = BoxSet | LabelledImages
 
 EXAMPLES = 16  # training images, on which the convolutions' ranges are measured
 _MOST_CHECKED = {"detection": 32, "classification": 300}
+_FEWEST_CHECKED, _ENOUGH_OBJECTS = 8, 250  # crowded images are slow, and fewer of them tell as much
 _MOST_LOSS = 1.0  # points of AP or top-1
 _MOST_LOSS_OF_ONE_PASS = 0.5  # with that of 8 bits
 _PARTS = {MAIN: "the main network", BoxRefiner.name: "the second look"}  # heads need their floats
@@ -79,6 +81,13 @@ def _held_out(splits: Splits) -> Images:
     return train if splits.val is None else splits.val
 
 
+def _images_to_check(data: Images) -> int:
+    if isinstance(data, LabelledImages):
+        return _MOST_CHECKED["classification"]
+    enough = math.ceil(_ENOUGH_OBJECTS * len(data) / max(len(data.labels), 1))
+    return min(max(enough, _FEWEST_CHECKED), _MOST_CHECKED["detection"])
+
+
 def in_floats(export: OnnxExport) -> Form:
     return Form(export.networks)
 
@@ -110,7 +119,8 @@ def _candidates(
 
 def quickest_form(export: OnnxExport, small: Form, splits: Splits, may_skip_passes: bool) -> Form:
     """Return as much of the `small` form as keeps the score."""
-    checked = sample_of(_held_out(splits), _MOST_CHECKED[export.predictor.task], export.predictor)
+    held_out = _held_out(splits)
+    checked = sample_of(held_out, _images_to_check(held_out), export.predictor)
     full = score(in_floats(export).predictor(export), checked) or 0.0
     for form, most_loss in _candidates(export, small, may_skip_passes):
         if full - (score(form.predictor(export), checked) or 0.0) <= most_loss:

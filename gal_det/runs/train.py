@@ -67,7 +67,7 @@ def train(cfg: CfgNode, world: World, options: RunOptions) -> Scores:
         final = _final_evaluation(run, data, folder, options)
         _announce(run)
         _trainer(run, data, folder, _hooks(run, data, final, options), options).run()
-        return _conclude(run, folder, final, options)
+        return _conclude(run, data, folder, final, options)
 
 
 def _finished_results(run: ResolvedRun, folder: RunFolder | None) -> Scores:
@@ -170,7 +170,11 @@ def _announce(run: ResolvedRun) -> None:
 
 
 def _conclude(
-    run: ResolvedRun, folder: RunFolder | None, final: FinalEvalHook, options: RunOptions
+    run: ResolvedRun,
+    data: RunData,
+    folder: RunFolder | None,
+    final: FinalEvalHook,
+    options: RunOptions,
 ) -> Scores:
     tested, cfg, adapter = final.evaluation, run.cfg, run.data.adapter
     assert tested
@@ -188,6 +192,8 @@ def _conclude(
         plan = run.plan
         try:
             if cfg.TEST.QUICK_MODEL:
+                if isinstance(data.train, FeatureCache):
+                    data.train.clear()  # exporting needs its memory
                 plan = with_quick_model(cfg, plan, folder.path, run.splits)
                 write_config(folder.path, cfg, plan)
         finally:

@@ -50,6 +50,9 @@ def test_a_bank_gives_the_frozen_layers_output_whether_or_not_it_has_room(scenes
     assert (first[0] - dataset.load([3], [6]).inputs[0][0]).abs().max() <= 1.01
     kept, fresh = roomy.load([3, 5], [1, 0]), dataset.load([3, 5], [7, 10])
     torch.testing.assert_close(kept.targets, fresh.targets, rtol=0, atol=0)
+    roomy.clear()
+    assert roomy.nbytes == 0
+    assert torch.equal(first[[3]], roomy.load([5], [0]).inputs[0].tensors[0])
 
 
 def test_a_later_bank_has_other_views_in_the_same_room(scenes):

@@ -10,6 +10,8 @@ from growing import SHALLOW
 from support import checkpoint, finish, is_among, start
 
 from gal_det import Predictor
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import load_config
 from gal_det.export import quick_forms
 from gal_det.export.quick_forms import Form
 
@@ -44,7 +46,7 @@ def test_it_needs_no_torch_and_gives_way_to_other_weights(cli, tasks, scenes):
         ({"main": 2, "second_look": 2}, "all in floats"),
     ],
 )
-def test_the_part_that_loses_stays_as_it_was(monkeypatch, losses, chosen):
+def test_the_part_that_loses_stays_as_it_was(monkeypatch, scenes, losses, chosen):
     def score(form, _):
         changed = [*form.in_8_bits, *["pass"] * form.has_one_pass]
         return 60 - sum(losses.get(name, 0) for name in changed)
@@ -57,6 +59,6 @@ def test_the_part_that_loses_stays_as_it_was(monkeypatch, losses, chosen):
     export = SimpleNamespace(
         networks=networks, predictor=SimpleNamespace(facts=facts, task="detection")
     )
-    splits = SimpleNamespace(train=None, val=[])
+    splits = read_splits(load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(scenes)]))
     small = Form(networks, tuple(networks))
     assert str(quick_forms.quickest_form(export, small, splits, may_skip_passes=True)) == chosen

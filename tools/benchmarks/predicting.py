@@ -1,16 +1,22 @@
-"""The time from the start of `gal-det predict` to one image's result."""
+"""The time to predict: from the start of `gal-det predict`, and against a YOLO."""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from gal_det import Predictor
+from gal_det.config.data_options import read_splits
+from gal_det.config.written import load_config
 from gal_det.data.images import digits
+from gal_det.inference.backends.onnx_runtime import as_network
+from gal_det.reporting.pictures import spread
 
 ROOT = Path(__file__).parents[2]
 
@@ -42,3 +48,28 @@ def one_image(rounds: int) -> dict[str, Any]:
             laps = [cpu_seconds(*words, "--output", folder / kind) for _ in range(rounds)]
             results[f"one_image_cpu_seconds_{kind}"] = np.median(laps)
     return results
+
+
+def against_yolo(rounds: int) -> dict[str, Any]:
+    """Time whole predictions of the runs in GAL_DET_RUNS, on their own test images, over the bare
+    graph in GAL_DET_YOLO at 640x640. The two take turns."""
+    runs, graph = os.environ.get("GAL_DET_RUNS"), os.environ.get("GAL_DET_YOLO")
+    if not (runs and graph):
+        return {"against_yolo": "skipped: set GAL_DET_RUNS and GAL_DET_YOLO"}
+    yolo = as_network(Path(graph).read_bytes())
+    pixels = np.random.default_rng(0).random((1, 3, 640, 640), np.float32)
+    results = {}
+    for run in map(Path, runs.split(os.pathsep)):
+        test = read_splits(load_config(run / "config.yaml")).test
+        images = [test.image(index) for index in spread(len(test), 2 * rounds)]
+        predictor = Predictor(run, device="cpu")
+        laps = []
+        for image in [images[0], *images]:  # the first warms both up
+            started = time.process_time()
+            predictor(image)
+            between = time.process_time()
+            yolo(pixels)
+            laps.append((between - started, time.process_time() - between))
+        ours, theirs = 1000 * np.median(laps[1:], axis=0)
+        results[run.name] = {"ms": ours, "yolo_ms": theirs, "time_ratio": ours / theirs}
+    return {"against_yolo": results}

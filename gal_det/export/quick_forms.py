@@ -26,6 +26,7 @@ from gal_det.reporting.pictures import spread
 Images = BoxSet | LabelledImages
 
 EXAMPLES = 16  # training images, on which the convolutions' ranges are measured
+_TILED_EXAMPLES = 6  # each gives a batch of tiles
 _MOST_CHECKED = {"detection": 32, "classification": 300}
 _FEWEST_CHECKED, _ENOUGH_OBJECTS = 8, 250  # crowded images are slow, and fewer of them tell as much
 _MOST_LOSS = 1.0  # points of AP or top-1
@@ -94,7 +95,8 @@ def in_floats(export: OnnxExport) -> Form:
 
 def all_in_8_bits(export: OnnxExport, train: Images | None, large: int = LARGE_BACKBONE) -> Form:
     """Convert all that is worth it. Without `train`, the convolutions stay in floats."""
-    shown = sample_of(train, EXAMPLES, export.predictor) if train else None
+    count = _TILED_EXAMPLES if "tiling" in export.predictor.facts["preprocessing"] else EXAMPLES
+    shown = sample_of(train, count, export.predictor) if train else None
     images = map(shown.image, range(len(shown))) if shown else ()
     examples = examples_from(export.predictor, images)
     suited = [name for name in export.networks if name in _PARTS]

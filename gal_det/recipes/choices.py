@@ -25,6 +25,7 @@ _MOST_STRETCH = 1.5  # a run may grow by this factor in order to see every image
 _MOST_HANDED = 0.45  # a mirror costs digits 0.67 of their neighbours, and side-lit chess pieces 0.3
 _USUAL_MERIT = "does best on most such sets"
 _STEPS_FOR_QUICK_MODEL, _MINUTES_FOR_QUICK_MODEL = 300, 10
+_AMPLE_OBJECTS, _FEWEST_FOLLOWED, _MOST_FOLLOWED = 500, 16, 150  # the last two are images
 USEFUL_STEPS = 100  # a model learns little in fewer
 
 
@@ -262,6 +263,12 @@ def choose_length(plan: Choices, images: int, steps: float, why: str, reviews: b
     keys |= {in_steps: 0 for in_epochs, in_steps in _IN_STEPS.items() if in_epochs in fixed}
     free = {key: value for key, value in keys.items() if key not in fixed}
     plan.add("length", f"{steps:,} steps, {why}", free)
+
+
+def images_to_follow(objects_per_image: float) -> int:
+    """Return on how many held-out images a run follows its score, if it has so many."""
+    wanted = round(_AMPLE_OBJECTS / max(objects_per_image, 1e-3))
+    return min(max(wanted, _FEWEST_FOLLOWED), _MOST_FOLLOWED)
 
 
 def choose_early_decay(plan: Choices) -> None:

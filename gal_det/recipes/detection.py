@@ -20,6 +20,7 @@ from gal_det.recipes.choices import (
     choose_test_precision,
     choose_unmirrored,
     effort,
+    images_to_follow,
     may_mirror,
     nearest_multiple,
     pretrained_keys,
@@ -41,6 +42,8 @@ _CELL_MS, _QUERY_MS, _CELL_AND_QUERY_MS = 0.008, 0.04, 1e-4
 _SCORING_SHARE = 0.5  # of the time that training on the same input takes
 _REVIEWED_SHARE = 0.8  # images that the reviews score in all, as a share of the training ones
 _MOST_REVIEW_SHARE = 0.3  # of the training's time
+_HELD_OUT_SHARE = 0.3  # validation images, for each training one
+_MOST_CHECK_SHARE = 0.03  # of that time, for each of the five checks on whether to end early
 
 _MOST_EPOCHS = 130  # twice as many from scratch
 FEWEST_STEPS = 300  # in which a new detection head learns much
@@ -324,7 +327,9 @@ def _choose_steps(m: BoxFingerprint, view: View, strides: _Strides, plan: Choice
     reviews_ms = _REVIEWED_SHARE * m.images * predicting_ms
     reviews = plan.situation.gpu or reviews_ms < _MOST_REVIEW_SHARE * training_ms
     choose_length(plan, m.images, steps, why, reviews)
-    choose_early_decay(plan)
+    followed = min(images_to_follow(m.objects / m.images), _HELD_OUT_SHARE * m.images)
+    if followed * predicting_ms < _MOST_CHECK_SHARE * training_ms:
+        choose_early_decay(plan)
     choose_quick_model(plan)
     plan.work = Work(_ZEN5_SHARE * step_ms, _ZEN5_SHARE * scoring_ms)
     plan.useful_steps = FEWEST_STEPS

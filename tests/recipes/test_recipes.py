@@ -333,3 +333,8 @@ def test_a_head_learns_from_as_many_crops_in_few_steps_as_in_many():
 def test_coco_gives_way_over_look_alikes_only_where_dinov2_has_images_enough(images, refuses):
     m = replace(measured(), images=images, classes=4)
     assert on_start("imagenet", m).trials["coco"].refuses_look_alikes == refuses
+
+
+def test_a_run_does_not_check_whether_to_end_early_where_that_takes_long():
+    assert plan(measured())["SOLVER.EARLY_DECAY"]
+    assert "SOLVER.EARLY_DECAY" not in plan(measured((1920, 1080), (8, 25, 50), most=40))

@@ -22,6 +22,7 @@ from gal_det.evaluation.thresholds import (
 )
 from gal_det.pipeline.detected import Detected
 from gal_det.pipeline.preprocessing import Preprocessing
+from gal_det.recipes.choices import images_to_follow
 from gal_det.reporting.findings import resampled
 from gal_det.reporting.pictures import spread
 
@@ -31,8 +32,7 @@ _WEIGHTS = (1.0, 0.75, 0.5, 0.0)
 # images, a bare lead is too often chance.
 _CLEAR_SHARE = 0.7
 # Of a sample whose score is followed. On fewer objects, AP moves by over a point between checks.
-_FEWEST_OBJECTS, _AMPLE_OBJECTS = 100, 500
-_FEWEST_IMAGES, _MOST_IMAGES = 16, 150
+_FEWEST_OBJECTS = 100
 
 
 def settings_in(facts: Facts) -> Settings:
@@ -78,8 +78,7 @@ class DetectorTuner:
 
     def steady_sample(self, dataset: BoxDataset, rows: np.ndarray) -> np.ndarray:
         objects = dataset.data.objects_per_image()
-        wanted = len(rows) * _AMPLE_OBJECTS / max(objects[rows].sum(), 1)
-        rows = rows[spread(len(rows), min(max(round(wanted), _FEWEST_IMAGES), _MOST_IMAGES))]
+        rows = rows[spread(len(rows), images_to_follow(objects[rows].sum() / max(len(rows), 1)))]
         return rows if objects[rows].sum() >= _FEWEST_OBJECTS else rows[:0]
 
     def usual_settings(self, train: BoxDataset) -> Settings:

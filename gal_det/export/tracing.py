@@ -17,15 +17,18 @@ from gal_det.export.linking import OPSET
 from gal_det.inference.backends.onnx_runtime import session_of
 
 _TOLERANCE = 1e-3
+# onnxruntime's sigmoid is off by up to 2e-7, and a good model scores random pixels hardly higher.
+_LEAST_SCORE_RANGE = 1e-3
 
 
-def _difference(ours: list[np.ndarray], theirs: list[np.ndarray], is_ranked: bool) -> float:
+def _difference(ours: list[np.ndarray], theirs: list[np.ndarray], spec: Export) -> float:
     """Return the largest difference, as a share of each output's range. In a ranked list, near
     ties may swap, so each entry is held to its closest."""
     if [a.shape for a in ours] != [b.shape for b in theirs]:
         return np.inf
-    scales = [max(float(np.abs(a).max()), 1e-6) for a in ours]
-    if len(ours) == 1 or not is_ranked:
+    floors = [_LEAST_SCORE_RANGE if name == "scores" else 1e-6 for name in spec.output_names]
+    scales = [max(float(np.abs(a).max()), floor) for a, floor in zip(ours, floors, strict=True)]
+    if len(ours) == 1 or not spec.is_ranked:
         pairs = zip(ours, theirs, scales, strict=True)
         return float(np.max([np.abs(a - b).max() / scale for a, b, scale in pairs]))
     a, b = (
@@ -94,7 +97,7 @@ def checked_model(spec: Export) -> CheckedModel:
         outputs.append(wanted if isinstance(wanted, tuple) else (wanted,))
         ours = [x.numpy() for x in outputs[-1]]
         theirs = session.run(None, {name: x.numpy() for name, x in example.items()})
-        difference = _difference(ours, theirs, spec.is_ranked)
+        difference = _difference(ours, theirs, spec)
         if not difference <= _TOLERANCE:
             raise UserError(
                 f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch.nn.functional as F
 from fvcore.common.config import CfgNode
 from PIL import Image
 from torch import Tensor, nn
@@ -24,7 +25,6 @@ from gal_det.structures.outlines import Outline
 _LEAST_IOU = 0.5  # of a crop's box with its object, from which the crop teaches a mask
 _SAMPLES = 2  # along each side of a pixel, from which a mask's share of it follows
 _LOSS_WEIGHT = 3.0
-_LEAST_PEAK = 1e-6
 _MOST_CLASSES = 20
 
 
@@ -70,9 +70,10 @@ class MaskTraining(HeadTraining):
         return _LOSS_WEIGHT * mask_loss(output, shares, is_outlined, count)
 
     def deployed(self, output: Tensor) -> Tensor:
-        """A mask's surest pixel becomes 1, so that no mask is empty."""
-        shares = output.sigmoid()
-        return shares / shares.amax(dim=(1, 2), keepdim=True).clamp(min=_LEAST_PEAK)
+        """A mask's surest pixel becomes 1, so that no mask is empty. That is done in logarithms,
+        since onnxruntime's sigmoid is too coarse near 0."""
+        logs = -F.softplus(-output)
+        return (logs - logs.amax(dim=(1, 2), keepdim=True)).exp()
 
     def evaluate(self, truth: BoxSet, found: Sequence[Objects], limit: int) -> Evaluation | None:
         if not truth.is_outlined.any() or any(each.outlines is None for each in found):

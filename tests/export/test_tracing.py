@@ -1,0 +1,38 @@
+"""The check of a traced network against PyTorch."""
+
+import pytest
+import torch
+from torch import nn
+
+from gal_det.adapters.detection.roi_heads.mask import MaskTraining
+from gal_det.adapters.protocol import Export
+from gal_det.errors import UserError
+from gal_det.export.tracing import checked_model
+
+
+class Applying(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return (self.function(x),)
+
+
+def checked(function, name):
+    logits = [torch.linspace(-17, -12, 16 * count).view(count, 4, 4) for count in (2, 3)]
+    return checked_model(Export(Applying(function), logits, {0: "batch"}, "logits", [name]))
+
+
+def test_a_model_that_is_sure_of_seeing_nothing_is_exported():
+    assert checked(torch.sigmoid, "scores").outputs[0].max() < 1e-5
+    (masks,) = checked(MaskTraining().deployed, "masks").outputs
+    assert masks.amax(dim=(1, 2)).tolist() == [1, 1]
+
+
+def test_scores_that_differ_are_refused():
+    def shifted(x):
+        return x.sigmoid() + 1e-4 * torch.onnx.is_in_onnx_export()
+
+    with pytest.raises(UserError, match="differs from PyTorch's"):
+        checked(shifted, "scores")

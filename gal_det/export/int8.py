@@ -74,7 +74,7 @@ def export_in_8_bits(
     splits = _own_data(predictor, data)
     form = small = quick_forms.all_in_8_bits(export, splits.train if splits else None, large)
     if splits and small.in_8_bits:
-        form = quick_forms.quickest_form(export, small, splits, may_skip_passes=False)
+        form = quick_forms.quickest_form(export, small, splits, may_skip_work=False)
     export.write(form.networks)
     if not form.in_8_bits:
         cause = "they lose over a point" if small.in_8_bits else "no layer was converted"

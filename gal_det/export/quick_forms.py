@@ -21,6 +21,7 @@ from gal_det.inference.predictor import Predictor
 from gal_det.pipeline.box_refiner import BoxRefiner
 from gal_det.pipeline.networks import MAIN
 from gal_det.pipeline.preprocessing import levels_of
+from gal_det.pipeline.tiles import FEWEST_SCREENED, Tiling
 from gal_det.reporting.pictures import spread
 
 Images = BoxSet | LabelledImages
@@ -31,6 +32,9 @@ _MOST_CHECKED = {"detection": 32, "classification": 300}
 _FEWEST_CHECKED, _ENOUGH_OBJECTS = 8, 250  # crowded images are slow, and fewer of them tell as much
 _MOST_LOSS = 1.0  # points of AP or top-1
 _MOST_LOSS_OF_ONE_PASS = 0.5  # with that of 8 bits
+_MOST_LOSS_OF_SKIPPING = 0.2  # on top of that of 8 bits
+_SCREENING = 0.05  # the least score, in a coarse pass, for which a tile is searched
+_MOST_OCCUPIED = 0.4  # of the tiles, for skipping to pay
 _PARTS = {MAIN: "the main network", BoxRefiner.name: "the second look"}  # heads need their floats
 
 
@@ -38,17 +42,22 @@ class Form(NamedTuple):
     networks: OnnxNetworks
     in_8_bits: tuple[str, ...] = ()  # of their names
     has_one_pass: bool = False  # of the box refiner
+    skips_tiles: bool = False
 
     def __str__(self) -> str:
         parts = " and ".join(_PARTS[name] for name in self.in_8_bits)
         bits = f"{parts} in 8 bits" if parts else "all in floats"
+        if self.skips_tiles:
+            return f"{bits}, and only the tiles in which a coarse pass finds something"
         return f"{bits}, and one look at each box" if self.has_one_pass else bits
 
     def content(self, export: OnnxExport, **metadata: object) -> bytes:
         """Return it as a file that only `Predictor` runs."""
+        how = export.predictor.facts["preprocessing"]
         if self.has_one_pass:
-            how = export.predictor.facts["preprocessing"]
             metadata["preprocessing"] = how | {"second_look": how["second_look"] | {"passes": 1}}
+        elif self.skips_tiles:
+            metadata["preprocessing"] = how | {"tiling": how["tiling"] | {"screening": _SCREENING}}
         return export.unlinked(self.networks, metadata)
 
     def predictor(self, export: OnnxExport) -> Predictor:
@@ -105,26 +114,45 @@ def all_in_8_bits(export: OnnxExport, train: Images | None, large: int = LARGE_B
     return Form({**export.networks, **small}, tuple(small))
 
 
-def _candidates(
-    export: OnnxExport, small: Form, may_skip_passes: bool
-) -> Iterator[tuple[Form, float]]:
+def _candidates(small: Form, floats: Form, may_skip_a_pass: bool) -> Iterator[tuple[Form, float]]:
     """Give the forms, the quickest first, each with the points that it may lose."""
-    refiner = export.predictor.facts["preprocessing"].get("second_look")
-    if may_skip_passes and refiner and refiner["passes"] > 1 and BoxRefiner.name in small.networks:
+    if may_skip_a_pass and BoxRefiner.name in small.networks:
         yield small._replace(has_one_pass=True), _MOST_LOSS_OF_ONE_PASS
     if small.in_8_bits:
         yield small, _MOST_LOSS
     if len(small.in_8_bits) > 1:
         for name in small.in_8_bits:
-            yield Form({**export.networks, name: small.networks[name]}, (name,)), _MOST_LOSS
+            yield Form({**floats.networks, name: small.networks[name]}, (name,)), _MOST_LOSS
 
 
-def quickest_form(export: OnnxExport, small: Form, splits: Splits, may_skip_passes: bool) -> Form:
-    """Return as much of the `small` form as keeps the score."""
+def has_empty_tiles(tiling: Tiling, data: BoxSet) -> bool:
+    """Tell whether the images have many tiles, most of which show no object."""
+    each = [tiling.are_occupied(data.size(index), data[index].boxes) for index in range(len(data))]
+    tiles = np.concatenate(each)
+    return bool(len(tiles) >= FEWEST_SCREENED * len(data) and tiles.mean() <= _MOST_OCCUPIED)
+
+
+def quickest_form(export: OnnxExport, small: Form, splits: Splits, may_skip_work: bool) -> Form:
+    """Return as much of the `small` form as keeps the score. If it `may_skip_work`, it also tries
+    to leave out a tiled model's empty tiles, or another model's second pass of the box refiner."""
     held_out = _held_out(splits)
     checked = sample_of(held_out, _images_to_check(held_out), export.predictor)
-    full = score(in_floats(export).predictor(export), checked) or 0.0
-    for form, most_loss in _candidates(export, small, may_skip_passes):
-        if full - (score(form.predictor(export), checked) or 0.0) <= most_loss:
-            return form
-    return in_floats(export)
+
+    def scored(form: Form) -> float:
+        return score(form.predictor(export), checked) or 0.0
+
+    how = export.predictor.facts["preprocessing"]
+    has_passes = how.get("second_look", {}).get("passes", 0) > 1
+    best = floats = in_floats(export)
+    reached = full = scored(floats)
+    may_skip_a_pass = may_skip_work and has_passes and "tiling" not in how
+    for form, most_loss in _candidates(small, floats, may_skip_a_pass):
+        if full - (own := scored(form)) <= most_loss:
+            best, reached = form, own
+            break
+    if may_skip_work and "tiling" in how and isinstance(checked, BoxSet):
+        skipping = best._replace(skips_tiles=True)
+        is_sparse = has_empty_tiles(Tiling(**how["tiling"]), checked)
+        if is_sparse and reached - scored(skipping) <= _MOST_LOSS_OF_SKIPPING:
+            return skipping
+    return best

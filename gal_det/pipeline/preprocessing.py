@@ -60,6 +60,7 @@ class Preprocessing:
         facts: dict[str, Any] = {"mean": list(self.mean), "std": list(self.std)}
         if self.tiling:
             facts["tiling"] = asdict(self.tiling)
+            del facts["tiling"]["screening"]  # only a quick model has it
         elif self.frame:
             facts["width"], facts["height"] = self.frame
         else:

@@ -9,10 +9,11 @@ from PIL import Image
 
 from gal_det.pipeline.resizing import Resize, Resizing, size_of
 from gal_det.pipeline.stitching import stitched
-from gal_det.structures.geometry import Size
+from gal_det.structures.geometry import Size, shared_areas
 from gal_det.structures.objects import Objects
 
 _AT_ONCE = 8  # tiles in one pass, which bounds the memory
+FEWEST_SCREENED = 16  # tiles of an image; with fewer, a coarse pass costs what it saves
 
 Detect = Callable[[np.ndarray], list[Objects]]  # takes (B, H, W, 3) pixels
 
@@ -20,12 +21,17 @@ Detect = Callable[[np.ndarray], list[Objects]]  # takes (B, H, W, 3) pixels
 @dataclass(frozen=True)
 class Tiling:
     """Square tiles of `size` pixels that share at least `overlap`, cut from the image as if it had
-    been resized by `scale`, or by as much more as makes its shorter side `shorter` long."""
+    been resized by `scale`, or by as much more as makes its shorter side `shorter` long.
+
+    With a `screening` score, a coarse pass comes first, and a tile is skipped unless that finds
+    something in it that scores as much.
+    """
 
     size: int
     overlap: int
     scale: float = 1.0
     shorter: int = 0
+    screening: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.overlap <= self.size / 2:
@@ -53,6 +59,14 @@ class Tiling:
     def count(self, image: Size) -> int:
         return self.windows(image)[..., 0].size
 
+    def are_occupied(self, image: Size, boxes: np.ndarray) -> np.ndarray:
+        """Tell for each tile, row by row, whether it shows a part of one of these boxes."""
+        return (shared_areas(self.windows(image).reshape(-1, 4), boxes) > 0).any(axis=1)
+
+    def _coarse(self) -> "Tiling":
+        """Return the tiling at half the scale. It need not draw well, so it overlaps little."""
+        return Tiling(self.size, math.ceil(self.overlap / 3), self.scale / 2, self.shorter // 2)
+
     def objects_in(
         self, image: Image.Image, detect: Detect, fill: tuple[float, ...], resize: Resize
     ) -> Objects:
@@ -69,7 +83,14 @@ class Tiling:
             pixels[:height, :width] = resize(part, (width, height), Resizing())
             return pixels
 
-        found: list[Objects] = []
-        for start in range(0, len(windows), _AT_ONCE):
-            found += detect(np.stack([tile(each) for each in windows[start : start + _AT_ONCE]]))
-        return stitched(found, (self.size, self.size), grid, image.size)
+        found: dict[int, Objects] = {}
+        searched = list(range(len(windows)))
+        if self.screening and len(windows) >= FEWEST_SCREENED:
+            coarse = self._coarse().objects_in(image, detect, fill, resize).above(self.screening)
+            found = dict.fromkeys(searched, coarse[:0])
+            searched = np.flatnonzero(self.are_occupied(image.size, coarse.boxes)).tolist()
+        for start in range(0, len(searched), _AT_ONCE):
+            batch = searched[start : start + _AT_ONCE]
+            pixels = np.stack([tile(windows[index]) for index in batch])
+            found.update(zip(batch, detect(pixels), strict=True))
+        return stitched([*found.values()], (self.size, self.size), grid, image.size)

@@ -24,11 +24,11 @@ def _written(cfg: CfgNode, folder: Path, splits: Splits) -> str:
     path = folder / QUICK_MODEL
     export = OnnxExport(Predictor(folder / FINAL, device="cpu"), path)
     small = quick_forms.all_in_8_bits(export, splits.train)
-    form = quick_forms.quickest_form(export, small, splits, may_skip_passes=True)
+    form = quick_forms.quickest_form(export, small, splits, may_skip_work=True)
     with replacing(path) as file:
         file.write(form.content(export, **{MADE_FROM: checksum(folder / FINAL)}))
     text = f"{QUICK_MODEL} predicts for this folder on a CPU, with {form}"
-    is_unchanged = not (form.in_8_bits or form.has_one_pass)
+    is_unchanged = not (form.in_8_bits or form.has_one_pass or form.skips_tiles)
     if is_unchanged or cfg.DATASETS.FOLDS:  # after folds it has learned the test images
         return text
     test = quick_forms.sample_of(splits.test, len(splits.test), export.predictor)

@@ -1,6 +1,7 @@
 """A run's folder predicts through its quick model."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -47,18 +48,34 @@ def test_it_needs_no_torch_and_gives_way_to_other_weights(cli, tasks, scenes):
     ],
 )
 def test_the_part_that_loses_stays_as_it_was(monkeypatch, scenes, losses, chosen):
+    assert str(chosen_form(monkeypatch, scenes, losses)) == chosen
+
+
+@pytest.mark.parametrize(
+    ("scale", "shrink", "loss", "skips"),
+    [(4, 0.1, 0, True), (4, 0.1, 0.3, False), (1, 0.1, 0, False), (4, 5, 0, False)],
+    ids=["sparse", "it loses", "few tiles", "crowded"],
+)
+def test_tiles_are_skipped_only_where_most_of_many_are_empty(
+    monkeypatch, scenes, scale, shrink, loss, skips
+):
+    tiling = {"size": 64, "overlap": 8, "scale": scale}
+    form = chosen_form(monkeypatch, scenes, {"main": 0.9, "tiles": loss}, shrink, tiling=tiling)
+    assert (form.skips_tiles, form.has_one_pass, len(form.in_8_bits)) == (skips, False, 2)
+
+
+def chosen_form(monkeypatch, scenes, losses, shrink=1, **how):
     def score(form, _):
-        changed = [*form.in_8_bits, *["pass"] * form.has_one_pass]
+        changed = [*form.in_8_bits, *["pass"] * form.has_one_pass, *["tiles"] * form.skips_tiles]
         return 60 - sum(losses.get(name, 0) for name in changed)
 
     monkeypatch.setattr(Form, "predictor", lambda self, _: self)
     monkeypatch.setattr(quick_forms, "score", score)
-    monkeypatch.setattr(quick_forms, "sample_of", lambda data, *_: data)
-    facts = {"preprocessing": {"second_look": {"passes": 2}}}
+    facts = {"preprocessing": {"second_look": {"passes": 2}, **how}}
     networks = dict.fromkeys(["main", "second_look"])
-    export = SimpleNamespace(
-        networks=networks, predictor=SimpleNamespace(facts=facts, task="detection")
-    )
-    splits = read_splits(load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(scenes)]))
+    export = SimpleNamespace(networks=networks, predictor=SimpleNamespace(facts=facts))
+    data = read_splits(load_config("detection/demo.yaml", ["DATASETS.TRAIN", str(scenes)])).train
+    val = replace(data, boxes=data.boxes * [1, 1, shrink, shrink])
+    splits = SimpleNamespace(train=None, val=val)
     small = Form(networks, tuple(networks))
-    assert str(quick_forms.quickest_form(export, small, splits, may_skip_passes=True)) == chosen
+    return quick_forms.quickest_form(export, small, splits, may_skip_work=True)

@@ -50,6 +50,26 @@ def test_each_object_comes_out_once_and_whole(size, sides, scale, least, seed, r
     assert gaps.min(axis=1).max() <= 1 / scale + 1e-6
 
 
+@pytest.mark.parametrize("sides", [[], [200, 14, 14, 30]])
+def test_a_coarse_pass_spares_the_empty_tiles_and_changes_no_object(sides):
+    picture = Image.fromarray(scattered((1200, 900), sides, 0).permute(1, 2, 0).numpy())
+
+    def search(screening):
+        counts = []
+
+        def detector(tiles):
+            counts.append(len(tiles))
+            return perfect_detector(tiles)
+
+        tiling = Tiling(128, 32, screening=screening)
+        return tiling.objects_in(picture, detector, (0, 0, 0), resize_with_pillow), sum(counts)
+
+    (everywhere, all_tiles), (screened, some_tiles) = search(0), search(0.05)
+    assert len(screened) == len(sides)
+    np.testing.assert_array_equal(screened.boxes, everywhere.boxes)
+    assert some_tiles < 0.5 * all_tiles
+
+
 def test_a_training_tiles_boxes_lie_on_its_objects():
     image = scattered((600, 400), [30] * 40, 0)
     scene = Scene(image, Objects(blobs(image), np.zeros(len(blobs(image)), int)))

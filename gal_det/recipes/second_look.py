@@ -62,9 +62,10 @@ def choose_second_look(
     if not corrects_boxes and all(plan.value(head.size) for head in trained_heads(plan)):
         crops = 1  # nothing uses what it learns
     task = "corrects each box" if corrects_boxes else "sees each object"
+    lesson = "1 crop" if crops == 1 else f"{crops} crops"
     plan.add(
         "second look",
-        f"{task} from the original image, and learns from {crops} crops of each sample",
+        f"{task} from the original image, and learns from {lesson} of each sample",
         {"MODEL.SECOND_LOOK.ENABLED": True, "SOLVER.SECOND_LOOK.CROPS": crops}
         | {"MODEL.SECOND_LOOK.DETAIL": _detail(view, plan)},
     )

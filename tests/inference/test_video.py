@@ -16,7 +16,7 @@ def write_clip(path, count=12, rotation=0, codec="libx264", size=(96, 64), **opt
     """Frame n has the grey 10 n, and a white square at the top left."""
     with av.open(path, "w", options=options) as container:
         stream = container.add_stream(codec, 10, {"g": "4"})
-        stream.width, stream.height = size
+        stream.codec_context.width, stream.codec_context.height = size
         if rotation:
             stream.set_display_rotation(rotation)
         for number in range(count):
@@ -25,6 +25,14 @@ def write_clip(path, count=12, rotation=0, codec="libx264", size=(96, 64), **opt
             container.mux(stream.encode(av.VideoFrame.from_image(image)))
         container.mux(stream.encode())
     return path
+
+
+def test_a_video_whose_tags_are_not_in_utf_8_is_read():
+    clip = Path(write_clip("a.mkv"))
+    content = clip.read_bytes()
+    assert b"Lavf" in content  # the encoder's name, which is a tag
+    clip.write_bytes(content.replace(b"Lavf", "café".encode("latin-1")))
+    assert len(list(read_frames("a.mkv"))) == 12
 
 
 @pytest.fixture
@@ -38,7 +46,7 @@ def test_records_have_frame_and_time_and_the_clip_is_drawn(cli, model):
     assert sorted({(r["frame"], r["time"]) for r in records}) == [(0, 0), (5, 0.5), (10, 1)]
     with av.open("out/a_detections.mp4") as drawn:
         stream = drawn.streams.video[0]
-        assert (stream.codec_context.name, stream.pix_fmt) == ("h264", "yuv420p")
+        assert (stream.codec_context.name, stream.codec_context.pix_fmt) == ("h264", "yuv420p")
         assert [frame.time for frame in drawn.decode(stream)] == [0, 0.5, 1]
     frame = list(read_frames("a.mp4"))[5].image
     assert np.median(frame) == pytest.approx(50, abs=3)

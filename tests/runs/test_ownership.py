@@ -138,7 +138,7 @@ def test_a_bad_file_costs_only_itself(predict, trained, monkeypatch):
 def test_a_video_with_a_gap_of_hours_is_drawn(predict):
     with av.open("gap.mkv", "w") as container:
         stream = container.add_stream("libx264", 1)
-        stream.width = stream.height = 64
+        stream.codec_context.width = stream.codec_context.height = 64
         for second in (0, 1, 30_000, 30_001):
             frame = av.VideoFrame.from_image(Image.new("RGB", (64, 64), "grey"))
             frame.pts, frame.time_base = second, Fraction(1)

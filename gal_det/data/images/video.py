@@ -46,7 +46,8 @@ def video_stream(container: Any, name: str) -> Any:
     streams = container.streams.video
     if not streams or streams[0].codec_context is None:
         raise UserError(f"{name} has no video stream that can be decoded.")
-    if streams[0].width * streams[0].height > limits.PIXELS:
+    codec = streams[0].codec_context
+    if codec.width * codec.height > limits.PIXELS:
         raise UserError(f"{name} has more than the limit of {limits.PIXELS:,} pixels.")
     return streams[0]
 
@@ -58,7 +59,7 @@ def _opened(path: str) -> Iterator[Any]:
 
     with open(path, "rb") as file:
         try:
-            container = av.open(file, "r", options=_LOCAL, metadata_errors="replace")
+            container = av.open(file, "r", options=_LOCAL)
         except (av.FFmpegError, OSError) as error:
             raise UserError(
                 f"Cannot read the video {path}: {error.strerror}. An MP4 file whose recording was"
@@ -160,7 +161,7 @@ class VideoWriter:
 
         if self._stream is None:
             self._stream = self._container.add_stream("libx264", options={"preset": "veryfast"})
-            self._configure(self._stream, image)
+            self._configure(self._stream.codec_context, image)
         frame: Any = av.VideoFrame.from_image(image)
         ticks = round(time * _TICKS) - self._skipped
         self._skipped += max(ticks - self._last - _LONGEST_GAP, 0)
@@ -173,11 +174,11 @@ class VideoWriter:
             self._stream = None
             raise UserError(f"The video cannot be drawn past {time:.1f} s: {error}.") from error
 
-    def _configure(self, stream: Any, image: Image.Image) -> None:
-        """Set the stream up. Browsers play H.264 in 4:2:0, whose sides must be even."""
-        stream.width, stream.height = (side + side % 2 for side in image.size)
-        stream.pix_fmt = "yuv420p"
-        stream.codec_context.time_base = Fraction(1, _TICKS)
+    def _configure(self, codec: Any, image: Image.Image) -> None:
+        """Set the encoder up. Browsers play H.264 in 4:2:0, whose sides must be even."""
+        codec.width, codec.height = (side + side % 2 for side in image.size)
+        codec.pix_fmt = "yuv420p"
+        codec.time_base = Fraction(1, _TICKS)
 
     def _encode(self, frame: Any) -> None:
         stream: Any = self._stream

@@ -3,6 +3,7 @@ import logging
 import os
 import subprocess
 import sys
+import tarfile
 from functools import cache
 from pathlib import Path
 
@@ -10,10 +11,9 @@ import drawn
 import pytest
 import random_weights
 import torch
-from support import ROOT, make_arrays, make_table, use_hub_cache
+from support import FIXTURES, ROOT, make_arrays, make_table, use_hub_cache
 
 from gal_det.cli import main
-from gal_det.data.images import digits
 
 _HUB = "HF_HUB_OFFLINE", "HF_HUB_CACHE"
 # Noted once, since pytest's workers inherit what is set below.
@@ -101,9 +101,12 @@ def real_hub(published, monkeypatch):
 
 @pytest.fixture(scope="session")
 def scenes(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("data") / "scenes"
-    digits.write_scenes(folder, train=24, test=7)
-    return folder
+    """The demo's first scenes, on which the stored runs were trained. Those know an image by its
+    file's bytes, which another release of Pillow would write differently."""
+    folder = tmp_path_factory.mktemp("data")
+    with tarfile.open(FIXTURES / "v1/scenes.tar.xz") as stored:
+        stored.extractall(folder, filter="data")
+    return folder / "scenes"
 
 
 @pytest.fixture(scope="session")

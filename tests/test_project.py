@@ -12,6 +12,7 @@ from pathlib import Path
 import families
 import write_keys
 from fvcore.common.config import CfgNode
+from posed import write_arrows
 from support import ROOT, finish, start
 
 from gal_det.config.layers import DEFAULTS
@@ -89,7 +90,7 @@ def test_a_class_name_has_one_meaning():
     assert {name for name, count in names.items() if count > 1} == {"GAL"}  # and its config keys
 
 
-def test_every_config_key_is_read(cli, tasks, trained, scenes, shapes, monkeypatch):
+def test_every_config_key_is_read(cli, tasks, trained, scenes, monkeypatch):
     """By the runs below, as an attribute of its own group."""
     read, get = set(), CfgNode.__getattr__
     groups = {}
@@ -114,8 +115,11 @@ def test_every_config_key_is_read(cli, tasks, trained, scenes, shapes, monkeypat
     Path("m").mkdir()
     cli("check-data", scenes, "MODEL.PRETRAINED", families.save(Path("m"), "detr"))
     start = ["MODEL.WEIGHTS", trained("detection") / "model_final.pth", "SOLVER.MAX_ITER", 1]
-    masks = ["DATASETS.TRAIN", shapes, "DATASETS.TEST", shapes, "MODEL.MASK_ON", True]
-    cli("train", *tasks["detection"], *start, *masks, "OUTPUT_DIR", "tuned")
+    heads = ["DATASETS.TRAIN", write_arrows(Path("set")), "DATASETS.TEST", "set"]
+    for head in ("MASK", "KEYPOINT", "ROTATED"):
+        heads += [f"MODEL.{head}_ON", True, f"MODEL.{head}_SIZE", 64]
+    few = "TEST.DETECTIONS_PER_IMAGE", 2
+    cli("train", *tasks["detection"], *start, *heads, *few, "OUTPUT_DIR", "tuned")
     assert DEFAULTS.keys() - read == set()
 
 

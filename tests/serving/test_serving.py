@@ -12,9 +12,10 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pytest
+import torch
 from fastapi.testclient import TestClient
 from PIL import Image
-from support import houses, make_image, start
+from support import checkpoint, houses, make_image, start
 
 from gal_det import Predictor
 from gal_det.serving.app import build_app
@@ -184,8 +185,9 @@ def ask(client, config, *links):
 
 def test_label_studio_gets_its_own_tags_and_labels(trained, mock, photo):
     address, requests = mock
-    detector = Predictor(trained("detection"))
-    detector.backend.adapter.facts.update(threshold=0.0, class_thresholds={})
+    all_shown = {"threshold": 0.0, "class_thresholds": {}}
+    torch.save(checkpoint(trained("detection")) | all_shown, "model.pth")
+    detector = Predictor("model.pth")
     found = detector.objects(photo, one_box=True)
     name = found.names[0]
     config = config_for(f'<Label value="Mine" predicted_values="{name.upper()}"/>')

@@ -1,13 +1,30 @@
 """The `gal-det` command. Each subcommand's module is imported only when it runs."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 
 from gal_det.cli.arguments import parse
 from gal_det.errors import RankError, StoppedError, UserError, printable
+
+
+@cache
+def _module_of(command: str) -> ModuleType:
+    """Import a subcommand, out of the garbage collector's sight. Searching PyTorch's modules for
+    garbage, as they load and as Python ends, would take a quarter of a short command's time."""
+    atexit.register(gc.freeze)  # for those that are imported later
+    gc.disable()
+    try:
+        return import_module(f"gal_det.cli.{command.replace('-', '_')}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        import_module(f"gal_det.cli.{args.command.replace('-', '_')}").run(args)
+        _module_of(args.command).run(args)
     except (UserError, RankError) as error:
         print(f"gal-det: error: {printable(error)}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1

@@ -1,7 +1,5 @@
 """`gal-det predict`."""
 
-import atexit
-import gc
 import logging
 from argparse import Namespace
 from collections.abc import Iterator
@@ -77,7 +75,6 @@ def _uninterrupted() -> Iterator[None]:
 
 def run(args: Namespace) -> None:
     keep_freed_memory()
-    atexit.register(gc.freeze)  # else Python searches all of PyTorch for garbage as it ends
     predictor, classes = open_predictor(args, keeps_some=True)
     with holding(args.output):
         _predict(args, predictor, _options(args, classes))

@@ -174,7 +174,7 @@ def test_minutes_set_a_length_that_is_stored(cli, scenes, monkeypatch):
     monkeypatch.setattr(profiler, "training_speeds", lambda *_: speeds)
     words = ["train", "--data", scenes, "SOLVER.AMP.ENABLED", False, "OUTPUT_DIR", "out"]
     assert "leaves no time" in cli(*words, "--minutes", 1, status=2)
-    cli(*words, "--minutes", 3500 / 60)
+    cli(*words, "TEST.QUICK_MODEL", False, "--minutes", 3500 / 60)
     assert (keys_of("out")["SOLVER.MAX_ITER"], keys_of("out")["PLAN.MINUTES"]) == (3, 0)
     assert "finished already" in cli(*words, "--minutes", 9000, "--resume")
     assert "both set the length" in cli(*words, "--minutes", 1, *SHORT, status=2)

@@ -22,6 +22,7 @@ _MICROSOFT = "com.microsoft"  # the domain of onnxruntime's own operators
 _QKV, _PROJECTION = "attn.qkv.bias", "attn.proj.bias"  # in each of DINOv2's blocks
 _LARGE_MATRIX = 2**16  # weights; smaller ones save no time, and the heads' need their precision
 _CONVOLUTIONAL = ("Conv", "Add", "Relu", "Clip", "MaxPool", "AveragePool")
+_CALIBRATED_PIXELS = 200_000  # at once; every layer's output is kept, which is 3 kB a pixel
 LARGE_BACKBONE = 500_000  # weights; a smaller one takes too little of the time to be worth it
 
 
@@ -115,11 +116,17 @@ def _quietly() -> Iterator[None]:
         root.setLevel(level)
 
 
+def _in_parts(batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for batch in batches:
+        count = max(_CALIBRATED_PIXELS // math.prod(batch.shape[2:]), 1)
+        yield from np.split(batch, range(count, len(batch), count))
+
+
 class _Examples:
     """Inputs, as onnxruntime's calibration reads them."""
 
     def __init__(self, name: str, inputs: Iterable[np.ndarray]) -> None:
-        self._feeds = ({name: np.ascontiguousarray(each, np.float32)} for each in inputs)
+        self._feeds = ({name: np.ascontiguousarray(each, np.float32)} for each in _in_parts(inputs))
 
     def get_next(self) -> dict[str, np.ndarray] | None:
         return next(self._feeds, None)

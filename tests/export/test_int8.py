@@ -131,6 +131,18 @@ def test_only_the_inside_of_each_large_backbone_is_quantised():
     assert error_of(small, output_of(model, x), x) < 0.05
 
 
+def test_large_images_are_calibrated_one_at_a_time_and_crops_together():
+    model = traced(convolutions(3, 4, 4, 4), {"x": torch.randn(2, 3, 8, 8)}, [(0, 2, 3)], ["y"])
+
+    def scales(batches):
+        stored = quantization.in_8_bits(model, batches, large=0).graph.initializer
+        return [onnx.numpy_helper.to_array(x).tolist() for x in stored if x.name.endswith("scale")]
+
+    tiles, crops = torch.randn(3, 3, 384, 384).numpy(), torch.randn(3, 3, 64, 64).numpy()
+    assert scales([tiles]) == scales(list(tiles[:, None]))
+    assert scales([crops]) != scales(list(crops[:, None]))
+
+
 def test_a_backbone_with_pooled_shortcuts_is_quantised_whole():
     body = timm.create_model("resnet10t").eval()
     x = torch.randn(2, 3, 64, 64)

@@ -4,7 +4,7 @@ import contextlib
 import io
 import logging
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,10 @@ _TOLERANCE = 1e-3
 _LEAST_SCORE_RANGE = 1e-3
 
 
+def _is_ranked(outputs: Sized, spec: Export) -> bool:
+    return spec.is_ranked and len(outputs) > 1
+
+
 def _difference(ours: list[np.ndarray], theirs: list[np.ndarray], spec: Export) -> float:
     """Return the largest difference, as a share of each output's range. In a ranked list, near
     ties may swap, so each entry is held to its closest."""
@@ -28,7 +32,7 @@ def _difference(ours: list[np.ndarray], theirs: list[np.ndarray], spec: Export) 
         return np.inf
     floors = [_LEAST_SCORE_RANGE if name == "scores" else 1e-6 for name in spec.output_names]
     scales = [max(float(np.abs(a).max()), floor) for a, floor in zip(ours, floors, strict=True)]
-    if len(ours) == 1 or not spec.is_ranked:
+    if not _is_ranked(ours, spec):
         pairs = zip(ours, theirs, scales, strict=True)
         return float(np.max([np.abs(a - b).max() / scale for a, b, scale in pairs]))
     a, b = (
@@ -89,15 +93,25 @@ def checked_model(spec: Export) -> CheckedModel:
     for axis, name in spec.free_axes.items():
         model.graph.input[0].type.tensor_type.shape.dim[axis].dim_param = name
     session = session_of(model.SerializeToString())
+
+    def compared(example: Mapping[str, Tensor]) -> tuple[Sequence[Tensor], float]:
+        with torch.no_grad():
+            wanted = spec.module(*example.values())
+        ours = wanted if isinstance(wanted, tuple) else (wanted,)
+        theirs = session.run(None, {name: x.numpy() for name, x in example.items()})
+        return ours, _difference([x.numpy() for x in ours], theirs, spec)
+
     worst = 0.0
     outputs = []
     for example in examples:
-        with torch.no_grad():
-            wanted = spec.module(*example.values())
-        outputs.append(wanted if isinstance(wanted, tuple) else (wanted,))
-        ours = [x.numpy() for x in outputs[-1]]
-        theirs = session.run(None, {name: x.numpy() for name, x in example.items()})
-        difference = _difference(ours, theirs, spec)
+        ours, difference = compared(example)
+        outputs.append(ours)
+        if difference > _TOLERANCE and _is_ranked(ours, spec):
+            # A detector chooses among its proposals, and rounding may tip a near tie. Then both
+            # mirror images agree, which they do not if the graph is wrong at this shape.
+            pixels = example[spec.input_name]
+            mirrored = (example | {spec.input_name: pixels.flip(axis)} for axis in (-1, -2))
+            difference = float(np.max([compared(each)[1] for each in mirrored]))
         if not difference <= _TOLERANCE:
             raise UserError(
                 f"The exported model differs from PyTorch's by {difference:.2g} at the input shape"

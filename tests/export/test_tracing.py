@@ -36,3 +36,29 @@ def test_scores_that_differ_are_refused():
 
     with pytest.raises(UserError, match="differs from PyTorch's"):
         checked(shifted, "scores")
+
+
+class OffWhereBright(torch.nn.Module):
+    """Its exported boxes are wrong if one of the `pixels` is lit."""
+
+    def __init__(self, pixels):
+        super().__init__()
+        self.pixels = pixels
+
+    def forward(self, x):
+        lit = sum(x[:, 0, row, column] for row, column in self.pixels)[:, None, None]
+        boxes = x.new_ones(1, 2, 4) + lit * torch.onnx.is_in_onnx_export()
+        return x.mean(dim=(1, 2)), boxes
+
+
+def test_a_detector_may_differ_on_one_input_of_a_shape_but_not_on_two():
+    image = torch.zeros(2, 3, 2, 2)
+    image[:, :, 0, 0] = 1
+
+    def difference(pixels):
+        spec = Export(OffWhereBright(pixels), [image], {}, "images", ["scores", "boxes"])
+        return checked_model(spec).difference
+
+    assert difference([(0, 0)]) < 1e-6
+    with pytest.raises(UserError, match="differs from PyTorch's"):
+        difference([(0, 0), (1, 0)])

@@ -23,14 +23,16 @@ pytestmark = [pytest.mark.gpu, pytest.mark.no_curves]
 def calls(monkeypatch):
     """Gives a function that lists the arguments of a class's calls on CUDA, in training or not."""
     seen = []
-    for kind in (DETR, SecondLook):
+    # The look and its per-object heads all encode their crops with `maps`.
+    for kind, method in ((DETR, "forward"), (SecondLook, "maps")):
+        original = getattr(kind, method)
 
-        def noting(module, *arguments, forward=kind.forward, **options):
+        def noting(module, *arguments, original=original, **options):
             if arguments[0].is_cuda:
                 seen.append((type(module), module.training, arguments))
-            return forward(module, *arguments, **options)
+            return original(module, *arguments, **options)
 
-        monkeypatch.setattr(kind, "forward", noting)
+        monkeypatch.setattr(kind, method, noting)
     return lambda kind, training: [x for *key, x in seen if key == [kind, training]]
 
 

@@ -9,7 +9,7 @@ from gpu_runs import LOOK, MASKS, PLAIN_DETR, train
 from support import is_among, load, make_image, read_json, write_json
 
 from detr import DETR, BoxLoss
-from detr.second_look import SecondLook
+from detr.crop_encoder import CropEncoder
 from gal_det import Predictor
 from gal_det.adapters.task import build_adapter
 from gal_det.builders.build import build_learner
@@ -24,12 +24,12 @@ def calls(monkeypatch):
     """Gives a function that lists the arguments of a class's calls on CUDA, in training or not."""
     seen = []
     # The look and its per-object heads all encode their crops with `maps`.
-    for kind, method in ((DETR, "forward"), (SecondLook, "maps")):
+    for kind, method in ((DETR, "forward"), (CropEncoder, "maps")):
         original = getattr(kind, method)
 
-        def noting(module, *arguments, original=original, **options):
+        def noting(module, *arguments, kind=kind, original=original, **options):
             if arguments[0].is_cuda:
-                seen.append((type(module), module.training, arguments))
+                seen.append((kind, module.training, arguments))
             return original(module, *arguments, **options)
 
         monkeypatch.setattr(kind, method, noting)
@@ -93,7 +93,7 @@ def test_prediction_has_few_shapes_and_the_cpus_answers(cli, tasks, shapes, call
         answers[device] = [each.records for each in found]
         assert len(failures) == 1
     assert [len(x[0]) for x in calls(DETR, training=False)] == [8]
-    assert [len(x[0]) for x in calls(SecondLook, training=False)] == [64] * 3
+    assert [len(x[0]) for x in calls(CropEncoder, training=False)] == [64] * 3
     for ours, theirs in zip(answers["cuda"], answers["cpu"], strict=True):
         assert len(ours) == len(theirs) > 0
         assert all(is_among(record, ours) for record in theirs[:2])
